@@ -1,0 +1,36 @@
+// Package suggest finds the known word nearest to a mistyped one.
+package suggest
+
+import "strings"
+
+// Nearest returns the word of known with the least edit distance to word,
+// ignoring case, or "" if known is empty.
+func Nearest(word string, known []string) string {
+	const longest = 64 // bounds the work on hostile input
+	word = strings.ToLower(word[:min(len(word), longest)])
+	best, least := "", 0
+	for _, candidate := range known {
+		if d := distance(word, strings.ToLower(candidate)); best == "" || d < least {
+			best, least = candidate, d
+		}
+	}
+	return best
+}
+
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0] = i + 1
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}
