@@ -1,0 +1,132 @@
+package plan
+
+import (
+	"context"
+	"math"
+
+	"carom/balancer/plan/internal/transport"
+)
+
+// crossing says that a share of one pair's traffic crosses a link.
+type crossing struct {
+	from, to int32
+	share    float64
+}
+
+// matcher finds the heaviest traffic for one link at a time.
+type matcher struct {
+	*network
+	tracer    *tracer
+	crossings []crossing
+	largest   []float64 // each source's greatest share
+}
+
+func (n *network) newMatcher() *matcher {
+	return &matcher{network: n, tracer: n.newTracer(), largest: make([]float64, len(n.Nodes))}
+}
+
+// match returns a link's worst case, or nothing if a bound shows that its
+// utilisation cannot exceed floor. The matrix holds only pairs that cross it.
+func (m *matcher) match(ctx context.Context, link int32, floor float64) worstCase {
+	enough, bound := floor*m.Capacity[link], 0.0
+	for d := range m.to {
+		if t := &m.to[d]; m.receive[d] > 0 && t.uses.Has(link) {
+			bound += float64(m.receive[d] * m.split(t, link))
+		}
+	}
+	if bound <= enough || m.collect(link) <= enough {
+		return worstCase{}
+	}
+	// Sources with the same shares act as one, and so do destinations.
+	sourceKeys, sinkKeys := make([]uint64, len(m.Nodes)), make([]uint64, len(m.Nodes))
+	for _, c := range m.crossings {
+		sourceKeys[c.from] += fingerprint(c.to, c.share)
+		sinkKeys[c.to] += fingerprint(c.from, c.share)
+	}
+	sources, sinks := pool(sourceKeys, m.send), pool(sinkKeys, m.receive)
+	shares := make([][]float64, len(sources.totals))
+	for i := range shares {
+		shares[i] = make([]float64, len(sinks.totals))
+	}
+	for _, c := range m.crossings {
+		shares[sources.class[c.from]][sinks.class[c.to]] = c.share
+	}
+	load, flows := transport.Maximise(ctx, shares, sources.totals, sinks.totals)
+	worst, noise := worstCase{utilisation: load / m.Capacity[link], link: link}, m.noise()
+	for i, row := range flows {
+		for j, flow := range row {
+			for flow > noise && shares[i][j] > 0 && len(sources.members[i]) > 0 && len(sinks.members[j]) > 0 {
+				from, to := sources.members[i][0], sinks.members[j][0]
+				rate := min(flow, sources.left[from], sinks.left[to])
+				worst.matrix = append(worst.matrix, Demand{from, to, rate})
+				sources.take(i, rate, noise)
+				sinks.take(j, rate, noise)
+				flow -= rate
+			}
+		}
+	}
+	return worst
+}
+
+// collect lists the pairs that cross a link, and returns a bound on its load.
+func (m *matcher) collect(link int32) float64 {
+	m.crossings = m.crossings[:0]
+	clear(m.largest)
+	bySinks := 0.0
+	for d, demand := range m.receive {
+		if demand == 0 {
+			continue
+		}
+		largest := 0.0
+		for _, node := range m.tracer.upstream(link, d) {
+			if share := m.tracer.share[node]; m.send[node] > 0 {
+				m.crossings = append(m.crossings, crossing{node, int32(d), share})
+				largest, m.largest[node] = max(largest, share), max(m.largest[node], share)
+			}
+		}
+		bySinks += float64(demand * largest)
+	}
+	return min(bySinks, dot(m.send, m.largest))
+}
+
+// fingerprint hashes one share with the finaliser of SplitMix64.
+func fingerprint(node int32, share float64) uint64 {
+	x := math.Float64bits(share) + uint64(node+1)*0x9e3779b97f4a7c15
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
+// pools groups the nodes that have the same key, unless it is zero.
+type pools struct {
+	class   []int
+	members [][]int // those with demand left
+	totals  []float64
+	left    []float64
+}
+
+func pool(keys []uint64, demands []float64) *pools {
+	p := &pools{class: make([]int, len(keys)), left: append([]float64(nil), demands...)}
+	classes := map[uint64]int{}
+	for node, key := range keys {
+		if key == 0 {
+			continue
+		}
+		c, known := classes[key]
+		if !known {
+			c = len(classes)
+			classes[key], p.members, p.totals = c, append(p.members, nil), append(p.totals, 0)
+		}
+		p.class[node], p.members[c] = c, append(p.members[c], node)
+		p.totals[c] += demands[node]
+	}
+	return p
+}
+
+// take spends some of the demand of a class's first member.
+func (p *pools) take(class int, rate, noise float64) {
+	node := p.members[class][0]
+	if p.left[node] -= rate; p.left[node] <= noise {
+		p.members[class] = p.members[class][1:]
+	}
+}

@@ -1,0 +1,110 @@
+package topology
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"regexp"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"carom/internal/textfile"
+)
+
+const maxFileSize = 64 << 20
+
+// ErrGenerator marks an unknown generator, or a bad parameter of one.
+var ErrGenerator = errors.New("bad generator")
+
+// Load returns the topology that a command-line argument names: a generator
+// such as "fat-tree:ports=4", or a Rocketfuel, GraphML, GML or TOML file, which
+// is recognised by content. A disconnected graph is cut to its largest
+// component. The warnings are for the user.
+func Load(argument string) (t *Topology, warnings []string, err error) {
+	name, parameters, hasColon := strings.Cut(argument, ":")
+	name = strings.ToLower(strings.TrimSpace(name))
+	_, known := generators[name]
+	info, err := os.Stat(argument)
+	missing := errors.Is(err, fs.ErrNotExist)
+	if known && (err != nil || info.IsDir()) || missing && hasColon && !strings.ContainsAny(name, "/.") {
+		if t, err = generate(name, parameters); err != nil {
+			return nil, nil, fmt.Errorf("%w %q: %w", ErrGenerator, argument, err)
+		}
+		return t, nil, nil
+	}
+	if missing {
+		return nil, nil, fmt.Errorf("%s: no such file, and no such generator (there are %s)", argument, strings.Join(generatorNames(), ", "))
+	}
+	text, err := textfile.ReadFile(argument, maxFileSize)
+	if err != nil {
+		return nil, nil, err
+	}
+	if t, warnings, err = parse(text); err != nil {
+		return nil, nil, fmt.Errorf("%s: %w", argument, err)
+	}
+	for i := range warnings {
+		warnings[i] = argument + ": " + warnings[i]
+	}
+	return t, warnings, nil
+}
+
+var (
+	looksLikeGML  = regexp.MustCompile(`(?im)^\s*graph\s*\[`)
+	looksLikeTOML = regexp.MustCompile(`(?m)^\s*(\[|\w+\s*=)`)
+)
+
+// draft is a topology that is being read.
+type draft struct {
+	Topology
+	index    map[string]int
+	warnings []string
+}
+
+func parse(text []byte) (*Topology, []string, error) {
+	d := &draft{index: map[string]int{}}
+	read := d.readRocketfuel
+	switch {
+	case bytes.HasPrefix(bytes.TrimSpace(text), []byte("<")):
+		read = d.readGraphML
+	case looksLikeGML.Match(text):
+		read = d.readGML
+	case looksLikeTOML.Match(text):
+		read = d.readTOML
+	}
+	if err := read(text); err != nil {
+		return nil, nil, err
+	}
+	if err := d.Validate(); err != nil {
+		return nil, nil, err
+	}
+	t := d.largestComponent()
+	if len(t.Links) == 0 {
+		return nil, nil, errors.New("no two routers can reach each other: list links in both directions")
+	}
+	if len(t.Routers) < len(d.Routers) {
+		d.warnf("the graph is disconnected: using its largest component, %d of %d routers", len(t.Routers), len(d.Routers))
+	}
+	return t, d.warnings, nil
+}
+
+func (d *draft) warnf(format string, args ...any) {
+	d.warnings = append(d.warnings, fmt.Sprintf(format, args...))
+}
+
+// router returns the index of a router, which it adds with one server if new.
+func (d *draft) router(name string) (int, error) {
+	if i, ok := d.index[name]; ok {
+		return i, nil
+	}
+	if !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+		return 0, fmt.Errorf("the name %.40q is not printable UTF-8: save the file as UTF-8 text", name)
+	}
+	d.index[name] = len(d.Routers)
+	d.Routers = append(d.Routers, Router{Name: name, Ingress: 1, Egress: 1})
+	return len(d.Routers) - 1, checkSize(len(d.Routers), 0)
+}
+
+func atLine(line int, err error) error { return fmt.Errorf("line %d: %w", line, err) }
