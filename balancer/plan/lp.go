@@ -8,6 +8,8 @@ import (
 	"slices"
 )
 
+const maxModelSize = 50_000_000
+
 // WriteLP writes the program behind an optimised plan in CPLEX LP format. Its
 // optimum Q is the plan's Utilisation, and wK is the weight of an intermediate.
 func (p *Plan) WriteLP(ctx context.Context, w io.Writer) error {
@@ -15,6 +17,9 @@ func (p *Plan) WriteLP(ctx context.Context, w io.Writer) error {
 		return fmt.Errorf("%s has no linear program: use %s, %s or %s", p.Scheme, LBECR, LBSPR, LBSPRm)
 	}
 	n, out := p.network, &lpWriter{Writer: bufio.NewWriter(w)}
+	if size := len(n.To) * len(n.intermediates); size > maxModelSize {
+		return fmt.Errorf("the model has %d links times intermediates, more than the limit of %d for a file", size, maxModelSize)
+	}
 	fmt.Fprintf(out, "\\ %s: the guaranteed throughput is %v / Q\n", p.Scheme, n.total())
 	for _, k := range n.intermediates {
 		fmt.Fprintf(out, "\\ w%d: %+q\n", k, n.Nodes[k].Name)

@@ -110,7 +110,7 @@ func (p *Plan) deliveredPart(ctx context.Context, s Simulation, factor float64) 
 		if e.source {
 			packet := event{time: e.time, flow: e.flow, at: int32(flow.From), target: int32(flow.To), counted: sent >= s.Packets/4 && sent < s.Packets}
 			if cumulative != nil {
-				packet.target = int32(sort.SearchFloat64s(cumulative, (1-random.Float64())*cumulative[len(cumulative)-1]))
+				packet.target = int32(sort.SearchFloat64s(cumulative, (1-float64(random.Float64()))*cumulative[len(cumulative)-1]))
 			}
 			sent++
 			e.time += 1 / float64(flow.Rate*factor)

@@ -21,8 +21,18 @@ type tomlRate struct{ text string }
 
 func (r *tomlRate) UnmarshalText(text []byte) error {
 	r.text = strings.ReplaceAll(string(text), "_", "")
-	_, err := ParseRate(r.text)
-	return err
+	r.text = cmp.Or(r.text, " ") // an empty string is a bad rate, not an absent one
+	return nil
+}
+
+// checkRates runs after decoding, since the decoder gives no line for a bad number.
+func checkRates(rates ...tomlRate) error {
+	for _, r := range rates {
+		if _, err := ParseRate(r.text); err != nil && r.text != "" {
+			return err
+		}
+	}
+	return nil
 }
 
 // firstRate returns the first rate that is set, or 1.
@@ -74,14 +84,17 @@ func (d *draft) readTOML(text []byte) error {
 	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(&file); err != nil {
 		return explainTOML(err)
 	}
+	if err := checkRates(file.Defaults.Capacity, file.Defaults.Ingress, file.Defaults.Egress); err != nil {
+		return inTable(text, "defaults", 0, err)
+	}
 	for i, r := range file.Router {
-		if err := d.addTOMLRouter(&file, r); err != nil {
+		if err := cmp.Or(checkRates(r.Ingress, r.Egress), d.addTOMLRouter(&file, r)); err != nil {
 			return inTable(text, "router", i, err)
 		}
 	}
 	silent := 0
 	for i, l := range file.Link {
-		if err := d.addTOMLLink(&file, l, strconv.Itoa(i+1)); err != nil {
+		if err := cmp.Or(checkRates(l.Capacity, l.ReverseCapacity), d.addTOMLLink(&file, l, strconv.Itoa(i+1))); err != nil {
 			return inTable(text, "link", i, err)
 		}
 		if l.Capacity.text+file.Defaults.Capacity.text == "" {
@@ -155,14 +168,18 @@ func (d *draft) addTOMLLink(file *tomlFile, l tomlLink, cable string) error {
 
 // inTable places an error at the header of the i-th table of an array.
 func inTable(text []byte, table string, i int, err error) error {
-	headers := regexp.MustCompile(`(?im)^[ \t]*\[\[\s*`+table+`\s*\]\]`).FindAllIndex(text, i+1)
+	headers := regexp.MustCompile(`(?im)^[ \t]*\[\[?\s*`+table+`\s*\]`).FindAllIndex(text, i+1)
 	if i >= len(headers) {
 		return fmt.Errorf("%s %d: %w", table, i+1, err)
 	}
 	return atLine(1+bytes.Count(text[:headers[i][0]], []byte("\n")), err)
 }
 
-var goTypes = regexp.MustCompile(`struct field \S*?(\w+) of type \*?`)
+// The decoder speaks of Go's fields and types, which users never see.
+var (
+	wrongType = regexp.MustCompile(`TOML (.*) into struct field \S*?(\w+) of type \*?(\S+)`)
+	typeNames = map[string]string{"uint32": "a whole number", "float64": "a number", "bool": "true or false", "string": "a quoted string"}
+)
 
 func explainTOML(err error) error {
 	var unknown *toml.StrictMissingError
@@ -178,7 +195,13 @@ func explainTOML(err error) error {
 	var bad *toml.DecodeError
 	if errors.As(err, &bad) {
 		line, _ := bad.Position()
-		return atLine(line, errors.New(goTypes.ReplaceAllString(strings.TrimPrefix(bad.Error(), "toml: "), "$1, which takes ")))
+		message := strings.TrimPrefix(bad.Error(), "toml: ")
+		if m := wrongType.FindStringSubmatch(message); m != nil {
+			key := strings.Replace(strings.ToLower(m[2]), "reverse", "reverse_", 1)
+			key = strings.NewReplacer("oneway", "one_way", "stayawake", "stay_awake").Replace(key)
+			message = fmt.Sprintf("%s takes %s, not this %s", key, cmp.Or(typeNames[m[3]], "another kind of value"), m[1])
+		}
+		return atLine(line, errors.New(message))
 	}
 	return err
 }

@@ -85,13 +85,26 @@ func fit(at []point, from, to point) {
 	for _, p := range at {
 		low, high = point{min(low.x, p.x), min(low.y, p.y)}, point{max(high.x, p.x), max(high.y, p.y)}
 	}
-	part := func(v, low, high float64) float64 {
+	share := func(v, low, high float64) float64 {
 		if low == high {
 			return 0.5
 		}
 		return (v - low) / (high - low)
 	}
 	for i, p := range at {
-		at[i] = point{from.x + part(p.x, low.x, high.x)*(to.x-from.x), from.y + part(p.y, low.y, high.y)*(to.y-from.y)}
+		at[i] = point{from.x + share(p.x, low.x, high.x)*(to.x-from.x), from.y + share(p.y, low.y, high.y)*(to.y-from.y)}
+	}
+}
+
+// part moves nodes that would hide an earlier one onto a spiral round it.
+func part(at []point) {
+	const goldenAngle, gap = 2.4, 22
+	taken := map[point]float64{}
+	for i, p := range at {
+		pixel := point{math.Round(p.x), math.Round(p.y)}
+		y, x := math.Sincos(goldenAngle * taken[pixel])
+		radius := gap * math.Sqrt(min(taken[pixel], 4))
+		at[i] = point{p.x + radius*x, p.y + radius*y}
+		taken[pixel]++
 	}
 }

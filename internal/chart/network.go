@@ -48,6 +48,7 @@ func (n Network) WriteSVG(w io.Writer) error {
 	c := newCanvas(width, tall, n.Title)
 	at := layout(n.Nodes, n.Arcs)
 	fit(at, point{margin, tall - 84}, point{width - margin, margin})
+	part(at)
 	thin := min(1, max(0.4, math.Sqrt(400/float64(1+len(n.Arcs)))))
 	for _, a := range n.Arcs {
 		from, to := at[a.From], at[a.To]

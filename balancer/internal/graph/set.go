@@ -53,3 +53,16 @@ func (s Set) All() iter.Seq[int32] {
 		}
 	}
 }
+
+// Except yields the numbers that the other set lacks, in ascending order.
+func (s Set) Except(other Set) iter.Seq[int32] {
+	return func(yield func(int32) bool) {
+		for i, word := range s {
+			for word &^= other[i]; word != 0; word &= word - 1 {
+				if !yield(int32(i<<6 + bits.TrailingZeros64(word))) {
+					return
+				}
+			}
+		}
+	}
+}

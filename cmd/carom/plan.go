@@ -1,0 +1,144 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"carom/balancer/plan"
+	"carom/balancer/topology"
+)
+
+func init() {
+	register("", func() *cobra.Command {
+		return group("plan", "Work out what a network can carry, and which links may sleep")
+	})
+}
+
+const topologyHelp = `TOPOLOGY is a file (Rocketfuel weights, GraphML, GML or Carom's TOML) or a generator:
+
+  fat-tree:ports=4,pods=4
+  multi-root-tree:roots=2,branches=4,leaves=2,uplink=1
+  flattened-butterfly:dim=3,radix=2
+  dragonfly:a=2,h=2,wiring=absolute
+  mesh:dim=2,size=4     torus:dim=2,size=4     hypercube:dim=3
+  bcube:n=4,k=1         dcell:n=4,k=1
+
+Every generator also takes servers=N and capacity=RATE.`
+
+func oneTopology(_ *cobra.Command, args []string) error {
+	if len(args) != 1 {
+		return usagef("give one TOPOLOGY: a file, or a generator such as fat-tree:ports=4")
+	}
+	return nil
+}
+
+// loadTopology reads a TOPOLOGY argument and prints its warnings.
+func loadTopology(cmd *cobra.Command, argument string) (*topology.Topology, error) {
+	t, warnings, err := topology.Load(argument)
+	if errors.Is(err, topology.ErrGenerator) {
+		return nil, usageError{err}
+	}
+	for _, w := range warnings {
+		warn(cmd, w)
+	}
+	return t, err
+}
+
+func schemesFlag(cmd *cobra.Command, names *[]string) {
+	cmd.Flags().StringSliceVar(names, "scheme", nil, "`schemes` to compare: spr, sprm, ecmp, valiant, lb-spr, lb-sprm, lb-ecr (default all)")
+}
+
+func parseSchemes(names []string) ([]plan.Scheme, error) {
+	if len(names) == 0 {
+		return plan.Schemes(), nil
+	}
+	var schemes []plan.Scheme
+	for _, name := range names {
+		scheme, err := plan.ParseScheme(name)
+		if err != nil {
+			return nil, usageError{err}
+		}
+		if !slices.Contains(schemes, scheme) {
+			schemes = append(schemes, scheme)
+		}
+	}
+	return schemes, nil
+}
+
+// solveSchemes plans each scheme. Where no router may be an intermediate, it
+// leaves out the two-phase ones, as long as another remains.
+func solveSchemes(cmd *cobra.Command, t *topology.Topology, schemes []plan.Scheme) ([]*plan.Plan, error) {
+	var plans []*plan.Plan
+	for _, scheme := range schemes {
+		update, finish := progress(cmd, "planning "+string(scheme))
+		p, err := plan.Solve(cmd.Context(), t, scheme, plan.WithProgress(update))
+		finish()
+		switch {
+		case errors.Is(err, plan.ErrNoIntermediate) && len(plans) > 0:
+			warn(cmd, fmt.Sprintf("leaving out %s: %v", scheme, err))
+		case err != nil:
+			return nil, fmt.Errorf("%s: %w", scheme, err)
+		default:
+			plans = append(plans, p)
+		}
+	}
+	return plans, nil
+}
+
+// linkEnds names a directed link: from, then to.
+type linkEnds [2]string
+
+func endsOf(t *topology.Topology, link int) linkEnds {
+	return linkEnds{t.Routers[t.Links[link].From].Name, t.Routers[t.Links[link].To].Name}
+}
+
+func (e linkEnds) String() string { return e[0] + " -> " + e[1] }
+
+func (e linkEnds) cable() string { return e[0] + " <-> " + e[1] }
+
+// planRate prints a rate in link capacities, or in bit/s if it is that large.
+func planRate(v float64) string {
+	if v < 1e6 {
+		return fmt.Sprintf("%.4f", v)
+	}
+	unit := 0
+	for v /= 1e6; v >= 1000 && unit < 3; v /= 1000 {
+		unit++
+	}
+	return fmt.Sprintf("%.4f %cbit", v, "MGTP"[unit])
+}
+
+func planPercent(fraction float64) string {
+	text := strconv.FormatFloat(100*fraction, 'f', 2, 64)
+	return strings.TrimSuffix(strings.TrimRight(text, "0"), ".") + "%"
+}
+
+// savePlanFile writes to memory first, so that a failure leaves an old file whole.
+func savePlanFile(path string, write func(io.Writer) error) error {
+	var content bytes.Buffer
+	if err := write(&content); err != nil {
+		return err
+	}
+	return os.WriteFile(path, content.Bytes(), 0o666)
+}
+
+// checkOutputs refuses, before any long work, to write over one of the inputs.
+func checkOutputs(inputs []string, outputs ...string) error {
+	for _, output := range outputs {
+		for _, input := range inputs {
+			in, errIn := os.Stat(input)
+			if out, err := os.Stat(output); errIn == nil && err == nil && os.SameFile(in, out) {
+				return usagef("%s is an input: write to another file", output)
+			}
+		}
+	}
+	return nil
+}
