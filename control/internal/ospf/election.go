@@ -1,0 +1,64 @@
+package ospf
+
+import "cmp"
+
+// candidate is a router as the election sees it, with what it declares.
+type candidate struct {
+	id, addr ID
+	priority uint8
+	dr, bdr  ID
+}
+
+func (c candidate) beats(o candidate) bool {
+	return cmp.Or(cmp.Compare(c.priority, o.priority), cmp.Compare(c.id, o.id)) > 0
+}
+
+// choose is steps 2 and 3 of RFC 2328 9.4.
+func choose(candidates []candidate) (dr, bdr ID) {
+	var declaredDR, declaredBDR, other candidate
+	for _, c := range candidates {
+		best := &other
+		if c.dr == c.addr {
+			best = &declaredDR
+		} else if c.bdr == c.addr {
+			best = &declaredBDR
+		}
+		if c.priority > 0 && c.beats(*best) {
+			*best = c
+		}
+	}
+	bdr = cmp.Or(declaredBDR.addr, other.addr)
+	return cmp.Or(declaredDR.addr, bdr), bdr
+}
+
+// elect picks the Designated Router and its backup (RFC 2328 9.4).
+func (i *iface) elect() {
+	candidates := []candidate{{i.r.id, i.addr, i.config.priority(), i.dr, i.bdr}}
+	for _, n := range i.neighbors {
+		if n.state >= nbrTwoWay {
+			candidates = append(candidates, n.candidate)
+		}
+	}
+	dr, bdr := choose(candidates)
+	if (dr == i.addr) != (i.dr == i.addr) || (bdr == i.addr) != (i.bdr == i.addr) {
+		candidates[0].dr, candidates[0].bdr = dr, bdr
+		dr, bdr = choose(candidates)
+	}
+	changed := dr != i.dr || bdr != i.bdr
+	i.dr, i.bdr, i.waitAt = dr, bdr, never
+	switch i.addr {
+	case dr:
+		i.setState(ifDR)
+	case bdr:
+		i.setState(ifBackup)
+	default:
+		i.setState(ifDROther)
+	}
+	if changed {
+		i.r.linksStale = true
+		i.helloSoon()
+		for _, n := range i.neighbors {
+			n.reviewAdjacency()
+		}
+	}
+}

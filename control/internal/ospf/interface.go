@@ -1,0 +1,263 @@
+package ospf
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"carom/control/internal/ospf/wire"
+)
+
+// Link is what the kernel says about an interface.
+type Link struct {
+	Name  string
+	Index int
+	// Up means that the interface exists, is up and has carrier.
+	Up  bool
+	MTU int
+	// Addrs are its addresses with their lengths. OSPF speaks from the first
+	// IPv4 one, and advertises the subnets of all.
+	Addrs []netip.Prefix
+	// Peer is the far end's address, if the first address has one.
+	Peer netip.Addr
+}
+
+// Override changes at run time how an interface is advertised. The zero value
+// changes nothing.
+type Override struct {
+	// Cost replaces the configured cost, unless it is 0.
+	Cost uint16
+	// Hide leaves the link to the neighbours out of our router-LSA, so that
+	// nobody routes across it, but keeps the adjacencies and the subnet.
+	Hide bool
+	// Down treats the interface as if it had no carrier.
+	Down bool
+}
+
+// ifState is an interface state of RFC 2328 9.1, or passive.
+type ifState uint8
+
+const (
+	ifDown ifState = iota
+	ifPassive
+	ifWaiting
+	ifPointToPoint
+	ifDROther
+	ifBackup
+	ifDR
+)
+
+func (s ifState) String() string {
+	return [...]string{"Down", "Passive", "Waiting", "Point-to-point", "DROther", "Backup", "DR"}[s]
+}
+
+// attachment is the part of an interface that cannot change while it is up.
+type attachment struct {
+	index            int
+	addr, mask, peer ID
+}
+
+type iface struct {
+	r      *Router
+	name   string
+	area   *area
+	db     *database // link-scope opaque LSAs
+	config InterfaceConfig
+	link   Link
+	attachment
+	override Override
+	// readdressed says that the next hops through it must be reported afresh.
+	readdressed bool
+
+	state      ifState
+	downReason string
+	dr, bdr    ID // interface addresses
+	neighbors  []*neighbor
+	strangers  []stranger
+	// electionDue is the scheduled event NeighborChange.
+	electionDue bool
+	cryptoSeq   uint32
+
+	updates updateQueue
+	acks    []wire.Header // delayed
+
+	helloAt, lastHello, waitAt, ackAt instant
+}
+
+func newInterface(r *Router, name string, a *area) *iface {
+	i := &iface{r: r, name: name, area: a, db: newDatabase(r, &r.areaUse), cryptoSeq: r.highestSeq, lastHello: longAgo}
+	i.db.iface = i
+	return i
+}
+
+// SetLink records an interface's state. It may come before the interface is
+// configured. A Link with nothing but a name stands for one that is gone.
+func (r *Router) SetLink(now time.Time, link Link) {
+	r.setTime(now)
+	link.Addrs = slices.DeleteFunc(slices.Clone(link.Addrs), func(p netip.Prefix) bool {
+		return !p.IsValid() || !p.Addr().Is4() || p.Addr().IsLoopback()
+	})
+	old := r.links[link.Name]
+	if old.Index == link.Index && old.Up == link.Up && old.MTU == link.MTU && old.Peer == link.Peer && slices.Equal(old.Addrs, link.Addrs) {
+		return
+	}
+	if r.links[link.Name] = link; link.Index == 0 {
+		delete(r.links, link.Name)
+	}
+	if r.byName[link.Name] != nil {
+		r.refreshInterfaces()
+	}
+}
+
+// SetOverride replaces an interface's override.
+func (r *Router) SetOverride(now time.Time, name string, o Override) {
+	r.setTime(now)
+	if r.overrides[name] != o {
+		r.overrides[name] = o
+		r.refreshInterfaces()
+	}
+}
+
+// SetRouterIDLocal says whether the router ID is an address of this host. If
+// so it is advertised, and interfaces without an address speak from it.
+func (r *Router) SetRouterIDLocal(now time.Time, local bool) {
+	r.setTime(now)
+	if r.idIsLocal != local {
+		r.idIsLocal = local
+		r.refreshInterfaces()
+	}
+}
+
+// SpeakingIndex returns the index of an interface that sends and receives
+// packets, and 0 for any other.
+func (r *Router) SpeakingIndex(name string) int {
+	if i := r.byName[name]; i != nil && i.speaks() {
+		return i.index
+	}
+	return 0
+}
+
+func (r *Router) refreshInterfaces() {
+	for _, i := range r.ifaces {
+		i.refresh()
+	}
+	r.linksStale, r.externalsStale = true, true
+	r.scheduleSPF()
+}
+
+func (i *iface) configure(c InterfaceConfig) {
+	if i.speaks() {
+		i.electionDue = i.electionDue || c.priority() != i.config.priority()
+		i.helloSoon()
+	}
+	i.config = c
+}
+
+// refresh raises InterfaceUp and InterfaceDown as the link requires.
+func (i *iface) refresh() {
+	i.readdressed = i.readdressed || i.link.Index != i.r.links[i.name].Index || !slices.Equal(i.link.Addrs, i.r.links[i.name].Addrs)
+	i.link, i.override = i.r.links[i.name], i.r.overrides[i.name]
+	at := attachment{index: i.link.Index, peer: wire.IDOf(i.link.Peer)}
+	if len(i.link.Addrs) > 0 {
+		at.addr, at.mask = wire.IDOf(i.link.Addrs[0].Addr()), wire.Mask(i.link.Addrs[0].Bits())
+	} else if i.config.pointToPoint() && i.r.idIsLocal {
+		at.addr, at.mask = i.r.id, hostMask
+	}
+	switch {
+	case i.r.phase == stopped:
+	case i.link.Index == 0:
+		i.down("no such interface")
+	case !i.link.Up:
+		i.down("no carrier")
+	case i.override.Down:
+		i.down("switched off at run time")
+	case at.addr == 0:
+		i.down("no IPv4 address")
+	case at.mask == hostMask && !i.config.pointToPoint() && !i.config.Passive:
+		i.down(`a /32 address needs network = "point-to-point" or passive = true`)
+	case i.state == ifDown || at != i.attachment:
+		i.down("address changed")
+		i.attachment = at
+		i.up()
+	}
+}
+
+func (i *iface) up() {
+	i.downReason, i.helloAt, i.waitAt, i.ackAt = "", i.r.now, never, never
+	switch {
+	case i.config.Passive:
+		i.setState(ifPassive)
+	case i.config.pointToPoint():
+		i.setState(ifPointToPoint)
+	case i.config.priority() == 0:
+		i.setState(ifDROther)
+	default:
+		i.waitAt = i.r.now + i.config.dead()
+		i.setState(ifWaiting)
+	}
+}
+
+func (i *iface) down(reason string) {
+	i.downReason = reason
+	if i.state == ifDown {
+		return
+	}
+	for _, n := range i.neighbors {
+		n.setState(nbrDown, reason)
+	}
+	i.neighbors, i.strangers, i.acks, i.updates = nil, nil, nil, updateQueue{}
+	i.dr, i.bdr, i.electionDue = 0, 0, false
+	i.db.clear()
+	i.setState(ifDown)
+	// Traffic is being lost, so this does not wait for the throttle.
+	i.r.spfAt = i.r.now
+}
+
+func (i *iface) setState(s ifState) {
+	if s != i.state {
+		i.r.log.Info("OSPF interface changed state", "interface", i.name, "from", i.state.String(), "to", s.String(), "reason", i.downReason)
+		i.state, i.r.linksStale = s, true
+	}
+}
+
+func (i *iface) speaks() bool     { return i.state > ifPassive }
+func (i *iface) designated() bool { return i.state == ifDR || i.state == ifBackup }
+func (i *iface) unnumbered() bool { return i.mask == hostMask && i.peer == 0 }
+
+func (i *iface) onSubnet(addr ID) bool { return (addr^i.addr)&i.mask == 0 }
+
+func (i *iface) cost() uint16 {
+	if i.override.Cost != 0 {
+		return i.override.Cost
+	}
+	return uint16(valueOr(i.config.Cost, 10))
+}
+
+func (i *iface) hasFullNeighbor() bool {
+	return slices.ContainsFunc(i.neighbors, func(n *neighbor) bool { return n.state == nbrFull })
+}
+
+// expire runs the timers that change states.
+func (i *iface) expire() {
+	if !i.speaks() {
+		return
+	}
+	i.neighbors = slices.DeleteFunc(i.neighbors, func(n *neighbor) bool {
+		if i.r.now >= n.deadAt {
+			n.setState(nbrDown, "dead interval expired")
+			i.r.spfAt = i.r.now
+		}
+		return n.state == nbrDown
+	})
+	if i.state == ifWaiting && i.r.now >= i.waitAt {
+		i.elect()
+	}
+	i.runScheduled()
+}
+
+func (i *iface) runScheduled() {
+	if i.electionDue && i.state >= ifDROther {
+		i.elect()
+	}
+	i.electionDue = false
+}

@@ -1,0 +1,125 @@
+package ospf
+
+import (
+	"slices"
+
+	"carom/control/internal/ospf/wire"
+)
+
+// maxLinks is the most that a router-LSA can hold.
+const maxLinks = (maxBody - 4) / 12
+
+// ownLink is a link of our router-LSA, at its true cost.
+type ownLink struct {
+	wire.Link
+	iface    *iface    // nil for the router's own addresses
+	neighbor *neighbor // of a point-to-point link
+}
+
+func (r *Router) routerKey() wire.Key { return wire.NewKey(wire.TypeRouter, r.id, r.id) }
+
+func stubLink(p prefix, cost uint16, i *iface) ownLink {
+	return ownLink{Link: wire.Link{ID: p.addr(), Data: p.mask(), Type: wire.LinkStub, Cost: cost}, iface: i}
+}
+
+// ownLinks describes our interfaces to an area (RFC 2328 12.4.1).
+func (r *Router) ownLinks(a *area) (links []ownLink) {
+	for _, i := range a.ifaces {
+		if i.state != ifDown {
+			links = i.appendLinks(links)
+		}
+	}
+	// Like any address, the router ID belongs to one area, the lowest.
+	first := slices.IndexFunc(r.areas, (*area).active)
+	if r.idIsLocal && r.areas[max(first, 0)] == a {
+		links = append(links, stubLink(newPrefix(r.id, 32), 0, nil))
+	}
+	for _, p := range r.serviceStubs {
+		links = append(links, stubLink(p, 0, nil))
+	}
+	return links[:min(len(links), maxLinks)]
+}
+
+// linkData names the interface in its links.
+func (i *iface) linkData() ID {
+	if i.unnumbered() {
+		return ID(i.index)
+	}
+	return i.addr
+}
+
+func (i *iface) appendLinks(links []ownLink) []ownLink {
+	transit := false
+	for _, n := range i.neighbors {
+		switch {
+		case n.state != nbrFull || i.override.Hide:
+		case i.state == ifPointToPoint:
+			links = append(links, ownLink{wire.Link{ID: n.id, Data: i.linkData(), Type: wire.LinkPointToPoint, Cost: i.cost()}, i, n})
+		case !transit && (i.state == ifDR || n.addr == i.dr):
+			transit = true
+			links = append(links, ownLink{wire.Link{ID: i.dr, Data: i.addr, Type: wire.LinkTransit, Cost: i.cost()}, i, nil})
+		}
+	}
+	for _, p := range i.subnets() {
+		if !transit || p.addr() != i.addr&i.mask || p.mask() != i.mask {
+			links = append(links, stubLink(p, i.cost(), i))
+		}
+	}
+	return links
+}
+
+// subnets returns the networks that an interface leads to.
+func (i *iface) subnets() (subnets []prefix) {
+	for at, addr := range i.link.Addrs {
+		p := prefixOf(addr)
+		if at == 0 && i.peer != 0 {
+			p = newPrefix(i.peer, addr.Bits())
+		} else if at == 0 && i.unnumbered() && !i.config.Passive {
+			continue
+		}
+		if !slices.Contains(subnets, p) {
+			subnets = append(subnets, p)
+		}
+	}
+	return subnets
+}
+
+// wantLinks works out our router-LSAs and network-LSAs.
+func (r *Router) wantLinks() {
+	r.linksStale = false
+	r.scheduleSPF()
+	for _, a := range r.areas {
+		var body wire.RouterBody
+		if r.isBorder() {
+			body.Flags |= wire.FlagBorder
+		}
+		if len(r.externalIDs) > 0 && !a.Stub {
+			body.Flags |= wire.FlagExternal
+		}
+		for _, l := range r.ownLinks(a) {
+			if l.Type != wire.LinkStub && r.isStubRouter() {
+				l.Cost = maxCost
+			}
+			body.Links = append(body.Links, l.Link)
+		}
+		bodies := map[wire.Key][]byte{r.routerKey(): body.Encode()}
+		for _, i := range a.ifaces {
+			if i.state == ifDR && i.hasFullNeighbor() {
+				bodies[wire.NewKey(wire.TypeNetwork, i.addr, r.id)] = i.networkBody().Encode()
+			}
+		}
+		a.db.want(bodies, wire.TypeRouter, wire.TypeNetwork)
+	}
+}
+
+// networkBody is RFC 2328 12.4.2.
+func (i *iface) networkBody() wire.NetworkBody {
+	body := wire.NetworkBody{Mask: i.mask, Routers: []ID{i.r.id}}
+	for _, n := range i.neighbors {
+		if n.state == nbrFull {
+			body.Routers = append(body.Routers, n.id)
+		}
+	}
+	slices.Sort(body.Routers)
+	return body
+}

@@ -1,0 +1,188 @@
+package ospf
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+
+	"carom/control/internal/ospf/wire"
+)
+
+// Snapshot is an area at one moment. It holds only what is reachable from this
+// router, in a fixed order, with the costs that are advertised. Routers with
+// equal databases thus see the same Routers, Networks and Opaques, but for the
+// Local part of links.
+type Snapshot struct {
+	Area, Self ID
+	Routers    []AreaRouter  // by ID
+	Networks   []AreaNetwork // by ID
+	Opaques    []Opaque      // by type, ID and router; ours too
+	Routes     []AreaRoute   // by prefix
+}
+
+// AreaRouter is a router of an area.
+type AreaRouter struct {
+	ID               ID
+	Border, Boundary bool
+	// Links holds those that pass the two-way check.
+	Links []AreaLink
+	Stubs []AreaStub
+}
+
+// AreaLink leads from a router to a router or a transit network.
+type AreaLink struct {
+	// Type is wire.LinkTransit if To is a network's ID. Otherwise To is a router.
+	Type wire.LinkType
+	To   ID
+	Cost uint16
+	// Data is the interface's address or, if it is unnumbered, its index.
+	Data ID
+	// Local is set for our own links.
+	Local *LocalLink
+}
+
+// LocalLink says how to send over one of our own links.
+type LocalLink struct {
+	Interface string
+	Index     int
+	// Neighbors holds the address of each router at the far end.
+	Neighbors map[ID]netip.Addr
+}
+
+// AreaStub is a network at the edge of the graph.
+type AreaStub struct {
+	Prefix netip.Prefix
+	Cost   uint16
+}
+
+// AreaNetwork is a transit network. Leaving it for a router costs nothing.
+type AreaNetwork struct {
+	ID      ID // the address of its DR
+	Prefix  netip.Prefix
+	Routers []ID
+}
+
+// AreaRoute is one of our routes, directly attached ones included.
+type AreaRoute struct {
+	Prefix netip.Prefix
+	Type   PathType
+	// Exits are the last routers of the area on our best paths. For a route
+	// that is attached here or goes through another area, that is Self.
+	Exits []ID
+}
+
+// Snapshot describes an area, if the router is attached to it.
+func (r *Router) Snapshot(id ID) (Snapshot, bool) {
+	a := r.area(id)
+	if a == nil {
+		return Snapshot{}, false
+	}
+	g := newGraph(a)
+	reached := g.reachableFrom(r.id)
+	s := Snapshot{Area: id, Self: r.id}
+	for _, e := range a.db.sorted() {
+		at, isRouter := g.routers[e.Router]
+		switch {
+		case !e.live():
+		case e.Type() == wire.TypeNetwork:
+			for _, at := range g.networks[e.ID] {
+				if v := &g.vertices[at]; reached[at] && v.entry == e {
+					s.Networks = append(s.Networks, g.describeNetwork(v))
+				}
+			}
+		case !isRouter || !reached[at]:
+		case e.Type() == wire.TypeRouter:
+			s.Routers = append(s.Routers, g.describeRouter(e, r.id))
+		case e.Type() == wire.TypeOpaqueArea:
+			s.Opaques = append(s.Opaques, Opaque{e.Router, uint8(e.ID >> 24), uint32(e.ID & 0xffffff), e.Body})
+		}
+	}
+	t := r.table
+	if r.spfAt != never { // the table lags the database
+		t = r.calculate()
+	}
+	for _, dest := range slices.Sorted(maps.Keys(t.networks)) {
+		p := t.networks[dest]
+		route := AreaRoute{Prefix: dest.netip(), Type: p.kind}
+		for _, e := range p.exits {
+			if e.area == id && !p.direct() {
+				route.Exits = append(route.Exits, e.router)
+			}
+		}
+		if route.Exits == nil {
+			route.Exits = []ID{r.id}
+		}
+		s.Routes = append(s.Routes, route)
+	}
+	return s, true
+}
+
+func (g *graph) reachableFrom(router ID) []bool {
+	reached := make([]bool, len(g.vertices))
+	var stack []int32
+	visit := func(at int32, ok bool) {
+		if ok && !reached[at] {
+			reached[at], stack = true, append(stack, at)
+		}
+	}
+	root, ok := g.routers[router]
+	for visit(root, ok); len(stack) > 0; {
+		v := &g.vertices[stack[len(stack)-1]]
+		stack = stack[:len(stack)-1]
+		for _, l := range v.router.Links {
+			visit(g.target(v.ID, l))
+		}
+		for _, id := range v.network.Routers {
+			visit(g.member(v, id))
+		}
+	}
+	return reached
+}
+
+func (g *graph) describeNetwork(v *vertex) AreaNetwork {
+	p, _ := maskedPrefix(v.ID, v.network.Mask)
+	n := AreaNetwork{ID: v.ID, Prefix: p.netip()}
+	for _, id := range v.network.Routers {
+		if _, ok := g.member(v, id); ok {
+			n.Routers = append(n.Routers, id)
+		}
+	}
+	slices.Sort(n.Routers)
+	return n
+}
+
+func (g *graph) describeRouter(e *entry, self ID) AreaRouter {
+	router := AreaRouter{ID: e.ID, Border: e.router.Flags&wire.FlagBorder != 0, Boundary: e.router.Flags&wire.FlagExternal != 0}
+	for _, l := range e.router.Links {
+		if p, ok := maskedPrefix(l.ID, l.Data); ok && l.Type == wire.LinkStub {
+			router.Stubs = append(router.Stubs, AreaStub{p.netip(), l.Cost})
+		} else if _, ok := g.target(e.ID, l); ok {
+			link := AreaLink{Type: l.Type, To: l.ID, Cost: l.Cost, Data: l.Data}
+			if e.ID == self {
+				if link.Local = g.area.localLink(l); link.Local == nil {
+					continue // it has failed, and our LSA will soon say so
+				}
+			}
+			router.Links = append(router.Links, link)
+		}
+	}
+	return router
+}
+
+func (a *area) localLink(l wire.Link) *LocalLink {
+	for _, i := range a.ifaces {
+		if !i.speaks() || i.linkData() != l.Data {
+			continue
+		}
+		neighbors := map[ID]netip.Addr{}
+		for _, n := range i.neighbors {
+			if l.Type == wire.LinkTransit && n.state >= nbrTwoWay || n.id == l.ID && n.state == nbrFull {
+				neighbors[n.id] = n.addr.Addr()
+			}
+		}
+		if len(neighbors) > 0 {
+			return &LocalLink{i.name, i.index, neighbors}
+		}
+	}
+	return nil
+}
