@@ -82,6 +82,8 @@ func (n *neighbor) receiveDescription(p *wire.Packet) {
 		n.restartExchange("their options changed")
 	case d.Seq != expected:
 		n.restartExchange("a description came out of sequence")
+	case len(n.requestOrder) >= 4*n.r.config.maxLSAs():
+		n.problem = n.r.databaseFull() // as if lost: it comes again
 	default:
 		n.acceptDescription(d, p.Headers)
 	}
@@ -125,10 +127,6 @@ func (n *neighbor) acceptDescription(d wire.Description, headers []wire.Header) 
 			return
 		}
 		if e := db.entries[h.Key]; e == nil || h.Compare(e.header(n.r.now)) > 0 {
-			if len(n.requestOrder) >= 4*n.r.config.maxLSAs() {
-				n.problem = n.r.databaseFull()
-				return // unanswered, so the exchange waits here
-			}
 			n.requests[h.Key], n.requestOrder = h, append(n.requestOrder, h.Key)
 		}
 	}

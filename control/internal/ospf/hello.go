@@ -33,6 +33,17 @@ func (i *iface) hello() wire.Hello {
 // helloSoon tells the neighbours of a change without waiting out the interval.
 func (i *iface) helloSoon() { i.helloAt = min(i.helloAt, max(i.r.now, i.lastHello+helloGap)) }
 
+// leave takes a working interface down. A last Hello that lists nobody spares
+// the neighbours the dead interval.
+func (i *iface) leave(reason string) {
+	if i.speaks() {
+		h := i.hello()
+		h.Neighbors, h.Priority, h.DR, h.BDR = nil, 0, 0, 0
+		i.send(wire.AllSPFRouters, &wire.Packet{Type: wire.TypeHello, Hello: h})
+	}
+	i.down(reason)
+}
+
 // helloMismatch compares a Hello's parameters with ours.
 func (i *iface) helloMismatch(h wire.Hello) (reason, problem string) {
 	hello, dead := time.Duration(h.Interval)*time.Second, time.Duration(h.Dead)*time.Second

@@ -30,7 +30,7 @@ type Override struct {
 	// Hide leaves the link to the neighbours out of our router-LSA, so that
 	// nobody routes across it, but keeps the adjacencies and the subnet.
 	Hide bool
-	// Down treats the interface as if it had no carrier.
+	// Down ends the adjacencies and withdraws the link and its subnet.
 	Down bool
 }
 
@@ -170,7 +170,7 @@ func (i *iface) refresh() {
 	case !i.link.Up:
 		i.down("no carrier")
 	case i.override.Down:
-		i.down("switched off at run time")
+		i.leave("switched off at run time")
 	case at.addr == 0:
 		i.down("no IPv4 address")
 	case at.mask == hostMask && !i.config.pointToPoint() && !i.config.Passive:

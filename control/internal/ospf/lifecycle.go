@@ -3,8 +3,6 @@ package ospf
 import (
 	"slices"
 	"time"
-
-	"carom/control/internal/ospf/wire"
 )
 
 type phase uint8
@@ -73,13 +71,7 @@ func (r *Router) advancePhase() {
 		}
 	case r.phase == flushing && (due || r.flushed()):
 		for _, i := range r.ifaces {
-			if i.speaks() {
-				// A Hello that lists nobody ends the adjacencies at once.
-				h := i.hello()
-				h.Neighbors, h.Priority, h.DR, h.BDR = nil, 0, 0, 0
-				i.send(wire.AllSPFRouters, &wire.Packet{Type: wire.TypeHello, Hello: h})
-			}
-			i.down("shutdown")
+			i.leave("shutdown")
 		}
 		r.enter(stopped, never)
 	}

@@ -231,7 +231,7 @@ func (db *database) age() {
 			if e.unacked == 0 && !db.exchanging() {
 				db.remove(e)
 				if db.own[key] != nil {
-					db.review(key)
+					db.review(key).nextSeq = max(e.Seq+1, wire.InitialSeq) // MaxSeq wraps
 				}
 			}
 		}

@@ -17,13 +17,16 @@ type origin struct {
 	wanted bool
 	body   []byte
 	last   instant // of the latest instance that we made
+	// nextSeq follows the last instance to leave the database. A neighbour may
+	// keep a flushed instance much longer than we do, and we must outnumber it.
+	nextSeq int32
 }
 
 // review has an LSA of ours looked at again.
 func (db *database) review(key wire.Key) *origin {
 	o := db.own[key]
 	if o == nil {
-		o = &origin{last: longAgo}
+		o = &origin{last: longAgo, nextSeq: wire.InitialSeq}
 		db.own[key] = o
 	}
 	db.pending[key], db.originateAt = struct{}{}, db.r.now
@@ -80,7 +83,7 @@ func (db *database) reconcile(key wire.Key) instant {
 	case r.now < o.last+r.config.lsaInterval():
 		return o.last + r.config.lsaInterval()
 	default:
-		seq, options := int32(wire.InitialSeq), uint8(wire.OptionE)
+		seq, options := o.nextSeq, uint8(wire.OptionE)
 		if e != nil {
 			seq = e.Seq + 1
 		}

@@ -112,7 +112,7 @@ func (r *Router) Configure(now time.Time, config Config) error {
 	for _, i := range r.ifaces {
 		c, ok := config.Interfaces[i.name]
 		if !ok || c.Area != i.config.Area || c.network() != i.config.network() || c.Passive != i.config.Passive || r.config.area(c.Area).Stub != i.area.Stub {
-			i.down("configuration changed")
+			i.leave("configuration changed")
 			delete(r.byName, i.name)
 		}
 	}

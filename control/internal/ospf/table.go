@@ -121,9 +121,10 @@ func (t *table) addIntraArea(self ID, g *graph) {
 		if l.iface != nil {
 			p.hops = []hop{{iface: l.iface}}
 		}
-		if l.Type == wire.LinkStub {
+		switch l.Type {
+		case wire.LinkStub:
 			t.offer(l.ID, l.Data, p)
-		} else if l.Type == wire.LinkTransit { // attached, even before its network-LSA has come
+		case wire.LinkTransit: // attached, even before its network-LSA has come
 			t.offer(l.iface.addr, l.iface.mask, p)
 		}
 	}

@@ -59,6 +59,7 @@ func openSocket(index int) (*socket, error) {
 		_ = unix.Close(fd)
 		return nil, err
 	}
+	drain(fd)
 	s := &socket{index: index, file: os.NewFile(uintptr(fd), "ospf")}
 	if s.conn, err = s.file.SyscallConn(); err != nil {
 		_ = s.file.Close()
@@ -97,13 +98,16 @@ func configureSocket(fd, index int) error {
 			return fmt.Errorf("join %v: %w", group, err)
 		}
 	}
-	// Until it was bound, the socket collected packets from every interface.
+	return nil
+}
+
+// drain discards what a socket collected from all interfaces before it was bound.
+func drain(fd int) {
 	for range 1024 {
 		if _, err := unix.Read(fd, make([]byte, 1)); err != nil {
-			break
+			return
 		}
 	}
-	return nil
 }
 
 // send never waits: the protocol recovers from a packet that found no room.

@@ -131,6 +131,7 @@ func (s *Speaker) step() (wait time.Duration, stopped bool) {
 	defer s.mu.Unlock()
 	now := time.Now()
 	if !now.Before(s.socketsAt) {
+		s.sendPackets() // the last words of interfaces whose sockets now close
 		s.matchSockets(now)
 	}
 	wait = min(s.router.Advance(now), s.socketsAt.Sub(now))
@@ -143,6 +144,14 @@ func (s *Speaker) step() (wait time.Duration, stopped bool) {
 	if len(s.routes)+len(s.areas) > 0 {
 		signal(s.notify)
 	}
+	s.sendPackets()
+	if s.router.Stopped() {
+		s.matchSockets(now)
+	}
+	return wait - time.Since(now), s.router.Stopped()
+}
+
+func (s *Speaker) sendPackets() {
 	if err := s.sequence.cover(s.router.HighestSequence()); err != nil {
 		s.options.Logger.Warn("OSPF sequence number not saved", "error", err)
 	}
@@ -151,10 +160,6 @@ func (s *Speaker) step() (wait time.Duration, stopped bool) {
 			s.sendErrors++
 		}
 	}
-	if s.router.Stopped() {
-		s.matchSockets(now)
-	}
-	return wait - time.Since(now), s.router.Stopped()
 }
 
 // matchSockets leaves one socket open on each interface that speaks.

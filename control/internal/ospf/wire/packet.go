@@ -70,7 +70,7 @@ type Packet struct {
 
 // Decode reads an IP payload. What follows the packet's own length, a digest
 // or an LLS block (RFC 5613), is not part of it. LSA bodies point into b.
-// The error is a Malformed.
+// The error is a Malformed, and comes with as much as could be read.
 func Decode(b []byte) (Packet, error) {
 	if len(b) < HeaderLen {
 		return Packet{}, BadLength
@@ -83,10 +83,10 @@ func Decode(b []byte) (Packet, error) {
 		return Packet{}, BadLength
 	}
 	p := Packet{Type: PacketType(b[1]), Router: idAt(b[4:]), Area: idAt(b[8:]), AuthType: AuthType(be.Uint16(b[14:]))}
-	if p.AuthType <= AuthSimple && checksum(b[:length]) != 0 {
-		return Packet{}, BadChecksum
-	}
 	err := p.decodeBody(b[HeaderLen:length])
+	if p.AuthType <= AuthSimple && checksum(b[:length]) != 0 {
+		err = BadChecksum
+	}
 	return p, err
 }
 
