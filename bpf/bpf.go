@@ -1,0 +1,97 @@
+// Package bpf loads and attaches the XDP program that divides a port's
+// traffic between Linux and Carom's AF_XDP sockets.
+package bpf
+
+//go:generate go tool bpf2go -target bpfel -no-global-types -cflags "-O2 -g -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu" steer steer.c
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+)
+
+// Program is the XDP program attached to one interface. It is held by a
+// bpf_link, so it goes when the process does. Until a queue has a socket, the
+// queue's traffic goes to Linux.
+type Program struct {
+	// WhyGeneric says why the program runs in generic mode, or is "" in native mode.
+	WhyGeneric string
+	// SeesStrippedTags reports whether the program asks the driver for VLAN
+	// tags that are no longer in the frame.
+	SeesStrippedTags bool
+
+	objects *ebpf.Collection
+	link    link.Link
+	owners  map[netip.Prefix]uint32
+}
+
+// Attach attaches the program in native mode, or else in generic mode.
+func Attach(ifindex int) (*Program, error) {
+	p, err := attach(ifindex, "steer_untagged", link.XDPDriverMode)
+	if err != nil {
+		p, err = attach(ifindex, "steer", link.XDPDriverMode)
+	}
+	if err != nil && !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EEXIST) {
+		why := fmt.Sprintf("the driver refused native XDP (%v)", errno(err))
+		if errors.Is(err, unix.EOPNOTSUPP) {
+			why = "the driver has no native XDP"
+		}
+		if p, err = attach(ifindex, "steer", link.XDPGenericMode); err == nil {
+			p.WhyGeneric = why
+		}
+	}
+	switch {
+	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):
+		return nil, errors.New("another XDP program is attached; see `ip link show`, and remove it or stop its owner")
+	case errors.Is(err, unix.EPERM):
+		return nil, errors.New("loading the XDP program is not permitted: it needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, or root")
+	}
+	return p, err
+}
+
+func errno(err error) error {
+	if e, ok := errors.AsType[unix.Errno](err); ok {
+		return e
+	}
+	return err
+}
+
+func attach(ifindex int, name string, mode link.XDPAttachFlags) (*Program, error) {
+	spec, err := loadSteer()
+	if err != nil {
+		return nil, err
+	}
+	program := spec.Programs[name]
+	spec.Programs = map[string]*ebpf.ProgramSpec{name: program}
+	p := &Program{SeesStrippedTags: name == "steer_untagged"}
+	if p.SeesStrippedTags {
+		program.Ifindex, program.Flags = uint32(ifindex), unix.BPF_F_XDP_DEV_BOUND_ONLY
+	}
+	if p.objects, err = ebpf.NewCollection(spec); err != nil {
+		return nil, fmt.Errorf("load the XDP program: %w", err)
+	}
+	p.link, err = link.AttachXDP(link.XDPOptions{Program: p.objects.Programs[name], Interface: ifindex, Flags: mode})
+	if err != nil {
+		p.objects.Close()
+		return nil, fmt.Errorf("attach the XDP program: %w", err)
+	}
+	return p, nil
+}
+
+// SetSocket sends a queue's traffic to an AF_XDP socket until that is closed.
+func (p *Program) SetSocket(queue, fd int) error {
+	if err := p.objects.Maps["sockets"].Put(uint32(queue), uint32(fd)); err != nil {
+		return fmt.Errorf("steer queue %d (the limit is %d queues): %w", queue, p.objects.Maps["sockets"].MaxEntries(), err)
+	}
+	return nil
+}
+
+// Close detaches the program.
+func (p *Program) Close() {
+	_ = p.link.Close()
+	p.objects.Close()
+}

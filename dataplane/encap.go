@@ -1,0 +1,214 @@
+package dataplane
+
+import (
+	"math/bits"
+
+	"carom/fib"
+	"carom/internal/checksum"
+)
+
+// The first phase of two-phase balancing carries a packet to an intermediate
+// router, in one of two ways. Both are written in the frame's headroom.
+//
+// GRE in UDP (RFC 8086) adds IPv4, UDP and GRE headers. The outer header takes
+// the inner TTL and traffic class, and the intermediate copies the TTL back, so
+// the tunnel's hops count and show in a traceroute.
+//
+// A bounce is a loose source route with one address, as in Maksić's thesis: the
+// packet is addressed to the intermediate, and its first option, after a NOP,
+// holds the real destination.
+const (
+	tunnelPort = 4754
+	tunnelLen  = ipv4Len + 8 + 4
+	bounceLen  = 8
+	// bounceOption is a NOP, and the type, length and pointer of the option.
+	bounceOption = optionNOP<<24 | optionLSRR<<16 | 7<<8 | 4
+	// entropyPorts marks the ephemeral range, which the source port stays in.
+	entropyPorts = 0xc000
+)
+
+// balancerState is a worker's place in the round robin.
+type balancerState struct{ turn uint64 }
+
+// bucket returns the intermediate for the next packet of a flow.
+func (p *pipeline) bucket(a *area, hash uint64) *intermediate {
+	at := hash >> 52
+	if p.fabric.PerPacket {
+		at = p.balancer.turn
+	}
+	return &a.intermediates[a.buckets[at%Buckets]]
+}
+
+// balance sends the parsed packets that take a tunnel, and returns the others,
+// with their groups in answers.
+func (p *pipeline) balance(in *port, batch []desc) []desc {
+	if !in.edge {
+		return batch
+	}
+	base, kept, sent := p.base(), 0, 0
+	for i, d := range batch {
+		id := p.answers[i&(batchSize-1)]
+		if a := p.groups[id].area; a != nil && a.buckets != nil {
+			h := headerAt(base, d)
+			var hash uint64
+			if h.is4() {
+				addrs, rest := h.flow4(d.Len)
+				hash = mix(addrs, rest, p.salt)
+			} else {
+				hash = h.hash6(d.Len, p.salt)
+			}
+			via := p.bucket(a, hash)
+			if len(via.hops) > 0 {
+				next := &pick(via.hops, hash).adjacency
+				if d.Len-ethLen+tunnelLen > uint32(next.mtu) || via.pathMTU.Load() != 0 || p.fabric.SourceRoute {
+					p.slow(in, d)
+					continue
+				}
+				d = desc{Addr: d.Addr - tunnelLen, Len: d.Len + tunnelLen}
+				outer := headerAt(base, d)
+				outer.writeTunnel(d.Len, via, hash)
+				outer.setMACs(next)
+				p.out[next.slot] = append(p.out[next.slot], d)
+				via.packets[p.worker].add(1)
+				p.balancer.turn++
+				sent++
+				continue
+			}
+			if d.Len-ethLen > uint32(p.direct[id].mtu) && !p.fits(d, id) {
+				p.slow(in, d)
+				continue
+			}
+			via.packets[p.worker].add(1)
+			p.balancer.turn++
+		}
+		batch[kept], p.answers[kept&(batchSize-1)] = d, id
+		kept++
+	}
+	p.forwarded += sent
+	p.counters.events[eventEncapsulated].add(sent)
+	return batch[:kept]
+}
+
+// fits reports whether a packet can take any hop of a group on the fast path.
+// One that cannot must not be counted here and then balanced again.
+func (p *pipeline) fits(d desc, id fib.Group) bool {
+	for i := range p.groups[id].hops {
+		if d.Len-ethLen > uint32(p.groups[id].hops[i].mtu) {
+			return false
+		}
+	}
+	return true
+}
+
+// intermediateFor returns the intermediate that the slow path tunnels a packet
+// to, or nil for the shortest path.
+func (p *pipeline) intermediateFor(d desc, a *area, hash uint64) *intermediate {
+	if a.buckets == nil {
+		return nil
+	}
+	via, ip := p.bucket(a, hash), p.ip(d)
+	p.balancer.turn++
+	if len(via.hops) > 0 {
+		is4, mtu := ip[0]>>4 == 4, p.pathMTU(path{hop: pick(via.hops, hash), bounce: via})
+		switch {
+		case p.fabric.SourceRoute && !canBounce(ip), is4 && mtu < minMTU4, !is4 && mtu < min(len(ip), minMTU6):
+			p.note("balance", "no room for the encapsulation: shortest path")
+			p.count(eventBalanceFallback)
+			return nil
+		}
+	}
+	via.packets[p.worker].add(1)
+	p.traceIntermediate(via)
+	if len(via.hops) == 0 {
+		return nil
+	}
+	return via
+}
+
+// pathMTU returns the size of the longest packet that a path takes whole.
+func (p *pipeline) pathMTU(to path) int {
+	if to.port == nil {
+		return 0
+	}
+	mtu := min(to.port.MTU, 0xffff)
+	switch {
+	case to.bounce == nil:
+		return mtu
+	case p.fabric.SourceRoute:
+		return mtu - bounceLen
+	}
+	if learned := int(to.bounce.pathMTU.Load()); learned != 0 {
+		mtu = min(mtu, learned)
+	}
+	return mtu - tunnelLen
+}
+
+// encapsulate addresses a packet to an intermediate and takes one from its TTL.
+func (p *pipeline) encapsulate(d desc, via *intermediate, hash uint64) desc {
+	p.count(eventEncapsulated)
+	if !p.fabric.SourceRoute {
+		d = desc{Addr: d.Addr - tunnelLen, Len: d.Len + tunnelLen}
+		p.header(d).writeTunnel(d.Len, via, hash)
+		return d
+	}
+	d = desc{Addr: d.Addr - bounceLen, Len: d.Len + bounceLen}
+	ip := p.ip(d)
+	copy(ip, ip[bounceLen:bounceLen+ipv4Len])
+	be.PutUint32(ip[ipv4Len:], bounceOption)
+	copy(ip[ipv4Len+4:], ip[16:20])
+	be.PutUint32(ip[16:], via.address)
+	ip[0] += bounceLen / 4
+	ip[8]--
+	be.PutUint16(ip[2:], uint16(len(ip)))
+	checksum.SetIPv4(ip)
+	p.header(d).setEtherType()
+	return d
+}
+
+// writeTunnel writes the outer headers before the packet at offset 46.
+func (h *header) writeTunnel(frameLen uint32, via *intermediate, hash uint64) {
+	const inner = ethLen + tunnelLen
+	class, ttl, gre := uint64(h[inner+1]), uint64(h[inner+8]), uint32(etherIPv4)
+	if h[inner]>>4 == 6 {
+		class, ttl, gre = uint64(uint8(be.Uint16(h[inner:])>>4)), uint64(h[inner+7]), etherIPv6
+	}
+	ttl--
+	length := uint64(bits.ReverseBytes16(uint16(frameLen - ethLen)))
+	sum := uint64(via.sum) + class<<8 + length + ttl
+	sum = sum&0xffff + sum>>16
+	sum = ^(sum + sum>>16) & 0xffff
+	le.PutUint16(h[12:], etherIPv4>>8)
+	le.PutUint64(h[14:], 0x45|class<<8|length<<16|flagDF<<40)
+	le.PutUint32(h[22:], uint32(ttl|protoUDP<<8|sum<<16))
+	le.PutUint64(h[26:], via.addrs)
+	be.PutUint64(h[34:], (hash<<16|entropyPorts<<48)&(0xffff<<48)|tunnelPort<<32|uint64(frameLen-ethLen-ipv4Len)<<16)
+	be.PutUint32(h[42:], gre)
+}
+
+// canBounce reports whether a packet has room for a source route.
+func canBounce(ip []byte) bool {
+	const maxHeader = 60
+	if ip[0]>>4 != 4 || headerLen4(ip)+bounceLen > maxHeader {
+		return false
+	}
+	o, _ := parseOptions(ip[:headerLen4(ip)])
+	return o.sourceRoute == 0
+}
+
+// hasBounce reports whether a packet, which may be cut short, starts its
+// options with a bounce.
+func hasBounce(ip []byte) bool {
+	return len(ip) >= ipv4Len+bounceLen && ip[0]>>4 == 4 && headerLen4(ip) >= ipv4Len+bounceLen &&
+		headerLen4(ip) <= len(ip) && be.Uint32(ip[ipv4Len:]) == bounceOption
+}
+
+// removeBounce restores the packet as its source sent it, bounceLen bytes on.
+func removeBounce(ip []byte) []byte {
+	copy(ip[16:20], ip[ipv4Len+4:])
+	copy(ip[bounceLen:], ip[:ipv4Len])
+	ip = ip[bounceLen:]
+	ip[0] -= bounceLen / 4
+	be.PutUint16(ip[2:], be.Uint16(ip[2:])-bounceLen)
+	checksum.SetIPv4(ip)
+	return ip
+}

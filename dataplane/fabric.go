@@ -1,0 +1,134 @@
+package dataplane
+
+import (
+	"math/bits"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"carom/fib"
+	"carom/internal/checksum"
+)
+
+// fabric is a Fabric compiled for the workers.
+type fabric struct {
+	*Fabric
+	address uint32
+	routers []uint32 // an open-addressed hash set
+	areas   []*area
+	stats   map[netip.Addr]*bounceStats // set by attach; they outlive the snapshot
+}
+
+type area struct {
+	intermediates []intermediate
+	buckets       *[Buckets]uint16
+}
+
+type intermediate struct {
+	hops    []hop  // empty if packets need no tunnel to it
+	addrs   uint64 // the outer source and destination, as on the wire
+	sum     uint32 // of the outer header's constant words, in the wire's order
+	address uint32
+	*bounceStats
+}
+
+// fabricStats is what the workers record about intermediates.
+type fabricStats struct {
+	workers int
+	byAddr  map[netip.Addr]*bounceStats
+}
+
+type bounceStats struct {
+	packets []paddedCounter // by worker
+	// pathMTU is the least MTU that an ICMP error reported for the tunnel, or 0.
+	pathMTU atomic.Uint32
+	learned atomic.Int64 // when, in Unix seconds
+}
+
+type paddedCounter struct {
+	counter
+	_ [56]byte
+}
+
+// pathMTUAge is how long a reported MTU is believed (RFC 1191 6.3).
+const pathMTUAge = 10 * time.Minute
+
+func (s *snapshot) compileFabric() {
+	if s.Fabric == nil {
+		return
+	}
+	f := &fabric{Fabric: s.Fabric, address: uint32(fib.From4(s.Fabric.Address))}
+	s.fabric = f
+	f.routers = make([]uint32, 4<<bits.Len(uint(len(f.Routers)+1)))
+	*f.routerSlot(f.address) = f.address
+	for _, r := range f.Routers {
+		*f.routerSlot(uint32(fib.From4(r))) = uint32(fib.From4(r))
+	}
+	for _, index := range f.Edges {
+		if p := s.byIndex[index]; p != nil {
+			p.edge = true
+		}
+	}
+	for _, from := range f.Areas {
+		a := &area{buckets: from.Buckets}
+		for _, index := range from.Ports {
+			if p := s.byIndex[index]; p != nil {
+				p.area = a
+			}
+		}
+		for _, via := range from.Intermediates {
+			addrs := append(f.Address.AsSlice(), via.Address.AsSlice()...)
+			constant := checksum.Sum([]byte{0x45, 0, flagDF >> 8, 0, 0, protoUDP}, 0)
+			a.intermediates = append(a.intermediates, intermediate{
+				hops: s.compileHops(via.NextHops), addrs: le.Uint64(addrs), address: be.Uint32(addrs[4:]),
+				sum: uint32(bits.ReverseBytes16(checksum.Sum(addrs, constant))),
+			})
+		}
+		f.areas = append(f.areas, a)
+	}
+}
+
+// attach gives each intermediate its statistics, and forgets those of routers
+// that have left the fabric.
+func (stats *fabricStats) attach(f *fabric) {
+	old := stats.byAddr
+	stats.byAddr = map[netip.Addr]*bounceStats{}
+	if f == nil {
+		return
+	}
+	get := func(addr netip.Addr) *bounceStats {
+		if stats.byAddr[addr] == nil {
+			if stats.byAddr[addr] = old[addr]; old[addr] == nil {
+				stats.byAddr[addr] = &bounceStats{packets: make([]paddedCounter, stats.workers)}
+			}
+		}
+		return stats.byAddr[addr]
+	}
+	for _, addr := range f.Routers {
+		get(addr)
+	}
+	for _, a := range f.areas {
+		for i := range a.intermediates {
+			a.intermediates[i].bounceStats = get(fib.Addr4(a.intermediates[i].address).Addr())
+		}
+	}
+	f.stats = stats.byAddr
+}
+
+func (stats *fabricStats) agePathMTUs() {
+	for _, b := range stats.byAddr {
+		if b.pathMTU.Load() != 0 && time.Since(time.Unix(b.learned.Load(), 0)) > pathMTUAge {
+			b.pathMTU.Store(0)
+		}
+	}
+}
+
+func (f *fabric) routerSlot(addr uint32) *uint32 {
+	for i := uint64(addr) * 0x9e3779b97f4a7c15 >> 32; ; i++ {
+		if slot := &f.routers[i&uint64(len(f.routers)-1)]; *slot == addr || *slot == 0 {
+			return slot
+		}
+	}
+}
+
+func (f *fabric) isRouter(addr uint32) bool { return *f.routerSlot(addr) != 0 }

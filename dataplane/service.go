@@ -1,0 +1,31 @@
+package dataplane
+
+// serviceBatch is the room in which a batch is shown to the Translator.
+type serviceBatch struct {
+	packets  [batchSize][]byte
+	verdicts [batchSize]Verdict
+}
+
+var verdictDrops = [...]reason{NoService: dropNoService, NoBackend: dropNoBackend, FlowTableFull: dropFlowTableFull}
+
+// translate returns the packets that go on.
+func (p *pipeline) translate(batch []desc) []desc {
+	packets, verdicts := p.services.packets[:len(batch)], p.services.verdicts[:len(batch)]
+	for i, d := range batch {
+		d.Len = max(d.Len, ethLen)
+		packets[i] = p.ip(d)
+	}
+	p.Translator.Translate(p.worker, packets, verdicts)
+	kept := batch[:0]
+	for i, d := range batch {
+		if verdicts[i] > Translated {
+			p.drop(d, verdictDrops[verdicts[i]])
+			continue
+		}
+		if p.trace != nil && verdicts[i] == Translated {
+			p.note("service", "translated to "+describe(packets[i]))
+		}
+		kept = append(kept, d)
+	}
+	return kept
+}

@@ -1,0 +1,55 @@
+// Package cpupin ties goroutines to processors.
+package cpupin
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// Allowed lists the CPUs that the process may run on.
+var Allowed = sync.OnceValue(func() []int {
+	var set unix.CPUSet
+	if unix.SchedGetaffinity(os.Getpid(), &set) != nil {
+		return []int{0}
+	}
+	var cpus []int
+	for cpu := 0; len(cpus) < set.Count(); cpu++ {
+		if set.IsSet(cpu) {
+			cpus = append(cpus, cpu)
+		}
+	}
+	return cpus
+})
+
+// The main thread stays with the main goroutine. If a pinned goroutine took
+// it, the thread could not end, and would lend its CPU to the whole process.
+func init() { runtime.LockOSThread() }
+
+// Pin gives the calling goroutine a thread of its own on one CPU. The thread
+// ends with the goroutine.
+func Pin(cpu int) error {
+	runtime.LockOSThread()
+	var set unix.CPUSet
+	set.Set(cpu)
+	if err := unix.SchedSetaffinity(0, &set); err != nil {
+		return fmt.Errorf("cannot run on CPU %d (this process may use %v): %w", cpu, Allowed(), err)
+	}
+	return nil
+}
+
+// Do runs f on one CPU and waits for it.
+func Do(cpu int, f func() error) error {
+	done := make(chan error)
+	go func() {
+		err := Pin(cpu)
+		if err == nil {
+			err = f()
+		}
+		done <- err
+	}()
+	return <-done
+}

@@ -1,0 +1,136 @@
+// Package netdev reads and changes the driver settings of an interface.
+package netdev
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/safchain/ethtool"
+	"golang.org/x/sys/unix"
+)
+
+// Device is an interface in the namespace of the goroutine that opened it. It
+// remembers each change, so that Restore can undo it.
+type Device struct {
+	name    string
+	sysfs   *os.Root
+	ethtool *ethtool.Ethtool
+	undo    []func()
+}
+
+// Open finds an interface.
+func Open(name string) (*Device, error) {
+	sysfs, err := openSysfs()
+	if err != nil {
+		return nil, err
+	}
+	defer sysfs.Close()
+	d := &Device{name: name}
+	if d.sysfs, err = sysfs.OpenRoot("class/net/" + name); err != nil {
+		return nil, err
+	}
+	if d.ethtool, err = ethtool.NewEthtool(); err != nil {
+		_ = d.sysfs.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
+// openSysfs prefers a private mount, because /sys shows the namespace that
+// mounted it, which after setns is not ours.
+func openSysfs() (*os.Root, error) {
+	if config, err := unix.Fsopen("sysfs", unix.FSOPEN_CLOEXEC); err == nil {
+		defer unix.Close(config)
+		if unix.FsconfigCreate(config) == nil {
+			if mount, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0); err == nil {
+				defer unix.Close(mount)
+				return os.OpenRoot(fmt.Sprintf("/proc/self/fd/%d", mount))
+			}
+		}
+	}
+	return os.OpenRoot("/sys")
+}
+
+// Queues returns the numbers of receive and transmit queues in use.
+func (d *Device) Queues() (rx, tx int, err error) {
+	entries, err := fs.ReadDir(d.sysfs.FS(), "queues")
+	for _, e := range entries {
+		if strings.HasPrefix(e.Name(), "rx-") {
+			rx++
+		} else {
+			tx++
+		}
+	}
+	return rx, tx, err
+}
+
+// Driver returns the driver's name, or "".
+func (d *Device) Driver() string {
+	name, _ := d.ethtool.DriverName(d.name)
+	return name
+}
+
+// IsHardware reports whether the interface sits on a bus.
+func (d *Device) IsHardware() bool {
+	_, err := d.sysfs.Lstat("device")
+	return err == nil
+}
+
+// Get reads an attribute under /sys/class/net/NAME.
+func (d *Device) Get(attribute string) (string, error) {
+	value, err := d.sysfs.ReadFile(attribute)
+	return strings.TrimSpace(string(value)), err
+}
+
+// Set changes an attribute under /sys/class/net/NAME.
+func (d *Device) Set(attribute, value string) error {
+	old, err := d.Get(attribute)
+	if err != nil || old == value {
+		return err
+	}
+	if err := d.sysfs.WriteFile(attribute, []byte(value), 0); err != nil {
+		return err
+	}
+	d.undo = append(d.undo, func() { _ = d.sysfs.WriteFile(attribute, []byte(old), 0) })
+	return nil
+}
+
+// DeferInterrupts leaves receive work to a busy-polling thread for as long as
+// it keeps polling, as the kernel's NAPI documentation advises.
+func (d *Device) DeferInterrupts() error {
+	return errors.Join(d.Set("napi_defer_hard_irqs", "2"), d.Set("gro_flush_timeout", "200000"))
+}
+
+// Disable turns off ethtool features, and reports whether all are now off.
+func (d *Device) Disable(features ...string) bool {
+	before, _ := d.ethtool.Features(d.name)
+	for _, f := range features {
+		if before[f] && d.ethtool.Change(d.name, map[string]bool{f: false}) == nil {
+			d.undo = append(d.undo, func() { _ = d.ethtool.Change(d.name, map[string]bool{f: true}) })
+		}
+	}
+	after, _ := d.ethtool.Features(d.name)
+	for _, f := range features {
+		if after[f] {
+			return false
+		}
+	}
+	return true
+}
+
+// Restore undoes every change and releases the device.
+func (d *Device) Restore() {
+	for _, undo := range d.undo {
+		undo()
+	}
+	d.Close()
+}
+
+// Close releases the device and keeps the changes.
+func (d *Device) Close() {
+	d.ethtool.Close()
+	_ = d.sysfs.Close()
+}
