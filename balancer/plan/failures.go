@@ -29,7 +29,7 @@ func (p *Plan) Failures(ctx context.Context, options ...Option) (Failures, error
 	highest := 0.0
 	for c, cable := range n.Cables {
 		report.report(float64(c), float64(len(n.Cables)))
-		rest, err := newNetwork(ctx, n.Without(cable), p.Scheme)
+		rest, err := p.damaged(ctx, cable)
 		if errors.Is(err, ErrUnreachable) || errors.Is(err, ErrNoIntermediate) {
 			result.Partitions = append(result.Partitions, n.LinkIndex[cable[0]])
 			continue
@@ -52,7 +52,7 @@ func (p *Plan) Failures(ctx context.Context, options ...Option) (Failures, error
 		}
 		if p.Scheme.optimised() {
 			report.report(float64(i), float64(len(n.Cables)))
-			rest, err := newNetwork(ctx, n.Without(n.Cables[c]), p.Scheme)
+			rest, err := p.damaged(ctx, n.Cables[c])
 			if err != nil {
 				return result, err
 			}
@@ -68,6 +68,14 @@ func (p *Plan) Failures(ctx context.Context, options ...Option) (Failures, error
 		}
 	}
 	return result, nil
+}
+
+func (p *Plan) damaged(ctx context.Context, cable []int32) (*network, error) {
+	r, err := p.network.without(ctx, cable, p.Scheme.base())
+	if err != nil {
+		return nil, err
+	}
+	return newNetwork(r, p.Scheme)
 }
 
 // utilisationOn returns the worst case of the plan's weights on a damaged

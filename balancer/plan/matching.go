@@ -3,6 +3,7 @@ package plan
 import (
 	"context"
 	"math"
+	"slices"
 
 	"carom/balancer/plan/internal/transport"
 )
@@ -25,23 +26,53 @@ func (n *network) newMatcher() *matcher {
 	return &matcher{network: n, tracer: n.newTracer(), largest: make([]float64, len(n.Nodes))}
 }
 
-// match returns a link's worst case, or nothing if a bound shows that its
-// utilisation cannot exceed floor. The matrix holds only pairs that cross it.
-func (m *matcher) match(ctx context.Context, link int32, floor float64) worstCase {
+// mayExceed tries two cheap bounds on a link's utilisation. If neither is within
+// floor, the link's crossings are ready for shape and match.
+func (m *matcher) mayExceed(link int32, floor float64) bool {
 	enough, bound := floor*m.Capacity[link], 0.0
 	for d := range m.to {
 		if t := &m.to[d]; m.receive[d] > 0 && t.uses.Has(link) {
 			bound += float64(m.receive[d] * m.split(t, link))
 		}
 	}
-	if bound <= enough || m.collect(link) <= enough {
-		return worstCase{}
+	return bound > enough && m.collect(link) > enough
+}
+
+// shape hashes a link's matching problem without regard to who is who, by colour
+// refinement. That determines the optimum of its linear program, so of all the
+// links of one shape, as in a torus, only one needs matching.
+func (m *matcher) shape(link int32) uint64 {
+	n := int32(len(m.Nodes))
+	colours := make([]uint64, 2*n) // the sources, then the destinations
+	for _, c := range m.crossings {
+		colours[c.from], colours[n+c.to] = mix(1, m.send[c.from]), mix(2, m.receive[c.to])
 	}
+	for classes := 0; ; {
+		next := slices.Clone(colours)
+		for _, c := range m.crossings {
+			next[c.from] += mix(colours[n+c.to], c.share)
+			next[n+c.to] += mix(colours[c.from], c.share)
+		}
+		colours = slices.Clone(next)
+		slices.Sort(next)
+		shape := mix(0, m.Capacity[link])
+		for _, colour := range next {
+			shape = mix(shape+colour, 0)
+		}
+		before := classes
+		if classes = len(slices.Compact(next)); classes == before {
+			return shape
+		}
+	}
+}
+
+// match returns a link's worst case. Its matrix holds only pairs that cross it.
+func (m *matcher) match(ctx context.Context, link int32) worstCase {
 	// Sources with the same shares act as one, and so do destinations.
 	sourceKeys, sinkKeys := make([]uint64, len(m.Nodes)), make([]uint64, len(m.Nodes))
 	for _, c := range m.crossings {
-		sourceKeys[c.from] += fingerprint(c.to, c.share)
-		sinkKeys[c.to] += fingerprint(c.from, c.share)
+		sourceKeys[c.from] += mix(uint64(c.to), c.share)
+		sinkKeys[c.to] += mix(uint64(c.from), c.share)
 	}
 	sources, sinks := pool(sourceKeys, m.send), pool(sinkKeys, m.receive)
 	shares := make([][]float64, len(sources.totals))
@@ -89,9 +120,10 @@ func (m *matcher) collect(link int32) float64 {
 	return min(bySinks, dot(m.send, m.largest))
 }
 
-// fingerprint hashes one share with the finaliser of SplitMix64.
-func fingerprint(node int32, share float64) uint64 {
-	x := math.Float64bits(share) + uint64(node+1)*0x9e3779b97f4a7c15
+// mix hashes a key and a value with the finaliser of SplitMix64. It rounds off
+// the value's last 12 bits, which depend on the order of a sum.
+func mix(key uint64, value float64) uint64 {
+	x := (math.Float64bits(value)+1<<11)>>12 + (key+1)*0x9e3779b97f4a7c15
 	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
 	x = (x ^ x>>27) * 0x94d049bb133111eb
 	return x ^ x>>31

@@ -1,7 +1,6 @@
 package plan
 
 import (
-	"context"
 	"errors"
 	"fmt"
 
@@ -22,14 +21,10 @@ type network struct {
 	intermediates []int32
 }
 
-func newNetwork(ctx context.Context, g *graph.Graph, scheme Scheme) (*network, error) {
-	r, err := route(ctx, g, scheme.base())
-	if err != nil {
-		return nil, err
-	}
+func newNetwork(r *routing, scheme Scheme) (*network, error) {
 	n := &network{routing: r}
 	var sources, sinks []int32
-	for i, node := range g.Nodes {
+	for i, node := range r.Nodes {
 		n.send, n.receive = append(n.send, node.Ingress), append(n.receive, node.Egress)
 		if node.Ingress > 0 {
 			sources = append(sources, int32(i))
@@ -44,7 +39,7 @@ func newNetwork(ctx context.Context, g *graph.Graph, scheme Scheme) (*network, e
 	if err := n.connects(sources, sinks); err != nil {
 		return nil, err
 	}
-	for i, node := range g.Nodes {
+	for i, node := range r.Nodes {
 		self := []int32{int32(i)}
 		if scheme.twoPhase() && !node.NoIntermediate && !node.Segment && n.connects(sources, self) == nil && n.connects(self, sinks) == nil {
 			n.intermediates = append(n.intermediates, int32(i))

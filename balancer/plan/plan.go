@@ -88,7 +88,11 @@ func Solve(ctx context.Context, t *topology.Topology, scheme Scheme, options ...
 	if err != nil {
 		return nil, err
 	}
-	n, err := newNetwork(ctx, g, scheme)
+	r, err := route(ctx, g, scheme.base())
+	if err != nil {
+		return nil, err
+	}
+	n, err := newNetwork(r, scheme)
 	if err != nil {
 		return nil, err
 	}

@@ -93,6 +93,27 @@ func TestTheFullProgramSurvivesSymmetry(t *testing.T) {
 	}
 }
 
+// Matching every link, with no bound or shape to skip it, gives the same answer.
+func TestSkippedLinksAreNeverTheWorst(t *testing.T) {
+	for _, argument := range []string{"torus:size=6", "mesh:size=6", "hypercube:dim=5", "dragonfly:a=3", "dcell", "fat-tree:ports=6"} {
+		for _, change := range []func(*topology.Topology){
+			func(*topology.Topology) {},
+			func(top *topology.Topology) { top.Links[17].Capacity = 0.99 },
+			func(top *topology.Topology) { top.Routers[7].Ingress *= 1.01 },
+		} {
+			top := load(t, argument)
+			change(top)
+			p := solve(t, top, ECMP)
+			m, worst := p.network.newMatcher(), 0.0
+			for _, l := range p.network.allLinks() {
+				m.collect(l)
+				worst = max(worst, m.match(t.Context(), l).utilisation)
+			}
+			near(t, argument, p.Utilisation, worst)
+		}
+	}
+}
+
 func TestRatesOfVeryDifferentSizesAreProvedOptimal(t *testing.T) {
 	for seed := range uint64(300) {
 		top := randomnet.New(seed, randomnet.Shape{Routers: 2 + int(seed%40), Unbalanced: seed%2 == 1, EqualCosts: seed%3 == 0})
@@ -210,6 +231,8 @@ func TestMatrixFiles(t *testing.T) {
 		"a b 1.5\n# note\n\n b   a  2k":      "[{0 1 1.5} {1 0 2000}]",
 		"from,to,rate\nNew York, b, 1Gbit\n": "[{2 1 1e+09}]",
 		"a;New York;2\n;;\n":                 "[{0 2 2}]",
+		"Rate;note;To;From\n2;;a;b":          "[{1 0 2}]",
+		"from,to,rate\na,b,1,5":              `line 2: "a,b,1,5" is not`,
 		"a\tNew York\t2":                     "[{0 2 2}]",
 		"Rome,+IT Oslo,+NO 3":                "[{3 4 3}]",
 		`"Rome,+IT",a,3`:                     "[{3 0 3}]",

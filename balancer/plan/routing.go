@@ -2,6 +2,7 @@ package plan
 
 import (
 	"context"
+	"slices"
 
 	"carom/balancer/internal/graph"
 	"carom/balancer/internal/parallel"
@@ -25,6 +26,17 @@ type routing struct {
 func route(ctx context.Context, g *graph.Graph, base Scheme) (*routing, error) {
 	r := &routing{g, make([]routes, len(g.Nodes))}
 	return r, parallel.For(ctx, len(g.Nodes), func(_, d int) { r.to[d] = r.routesTo(int32(d), base) })
+}
+
+// without returns the routing once some links have failed. Routes that used
+// none of them stay as they are.
+func (r *routing) without(ctx context.Context, links []int32, base Scheme) (*routing, error) {
+	rest := &routing{r.Without(links), slices.Clone(r.to)}
+	return rest, parallel.For(ctx, len(r.Nodes), func(_, d int) {
+		if slices.ContainsFunc(links, r.to[d].uses.Has) {
+			rest.to[d] = rest.routesTo(int32(d), base)
+		}
+	})
 }
 
 func (r *routing) routesTo(destination int32, base Scheme) routes {

@@ -71,15 +71,23 @@ func (n *network) worstDirect(ctx context.Context, floor float64, report progres
 		matchers[i] = n.newMatcher()
 	}
 	var worst worstCase
+	matched := map[uint64]bool{}
 	for done := 0; done < len(links); {
 		// The floor moves only between blocks, so timing cannot change the result.
 		block := links[done:min(len(links), done+min(done+1, 256))]
-		found := make([]worstCase, len(block))
-		err := parallel.For(ctx, len(block), func(worker, i int) { found[i] = matchers[worker].match(ctx, block[i], floor*(1+tie)) })
+		found, shapes := make([]worstCase, len(block)), make([]uint64, len(block))
+		err := parallel.For(ctx, len(block), func(worker, i int) {
+			if m := matchers[worker]; m.mayExceed(block[i], floor*(1+tie)) {
+				if shapes[i] = m.shape(block[i]); !matched[shapes[i]] {
+					found[i] = m.match(ctx, block[i])
+				}
+			}
+		})
 		if err != nil {
 			return worstCase{}, err
 		}
-		for _, w := range found {
+		for i, w := range found {
+			matched[shapes[i]] = true
 			if w.utilisation > floor*(1+tie) {
 				worst, floor = w, w.utilisation
 			}

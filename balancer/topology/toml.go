@@ -101,7 +101,12 @@ func (d *draft) readTOML(text []byte) error {
 			silent++
 		}
 	}
-	if silent > 0 && slices.ContainsFunc(d.Links, func(l Link) bool { return l.Capacity >= 1e6 }) {
+	inBits := slices.ContainsFunc(d.Links, func(l Link) bool { return l.Capacity >= 1e6 }) ||
+		slices.ContainsFunc(d.Routers, func(r Router) bool { return r.Ingress >= 1e6 })
+	if inBits && slices.ContainsFunc(d.Routers, func(r Router) bool { return r.Ingress == 1 || r.Egress == 1 }) {
+		d.warnf("some routers have the default demand of 1 bit/s: set ingress and egress under [defaults]")
+	}
+	if inBits && silent > 0 {
 		d.warnf("%d links state no capacity and get 1 bit/s: set capacity under [defaults]", silent)
 	}
 	return nil
