@@ -168,10 +168,8 @@ func (p *Plan) LinkLoads(ctx context.Context, matrix []Demand) ([]float64, error
 func (p *Plan) NextLinks(router, destination int) []int {
 	n := p.network
 	var links []int
-	for _, l := range n.Out[n.NodeOf[router]] {
-		if n.to[n.NodeOf[destination]].uses.Has(l) {
-			links = append(links, n.LinkIndex[l])
-		}
+	for l := range n.nextHops(&n.to[n.NodeOf[destination]], n.NodeOf[router]) {
+		links = append(links, n.LinkIndex[l])
 	}
 	return links
 }

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"context"
+	"iter"
 	"slices"
 
 	"carom/balancer/internal/graph"
@@ -70,6 +71,15 @@ func (r *routing) routesTo(destination int32, base Scheme) routes {
 	return t
 }
 
+func (r *routing) nextHops(t *routes, node int32) iter.Seq[int32] {
+	return func(yield func(int32) bool) {
+		end := r.First[node+1]
+		for l := t.uses.Next(r.First[node], end); l < end && yield(l); {
+			l = t.uses.Next(l+1, end)
+		}
+	}
+}
+
 // ways returns how many ECMP members a next-hop link stands for.
 func (r *routing) ways(t *routes, l int32) int32 {
 	if r.Segment[r.To[l]] {
@@ -121,12 +131,10 @@ func (r *routing) loads(ctx context.Context, offer func(d int, sent []float64) b
 				continue
 			}
 			each := held[node] / float64(t.members[node])
-			for _, l := range r.Out[node] {
-				if t.uses.Has(l) {
-					amount := float64(each * float64(r.ways(t, l)))
-					load[l] += amount
-					held[r.To[l]] += amount
-				}
+			for l := range r.nextHops(t, node) {
+				amount := float64(each * float64(r.ways(t, l)))
+				load[l] += amount
+				held[r.To[l]] += amount
 			}
 		}
 	})
@@ -150,10 +158,8 @@ func (r *routing) tolls(ctx context.Context, h hose, price []float64) ([]float64
 		fare[d] = 0
 		for _, node := range t.order[1:] {
 			total := 0.0
-			for _, l := range r.Out[node] {
-				if t.uses.Has(l) {
-					total += float64((price[l] + fare[r.To[l]]) * float64(r.ways(t, l)))
-				}
+			for l := range r.nextHops(t, node) {
+				total += float64((price[l] + fare[r.To[l]]) * float64(r.ways(t, l)))
 			}
 			fare[node] = total / float64(t.members[node])
 			toll[d] += float64(h.send[node] * fare[node])

@@ -147,11 +147,9 @@ func (p *Plan) deliveredPart(ctx context.Context, s Simulation, factor float64) 
 func (r *routing) pick(node, destination int32, random *rand.Rand) int32 {
 	t := &r.to[destination]
 	member := random.Int32N(t.members[node])
-	for _, l := range r.Out[node] {
-		if t.uses.Has(l) {
-			if member -= r.ways(t, l); member < 0 {
-				return l
-			}
+	for l := range r.nextHops(t, node) {
+		if member -= r.ways(t, l); member < 0 {
+			return l
 		}
 	}
 	panic("plan: a node has fewer next hops than members")

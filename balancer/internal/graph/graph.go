@@ -21,6 +21,7 @@ type Graph struct {
 	Cable    []int32   // the index in Cables of each link's cable
 	Cables   [][]int32 // one link, or two opposite ones
 	Out, In  [][]int32 // the links of each node, ascending
+	First    []int32   // the links out of node i are numbered from First[i] up to First[i+1]
 
 	// The topology's index of each node and link, and the reverse.
 	RouterIndex, LinkIndex []int
@@ -56,6 +57,10 @@ func New(t *topology.Topology) (*Graph, error) {
 		g.Cost, g.Capacity = append(g.Cost, int64(link.Cost)), append(g.Capacity, link.Capacity)
 		g.Cable, g.Cables[cable] = append(g.Cable, cable), append(g.Cables[cable], l)
 		g.Out[from], g.In[to] = append(g.Out[from], l), append(g.In[to], l)
+	}
+	g.First = make([]int32, 1+len(g.Nodes))
+	for node, links := range g.Out {
+		g.First[node+1] = g.First[node] + int32(len(links))
 	}
 	return g, nil
 }

@@ -66,3 +66,14 @@ func (s Set) Except(other Set) iter.Seq[int32] {
 		}
 	}
 }
+
+// Next returns the least number in the set from i on, or one not below end if
+// there is none before end.
+func (s Set) Next(i, end int32) int32 {
+	for ; i < end; i = i | 63 + 1 {
+		if word := s[i>>6] >> (i & 63); word != 0 {
+			return i + int32(bits.TrailingZeros64(word))
+		}
+	}
+	return end
+}
