@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
+	"slices"
 
 	"carom/balancer/internal/parallel"
 	"carom/balancer/plan/internal/simplex"
@@ -96,15 +98,28 @@ func (n *network) newGame(links, columns partition, unit float64, report progres
 }
 
 func (g *game) solve(ctx context.Context, stretches []float64) (best optimum, err error) {
-	first, err := g.converge(ctx)
+	// A slight taste for short paths breaks ties the same way in every round,
+	// so that the search does not wander among equal optima.
+	paths, onlyQ := append(g.columns.means(stretches), 0), make([]float64, len(g.columns)+1)
+	guide, random := scaled(paths, 1e-3/slices.Max(paths)), rand.NewPCG(5, 6)
+	for c := range g.columns {
+		guide[c] += float64(1e-4 * float64(random.Uint64()>>44) / (1 << 20))
+	}
+	guide[len(g.columns)], onlyQ[len(g.columns)] = 1, 1
+	g.program.SetCost(guide)
+	if _, err := g.converge(ctx, g.program.Approach); err != nil {
+		return best, err
+	}
+	g.program.SetCost(onlyQ)
+	first, err := g.converge(ctx, g.program.Solve)
 	if err != nil {
 		return best, err
 	}
 	if best.bound, err = g.dualBound(ctx); err != nil {
 		return best, err
 	}
-	g.program.ThenMinimise(append(g.columns.means(stretches), 0))
-	shortest, failure := g.converge(ctx)
+	g.program.ThenMinimise(paths)
+	shortest, failure := g.converge(ctx, g.program.Solve)
 	// If rounding defeats the search for short paths, the first optimum stands.
 	for _, best.weights = range [][]float64{shortest, first} {
 		if best.weights == nil {
@@ -119,10 +134,10 @@ func (g *game) solve(ctx context.Context, stretches []float64) (best optimum, er
 }
 
 // converge solves and adds rows until the weights break no link.
-func (g *game) converge(ctx context.Context) ([]float64, error) {
+func (g *game) converge(ctx context.Context, solve func(context.Context) error) ([]float64, error) {
 	const mostRounds = 5000
 	for range mostRounds {
-		if err := g.program.Solve(ctx); err != nil {
+		if err := solve(ctx); err != nil {
 			return nil, err
 		}
 		x := g.program.Solution()

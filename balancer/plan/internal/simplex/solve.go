@@ -7,9 +7,10 @@ import (
 )
 
 const (
-	tolerance     = 1e-10 // how far below zero a value or a reduced cost may be
-	smallestPivot = 1e-9
-	roundingNoise = 1e-7 // an infeasibility this small that no pivot mends is rounding
+	tolerance     = 1e-9 // how far below zero a value or a reduced cost may be
+	smallestPivot = 1e-7
+	negligible    = 1e-12 // a cell this small is what rounding left of a zero
+	roundingNoise = 1e-7  // an infeasibility this small that no pivot mends is rounding
 )
 
 // The ways in which Solve fails.
@@ -22,14 +23,14 @@ var (
 // every ratio test, which can make the simplex method cycle, so each method
 // steers by slightly perturbed numbers and the other cleans up after it.
 func (p *Program) Solve(ctx context.Context) error {
-	for _, shake := range []float64{1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13} {
+	for _, shake := range []float64{1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14} {
 		if err := p.dual(ctx, shake); err != nil {
 			return err
 		}
 		if err := p.primal(ctx, shake); err != nil {
 			return err
 		}
-		if p.drifted() && shake > 1e-9 {
+		if p.drifted() && shake > 1e-10 {
 			p.refactor()
 		} else if p.leaving() < 0 {
 			return nil
@@ -37,6 +38,10 @@ func (p *Program) Solve(ctx context.Context) error {
 	}
 	return ErrStalled
 }
+
+// Approach finds a feasible solution that is close to optimal. It saves Solve's
+// cleaning up while more rows are still to come.
+func (p *Program) Approach(ctx context.Context) error { return p.dual(ctx, 1e-9) }
 
 func (p *Program) perturbed(v, shake float64) float64 {
 	const one = 1 << 53

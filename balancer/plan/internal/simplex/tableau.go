@@ -62,6 +62,11 @@ func (p *Program) ThenMinimise(cost []float64) {
 	for j, v := range p.nonbasic {
 		p.frozen[v] = p.frozen[v] || p.reduced[j] > 10*tolerance
 	}
+	p.SetCost(cost)
+}
+
+// SetCost replaces the costs, none of which may be negative.
+func (p *Program) SetCost(cost []float64) {
 	p.cost = slices.Clone(cost)
 	p.price()
 }
@@ -107,13 +112,16 @@ func (p *Program) pivot(r, c int) {
 	row := p.cells[r]
 	element := row[c]
 	row[c] = 1
-	for j := range row {
-		row[j] /= element
+	for j, cell := range row {
+		if row[j] /= element; j < p.columns && math.Abs(cell) < negligible {
+			row[j] = 0
+		}
 	}
 	eliminate := func(other []float64) {
 		factor := other[c]
-		other[c] = 0
-		subtract(other, row, factor)
+		if other[c] = 0; math.Abs(factor) >= negligible {
+			subtract(other, row, factor)
+		}
 	}
 	for i, other := range p.cells {
 		if i != r {
@@ -144,19 +152,16 @@ func subtract(from, row []float64, factor float64) {
 
 // drifted reports whether rounding has parted the tableau from the given rows.
 func (p *Program) drifted() bool {
-	residual := make([]float64, len(p.rows))
+	values := make([]float64, len(p.frozen))
 	for i, v := range p.basic {
-		value := p.cells[i][p.columns]
-		if v >= p.columns {
-			residual[v-p.columns] += value
-			continue
-		}
-		for k, row := range p.rows {
-			residual[k] += float64(row[v] * value)
-		}
+		values[v] = p.cells[i][p.columns]
 	}
 	for k, row := range p.rows {
-		if math.Abs(residual[k]-row[p.columns]) > 10*tolerance {
+		residual := values[p.columns+k] - row[p.columns]
+		for j, a := range row[:p.columns] {
+			residual += float64(a * values[j])
+		}
+		if math.Abs(residual) > 10*tolerance {
 			return true
 		}
 	}
