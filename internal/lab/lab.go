@@ -13,6 +13,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
@@ -24,6 +25,7 @@ type Lab struct {
 	// Dir is a scratch folder that Close removes.
 	Dir string
 
+	links     atomic.Int32
 	mu        sync.Mutex
 	nodes     []*Node
 	processes []*Process

@@ -30,6 +30,9 @@ func Connect(a, b End) error {
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerNamespace = b.Name, netlink.NsFd(b.Node.ns)
 	veth.PeerNumRxQueues, veth.PeerNumTxQueues = uint32(max(b.Queues, 1)), uint32(max(b.Queues, 1))
+	// The kernel reports a change of carrier up to a second late when both ends
+	// have the same index. The other end takes a low one.
+	veth.Index = 1000 + int(a.Node.lab.links.Add(1))
 	if err := a.Node.Netlink.LinkAdd(veth); err != nil {
 		return fmt.Errorf("join %s:%s to %s:%s: %w", a.Node.Name, a.Name, b.Node.Name, b.Name, err)
 	}

@@ -1,0 +1,152 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"carom/fib"
+	"carom/internal/algorithms"
+	"carom/internal/routefile"
+	"carom/internal/textfile"
+)
+
+func init() {
+	register("", func() *cobra.Command { return group("fib", "Use a forwarding table offline") })
+	register("", func() *cobra.Command { return group("bench", "Measure Carom on this machine") })
+	register("fib", newFIBLookup)
+}
+
+// loadRoutes reads a route file, with a progress bar and its warnings.
+func loadRoutes(cmd *cobra.Command, path string, opts routefile.Options) (*routefile.Routes, error) {
+	update, finish := progress(cmd, path)
+	opts.Progress = update
+	routes, err := routefile.Load(path, opts)
+	if finish(); err != nil {
+		return nil, err
+	}
+	for _, w := range routes.Warnings {
+		warn(cmd, w)
+	}
+	return routes, nil
+}
+
+func newFIBLookup() *cobra.Command {
+	var name string
+	var via []string
+	cmd := &cobra.Command{
+		Use:   "lookup FILE...",
+		Short: "Apply route files in order, then look up the addresses on standard input",
+		Args:  cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, files []string) error {
+			hops, err := routefile.ParseNextHops(via)
+			if err != nil {
+				return usagef("--via: %w", err)
+			}
+			if !slices.Contains(algorithms.Names(), name) {
+				return usagef("--fib %q: use one of %s", name, strings.Join(algorithms.Names(), ", "))
+			}
+			table, err := algorithms.New(name, fib.Options{})
+			if err != nil {
+				return err
+			}
+			defer table.Close()
+			answers := answerTable{table: table, names: []string{"-"}, groups: map[string]fib.Group{}}
+			for _, path := range files {
+				routes, err := loadRoutes(cmd, path, routefile.Options{Via: hops})
+				if err != nil {
+					return err
+				}
+				if err := answers.apply(routes); err != nil {
+					return fmt.Errorf("%s: %w", path, err)
+				}
+			}
+			asJSON, _ := cmd.Flags().GetBool("json")
+			return answers.serve(cmd.InOrStdin(), cmd.OutOrStdout(), asJSON)
+		},
+	}
+	cmd.Flags().StringVar(&name, "fib", algorithms.Default, "the algorithm: "+strings.Join(algorithms.Names(), ", "))
+	cmd.Flags().StringSliceVar(&via, "via", nil, "next hops for routes that name none, by address family")
+	return jsonFlag(cmd)
+}
+
+// answerTable is a forwarding table whose groups are texts.
+type answerTable struct {
+	table  fib.Table
+	names  []string
+	groups map[string]fib.Group
+}
+
+func (a *answerTable) apply(routes *routefile.Routes) error {
+	known := map[*routefile.Target]fib.Group{}
+	for prefix, target := range routes.All() {
+		if target == nil {
+			a.table.Delete(prefix)
+			continue
+		}
+		if known[target] == fib.NoRoute {
+			name := target.String()
+			if a.groups[name] == fib.NoRoute {
+				if len(a.names) > int(fib.MaxGroup) {
+					return fmt.Errorf("more than the limit of %d different sets of next hops", fib.MaxGroup)
+				}
+				a.groups[name], a.names = fib.Group(len(a.names)), append(a.names, name)
+			}
+			known[target] = a.groups[name]
+		}
+		if err := a.table.Insert(prefix, known[target]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// flushingReader flushes the answers before it waits for more questions.
+type flushingReader struct {
+	io.Reader
+	out *bufio.Writer
+}
+
+func (f flushingReader) Read(p []byte) (int, error) {
+	if err := f.out.Flush(); err != nil {
+		return 0, err
+	}
+	return f.Reader.Read(p)
+}
+
+func (a *answerTable) serve(in io.Reader, w io.Writer, asJSON bool) error {
+	out := bufio.NewWriter(w)
+	defer out.Flush()
+	lines := bufio.NewScanner(textfile.Decode(bufio.NewReader(flushingReader{in, out})))
+	for n := 1; lines.Scan(); n++ {
+		text, _, _ := strings.Cut(lines.Text(), "#")
+		for word := range strings.FieldsSeq(text) {
+			addr, err := netip.ParseAddr(word)
+			if err != nil {
+				return fmt.Errorf("standard input:%d: %q is not an address such as 198.18.1.2 or 2001:db8::2", n, word)
+			}
+			group := a.table.Lookup(addr)
+			if !asJSON {
+				fmt.Fprintln(out, word, a.names[group])
+				continue
+			}
+			answer := struct {
+				Address  netip.Addr `json:"address"`
+				NextHops []string   `json:"next_hops"`
+			}{addr, []string{}}
+			if group != fib.NoRoute {
+				answer.NextHops = strings.Split(a.names[group], ",")
+			}
+			if err := json.NewEncoder(out).Encode(answer); err != nil {
+				return err
+			}
+		}
+	}
+	return lines.Err()
+}

@@ -1,0 +1,115 @@
+// Package routefile reads routing tables from files, recognising the form by
+// content. A file is read whole before any of it is used, so that a bad one
+// changes nothing.
+package routefile
+
+import (
+	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+
+	"carom/fib"
+	"carom/internal/textfile"
+)
+
+// The limits on one file.
+const (
+	MaxRecords = fib.DefaultMaxPrefixes
+	MaxTargets = int(fib.MaxGroup)
+	maxBytes   = 4 << 30 // after decompression
+	maxLine    = 64 << 10
+	// maxFiller bounds the text between two routes, so that a compressed file
+	// of nothing but blanks is refused at once.
+	maxFiller = 16 << 20
+)
+
+// Options say how to read a file.
+type Options struct {
+	// Via are the next hops of routes that name none, by address family.
+	Via []NextHop
+	// NoNextHops accepts routes that have no next hop even so.
+	NoNextHops bool
+	// Progress is told how many of the file's bytes have been read.
+	Progress func(done, total int64)
+}
+
+// Load reads a file.
+func Load(path string, opts Options) (*Routes, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return Read(WithProgress(f, opts.Progress), path, opts)
+}
+
+// WithProgress reports the reading of a file to progress, if that is not nil.
+func WithProgress(f *os.File, progress func(done, total int64)) io.Reader {
+	info, err := f.Stat()
+	if progress == nil || err != nil {
+		return f
+	}
+	return &progressReader{r: f, total: info.Size(), report: progress}
+}
+
+type progressReader struct {
+	r           io.Reader
+	done, total int64
+	report      func(done, total int64)
+}
+
+func (p *progressReader) Read(b []byte) (int, error) {
+	n, err := p.r.Read(b)
+	p.done += int64(n)
+	p.report(p.done, p.total)
+	return n, err
+}
+
+// Read reads a stream, which errors call name.
+func Read(r io.Reader, name string, opts Options) (*Routes, error) {
+	in, err := textfile.Decompress(r, maxBytes)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return readText(textfile.Decode(in), name, opts)
+}
+
+// ParsePrefix reads a prefix, or a bare address as a host route. It does not
+// mask host bits.
+func ParsePrefix(text string) (netip.Prefix, error) {
+	if !strings.Contains(text, "/") {
+		if addr, err := netip.ParseAddr(text); err == nil && addr.Zone() == "" {
+			return netip.PrefixFrom(addr, addr.BitLen()), nil
+		}
+	} else if prefix, err := netip.ParsePrefix(text); err == nil {
+		return prefix, nil
+	}
+	return netip.Prefix{}, fmt.Errorf("%q is not a prefix such as 198.18.0.0/16 or 2001:db8::/32", clip(text))
+}
+
+// ParseNextHops reads gateways, each of which may be a list with commas.
+func ParseNextHops(texts []string) (hops []NextHop, err error) {
+	for _, list := range texts {
+		for text := range strings.SplitSeq(list, ",") {
+			hop, err := ParseNextHop(text)
+			if err != nil {
+				return nil, err
+			}
+			hops = append(hops, hop)
+		}
+	}
+	return hops, nil
+}
+
+// viaFor returns the default next hops of a family, and whether they are of
+// the other family for want of its own.
+func (o Options) viaFor(is4 bool) (hops []NextHop, borrowed bool) {
+	hops = slices.DeleteFunc(slices.Clone(o.Via), func(n NextHop) bool { return n.Addr.Is4() != is4 })
+	if len(hops) == 0 {
+		return o.Via, len(o.Via) > 0
+	}
+	return hops, false
+}
