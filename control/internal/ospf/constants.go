@@ -31,6 +31,8 @@ const (
 	// helloGap spaces the extra Hellos that answer a change at once.
 	helloGap      = 50 * time.Millisecond
 	sweepInterval = 250 * time.Millisecond
+	// flushedHold keeps a flushed LSA, lest a late copy of the live one revive it.
+	flushedHold = 2 * time.Second
 	// Updates leave in bursts that a neighbour's socket buffer can hold.
 	burstPackets = 32
 	burstGap     = 5 * time.Millisecond

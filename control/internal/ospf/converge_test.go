@@ -58,7 +58,11 @@ func chaos(t testing.TB, seed uint64, routers int) {
 }
 
 func TestChaosConverges(t *testing.T) {
-	for seed, routers := range []int{50, 50, 50, 50, 100, 315} {
+	// With these seeds a flush overtakes the instance that it flushes.
+	for _, seed := range []uint64{273, 301} {
+		chaos(t, seed, 50)
+	}
+	for seed, routers := range []int{50, 50, 50, 100, 315} {
 		t.Run(fmt.Sprintf("seed %d routers %d", seed, routers), func(t *testing.T) { chaos(t, uint64(seed), routers) })
 	}
 }

@@ -32,6 +32,12 @@ func (n *neighbor) receiveUpdate(lsas []wire.LSA) {
 		switch {
 		case old == nil && l.Age == wire.MaxAge && !db.exchanging(): // 4
 			direct = append(direct, l.Header)
+			// The RFC discards it. But the flush may have overtaken the live
+			// instance, which would then stay for an hour, so we hold it briefly.
+			if db.hasRoom(l, nil) {
+				l.Body = bytes.Clone(l.Body)
+				db.install(&entry{LSA: l})
+			}
 		case order > 0: // 5
 			n.acceptNewer(db, l, old, requested)
 		case requested: // 6

@@ -228,7 +228,7 @@ func (db *database) age() {
 	}
 	if now >= db.sweepAt {
 		for key, e := range db.dying {
-			if e.unacked == 0 && !db.exchanging() {
+			if e.unacked == 0 && now-e.installed >= flushedHold && !db.exchanging() {
 				db.remove(e)
 				if db.own[key] != nil {
 					db.review(key).nextSeq = max(e.Seq+1, wire.InitialSeq) // MaxSeq wraps

@@ -131,6 +131,28 @@ func TestOutnumbersAFlushThatANeighborKeeps(t *testing.T) {
 	s.wantExternals(b, "10.0.0.0/8")
 }
 
+func TestLateCopyDoesNotReviveAFlushedLSA(t *testing.T) {
+	for _, onlyCopy := range []bool{false, true} {
+		s, a, b := chain(t, 2, p2p)
+		s.run(settle)
+		var late []byte
+		s.rewrite(a, func(p *wire.Packet) bool {
+			live := slices.ContainsFunc(p.LSAs, func(l wire.LSA) bool { return l.Type() == wire.TypeExternal && l.Age < wire.MaxAge })
+			if live {
+				late = p.Encode(wire.AuthKey{}, 0)
+			}
+			return !live || !onlyCopy
+		})
+		a.SetExternals(statics("10.0.0.0/8"))
+		s.run(settle + 2*time.Second)
+		a.SetExternals(nil)
+		s.run(1500 * time.Millisecond)
+		b.Receive(s.time(), "e0", a.ports["e0"].addr, wire.AllSPFRouters, late)
+		s.run(settle)
+		s.wantExternals(b)
+	}
+}
+
 func TestLostFlushIsRetransmitted(t *testing.T) {
 	s, a, b := chain(t, 2, p2p)
 	s.run(settle)
@@ -302,7 +324,7 @@ func TestSteeringTraffic(t *testing.T) {
 	if after(500*time.Millisecond, "e2"); a.rib[b.loopback()].Cost != 1 {
 		t.Fatal("a draining router must stay reachable")
 	}
-	if after(3*time.Second, "e2"); !b.Stopped() || a.areas[0].db.entries[b.routerKey()] != nil || a.Counters().FullNeighbors != 1 {
+	if after(5*time.Second, "e2"); !b.Stopped() || a.areas[0].db.entries[b.routerKey()] != nil || a.Counters().FullNeighbors != 1 {
 		t.Fatalf("after shutdown: %+v", a.Database(s.time()))
 	}
 }

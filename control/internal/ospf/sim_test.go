@@ -216,7 +216,9 @@ func (s *sim) verify() {
 	first := instances(s.nodes[0].areas[0].db)
 	for at, n := range s.nodes {
 		if got := instances(n.areas[0].db); !slices.Equal(got, first) || !slices.Equal(instances(n.as), instances(s.nodes[0].as)) {
-			s.Fatalf("router %d's database (%d LSAs) differs from the first's (%d)", at, len(got), len(first))
+			extra := slices.DeleteFunc(slices.Clone(got), func(h wire.Header) bool { return slices.Contains(first, h) })
+			missing := slices.DeleteFunc(first, func(h wire.Header) bool { return slices.Contains(got, h) })
+			s.Fatalf("router %v's databases differ from the first's: it has %+v and lacks %+v; neighbours %+v", n.id, extra, missing, n.Neighbors(s.time()))
 		}
 		for _, v := range n.Neighbors(s.time()) {
 			if v.State != "Full" && v.State != "2-Way" || v.Retransmissions > 0 {
