@@ -2,6 +2,7 @@ package ospf
 
 import (
 	"fmt"
+	"runtime/debug"
 	"testing"
 	"time"
 
@@ -26,7 +27,7 @@ func (s *sim) mesh(links, lans int) {
 
 func chaos(t testing.TB, seed uint64, routers int) {
 	s := newSim(t, seed, routers)
-	s.mesh(routers/4, routers/12)
+	s.mesh(min(routers/4, 30), min(routers/12, 8))
 	for _, n := range s.nodes { // fewer calculations keep the test short
 		n.config.Global.SPF = SPFConfig{Hold: units.Of(20 * time.Second)}
 	}
@@ -58,6 +59,7 @@ func chaos(t testing.TB, seed uint64, routers int) {
 }
 
 func TestChaosConverges(t *testing.T) {
+	defer debug.SetGCPercent(debug.SetGCPercent(200))
 	// With these seeds a flush overtakes the instance that it flushes.
 	for _, seed := range []uint64{273, 301} {
 		chaos(t, seed, 50)
