@@ -38,7 +38,7 @@ func loadRoutes(cmd *cobra.Command, path string, opts routefile.Options) (*route
 }
 
 func newFIBLookup() *cobra.Command {
-	var name string
+	var name, peer string
 	var via []string
 	cmd := &cobra.Command{
 		Use:   "lookup FILE...",
@@ -59,7 +59,7 @@ func newFIBLookup() *cobra.Command {
 			defer table.Close()
 			answers := answerTable{table: table, names: []string{"-"}, groups: map[string]fib.Group{}}
 			for _, path := range files {
-				routes, err := loadRoutes(cmd, path, routefile.Options{Via: hops})
+				routes, err := loadRoutes(cmd, path, routefile.Options{Via: hops, Peer: peer})
 				if err != nil {
 					return err
 				}
@@ -73,6 +73,7 @@ func newFIBLookup() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&name, "fib", algorithms.Default, "the algorithm: "+strings.Join(algorithms.Names(), ", "))
 	cmd.Flags().StringSliceVar(&via, "via", nil, "next hops for routes that name none, by address family")
+	cmd.Flags().StringVar(&peer, "peer", "", "take only this peer's routes from a BGP dump, by address or AS number")
 	return jsonFlag(cmd)
 }
 

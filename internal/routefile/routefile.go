@@ -32,6 +32,8 @@ type Options struct {
 	Via []NextHop
 	// NoNextHops accepts routes that have no next hop even so.
 	NoNextHops bool
+	// Peer selects one peer of a BGP dump, by address or AS number.
+	Peer string
 	// Progress is told how many of the file's bytes have been read.
 	Progress func(done, total int64)
 }

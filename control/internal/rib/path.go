@@ -1,0 +1,126 @@
+package rib
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"carom/dataplane"
+)
+
+// Source is where a route comes from. A source has at most one route to a
+// prefix. Between equal distances, the earlier source wins.
+type Source uint8
+
+// The sources.
+const (
+	Connected Source = iota
+	Runtime          // carom route add
+	Static           // [[route]]
+	Kernel
+	File // [[route_file]] and carom route load
+	BGP
+	OSPF
+	AODV
+	Stale // exported to the kernel by an earlier run
+	sources
+)
+
+var (
+	sourceNames = [sources]string{"connected", "runtime", "static", "kernel", "file", "bgp", "ospf", "aodv", "stale"}
+	distances   = [sources]uint8{0, 1, 1, 5, 10, 20, 110, 130, 255}
+)
+
+// InternalBGP is the distance of routes from iBGP peers.
+const InternalBGP = 200
+
+func (s Source) String() string { return sourceNames[s] }
+
+// SourceNames lists the names of the sources.
+func SourceNames() []string { return slices.Clone(sourceNames[:]) }
+
+// Path is where a source sends a prefix. The RIB copies it, but recognises a
+// repeated pointer cheaply, so routes that agree should share one.
+type Path struct {
+	// Distance of 0 is the source's own.
+	Distance uint8
+	Action   dataplane.Action
+	NextHops []NextHop
+	// Watched is passed on to dataplane.Group.
+	Watched bool
+}
+
+// NextHop is a gateway. With an interface, by index or by name, it is taken to
+// be on that link, and may lack the address. Without one it is resolved through
+// the other routes.
+type NextHop struct {
+	Addr      netip.Addr
+	Ifindex   int
+	Interface string
+	// Weight is its share of the flows; 0 means 1.
+	Weight uint16
+}
+
+// Link is what the RIB knows of an interface.
+type Link struct {
+	Name string
+	// Running means up, with carrier.
+	Running bool
+	// Port means that Carom forwards on it.
+	Port bool
+}
+
+// path is an interned Path.
+type path struct {
+	Path
+	source Source
+	key    string
+	refs   int // entries
+}
+
+func (r *RIB) intern(source Source, p *Path) *path {
+	own := &path{Path: *p, source: source}
+	if own.Distance == 0 {
+		own.Distance = distances[source]
+	}
+	key := []byte{byte(source), own.Distance, byte(own.Action), 0}
+	if own.Watched {
+		key[3] = 1
+	}
+	for _, n := range own.NextHops {
+		key = fmt.Appendf(n.Addr.AppendTo(key), " %d %q %d,", n.Ifindex, n.Interface, n.Weight)
+	}
+	if known := r.paths[string(key)]; known != nil {
+		return known
+	}
+	own.key, own.NextHops = string(key), slices.Clone(own.NextHops)
+	return own
+}
+
+func (n NextHop) recursive() bool { return n.Ifindex == 0 && n.Interface == "" }
+
+// retain and release count the entries that use a path, and track the
+// addresses that need resolving.
+func (r *RIB) retain(p *path) {
+	if p.refs++; p.refs == 1 {
+		r.paths[p.key] = p
+		r.track(p, 1)
+	}
+}
+
+func (r *RIB) release(p *path) {
+	if p.refs--; p.refs == 0 {
+		delete(r.paths, p.key)
+		r.track(p, -1)
+	}
+}
+
+func (r *RIB) track(p *path, change int) {
+	for _, n := range p.NextHops {
+		if n.recursive() {
+			r.tracked.Modify(netip.PrefixFrom(n.Addr, n.Addr.BitLen()), func(count int, _ bool) (int, bool) {
+				return count + change, count+change == 0
+			})
+		}
+	}
+}
