@@ -6,7 +6,10 @@ import (
 	"strings"
 
 	"carom/fib"
+	"carom/fib/bpfl"
 	"carom/fib/direct"
+	"carom/fib/polp"
+	"carom/fib/prioritytrie"
 )
 
 // Default is the algorithm used unless another is named.
@@ -17,6 +20,9 @@ var all = []struct {
 	open func(fib.Options) (fib.Table, error)
 }{
 	{Default, direct.New},
+	{"bpfl", bpfl.New},
+	{"polp", polp.New},
+	{"priority-trie", prioritytrie.New},
 }
 
 // Names lists the algorithms, the default first.

@@ -1,0 +1,9 @@
+package bpfl
+
+import (
+	"testing"
+
+	"carom/fib/fibtest"
+)
+
+func TestConformance(t *testing.T) { fibtest.Run(t, New) }
