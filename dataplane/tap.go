@@ -38,11 +38,11 @@ type Filter struct {
 
 // Capture is a frame as it crossed a port.
 type Capture struct {
-	Time      time.Time
-	Interface string
-	Outbound  bool
-	Length    int
-	Data      []byte
+	Time      time.Time `json:"time"`
+	Interface string    `json:"interface"`
+	Outbound  bool      `json:"outbound"`
+	Length    int       `json:"length"`
+	Data      []byte    `json:"data"`
 }
 
 // Trace tells what happened to a packet.

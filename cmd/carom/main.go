@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"carom/internal/api"
 )
 
 // commands holds a constructor for each command, added by the command's file.
@@ -65,6 +67,7 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 func newRoot() *cobra.Command {
 	root := group("carom", "A Linux software router on AF_XDP")
 	root.SilenceErrors, root.SilenceUsage = true, true
+	root.PersistentFlags().String("socket", "", "the router's management socket (default $CAROM_SOCKET, else "+api.DefaultSocket+")")
 	parents := map[string]*cobra.Command{"": root}
 	for _, c := range commands {
 		if c.parent == "" {

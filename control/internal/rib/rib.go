@@ -58,7 +58,7 @@ type RIB struct {
 
 	sweepMu    sync.Mutex // held through a sweep
 	sweepTimer *time.Timer
-	sweepAt time.Time
+	sweepAt    time.Time
 	closed     bool
 }
 
@@ -91,8 +91,8 @@ func (r *RIB) Close() fib.Table {
 	return r.Table
 }
 
-// Changes yields prefixes with their new paths, or nil for withdrawals. It must
-// yield the same when run again, and must not call the RIB.
+// Changes yields prefixes with their new paths, or nil for withdrawals. Replace
+// runs it twice.
 type Changes = iter.Seq2[netip.Prefix, *Path]
 
 // One is a single change.
@@ -109,26 +109,18 @@ type change struct {
 // Apply makes a source's changes, in order. After an error, which wraps
 // fib.ErrFull, the routes are as they were. Calls for one source must not overlap.
 func (r *RIB) Apply(source Source, changes Changes) error {
-	var undo []*Path
+	var undo undoLog
 	var err error
 	for chunk := range chunks(changes) {
-		if undo, err = r.applyChunk(source, chunk, undo); err != nil {
+		if err = r.applyChunk(source, chunk, &undo); err != nil {
 			break
 		}
 	}
 	if err == nil {
 		return nil
 	}
-	var back []change
-	for prefix := range changes {
-		if len(back) == len(undo) {
-			break
-		}
-		back = append(back, change{prefix: prefix.Masked(), path: undo[len(back)]})
-	}
-	slices.Reverse(back)
-	for chunk := range slices.Chunk(back, chunkSize) {
-		if _, err := r.applyChunk(source, chunk, nil); err != nil {
+	for chunk := range chunks(undo.backward) {
+		if err := r.applyChunk(source, chunk, &undoLog{}); err != nil {
 			r.Log.Error("cannot restore routes after a failed change", "source", source, "error", err)
 		}
 	}
@@ -202,12 +194,12 @@ func (r *RIB) collect(keep func(netip.Prefix, *entry) bool, among func(*entry) b
 }
 
 // applyChunk changes the index, publishes any new groups, and only then points
-// the table at them. It appends to undo the old path of each change it makes.
-func (r *RIB) applyChunk(source Source, chunk []change, undo []*Path) (_ []*Path, err error) {
+// the table at them.
+func (r *RIB) applyChunk(source Source, chunk []change, undo *undoLog) (err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.closed {
-		return undo, nil
+		return nil
 	}
 	var fresh []*entry
 	interned, affectsNextHops := map[*Path]*path{nil: nil}, false
@@ -223,8 +215,10 @@ func (r *RIB) applyChunk(source Source, chunk []change, undo []*Path) (_ []*Path
 			chunk = chunk[:i]
 			break
 		}
-		undo = append(undo, old)
-		affectsNextHops = affectsNextHops || c.from != c.to && r.tracked.OverlapsPrefix(c.prefix)
+		if c.from != c.to {
+			undo.add(c.prefix, old)
+			affectsNextHops = affectsNextHops || r.tracked.OverlapsPrefix(c.prefix)
+		}
 	}
 	if affectsNextHops {
 		r.resolveAll(fresh)
@@ -246,7 +240,7 @@ func (r *RIB) applyChunk(source Source, chunk []change, undo []*Path) (_ []*Path
 			r.free(c.from)
 		}
 	}
-	return undo, err
+	return err
 }
 
 // move gives a prefix the entry that has p for this source, and returns the old path.
@@ -342,7 +336,9 @@ func (r *RIB) free(e *entry) {
 	}
 }
 
-func (r *RIB) notifies(e *entry) bool { return e != nil && e.winner != nil && r.Notify(e.winner.source) }
+func (r *RIB) notifies(e *entry) bool {
+	return e != nil && e.winner != nil && r.Notify(e.winner.source)
+}
 
 // install makes the table agree with a prefix's entry, which may be nil.
 func (r *RIB) install(prefix netip.Prefix, e *entry) error {

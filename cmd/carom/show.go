@@ -1,0 +1,138 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"carom/dataplane"
+	"carom/internal/api"
+)
+
+func init() {
+	register("", func() *cobra.Command { return group("show", "Show the router's state") })
+	register("show", func() *cobra.Command {
+		return showCommand("interfaces", "The ports, and the mode that each runs in", "/interfaces", printInterfaces)
+	})
+	register("show", func() *cobra.Command {
+		return showCommand("neighbors", "The kernel's neighbours on the ports", "/neighbors", printNeighbors)
+	})
+	register("show", func() *cobra.Command {
+		return showCommand("counters", "Packets forwarded, and dropped by reason", "/counters", printCounters)
+	})
+	register("show", func() *cobra.Command { return showCommand("fib", "The forwarding table's size", "/fib", printFIB) })
+	register("show", newShowRoutes)
+}
+
+func printInterfaces(w io.Writer, ports []api.Interface) {
+	row(w, "NAME", "STATE", "MTU", "MODE", "QUEUES", "RX", "TX", "ADDRESSES")
+	for _, p := range ports {
+		mode := cmp.Or(p.Mode, "-")
+		if p.ZeroCopy {
+			mode += ", zero-copy"
+		} else if len(p.Queues) > 0 {
+			mode += ", copy"
+		}
+		row(w, p.Name, p.State, p.MTU, mode, len(p.Queues), p.RxPackets, p.TxPackets, strings.Trim(fmt.Sprint(p.Addresses), "[]"))
+	}
+	for _, p := range ports {
+		for _, note := range append(p.Notes, p.Error) {
+			if note != "" {
+				fmt.Fprintf(w, "%s: %s\n", p.Name, note)
+			}
+		}
+	}
+}
+
+func printNeighbors(w io.Writer, neighbors []api.Neighbor) {
+	row(w, "INTERFACE", "ADDRESS", "MAC", "STATE", "ROLE")
+	for _, n := range neighbors {
+		role := "host"
+		if n.Gateway {
+			role = "gateway"
+		}
+		row(w, n.Interface, n.Address, cmp.Or(n.MAC, "-"), n.State, role)
+	}
+}
+
+func printCounters(w io.Writer, c dataplane.Counters) {
+	row(w, "received", c.Received)
+	row(w, "forwarded", c.Forwarded)
+	row(w, "held", c.Held)
+	printNonzero(w, "dropped: ", c.Drops)
+	printNonzero(w, "", c.Events)
+}
+
+func printNonzero[T int | uint64](w io.Writer, prefix string, counts map[string]T) {
+	for _, name := range slices.Sorted(maps.Keys(counts)) {
+		if counts[name] > 0 {
+			row(w, prefix+name, counts[name])
+		}
+	}
+}
+
+func printFIB(w io.Writer, f api.FIB) {
+	row(w, "algorithm", f.Algorithm)
+	row(w, "IPv4 prefixes", f.IPv4Prefixes)
+	row(w, "IPv6 prefixes", f.IPv6Prefixes)
+	row(w, "unresolved prefixes", f.Unresolved)
+	row(w, "next-hop groups", f.Groups)
+	row(w, "lookup memory", fmt.Sprintf("%.1f MiB", float64(f.Stats.IPv4.Bytes+f.Stats.IPv6.Bytes)/(1<<20)))
+	printNonzero(w, "routes: ", f.Routes)
+}
+
+func describeNextHops(hops []api.NextHop) string {
+	parts := make([]string, len(hops))
+	for i, n := range hops {
+		if parts[i] = "dev " + n.Interface; n.Address.IsValid() {
+			parts[i] = fmt.Sprintf("via %s %s", n.Address, parts[i])
+		}
+		if n.Weight > 1 {
+			parts[i] += fmt.Sprintf(" weight %d", n.Weight)
+		}
+	}
+	return strings.Join(parts, ", ")
+}
+
+func describeRoute(r api.Route) string {
+	return fmt.Sprintf("%s [%s/%d] %s", r.Prefix, r.Source, r.Distance, cmp.Or(describeNextHops(r.NextHops), r.Action))
+}
+
+// newShowRoutes streams, because there may be millions.
+func newShowRoutes() *cobra.Command {
+	var source string
+	cmd := &cobra.Command{
+		Use: "routes [PREFIX]", Short: "The best route of each prefix, or of those within one", Args: cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			asJSON, _ := cmd.Flags().GetBool("json")
+			out, separator := bufio.NewWriter(cmd.OutOrStdout()), "[\n"
+			query := url.Values{"source": {source}, "within": args}
+			err := api.Stream(cmd.Context(), client(cmd), "/routes?"+query.Encode(), func(r api.Route) (err error) {
+				if !asJSON {
+					_, err = fmt.Fprintln(out, describeRoute(r))
+					return err
+				}
+				text, err := json.Marshal(r)
+				if err == nil {
+					_, err = fmt.Fprintf(out, "%s%s", separator, text)
+				}
+				separator = ",\n"
+				return err
+			})
+			if asJSON && err == nil {
+				fmt.Fprintf(out, "%s\n]\n", strings.Trim(separator, ",\n"))
+			}
+			return cmp.Or(err, out.Flush())
+		},
+	}
+	cmd.Flags().StringVar(&source, "source", "", "only routes from this source, such as static, ospf or bgp")
+	return jsonFlag(cmd)
+}

@@ -1,0 +1,62 @@
+// Package control is the router: it reads the configuration, runs the
+// protocols, decides the routes and drives the dataplane.
+package control
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+
+	"carom/control/internal/config"
+)
+
+// Options adjust Run. All are optional.
+type Options struct {
+	// Socket overrides the path of the management socket in the file, and
+	// DefaultSocket applies if neither names one.
+	Socket, DefaultSocket string
+	// Log receives the log.
+	Log io.Writer
+	// Reload makes the router read its file again.
+	Reload <-chan os.Signal
+	// Progress is told how far the first loading of route files has come.
+	Progress func(done, total int64)
+	Version  string
+}
+
+// Run runs a router until ctx ends. It then undoes all that it changed.
+func Run(ctx context.Context, configPath string, options Options) error {
+	c, err := config.Load(configPath)
+	if err != nil {
+		return err
+	}
+	r := newRouter(configPath, c, options)
+	defer r.stop()
+	if err := r.start(ctx); err != nil {
+		if errors.Is(err, context.Canceled) {
+			return nil
+		}
+		return err
+	}
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-options.Reload:
+			_, _ = r.reload() // it logs its failure
+		}
+	}
+}
+
+// Check reads a configuration and the route files that it names. It needs no
+// privileges, and does not look at the host's interfaces.
+func Check(configPath string) (warnings []string, err error) {
+	c, err := config.Load(configPath)
+	if err != nil {
+		return nil, err
+	}
+	_, warnings = staticRoutes(c)
+	files, err := readRouteFiles(context.Background(), c, nil)
+	return append(warnings, files.warnings()...), err
+}

@@ -1,0 +1,86 @@
+package control
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"sync"
+	"time"
+)
+
+// Each message may be logged logBurst times at once, and then logRate times a
+// second. The next line that gets through says how many did not.
+const (
+	logBurst = 50
+	logRate  = 2
+	// maxLogMessages bounds the messages that are limited apart from each other.
+	maxLogMessages = 1000
+)
+
+func newLogger(w io.Writer, format string, level slog.Leveler) *slog.Logger {
+	if w == nil {
+		return slog.New(slog.DiscardHandler)
+	}
+	options := &slog.HandlerOptions{Level: level}
+	var handler slog.Handler = slog.NewTextHandler(w, options)
+	if format == "json" {
+		handler = slog.NewJSONHandler(w, options)
+	}
+	return slog.New(limitedHandler{handler, &logLimits{byMessage: map[string]*logLimit{}}})
+}
+
+type limitedHandler struct {
+	slog.Handler
+	limits *logLimits
+}
+
+type logLimits struct {
+	mu        sync.Mutex
+	byMessage map[string]*logLimit
+}
+
+type logLimit struct {
+	debtUntil  time.Time
+	suppressed int
+}
+
+func (l *logLimits) allow(message string, now time.Time) (ok bool, suppressed int) {
+	const interval = time.Second / logRate
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.byMessage[message] == nil && len(l.byMessage) >= maxLogMessages {
+		message = ""
+	}
+	if l.byMessage[message] == nil {
+		l.byMessage[message] = &logLimit{}
+	}
+	limit := l.byMessage[message]
+	debt := max(limit.debtUntil.Sub(now), 0) + interval
+	if debt > logBurst*interval {
+		limit.suppressed++
+		return false, 0
+	}
+	suppressed = limit.suppressed
+	*limit = logLimit{debtUntil: now.Add(debt)}
+	return true, suppressed
+}
+
+func (h limitedHandler) Handle(ctx context.Context, record slog.Record) error {
+	ok, suppressed := h.limits.allow(record.Message, record.Time)
+	if !ok {
+		return nil
+	}
+	if suppressed > 0 {
+		record = record.Clone()
+		record.AddAttrs(slog.Int("suppressed", suppressed))
+	}
+	return h.Handler.Handle(ctx, record)
+}
+
+func (h limitedHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return limitedHandler{h.Handler.WithAttrs(attrs), h.limits}
+}
+
+func (h limitedHandler) WithGroup(name string) slog.Handler {
+	return limitedHandler{h.Handler.WithGroup(name), h.limits}
+}

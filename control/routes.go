@@ -1,0 +1,144 @@
+package control
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"net/netip"
+	"os"
+	"sync"
+
+	"carom/control/internal/config"
+	"carom/control/internal/rib"
+	"carom/dataplane"
+	"carom/internal/routefile"
+)
+
+func init() {
+	registerSubsystem(stageRoutes, func(r *router) subsystem { return &routes{router: r, uploads: make(chan struct{}, maxUploads)} })
+}
+
+// routes holds the routes that users give: static, from files and at run time.
+type routes struct {
+	baseSubsystem
+	router  *router
+	uploads chan struct{} // a token for each file being read from a client
+
+	mu     sync.Mutex // serialises changes to the three sources
+	static map[netip.Prefix]*rib.Path
+	// loaded identifies the configured files as they were last loaded.
+	loaded string
+}
+
+func (s *routes) prepare(c *config.Config) (change, error) {
+	r := s.router
+	static, warnings := staticRoutes(c)
+	identity := identify(c.RouteFiles)
+	var files routeFiles
+	if identity != s.loaded {
+		var progress func(done, total int64)
+		if r.phase.Load() == starting {
+			progress = r.options.Progress
+		}
+		var err error
+		if files, err = readRouteFiles(r.interrupted, c, progress); err != nil {
+			return change{}, err
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := r.rib.Replace(rib.Static, maps.All(static)); err != nil {
+		return change{}, c.Errorf("route", "%w", err)
+	}
+	if identity != s.loaded {
+		if err := r.rib.Replace(rib.File, files.changes()); err != nil {
+			_ = r.rib.Replace(rib.Static, maps.All(s.static)) // it had room a moment ago
+			return change{}, c.Errorf("route_file", "%w", err)
+		}
+	}
+	s.static, s.loaded = static, identity
+	return change{warnings: append(warnings, files.warnings()...)}, nil
+}
+
+func staticRoutes(c *config.Config) (static map[netip.Prefix]*rib.Path, warnings []string) {
+	static = map[netip.Prefix]*rib.Path{}
+	for i, route := range c.Routes {
+		prefix, target, _, _ := config.ParseRoute(route) // Load has checked it
+		static[prefix.Masked()] = pathOf(&target, route.Distance)
+		if prefix != prefix.Masked() {
+			warnings = append(warnings, c.Errorf(fmt.Sprintf("route[%d].prefix", i), "%s", maskWarning(prefix)).Error())
+		}
+	}
+	return static, warnings
+}
+
+func maskWarning(prefix netip.Prefix) string {
+	return fmt.Sprintf("%s has host bits set, and is taken as %s", prefix, prefix.Masked())
+}
+
+var actions = map[routefile.Kind]dataplane.Action{
+	routefile.Unicast: dataplane.Forward, routefile.Blackhole: dataplane.Blackhole,
+	routefile.Unreachable: dataplane.Unreachable, routefile.Prohibit: dataplane.Prohibit,
+}
+
+func pathOf(t *routefile.Target, distance int) *rib.Path {
+	p := &rib.Path{Action: actions[t.Kind], Distance: uint8(distance)}
+	for _, n := range t.NextHops {
+		p.NextHops = append(p.NextHops, rib.NextHop{Addr: n.Addr, Interface: n.Interface, Weight: n.Weight})
+	}
+	return p
+}
+
+// identify returns a text that changes when the files or their settings do.
+func identify(files []config.RouteFile) (identity string) {
+	for _, f := range files {
+		identity += fmt.Sprintf("%q", f)
+		if info, err := os.Stat(f.Path); err == nil {
+			identity += fmt.Sprint(info.Size(), info.ModTime().UnixNano())
+		}
+	}
+	return identity
+}
+
+type routeFiles []*routefile.Routes
+
+func readRouteFiles(ctx context.Context, c *config.Config, progress func(done, total int64)) (files routeFiles, err error) {
+	for _, f := range c.RouteFiles {
+		opts, _ := f.Options() // Load has checked them
+		opts.Progress = progress
+		routes, err := routefile.Load(f.Path, opts)
+		if err == nil {
+			err = ctx.Err()
+		}
+		if err != nil {
+			return nil, err
+		}
+		files = append(files, routes)
+	}
+	return files, nil
+}
+
+func (files routeFiles) warnings() (all []string) {
+	for _, f := range files {
+		all = append(all, f.Warnings...)
+	}
+	return all
+}
+
+func (files routeFiles) changes() rib.Changes {
+	paths := map[*routefile.Target]*rib.Path{nil: nil}
+	return func(yield func(netip.Prefix, *rib.Path) bool) {
+		for _, f := range files {
+			for prefix, target := range f.All() {
+				p, known := paths[target]
+				if !known {
+					p = pathOf(target, 0)
+					paths[target] = p
+				}
+				if !yield(prefix, p) {
+					return
+				}
+			}
+		}
+	}
+}
