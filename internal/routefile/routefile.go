@@ -28,7 +28,8 @@ const (
 
 // Options say how to read a file.
 type Options struct {
-	// Via are the next hops of routes that name none, by address family.
+	// Via are the next hops of routes that name none, by address family. In
+	// a BGP dump they replace all next hops, since those are another network's.
 	Via []NextHop
 	// NoNextHops accepts routes that have no next hop even so.
 	NoNextHops bool
@@ -75,6 +76,9 @@ func Read(r io.Reader, name string, opts Options) (*Routes, error) {
 	in, err := textfile.Decompress(r, maxBytes)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	if isMRT(in) {
+		return readMRT(in, name, opts)
 	}
 	return readText(textfile.Decode(in), name, opts)
 }

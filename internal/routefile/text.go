@@ -17,6 +17,8 @@ type textReader struct {
 	name string
 	line int
 
+	dump     *bgpDump // once a line of bgpdump is seen
+	dumped   int      // such lines
 	words    []string
 	columns  *columns // from a header, or nil
 	titles   int      // lines before the first route that were not understood
@@ -40,7 +42,7 @@ func readText(in io.Reader, name string, opts Options) (*Routes, error) {
 	lines.Buffer(make([]byte, maxLine), maxLine)
 	for lines.Scan() {
 		r.line++
-		line, before := lines.Bytes(), r.n
+		line, before := lines.Bytes(), r.n+r.dumped
 		if at := bytes.IndexByte(line, '#'); at >= 0 {
 			line = line[:at]
 		}
@@ -50,7 +52,7 @@ func readText(in io.Reader, name string, opts Options) (*Routes, error) {
 			}
 			return nil, err
 		}
-		if filler += len(lines.Bytes()) + 1; r.n > before {
+		if filler += len(lines.Bytes()) + 1; r.n+r.dumped > before {
 			filler = 0
 		} else if filler > maxFiller {
 			return nil, r.errorf("more than the limit of %d MiB without a route", maxFiller>>20)
@@ -65,6 +67,13 @@ func readText(in io.Reader, name string, opts Options) (*Routes, error) {
 	if err := errors.Join(r.titleErr, r.endMultipath()); err != nil {
 		return nil, err
 	}
+	if r.dump != nil {
+		if err := r.dump.finish(); err != nil {
+			return nil, err
+		}
+	} else if opts.Peer != "" {
+		r.Warnings = append(r.Warnings, name+" is not a BGP dump, so the choice of peer is ignored")
+	}
 	if r.masked > 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("%s has host bits set and was masked (%d such in all)", r.maskedAt, r.masked))
 	}
@@ -76,8 +85,18 @@ func (r *textReader) errorf(format string, args ...any) error {
 }
 
 func (r *textReader) readLine(line string) error {
+	if trimmed := strings.TrimFunc(line, separates); isBGPDump(trimmed) {
+		r.dumped++
+		if err := r.readBGPDump(trimmed); err != nil {
+			return r.errorf("%v", err)
+		}
+		return r.titleErr
+	}
 	if r.split(line); len(r.words) == 0 {
 		return nil
+	}
+	if r.dump != nil {
+		return r.errorf("%q is not a line of bgpdump -m, as those before it are: put other routes in a file of their own", clip(line))
 	}
 	if r.multipath != nil && r.words[0] != "nexthop" {
 		if err := r.endMultipath(); err != nil {
