@@ -1,20 +1,123 @@
 package config
 
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"carom/control/internal/bgp"
+	"carom/internal/routefile"
+	"carom/internal/textfile"
+	"carom/internal/units"
+)
+
 // BGP is [bgp].
 type BGP struct {
-	// Config is a GoBGP file for the embedded speaker.
-	Config string `toml:"config"`
+	// Config is a GoBGP file for the embedded speaker, and API is where that listens for the gobgp command.
+	Config          string `toml:"config"`
+	API             string `toml:"api"`
+	GracefulRestart bool   `toml:"graceful_restart"`
 	// Remote is the API address of a running gobgpd.
-	Remote string `toml:"remote"`
+	Remote string  `toml:"remote"`
+	TLS    *BGPTLS `toml:"tls"`
+
+	Announce    []string `toml:"announce"`
+	MaxPrefixes int      `toml:"max_prefixes"`
+	// StaleTime bounds the wait for peers before routes of an earlier connection go.
+	StaleTime units.Duration `toml:"stale_time"`
+
+	// File, Prefixes and Security are Config, Announce and TLS as read.
+	File     *bgp.File      `toml:"-"`
+	Prefixes []netip.Prefix `toml:"-"`
+	Security *tls.Config    `toml:"-"`
 }
 
-func (c *Config) validateBGP() error {
-	if c.BGP == nil {
+// BGPTLS is [bgp.tls].
+type BGPTLS struct {
+	CA         string `toml:"ca"`
+	Cert       string `toml:"cert"`
+	Key        string `toml:"key"`
+	ServerName string `toml:"server_name"`
+}
+
+const defaultBGPStaleTime = 2 * time.Minute
+
+func (c *Config) validateBGP() (err error) {
+	b := c.BGP
+	switch {
+	case b == nil:
+		return nil
+	case (b.Config == "") == (b.Remote == ""):
+		return c.Errorf("bgp", "give either config or remote")
+	case b.Remote == "" && b.TLS != nil:
+		return c.Errorf("bgp.tls", "it applies only with remote")
+	case b.Remote != "" && (b.API != "" || b.GracefulRestart):
+		return c.Errorf("bgp.remote", "api and graceful_restart apply only with config: give gobgpd its own flags")
+	case b.MaxPrefixes < 0:
+		return c.Errorf("bgp.max_prefixes", "%d is negative: give a limit, or 0 for none", b.MaxPrefixes)
+	}
+	b.StaleTime = units.Of(b.StaleTime.Or(defaultBGPStaleTime))
+	for _, text := range b.Announce {
+		prefix, err := routefile.ParsePrefix(strings.TrimSpace(text))
+		if err != nil {
+			return c.Errorf("bgp.announce", "%w", err)
+		} else if prefix != prefix.Masked() {
+			return c.Errorf("bgp.announce", "%s has host bits set: write %s", prefix, prefix.Masked())
+		}
+		b.Prefixes = append(b.Prefixes, prefix)
+	}
+	if err := firstError(c.apiAddress("bgp.api", &b.API), c.apiAddress("bgp.remote", &b.Remote), c.validateBGPTLS()); err != nil || b.Config == "" {
+		return err
+	}
+	b.Config = c.Resolve(b.Config)
+	if b.File, err = bgp.ReadFile(b.Config); err != nil {
+		return c.Errorf("bgp.config", "%w", err)
+	}
+	return nil
+}
+
+// apiAddress normalises a gRPC address to HOST:PORT or unix://PATH.
+func (c *Config) apiAddress(key string, address *string) error {
+	*address = strings.TrimSpace(*address)
+	if path := strings.TrimPrefix(strings.TrimPrefix(*address, "unix:"), "//"); path != "" && (path != *address || path[0] == '/') {
+		*address = "unix://" + c.Resolve(path)
 		return nil
 	}
-	if (c.BGP.Config == "") == (c.BGP.Remote == "") {
-		return c.Errorf("bgp", "give either config or remote")
+	_, port, err := net.SplitHostPort(*address)
+	if n, _ := strconv.ParseUint(port, 10, 32); *address != "" && (err != nil || n == 0 || n > 0xffff) {
+		return c.Errorf(key, "%q is not an address such as \"127.0.0.1:50051\" or \"unix:///run/gobgp.sock\"", *address)
 	}
-	c.BGP.Config = c.Resolve(c.BGP.Config)
+	return nil
+}
+
+func (c *Config) validateBGPTLS() error {
+	t := c.BGP.TLS
+	if t == nil {
+		return nil
+	}
+	security := &tls.Config{ServerName: t.ServerName, MinVersion: tls.VersionTLS12}
+	if t.CA != "" {
+		text, err := textfile.ReadFile(c.Resolve(t.CA), maxFileSize)
+		if err != nil {
+			return c.Errorf("bgp.tls.ca", "%w", err)
+		}
+		if security.RootCAs = x509.NewCertPool(); !security.RootCAs.AppendCertsFromPEM(text) {
+			return c.Errorf("bgp.tls.ca", "%s holds no PEM certificate", t.CA)
+		}
+	}
+	if (t.Cert == "") != (t.Key == "") {
+		return c.Errorf("bgp.tls", "give both cert and key, or neither")
+	} else if t.Cert != "" {
+		pair, err := tls.LoadX509KeyPair(c.Resolve(t.Cert), c.Resolve(t.Key))
+		if err != nil {
+			return c.Errorf("bgp.tls.cert", "%w", err)
+		}
+		security.Certificates = []tls.Certificate{pair}
+	}
+	c.BGP.Security = security
 	return nil
 }

@@ -1,4 +1,4 @@
-// Package peers runs FRR and BIRD in lab nodes, for interoperation tests.
+// Package peers runs FRR, BIRD and gobgpd in lab nodes, for interoperation tests.
 // Each has its own folder, so any number run at once, and ends with the test.
 package peers
 

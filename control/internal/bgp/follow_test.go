@@ -1,0 +1,209 @@
+package bgp
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/http/httptest"
+	"net/netip"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	gobgp "github.com/osrg/gobgp/v3/api"
+	"github.com/osrg/gobgp/v3/pkg/apiutil"
+	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+	"github.com/osrg/gobgp/v3/pkg/server"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+	"pgregory.net/rapid"
+
+	"carom/control/internal/rib"
+	"carom/fib"
+	"carom/internal/api"
+	"carom/internal/lab/labtest"
+)
+
+var quiet = slog.New(slog.DiscardHandler)
+
+// routes stands in for the RIB.
+type routes struct {
+	sync.Mutex
+	paths    map[netip.Prefix]*rib.Path
+	capacity int
+	fewest   int // next hops of any path applied
+}
+
+func newRoutes(capacity int) *routes {
+	return &routes{paths: map[netip.Prefix]*rib.Path{}, capacity: capacity, fewest: 1000}
+}
+
+func (r *routes) apply(changes rib.Changes) error {
+	r.Lock()
+	defer r.Unlock()
+	next := maps.Clone(r.paths)
+	for prefix, path := range changes {
+		if delete(next, prefix); path != nil {
+			next[prefix], r.fewest = path, min(r.fewest, len(path.NextHops))
+		}
+		if len(next) > r.capacity {
+			return fib.ErrFull
+		}
+	}
+	r.paths = next
+	return nil
+}
+
+func nth(i int) netip.Prefix {
+	return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(i >> 8), byte(i)}), 24)
+}
+
+func path(t testing.TB, prefix netip.Prefix, hop, peer string) *gobgp.Path {
+	nlri := wire.NewIPAddrPrefix(uint8(prefix.Bits()), prefix.Addr().String())
+	var attr wire.PathAttributeInterface = wire.NewPathAttributeNextHop(hop)
+	if strings.Contains(hop, ":") {
+		attr = wire.NewPathAttributeMpReachNLRI(hop, []wire.AddrPrefixInterface{nlri})
+	}
+	p, err := apiutil.NewPath(nlri, false, []wire.PathAttributeInterface{wire.NewPathAttributeOrigin(0), attr}, time.Now())
+	labtest.Check(t, err)
+	p.NeighborIp = peer
+	return p
+}
+
+// Whatever happens, the RIB holds only current routes, and as many as fit.
+func TestTableAgreesWithAMap(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		got, want, stale := newRoutes(rapid.IntRange(1, 12).Draw(t, "capacity")), map[netip.Prefix]*rib.Path{}, map[netip.Prefix]bool{}
+		table, limit, paths := NewTable(got.apply, quiet), rapid.IntRange(1, 12).Draw(t, "limit"), []*rib.Path{nil, {Distance: 1}, {Distance: 2}}
+		table.SetLimit(limit)
+		t.Repeat(map[string]func(*rapid.T){
+			"flap": func(t *rapid.T) {
+				for range rapid.IntRange(1, 30).Draw(t, "changes") {
+					prefix, p := nth(rapid.IntRange(0, 9).Draw(t, "prefix")), rapid.SampledFrom(paths).Draw(t, "path")
+					table.set(prefix, p)
+					delete(stale, prefix)
+					if delete(want, prefix); p != nil {
+						want[prefix] = p
+					}
+				}
+				if len(table.pending) > 10 {
+					t.Fatalf("%d changes wait for 10 prefixes", len(table.pending))
+				}
+			},
+			"reconnect": func(*rapid.T) {
+				table.markStale()
+				want = maps.Clone(got.paths)
+				for prefix := range want {
+					stale[prefix] = true
+				}
+			},
+			"sweep": func(*rapid.T) {
+				table.sweep()
+				maps.DeleteFunc(want, func(prefix netip.Prefix, _ *rib.Path) bool { return stale[prefix] })
+				clear(stale)
+			},
+			"": func(t *rapid.T) {
+				table.flush()
+				for prefix, p := range got.paths {
+					if want[prefix] != p {
+						t.Fatalf("%s has %v, want %v", prefix, p, want[prefix])
+					}
+				}
+				if fit := min(len(want), limit, got.capacity); len(got.paths) != fit || len(table.waiting) != len(want)-fit {
+					t.Fatalf("%d routes and %d waiting, want %d of %d", len(got.paths), len(table.waiting), fit, len(want))
+				}
+			},
+		})
+	})
+}
+
+func TestNextHops(t *testing.T) {
+	peers := []*gobgp.Peer{
+		{State: &gobgp.PeerState{NeighborAddress: "fe80::2%eth2"}},
+		{State: &gobgp.PeerState{NeighborAddress: "fe80::3%eth3"}}, {State: &gobgp.PeerState{NeighborAddress: "fe80::3%eth4"}},
+	}
+	for _, c := range []struct{ hop, peer, want string }{
+		{"198.18.1.2", "198.18.1.2", "198.18.1.2%"},
+		{"2001:db8::2", "fe80::2", "2001:db8::2%"},
+		{"::", "fe80::2", "fe80::2%eth2"},
+		{"fe80::9", "fe80::2", "fe80::9%eth2"},
+		{"0.0.0.0", "<nil>", "withdrawn"},
+		{"::", "2001:db8::2", "next hop :: is not a neighbour's address withdrawn"},
+		{"127.0.0.1", "198.18.1.2", "is not a neighbour's address withdrawn"},
+		{"::", "fe80::3", "give it a different address on each withdrawn"},
+		{"fe80::9", "<nil>", "none of this host's links withdrawn"},
+	} {
+		got := ""
+		d := &decoder{batchSize: batchSize, peers: func() ([]*gobgp.Peer, error) { return peers, nil }, reject: func(err error) { got = err.Error() + " " }}
+		d.set = func(_ netip.Prefix, p *rib.Path) {
+			if p == nil {
+				got += "withdrawn"
+			} else {
+				got += fmt.Sprint(p.NextHops[0].Addr, "%", p.NextHops[0].Interface)
+			}
+		}
+		if d.message([]*gobgp.Path{path(t, nth(1), c.hop, c.peer)}); !strings.HasSuffix(got, c.want) || !strings.Contains(c.want, " ") && got != c.want {
+			t.Errorf("%s from %s: %q, want %q", c.hop, c.peer, got, c.want)
+		}
+	}
+}
+
+// The dump is over gRPC's 4 MiB, its sets of three are cut by the batches, and it is taken during churn.
+func TestLargeDumpOverTLS(t *testing.T) {
+	const prefixes, width, churned = 9000, 3, 500
+	web := httptest.NewTLSServer(nil) // for its certificate
+	web.Close()
+	trusted := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "example.com"}
+	trusted.RootCAs.AddCert(web.Certificate())
+	address, ctx := "unix://"+filepath.Join(t.TempDir(), "api"), t.Context()
+	s := server.NewBgpServer(server.LoggerOption(&logger{Logger: quiet}), server.GrpcListenAddress(address),
+		server.GrpcOption([]grpc.ServerOption{grpc.Creds(credentials.NewServerTLSFromCert(&web.TLS.Certificates[0]))}))
+	go s.Serve()
+	defer s.Stop()
+	labtest.Check(t, s.StartBgp(ctx, &gobgp.StartBgpRequest{Global: &gobgp.Global{Asn: 64500, RouterId: "198.18.255.1", ListenPort: -1, UseMultiplePaths: true}}))
+	add := func(i, member, host int) {
+		p := path(t, nth(i), fmt.Sprintf("198.18.%d.%d", member, host), "")
+		p.SourceAsn, p.SourceId = 64502, fmt.Sprint("198.18.255.", 2+member)
+		p.Identifier = uint32(member)
+		if _, err := s.AddPath(ctx, addRequest(p)); err != nil {
+			t.Error(err)
+		}
+	}
+	for i := range prefixes * width {
+		add(i/width, i%width, 2)
+	}
+	follow := func(security *tls.Config, got *routes) *Follower {
+		speaker, err := Dial(address, security)
+		labtest.Check(t, err)
+		table := NewTable(got.apply, quiet)
+		go table.Run(ctx)
+		f := Follow(speaker, table, time.Millisecond, func() {})
+		t.Cleanup(func() { f.Stop(); speaker.Close() })
+		return f
+	}
+	got := newRoutes(prefixes)
+	f, distrustful := follow(trusted, got), follow(&tls.Config{RootCAs: x509.NewCertPool()}, newRoutes(0))
+	for i := range churned {
+		add(i, 0, 9)
+	}
+	labtest.Eventually(t, time.Minute, func() error {
+		status, refused := f.Status(context.Background()), distrustful.Status(ctx)
+		got.Lock()
+		defer got.Unlock()
+		moved := 0
+		for _, p := range got.paths {
+			if p.NextHops[0].Addr.As4()[3] == 9 {
+				moved++
+			}
+		}
+		if !status.Synced || len(got.paths) != prefixes || moved != churned || got.fewest != width || !strings.Contains(refused.Error, "certificate") {
+			return fmt.Errorf("%d routes, %d moved, a set of %d: %+v", len(got.paths), moved, got.fewest, []api.BGP{status, refused})
+		}
+		return nil
+	})
+}

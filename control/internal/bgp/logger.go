@@ -1,0 +1,71 @@
+package bgp
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/osrg/gobgp/v3/pkg/log"
+)
+
+// logger sends GoBGP's messages to slog. GoBGP reports a bad configuration by
+// calling Fatal and expects no return; guard turns that into an error.
+type logger struct {
+	*slog.Logger
+	fatal atomic.Pointer[error]
+}
+
+type abandoned struct{}
+
+// guard runs a call of GoBGP's config package.
+func (l *logger) guard(call func()) (err error) {
+	defer func() {
+		if r := recover(); r != nil && r != (abandoned{}) {
+			err = fmt.Errorf("GoBGP cannot use it: %v", r)
+		} else if fatal := l.fatal.Swap(nil); fatal != nil {
+			err = *fatal
+		}
+	}()
+	call()
+	return nil
+}
+
+func (l *logger) Fatal(msg string, fields log.Fields) {
+	text := msg
+	for _, key := range []string{"Key", "Error", "Err"} {
+		if value, ok := fields[key]; ok {
+			text += fmt.Sprint(": ", value)
+		}
+	}
+	err := fmt.Errorf("%s", text)
+	// Only the config package uses this topic, and it runs on guard's goroutine.
+	if l.fatal.CompareAndSwap(nil, &err); fields["Topic"] == "config" {
+		panic(abandoned{})
+	}
+	l.Error(msg, fields)
+}
+
+func (l *logger) write(level slog.Level, msg string, fields log.Fields) {
+	if !l.Enabled(context.Background(), level) {
+		return
+	}
+	var attrs []slog.Attr
+	for _, key := range slices.Sorted(maps.Keys(fields)) {
+		attrs = append(attrs, slog.String(strings.ToLower(key), fmt.Sprint(fields[key])))
+	}
+	l.LogAttrs(context.Background(), level, "GoBGP: "+msg, attrs...)
+}
+
+func (l *logger) Panic(msg string, fields log.Fields) { panic(fmt.Sprint(msg, fields)) }
+func (l *logger) Error(msg string, fields log.Fields) { l.write(slog.LevelError, msg, fields) }
+func (l *logger) Warn(msg string, fields log.Fields)  { l.write(slog.LevelWarn, msg, fields) }
+func (l *logger) Info(msg string, fields log.Fields)  { l.write(slog.LevelInfo, msg, fields) }
+
+// Debug is dropped: it has a line for each path, and configurations with their passwords.
+func (l *logger) Debug(string, log.Fields) {}
+func (l *logger) SetLevel(log.LogLevel)    {}
+func (l *logger) GetLevel() log.LogLevel   { return log.InfoLevel }
