@@ -172,7 +172,7 @@ func (r *mrtReader) rib(subtype uint32, c *cursor) error {
 			c.fail("peer %d is not among the %d of the peer index", index, len(r.index))
 		}
 		if c.err != nil {
-			break
+			return c.err
 		}
 		path.peer, path.length = r.index[index], attrs.pathLength
 		if err := r.entry(prefix, path, attrs.nextHopOf(prefix)); err != nil {
