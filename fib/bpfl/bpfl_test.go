@@ -1,9 +1,140 @@
 package bpfl
 
 import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
 	"testing"
 
+	"carom/fib"
 	"carom/fib/fibtest"
+	"carom/fib/internal/exercise"
+	"carom/fib/internal/family"
+	"carom/fib/internal/sample"
 )
 
 func TestConformance(t *testing.T) { fibtest.Run(t, New) }
+
+func open(t *testing.T) *family.Table { return exercise.Open(t, New, &fib.Readers{}).(*family.Table) }
+
+// checkLevel checks a level's ranges, trees and subtrees, and returns how many
+// prefixes and arena words it has.
+func checkLevel(t *testing.T, l *level) (prefixes, words int) {
+	var sparse, dense int
+	r := l.ranges.Load()
+	for i := 0; r != nil && i < len(r.trees); i++ {
+		tree, keys := r.trees[i], []fib.Addr6{}
+		n := l.size(tree)
+		var walk func(slot int)
+		walk = func(slot int) {
+			if slot > n {
+				if slot < treeSlots && l.keyAt(tree, slot).Hi != filler {
+					t.Fatalf("slot %d of a tree of %d nodes is not empty", slot, n)
+				}
+				return
+			}
+			walk(2 * slot)
+			keys = append(keys, l.keyAt(tree, slot))
+			walk(2*slot + 1)
+			ref := l.Words[int(tree)+refsOffset+slot]
+			list := entries(l.Words, ref, nil)
+			if len(list) == 0 || !slices.IsSorted(list) || (ref&denseFlag != 0) != (len(list) > 8) {
+				t.Fatalf("subtree %#x has the entries %x", ref, list)
+			}
+			if prefixes += len(list); len(list) > 8 {
+				dense, words = dense+1, words+(denseWords(len(list))+3)&^3
+			} else {
+				sparse, words = sparse+1, words+sparseWords
+			}
+		}
+		walk(1)
+		if n < 1 || n > treeCapacity || !slices.IsSortedFunc(keys, compare) || len(slices.Compact(slices.Clone(keys))) != n {
+			t.Fatalf("not a search tree: %x", keys)
+		}
+		if compare(keys[0], l.bound(r, i)) < 0 || i+1 < len(r.trees) && compare(keys[n-1], l.bound(r, i+1)) >= 0 {
+			t.Fatalf("tree %d has keys outside its range", i)
+		}
+		if words += l.treeWords(); l.deep() {
+			words += 4
+		}
+	}
+	if sparse != l.sparse || dense != l.dense {
+		t.Fatalf("%d sparse and %d dense subtrees, counted as %d and %d", sparse, dense, l.sparse, l.dense)
+	}
+	return prefixes, words
+}
+
+func TestInvariants(t *testing.T) {
+	for seed := range uint64(4) {
+		rng, both := rand.New(rand.NewPCG(seed, 1)), open(t)
+		pool := slices.Concat(sample.Nested(rng, 300), exercise.Cluster(rng, "10.0.0.0/8", 24, 2000),
+			exercise.Cluster(rng, "2001:db8::/32", 64, 500), exercise.Cluster(rng, "ffff:ffff:ffff:ffff::/64", 128, 500))
+		exercise.Churn(t, rng, both, pool, 97, func() {
+			stats := both.Stats()
+			for half, want := range map[*table]int{both.IPv4.(*table): stats.IPv4.Prefixes, both.IPv6.(*table): stats.IPv6.Prefixes} {
+				prefixes, words := 0, 0
+				for i := range half.levels {
+					p, w := checkLevel(t, &half.levels[i])
+					prefixes, words = prefixes+p, words+w
+				}
+				if prefixes != want || words != half.Live() {
+					t.Fatalf("reached %d prefixes in %d words, want %d in %d", prefixes, words, want, half.Live())
+				}
+			}
+		})
+	}
+}
+
+func TestNodesMoveToNeighbouringTrees(t *testing.T) {
+	both := open(t)
+	for i := range 2 * treeCapacity { // all of them fall in the last range
+		exercise.Fill(t, both, []netip.Prefix{netip.PrefixFrom(fib.Addr4(i<<16).Addr(), 24)})
+	}
+	l := &both.IPv4.(*table).levels[2]
+	if r := l.ranges.Load(); len(r.trees) != 2 || l.size(r.trees[0]) != treeCapacity {
+		t.Errorf("%d trees, the first with %d nodes; want two full ones", len(r.trees), l.size(r.trees[0]))
+	}
+}
+
+func TestLookupsSurviveMovesSplitsAndMerges(t *testing.T) {
+	for _, length := range []int{64, 128} {
+		pool := exercise.Cluster(rand.New(rand.NewPCG(1, 2)), "2000::/3", length, 1500)
+		exercise.Steady(t, New, pool[:128], pool[128:])
+	}
+}
+
+func TestWorstCase(t *testing.T) {
+	// Sixteen-bit prefixes have 256 keys. The first 256 take a node each; the
+	// rest fill one subtree after another.
+	const node, sparse, bitmap = 12, 32, 96
+	for _, c := range []struct {
+		formula           string
+		extra, each, want int
+	}{
+		{"2.4", 0, 8, 256 * (node + sparse)},
+		{"2.5", 10 * 8, 8, 256*node + 10*(bitmap+2*9) + 246*sparse},
+		{"2.6", 256 * 20, 20, 256 * (node + bitmap + 2*21)},
+	} {
+		list := exercise.Scattered(0, 256, 16, true)
+		for i := range c.extra {
+			list = append(list, netip.PrefixFrom(fib.Addr4(i/c.each<<24|(1+i%c.each)<<16).Addr(), 16))
+		}
+		both := open(t)
+		exercise.Fill(t, both, list)
+		if worst, _ := both.WorstCase(); worst != c.want || both.Stats().IPv4.Levels[0].Bytes != c.want {
+			t.Errorf("formula %s: worst case %d, levels %+v, want %d", c.formula, worst, both.Stats().IPv4.Levels, c.want)
+		}
+	}
+	withoutRanges := func(s fib.FamilyStats) int { return s.Bytes - s.Levels[len(s.Levels)-1].Bytes }
+	scattered, random := open(t), open(t)
+	for _, length := range []int{29, 48, 64, 127} {
+		exercise.Fill(t, scattered, exercise.Scattered(0, 700, length, false))
+	}
+	if _, worst := scattered.WorstCase(); worst != withoutRanges(scattered.Stats().IPv6) {
+		t.Errorf("worst case %d, but the worst table takes %d", worst, withoutRanges(scattered.Stats().IPv6))
+	}
+	exercise.Fill(t, random, sample.Nested(rand.New(rand.NewPCG(1, 3)), 5000))
+	if v4, v6 := random.WorstCase(); v4 < withoutRanges(random.Stats().IPv4) || v6 < withoutRanges(random.Stats().IPv6) {
+		t.Errorf("a random table exceeds the worst case of %d and %d", v4, v6)
+	}
+}

@@ -27,7 +27,7 @@ func (t *table) Lookup(addr fib.Addr6) fib.Group {
 
 func (l *level) lookup(addr fib.Addr6) fib.Group {
 	if ref := l.find(l.key(addr)); ref != nil {
-		return match(l.Words, atomic.LoadUint32(ref), l.leaf(addr))
+		return fib.Group(half(l.Words, 0, match(l.Words, atomic.LoadUint32(ref), l.leaf(addr))))
 	}
 	return fib.NoRoute
 }
@@ -52,40 +52,37 @@ func (t *table) Lookup6(addrs []fib.Addr6, groups []fib.Group) {
 	}
 }
 
-// lane is one lookup within a level. at is first its range, then its tree, then
-// its subtree.
+// lane is one lookup within a level. at is in turn its range, its tree, its
+// subtree, and the half that has its group.
 type lane struct {
-	key       uint64
-	at, index uint32
+	key      uint64
+	at, slot uint32
 }
 
 func (t *table) lookupBatch(addrs []fib.Addr6, groups []fib.Group) {
-	var all [family.Lanes]lane
-	lanes := all[:len(addrs)]
-	for i := range lanes {
-		lanes[i].index, groups[i] = uint32(i), fib.NoRoute
+	var indexes [family.Lanes]uint8
+	open := indexes[:len(addrs)] // the addresses without an answer
+	for i := range open {
+		open[i], groups[i] = uint8(i), fib.NoRoute
 	}
-	for i := len(t.levels) - 1; i >= 0 && len(lanes) > 0; i-- {
+	for i := len(t.levels) - 1; i >= 0 && len(open) > 0; i-- {
 		l := &t.levels[i]
-		r := l.ranges.Load()
-		if r == nil {
+		switch r := l.ranges.Load(); {
+		case r == nil:
 			continue
-		}
-		if !l.deep() {
-			l.findAll(r, addrs, lanes)
-		}
-		unanswered := 0
-		for _, ln := range lanes {
-			group := fib.NoRoute
-			if l.deep() {
-				group = l.lookup(addrs[ln.index])
-			} else if ln.at != 0 {
-				group = match(t.Words, ln.at, l.leaf(addrs[ln.index]))
+		case l.deep():
+			for _, index := range open {
+				groups[index] = l.lookup(addrs[index])
 			}
-			groups[ln.index], lanes[unanswered].index = group, ln.index
-			unanswered += int((uint32(group) - 1) >> 31)
+		default:
+			l.lookupAll(r, addrs, groups, open)
 		}
-		lanes = lanes[:unanswered]
+		n := 0
+		for _, index := range open {
+			open[n] = index
+			n += int((uint32(groups[index]) - 1) >> 31)
+		}
+		open = open[:n]
 	}
 }
 
@@ -95,41 +92,57 @@ func below(a, b uint64) uint64 {
 	return borrow
 }
 
-// findAll gives each lane its subtree, or 0. The lanes take each step of the two
-// searches together, so that no step waits for the one before it.
-func (l *level) findAll(r *ranges, addrs []fib.Addr6, lanes []lane) {
-	words, wide, bounds, mask := l.Words, l.Wide, r.bounds, ^(^uint64(0) >> l.keyBits)
-	for i := range lanes {
-		lanes[i].key, lanes[i].at = addrs[lanes[i].index].Hi&mask, 0
+// lookupAll searches one level. The lanes take each step together, so that no
+// read waits for the one before it.
+func (l *level) lookupAll(r *ranges, addrs []fib.Addr6, groups []fib.Group, open []uint8) {
+	var all [family.Lanes]lane
+	lanes, words, mask := all[:len(open)], l.Words, ^(^uint64(0) >> l.keyBits)
+	for i, index := range open {
+		lanes[i].key = addrs[index].Hi & mask
 	}
+	selectTrees(r, lanes)
+	searchTrees(l.Wide, words, lanes)
+	for _, ln := range lanes { // overlaps the misses that match would take in turn
+		atomic.LoadUint32(&words[ln.at])
+		atomic.LoadUint32(&words[ln.at+ln.at&denseFlag*(denseHeader-2)])
+	}
+	for i, index := range open {
+		if ln := &lanes[i]; ln.at != 0 {
+			ln.at = match(words, ln.at, l.leaf(addrs[index]))
+		}
+	}
+	for i, index := range open {
+		groups[index] = fib.Group(half(words, 0, lanes[i].at))
+	}
+}
+
+func selectTrees(r *ranges, lanes []lane) {
+	bounds := r.bounds
 	for n := uint32(len(bounds)); n > 1; n -= n / 2 {
 		step := n / 2
 		for i := range lanes {
 			ln := &lanes[i]
-			ln.at += step & uint32(below(ln.key, atomic.LoadUint64(&bounds[ln.at+step]))-1)
+			ln.at += step &^ -uint32(below(ln.key, atomic.LoadUint64(&bounds[ln.at+step])))
 		}
 	}
-	var slots [family.Lanes]uint32
 	for i := range lanes {
-		lanes[i].at, slots[i] = atomic.LoadUint32(&r.trees[lanes[i].at])/2, 1
+		lanes[i].at, lanes[i].slot = atomic.LoadUint32(&r.trees[lanes[i].at])/2, 1
 	}
-	// A search stays on a slot that has its key. Filler keeps the others going.
-	for range treeDepth - 1 {
+}
+
+// searchTrees gives each lane its subtree, or 0. A search goes right at its own
+// key, and from there always left, as it does at filler. So the only candidate
+// is the slot of its last right turn.
+func searchTrees(wide []uint64, words []uint32, lanes []lane) {
+	for range treeDepth {
 		for i := range lanes {
-			ln, slot := &lanes[i], slots[i%family.Lanes]
-			key := wide[ln.at+slot]
-			right, left := uint32(below(key, ln.key)), uint32(below(ln.key, key))
-			slots[i%family.Lanes] = slot<<((left|right)&1) + right
+			ln := &lanes[i]
+			ln.slot = 2*ln.slot + 1 - uint32(below(ln.key, wide[ln.at+ln.slot]))
 		}
 	}
 	for i := range lanes {
-		ln, slot := &lanes[i], slots[i%family.Lanes]
-		found := uint32(below(wide[ln.at+slot]^ln.key, 1))
-		ln.at = atomic.LoadUint32(&words[2*ln.at+refsOffset+slot]) & -found
-	}
-	// Reading each subtree now overlaps the misses that match would take in turn.
-	for _, ln := range lanes {
-		atomic.LoadUint32(&words[ln.at])
-		atomic.LoadUint32(&words[ln.at+ln.at&denseFlag*denseHeader])
+		ln := &lanes[i]
+		slot := ln.slot >> ((bits.TrailingZeros32(ln.slot) + 1) & 31) // slot 0 equals no key
+		ln.at = atomic.LoadUint32(&words[2*ln.at+refsOffset+slot]) & -uint32(below(wide[ln.at+slot]^ln.key, 1))
 	}
 }

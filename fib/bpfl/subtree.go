@@ -38,18 +38,18 @@ func rank(words []uint32, at, node uint32) uint32 {
 	return half(words, at+bitmapWords, node/32) + uint32(bits.OnesCount32(words[at+node/32]&(1<<(node%32)-1)))
 }
 
-// match returns the group of the longest prefix on the path to a leaf.
-func match(words []uint32, ref, leaf uint32) fib.Group {
+// match returns the half of the arena that has the group of the longest prefix
+// on the path to a leaf. Without a match it is half 0, which is always NoRoute.
+func match(words []uint32, ref, leaf uint32) (group uint32) {
 	if ref&denseFlag != 0 {
 		at := ref - denseFlag
 		for node := leaf; node > 0; node /= 2 {
 			if has(words, at, node) {
-				return fib.Group(half(words, at+denseHeader, rank(words, at, node)))
+				return 2*(at+denseHeader) + rank(words, at, node)
 			}
 		}
-		return fib.NoRoute
+		return 0
 	}
-	var best uint32
 	entries := (*[sparseWords]uint32)(words[ref:])
 	for i := range entries {
 		e := atomic.LoadUint32(&entries[i])
@@ -57,10 +57,10 @@ func match(words []uint32, ref, leaf uint32) fib.Group {
 			break
 		}
 		if leaf>>((bits.LeadingZeros32(e)-7)&31) == e>>16 {
-			best = e
+			group = 2 * (ref + uint32(i))
 		}
 	}
-	return fib.Group(best)
+	return group
 }
 
 // groupAt finds the word with the group of exactly this node, and the group's

@@ -87,14 +87,14 @@ func (l *level) addNode(n treeNode) {
 		return
 	}
 	i := l.selectTree(r, n.key)
-	if l.size(r.trees[i]) == treeCapacity && l.balance(r, i) {
+	if l.size(r.trees[i]) == treeCapacity && l.balance(r, i, 1) {
 		i = l.selectTree(r, n.key)
 	}
 	var buffer [treeSlots]treeNode
 	list := l.takeTree(r.trees[i], buffer[:0])
 	if list = slices.Insert(list, search(list, n.key), n); len(list) <= treeCapacity {
 		l.store(&r.trees[i], l.writeTree(list))
-		l.balance(r, i)
+		l.balance(r, i, 2)
 		return
 	}
 	low, high := list[:treeSlots/2], list[treeSlots/2:]
@@ -132,7 +132,7 @@ func (l *level) removeNode(key fib.Addr6) {
 		return
 	}
 	l.store(&r.trees[i], l.writeTree(list))
-	l.balance(r, i)
+	l.balance(r, i, 2)
 }
 
 func (l *level) setRanges(bounds []uint64, trees []uint32) {
@@ -141,9 +141,9 @@ func (l *level) setRanges(bounds []uint64, trees []uint32) {
 }
 
 // balance moves one node between a tree and the neighbour that differs most in
-// size, if that is by two or more, and reports whether it did.
-func (l *level) balance(r *ranges, i int) bool {
-	from, to, widest := 0, 0, 1
+// size, if that is by at least minGap, and reports whether it did.
+func (l *level) balance(r *ranges, i, minGap int) bool {
+	from, to, widest := 0, 0, minGap-1
 	for _, j := range [2]int{i - 1, i + 1} {
 		if j < 0 || j == len(r.trees) {
 			continue

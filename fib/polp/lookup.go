@@ -1,6 +1,7 @@
 package polp
 
 import (
+	"math/bits"
 	"sync/atomic"
 
 	"carom/fib"
@@ -17,56 +18,67 @@ func (t *trie) Lookup(addr fib.Addr6) fib.Group {
 	return fib.Group(node)
 }
 
-// lane is a lookup in flight, with the address bits that it has yet to use.
-type lane struct {
-	bits        uint64
-	node, index uint32
+// batch is the lookups in flight: the node that each has reached, and the
+// address bits that it has yet to use.
+type batch struct {
+	nodes [family.Lanes]uint32
+	bits  [family.Lanes]uint64
 }
 
-// advance moves every lane on to its next stage, and drops those that reach a
-// leaf. No branch depends on a node, so the reads of all lanes overlap.
-func advance(pairs []pair, lanes []lane, groups *[family.Lanes]fib.Group) []lane {
-	n := 0
-	for _, l := range lanes {
-		node := atomic.LoadUint32(&pairs[l.node-inner][l.bits>>63])
-		lanes[n], groups[l.index%family.Lanes] = lane{l.bits << 1, node, l.index}, fib.Group(node)
-		n += int(node / inner)
+// enter reads the DIT for one lane, and returns its bit if it needs a pipeline.
+func (b *batch) enter(t *trie, lane int, addr fib.Addr6) uint64 {
+	node := atomic.LoadUint32(t.root(addr))
+	b.nodes[lane], b.bits[lane] = node, addr.Hi<<(t.split&63)
+	return uint64(node/inner) << (lane & 63)
+}
+
+// advance moves each active lane on to its next stage, and returns those that
+// have not reached a leaf. No branch and no store's address depends on a node
+// just read, so the cache misses of all lanes overlap.
+func (b *batch) advance(pairs []pair, active uint64) (still uint64) {
+	for active != 0 {
+		bit := active & -active
+		lane := uint(bits.OnesCount64(bit-1)) % family.Lanes
+		node := atomic.LoadUint32(&pairs[b.nodes[lane]-inner][b.bits[lane]>>63])
+		b.nodes[lane] = node
+		b.bits[lane] <<= 1
+		still |= bit & -uint64(node/inner)
+		active ^= bit
 	}
-	return lanes[:n]
+	return still
+}
+
+func (b *batch) leave(groups []fib.Group) {
+	for i, node := range b.nodes[:len(groups)] {
+		groups[i] = fib.Group(node)
+	}
 }
 
 func (t *trie) Lookup4(addrs []fib.Addr4, groups []fib.Group) {
-	var all [family.Lanes]lane
-	var answers [family.Lanes]fib.Group
-	n := 0
-	for i, a := range addrs {
-		addr := family.Widen(a)
-		node := atomic.LoadUint32(t.root(addr))
-		all[n], answers[i] = lane{addr.Hi << (t.split & 63), node, uint32(i)}, fib.Group(node)
-		n += int(node / inner)
+	var b batch
+	var active uint64
+	for i, addr := range addrs {
+		active |= b.enter(t, i, family.Widen(addr))
 	}
-	for lanes := all[:n]; len(lanes) > 0; {
-		lanes = advance(t.pairs, lanes, &answers)
+	for active != 0 {
+		active = b.advance(t.pairs, active)
 	}
-	copy(groups, answers[:])
+	b.leave(groups)
 }
 
 func (t *trie) Lookup6(addrs []fib.Addr6, groups []fib.Group) {
-	var all [family.Lanes]lane
-	var answers [family.Lanes]fib.Group
-	n := 0
+	var b batch
+	var active uint64
 	for i, addr := range addrs {
-		node := atomic.LoadUint32(t.root(addr))
-		all[n], answers[i] = lane{addr.Hi << (t.split & 63), node, uint32(i)}, fib.Group(node)
-		n += int(node / inner)
+		active |= b.enter(t, i, addr)
 	}
-	for lanes, depth := all[:n], t.split; len(lanes) > 0; depth++ {
+	for depth := t.split; active != 0; depth++ {
 		if depth == 64 {
-			for i := range lanes {
-				lanes[i].bits = addrs[lanes[i].index].Lo
+			for i, addr := range addrs {
+				b.bits[i] = addr.Lo
 			}
 		}
-		lanes = advance(t.pairs, lanes, &answers)
+		active = b.advance(t.pairs, active)
 	}
-	copy(groups, answers[:])
+	b.leave(groups)
 }

@@ -25,58 +25,66 @@ func (t *trie) Lookup(addr fib.Addr6) fib.Group {
 	return fib.Group(best)
 }
 
-// lane is one lookup of a batch. The batch descends a level at a time, and
-// without branches, so that the cache misses of its lanes overlap.
-type lane struct{ at, best, index uint32 }
+// batch is the lookups in flight. They descend a level at a time, and without
+// branches, so that their cache misses overlap.
+type batch struct{ at, best [family.Lanes]uint32 }
 
-func (t *trie) start(lanes *[family.Lanes]lane, groups []fib.Group) []lane {
-	root := t.root.Load()
+// enter puts n lanes at the root, and returns a bit for each that has work.
+func (b *batch) enter(root uint32, n int) (active uint64) {
 	if root == 0 {
-		clear(groups)
-		return nil
+		return 0
 	}
-	for i := range groups {
-		lanes[i] = lane{at: root, index: uint32(i)}
+	for i := range n {
+		b.at[i] = root
 	}
-	return lanes[:len(groups)]
+	return 1<<n - 1
 }
 
-// step passes a node whose prefix shares this many bits with the address.
-func (l lane) step(meta, child uint32, shared int) lane {
-	meta &= ^uint32((shared - int(uint8(meta>>lengthShift))) >> 31)
-	return lane{child & (meta/priorityFlag - 1), max(l.best, meta&^priorityFlag), l.index}
+// step passes a node whose prefix shares this many bits with the address. It
+// returns all ones if the lane goes on.
+func (b *batch) step(lane uint, meta, child uint32, shared int) uint64 {
+	meta &^= uint32((shared - int(uint8(meta>>lengthShift))) >> 31)
+	child &= meta/priorityFlag - 1
+	b.at[lane], b.best[lane] = child, max(b.best[lane], meta&^priorityFlag)
+	return uint64(-int64(child) >> 63)
 }
+
+func (b *batch) leave(groups []fib.Group) {
+	for i, meta := range b.best[:len(groups)] {
+		groups[i] = fib.Group(meta)
+	}
+}
+
+func firstLane(active uint64) uint { return uint(bits.OnesCount64(active&-active-1)) % family.Lanes }
 
 func (t *trie) Lookup4(addrs []fib.Addr4, groups []fib.Group) {
-	var all [family.Lanes]lane
+	var b batch
 	words := t.Words
-	for lanes, depth := t.start(&all, groups), 0; len(lanes) > 0; depth++ {
-		n := 0
-		for _, l := range lanes {
-			w, addr := (*[4]uint32)(words[l.at:]), uint32(addrs[l.index])
-			l = l.step(w[metaWord], w[addr>>(^depth&31)&1], bits.LeadingZeros32(addr^w[3]))
-			lanes[n], groups[l.index] = l, fib.Group(l.best)
-			n += int(-l.at >> 31)
+	for active, depth := b.enter(t.root.Load(), len(addrs)), 0; active != 0; depth++ {
+		todo := active
+		for active = 0; todo != 0; todo &= todo - 1 {
+			lane := firstLane(todo)
+			w, addr := (*[4]uint32)(words[b.at[lane]:]), uint32(addrs[lane])
+			active |= todo & -todo & b.step(lane, w[metaWord], w[addr>>(^depth&31)&1], bits.LeadingZeros32(addr^w[3]))
 		}
-		lanes = lanes[:n]
 	}
+	b.leave(groups)
 }
 
 func (t *trie) Lookup6(addrs []fib.Addr6, groups []fib.Group) {
-	var all [family.Lanes]lane
+	var b batch
 	words, wide := t.Words, t.Wide
-	for lanes, depth := t.start(&all, groups), 0; len(lanes) > 0; depth++ {
-		n := 0
-		for _, l := range lanes {
-			w, addr := (*[4]uint32)(words[l.at:]), addrs[l.index]
-			shared := bits.LeadingZeros64(addr.Hi ^ wide[l.at/2+2])
+	for active, depth := b.enter(t.root.Load(), len(addrs)), 0; active != 0; depth++ {
+		todo := active
+		for active = 0; todo != 0; todo &= todo - 1 {
+			lane := firstLane(todo)
+			at, addr := b.at[lane], addrs[lane]
+			w, shared := (*[4]uint32)(words[at:]), bits.LeadingZeros64(addr.Hi^wide[at/2+2])
 			if shared == 64 {
-				shared += bits.LeadingZeros64(addr.Lo ^ wide[l.at/2+3])
+				shared += bits.LeadingZeros64(addr.Lo ^ wide[at/2+3])
 			}
-			l = l.step(w[metaWord], w[family.Bit(addr, depth)&1], shared)
-			lanes[n], groups[l.index] = l, fib.Group(l.best)
-			n += int(-l.at >> 31)
+			active |= todo & -todo & b.step(lane, w[metaWord], w[family.Bit(addr, depth)&1], shared)
 		}
-		lanes = lanes[:n]
 	}
+	b.leave(groups)
 }

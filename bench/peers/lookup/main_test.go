@@ -1,0 +1,27 @@
+package main
+
+import (
+	"os/exec"
+	"strings"
+	"testing"
+
+	"carom/bench/internal/lookupload"
+	"carom/internal/tablegen"
+)
+
+func TestPeersAgree(t *testing.T) {
+	if exec.Command("pkg-config", "--exists", "libdpdk").Run() != nil {
+		t.Skip("needs libdpdk-dev")
+	}
+	c, err := compare(t.Context(), lookupload.New(tablegen.Generate(1, 2000, 500), 10_001))
+	if err != nil {
+		t.Fatal(err)
+	}
+	var text strings.Builder
+	if err := c.print(&text); err != nil || strings.Count(text.String(), "\ndpdk-scalar") != 2 {
+		t.Errorf("%v:\n%s", err, &text)
+	}
+	if c.IPv6[len(c.IPv6)-1].Checksum++; rank(c.IPv6) == nil {
+		t.Error("a wrong checksum went unnoticed")
+	}
+}
