@@ -64,11 +64,12 @@ type trie struct {
 	_     [64]byte // the writer's stores stay off the line that lookups read
 
 	memory    *hugemem.Array[pair]
+	ditMemory *hugemem.Array[uint32]
 	readers   *fib.Readers
 	pipelines [pipelines]pipeline
 	stages    int // of each pipeline
 	capacity  int // of each pipeline, in pairs
-	maxPairs  int // of all pipelines together
+	maxPairs  int // the most that inserts put in one pipeline
 
 	routes  map[family.Prefix]fib.Group // leaf pushing loses covered prefixes
 	lengths family.Lengths
@@ -82,9 +83,14 @@ func newTrie(width, split int, readers *fib.Readers) (*trie, error) {
 	if err != nil {
 		return nil, err
 	}
+	dit, err := hugemem.New[uint32](1 << split)
+	if err != nil {
+		memory.Free()
+		return nil, err
+	}
 	t := &trie{
-		dit: make([]uint32, 1<<split), pairs: memory.Items, split: split, memory: memory, readers: readers,
-		stages: width - split + spareStages, maxPairs: bankPairs / 2, routes: map[family.Prefix]fib.Group{},
+		dit: dit.Items, pairs: memory.Items, split: split, memory: memory, ditMemory: dit, readers: readers,
+		stages: width - split + spareStages, maxPairs: bankPairs / 4, routes: map[family.Prefix]fib.Group{},
 	}
 	for i := range t.pipelines {
 		t.pipelines[i].bank = uint32(2 * i)
@@ -95,7 +101,8 @@ func newTrie(width, split int, readers *fib.Readers) (*trie, error) {
 
 func (t *trie) Close() {
 	t.memory.Free()
-	t.pairs = nil
+	t.ditMemory.Free()
+	t.pairs, t.dit = nil, nil
 }
 
 func (t *trie) Writes() uint64 { return t.writes }

@@ -113,7 +113,7 @@ func TestLookupsSurviveShiftsAndRemapping(t *testing.T) {
 
 func TestFullPipelinesChangeNothing(t *testing.T) {
 	both, oracle, refused := open(t, 16), fibtest.Oracle{}, 0
-	both.IPv6.(*trie).maxPairs = 2000
+	both.IPv6.(*trie).maxPairs = 500
 	var probes []netip.Addr
 	for _, p := range exercise.Scattered(0, 50, 128, false) {
 		if err := both.Insert(p, 1); errors.Is(err, fib.ErrFull) {

@@ -82,8 +82,10 @@ func (t *trie) remapAll() {
 		i := slices.Index(loads[:], slices.Min(loads[:]))
 		shares[i], loads[i] = append(shares[i], s), loads[i]+s.size
 	}
-	if t.capacity = min(2*slices.Max(loads[:])+2*minStage*t.stages, bankPairs/4*3); t.capacity >= hugeFrom {
+	// The rest of a bank is for stages that must exceed their size.
+	if t.capacity = min(2*slices.Max(loads[:])+2*minStage*t.stages, bankPairs/2); t.capacity >= hugeFrom {
 		t.memory.UseHugePages(0)
+		t.ditMemory.UseHugePages(len(t.dit))
 	}
 	for i := range t.pipelines {
 		t.layOut(&t.pipelines[i], all, shares[i])

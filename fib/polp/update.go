@@ -97,11 +97,7 @@ func (t *trie) prune(pipe *pipeline, at *uint32, depth int, p family.Prefix) {
 
 // extend grows the trie down to a prefix, trying the cheaper ways first.
 func (t *trie) extend(p family.Prefix) bool {
-	used := 0
-	for i := range t.pipelines {
-		used += t.pipelines[i].used
-	}
-	if used+p.Bits > t.maxPairs {
+	if t.pipelineFor(p).used+p.Bits > t.maxPairs {
 		return false
 	}
 	if t.place(p) || t.shift(p) {
