@@ -65,11 +65,15 @@ func (l *Loopback) Receive(port int, frames [][]byte) (elapsed time.Duration, er
 			batch[i] = desc{Addr: addr + xsk.Headroom, Len: uint32(copy(room, frames[i]))}
 		}
 		start := p.now()
+		if p.laps != nil {
+			p.laps.last = start
+		}
 		l.reader.Enter()
 		p.tick()
 		p.process(uint8(port), batch)
 		p.flush(l)
 		l.reader.Leave()
+		p.lap(stageTransmit)
 		elapsed += p.now() - start
 		frames = frames[len(batch):]
 	}
@@ -86,6 +90,20 @@ func (l *Loopback) transmit(p *pipeline, out *port, batch []desc) int {
 		p.frames.put(d.Addr)
 	}
 	return 0
+}
+
+// TimeStages starts timing each stage.
+func (l *Loopback) TimeStages() { l.p.laps = &laps{} }
+
+// StageTimes returns the time spent in each stage that ran since TimeStages.
+func (l *Loopback) StageTimes() map[string]time.Duration {
+	times := map[string]time.Duration{}
+	for stage, elapsed := range l.p.laps.total {
+		if elapsed > 0 {
+			times[stageNames[stage]] = elapsed
+		}
+	}
+	return times
 }
 
 // Counters returns the totals so far.

@@ -47,6 +47,7 @@ type pipeline struct {
 	taps     []*Tap
 	trace    *Trace // of the packet in hand, or nil
 	slowOnly bool   // makes the slow path an oracle for the fast one
+	laps     *laps  // set by benchmarks
 	now      func() time.Duration
 }
 
@@ -83,12 +84,15 @@ func (p *pipeline) process(slot uint8, batch []desc) {
 func (p *pipeline) stages(in *port, batch []desc) {
 	if in.Offloaded {
 		p.finishChecksums(batch)
+		p.lap(stageOffload)
 	}
 	if p.fabric != nil {
 		batch = p.tunnels(in, batch)
+		p.lap(stageTunnels)
 	}
 	if p.Translator != nil {
 		batch = p.translate(batch)
+		p.lap(stageServices)
 	}
 	if p.trace != nil || p.slowOnly {
 		for _, d := range batch {
@@ -97,13 +101,18 @@ func (p *pipeline) stages(in *port, batch []desc) {
 		return
 	}
 	n4, n6 := p.parse(in, batch)
+	p.lap(stageParse)
 	if n4 > 0 {
 		p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
+		p.lap(stageLookup)
 		p.rewrite4(in, p.balance(in, p.v4[:n4]))
+		p.lap(stageRewrite)
 	}
 	if n6 > 0 {
 		p.Table.Lookup6(p.dst6[:n6], p.answers[:n6])
+		p.lap(stageLookup)
 		p.rewrite6(in, p.balance(in, p.v6[:n6]))
+		p.lap(stageRewrite)
 	}
 }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -49,8 +48,8 @@ func newFIBLookup() *cobra.Command {
 			if err != nil {
 				return usagef("--via: %w", err)
 			}
-			if !slices.Contains(algorithms.Names(), name) {
-				return usagef("--fib %q: use one of %s", name, strings.Join(algorithms.Names(), ", "))
+			if err := checkFIB(name); err != nil {
+				return err
 			}
 			table, err := algorithms.New(name, fib.Options{})
 			if err != nil {
@@ -71,7 +70,7 @@ func newFIBLookup() *cobra.Command {
 			return answers.serve(cmd.InOrStdin(), cmd.OutOrStdout(), asJSON)
 		},
 	}
-	cmd.Flags().StringVar(&name, "fib", algorithms.Default, "the algorithm: "+strings.Join(algorithms.Names(), ", "))
+	fibFlag(cmd, &name)
 	cmd.Flags().StringSliceVar(&via, "via", nil, "next hops for routes that name none, by address family")
 	cmd.Flags().StringVar(&peer, "peer", "", "take only this peer's routes from a BGP dump, by address or AS number")
 	return jsonFlag(cmd)

@@ -1,0 +1,243 @@
+// Package forward measures routers between a generator and a sink on veth.
+package forward
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"time"
+
+	"carom/bench/gen"
+	"carom/internal/tablegen"
+)
+
+// Options select what to measure. Every combination is.
+type Options struct {
+	Routers []Router
+	// TableFile is the full table, or "" for a generated one.
+	TableFile string
+	// Tables holds "one" and "full", Families "ipv4" and "ipv6", and Sizes
+	// frame sizes or "imix".
+	Tables, Families, Sizes []string
+	// Trial is the length of one trial, and Rounds the number under overload.
+	Trial  time.Duration
+	Rounds int
+	// Search adds the search for the no-loss rate, and the latency at half of it.
+	Search   bool
+	Progress func(done, total int64)
+}
+
+// Result is one router on one kind of traffic. Rates are in packets a second.
+type Result struct {
+	Router string `json:"router"`
+	Table  string `json:"table"`
+	Family string `json:"family"`
+	Size   string `json:"size"`
+	// Rate is the median delivered under overload.
+	Rate    float64 `json:"pps"`
+	MinRate float64 `json:"pps_min"`
+	MaxRate float64 `json:"pps_max"`
+	Offered float64 `json:"offered_pps"`
+	// GeneratorLimited means that the router kept up, so Rate is a lower bound.
+	GeneratorLimited bool `json:"generator_limited"`
+	// Cycles is the router's core for each packet, at its nominal clock.
+	Cycles float64 `json:"cycles_per_packet,omitempty"`
+	// NoLossRate is the highest rate at which a trial lost nothing (RFC 2544 26.1).
+	NoLossRate float64      `json:"no_loss_pps,omitempty"`
+	Latency    *gen.Latency `json:"latency_us,omitempty"`
+}
+
+// probes is the number of destinations that traffic cycles through.
+const probes = 1 << 22
+
+// oneRoute has a prefix of each family, away from the rig's own subnets.
+var oneRoute = []netip.Prefix{netip.MustParsePrefix("198.19.0.0/16"), netip.MustParsePrefix("3fff::/20")}
+
+// ParseSize reads a frame size, or "imix".
+func ParseSize(text string) ([]int, error) {
+	if text == "imix" {
+		return gen.IMIX, nil
+	}
+	size, err := strconv.Atoi(text)
+	if err != nil || size < 64 {
+		return nil, fmt.Errorf("size %q is neither imix nor a number from 64 on", text)
+	}
+	return []int{size}, nil
+}
+
+// Table returns the prefixes of a route file, or of a generated table if path
+// is "", without those that a rig cannot carry, and writes them to a file in dir.
+func Table(path, dir string) (table []netip.Prefix, file string, err error) {
+	if table, err = tablegen.Table(path); err != nil {
+		return nil, "", err
+	}
+	if table = slices.DeleteFunc(table, func(p netip.Prefix) bool { return !tablegen.Routable(p) }); len(table) == 0 {
+		return nil, "", fmt.Errorf("%s has no prefix outside the reserved and private ranges", path)
+	}
+	file = filepath.Join(dir, "table.txt")
+	return table, file, tablegen.Write(file, table)
+}
+
+// Destinations draws addresses of a family from a table, if it has any.
+func Destinations(table []netip.Prefix, family string) []netip.Addr {
+	prefixes, ipv6 := tablegen.Split(table)
+	if family == "ipv6" {
+		prefixes = ipv6
+	}
+	return tablegen.Probes(1, prefixes, min(probes, 64*len(prefixes)))
+}
+
+// Run measures. All routers are set up first and take turns, so that a drift of
+// the machine's speed touches them alike.
+func Run(ctx context.Context, o Options) (results []Result, err error) {
+	dir, err := os.MkdirTemp("", "carom-bench-")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+	rigs := map[string][]*Rig{}
+	for _, name := range o.Tables {
+		table, file := oneRoute, filepath.Join(dir, "one.txt")
+		if name == "full" {
+			table, file, err = Table(o.TableFile, dir)
+		} else {
+			err = tablegen.Write(file, table)
+		}
+		if err != nil {
+			return nil, err
+		}
+		for _, router := range o.Routers {
+			rig, err := NewRig(table, file)
+			if err != nil {
+				return nil, err
+			}
+			defer rig.Close()
+			if err := router.Start(ctx, rig); err != nil {
+				return nil, fmt.Errorf("start %s: %w", router.Name, err)
+			}
+			rigs[name] = append(rigs[name], rig)
+		}
+	}
+	done, total := int64(0), int64(len(o.Tables)*len(o.Families)*len(o.Sizes))
+	for _, table := range o.Tables {
+		for _, family := range o.Families {
+			load := gen.Load{Destinations: Destinations(rigs[table][0].Table, family), Duration: o.Trial}
+			for _, size := range o.Sizes {
+				if done++; len(load.Destinations) == 0 {
+					continue
+				}
+				if load.Sizes, err = ParseSize(size); err != nil {
+					return nil, err
+				}
+				more, err := o.compare(ctx, rigs[table], load, Result{Table: table, Family: family, Size: size})
+				if err != nil {
+					return nil, err
+				}
+				if results = append(results, more...); o.Progress != nil {
+					o.Progress(done, total)
+				}
+			}
+		}
+	}
+	return results, nil
+}
+
+func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label Result) (results []Result, err error) {
+	delivered, offered := make([][]float64, len(rigs)), make([][]float64, len(rigs))
+	for round := -1; round < o.Rounds; round++ { // the first warms up
+		for i, rig := range rigs {
+			trial, err := rig.Send(ctx, load)
+			if err != nil {
+				return nil, err
+			}
+			if round >= 0 {
+				delivered[i] = append(delivered[i], float64(trial.Received)/trial.Seconds)
+				offered[i] = append(offered[i], float64(trial.Sent)/trial.Seconds)
+			}
+		}
+	}
+	for i, rig := range rigs {
+		slices.Sort(delivered[i])
+		slices.Sort(offered[i])
+		r := label
+		r.Router, r.Rate, r.Offered = o.Routers[i].Name, delivered[i][o.Rounds/2], offered[i][o.Rounds/2]
+		r.MinRate, r.MaxRate, r.GeneratorLimited = delivered[i][0], delivered[i][o.Rounds-1], r.Rate > 0.98*r.Offered
+		if r.Rate == 0 {
+			return nil, fmt.Errorf("%s delivered nothing (%s, %s table)", r.Router, r.Family, r.Table)
+		}
+		if !r.GeneratorLimited {
+			r.Cycles = clockHz() / r.Rate
+		}
+		if o.Search {
+			if err := search(ctx, rig, load, &r); err != nil {
+				return nil, err
+			}
+		}
+		results = append(results, r)
+	}
+	return results, nil
+}
+
+// search bisects for the no-loss rate, and measures the latency at half of it.
+func search(ctx context.Context, rig *Rig, load gen.Load, r *Result) error {
+	const steps, examineEvery = 6, 61
+	low, high := 0.0, 1.1*r.MaxRate
+	for range steps {
+		load.Rate = (low + high) / 2
+		trial, err := rig.Send(ctx, load)
+		if err != nil {
+			return err
+		}
+		if trial.Lost > 0 {
+			high = load.Rate
+		} else {
+			low, r.NoLossRate = load.Rate, max(r.NoLossRate, float64(trial.Sent)/trial.Seconds)
+		}
+	}
+	if r.NoLossRate == 0 {
+		return nil
+	}
+	load.Rate, load.ExamineEvery = r.NoLossRate/2, examineEvery
+	trial, err := rig.Send(ctx, load)
+	r.Latency = trial.Latency
+	return err
+}
+
+var megahertz = regexp.MustCompile(`cpu MHz\s*: ([\d.]+)`)
+
+// clockHz returns the processor's clock, or 0 where Linux does not tell.
+func clockHz() float64 {
+	info, err := os.ReadFile("/proc/cpuinfo")
+	match := megahertz.FindSubmatch(info)
+	if err != nil || match == nil {
+		return 0
+	}
+	mhz, _ := strconv.ParseFloat(string(match[1]), 64)
+	return mhz * 1e6
+}
+
+// Check returns the first option that is not valid.
+func (o Options) Check() error {
+	for _, size := range o.Sizes {
+		if _, err := ParseSize(size); err != nil {
+			return err
+		}
+	}
+	switch {
+	case len(o.Routers) == 0:
+		return errors.New("name at least one router")
+	case slices.ContainsFunc(o.Tables, func(s string) bool { return s != "one" && s != "full" }):
+		return fmt.Errorf("tables %q: use one and full", o.Tables)
+	case slices.ContainsFunc(o.Families, func(s string) bool { return s != "ipv4" && s != "ipv6" }):
+		return fmt.Errorf("families %q: use ipv4 and ipv6", o.Families)
+	case o.Rounds < 1 || o.Rounds > 100 || o.Trial <= 0 || o.Trial > gen.MaxDuration:
+		return fmt.Errorf("rounds must be from 1 to 100, and a trial above 0 and at most %v", gen.MaxDuration)
+	}
+	return nil
+}

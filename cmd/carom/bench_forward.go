@@ -1,0 +1,107 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"carom/bench/forward"
+	"carom/bench/pipeline"
+	"carom/internal/algorithms"
+)
+
+func init() {
+	register("bench", newBenchForward)
+	register("bench", newBenchPipeline)
+}
+
+func fibFlag(cmd *cobra.Command, name *string) {
+	cmd.Flags().StringVar(name, "fib", algorithms.Default, "the algorithm: "+strings.Join(algorithms.Names(), ", "))
+}
+
+func checkFIB(name string) error {
+	if !slices.Contains(algorithms.Names(), name) {
+		return usagef("--fib %q: use one of %s", name, strings.Join(algorithms.Names(), ", "))
+	}
+	return nil
+}
+
+func newBenchForward() *cobra.Command {
+	var options forward.Options
+	var names []string
+	var algorithm string
+	cmd := &cobra.Command{
+		Use: "forward", Short: "Measure forwarding on veth, beside Linux (needs root)", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			self, err := os.Executable()
+			if err != nil {
+				return err
+			}
+			if err := checkFIB(algorithm); err != nil {
+				return err
+			}
+			setting := fmt.Sprintf("fib = %q\n", algorithm)
+			known := []forward.Router{forward.Carom("carom", self, setting), forward.Carom("nfqueue", self, setting+`mode = "nfqueue"`), forward.Linux}
+			if options.Routers, err = forward.Select(known, names); err != nil {
+				return usageError{err}
+			}
+			if err := options.Check(); err != nil {
+				return usageError{err}
+			}
+			update, finish := progress(cmd, "measuring")
+			options.Progress = update
+			results, err := forward.Run(cmd.Context(), options)
+			if finish(); err != nil {
+				return err
+			}
+			return report(cmd, results, forward.Write)
+		},
+	}
+	options.Flags(cmd.Flags())
+	fibFlag(cmd, &algorithm)
+	cmd.Flags().StringSliceVar(&names, "routers", []string{"carom", "nfqueue", "linux"}, "the routers to measure")
+	return jsonFlag(cmd)
+}
+
+func newBenchPipeline() *cobra.Command {
+	var options pipeline.Options
+	cmd := &cobra.Command{
+		Use: "pipeline", Short: "Measure the forwarding stages alone, on ports in memory", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := checkFIB(options.Algorithm); err != nil {
+				return err
+			}
+			if options.Rounds < 1 || options.Rounds > 100 || options.Packets < 1000 || options.Packets > 1<<25 {
+				return usagef("--rounds must be from 1 to 100, and --packets from 1000 to %d", 1<<25)
+			}
+			results, err := pipeline.Run(cmd.Context(), options)
+			if err != nil {
+				return err
+			}
+			return report(cmd, results, printPipeline)
+		},
+	}
+	cmd.Flags().StringVar(&options.TableFile, "table", "", "a route file (default: a generated table)")
+	cmd.Flags().IntVar(&options.Packets, "packets", 1<<22, "packets in a round")
+	cmd.Flags().IntVar(&options.Rounds, "rounds", 5, "rounds, of which the median counts")
+	fibFlag(cmd, &options.Algorithm)
+	return jsonFlag(cmd)
+}
+
+func printPipeline(w io.Writer, results []pipeline.Result) {
+	row(w, "CASE", "MPPS", "RANGE", "TWO WORKERS", "ALLOCATIONS", "NS A PACKET")
+	for _, r := range results {
+		var stages []string
+		for _, stage := range []string{"tunnels", "services", "parse", "lookup", "rewrite", "transmit"} {
+			if ns, ran := r.Stages[stage]; ran {
+				stages = append(stages, fmt.Sprintf("%s %.1f", stage, ns))
+			}
+		}
+		fmt.Fprintf(w, "%s\t%.1f\t%.1f-%.1f\t%.2fx\t%.3f\t%s\n",
+			r.Case, r.Rate/1e6, r.MinRate/1e6, r.MaxRate/1e6, r.TwoWorkers/r.Rate, r.Allocations, strings.Join(stages, ", "))
+	}
+}
