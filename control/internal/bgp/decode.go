@@ -35,6 +35,8 @@ type decoder struct {
 	// localAS holds the sessions' own AS numbers, by peer address.
 	localAS map[string]uint32
 	links   map[source]link
+	// sessions counts the changes of a peer's state.
+	sessions int
 
 	nlri    gobgp.IPAddressPrefix
 	nextHop gobgp.NextHopAttribute
@@ -61,14 +63,8 @@ func (d *decoder) message(paths []*gobgp.Path) (complete bool) {
 			d.reject(fmt.Errorf("a prefix from %s: %w", p.NeighborIp, err))
 			continue
 		}
-		if prefix != d.prefix {
-			d.endSet()
-			d.prefix = prefix
-		}
-		if !p.IsWithdraw && !p.IsNexthopInvalid {
-			if err := d.addPath(p); err != nil {
-				d.reject(fmt.Errorf("%s from %s: %w", prefix, p.NeighborIp, err))
-			}
+		if d.begin(prefix); !p.IsWithdraw && !p.IsNexthopInvalid {
+			d.add(d.nextHopOf(p), source{p.NeighborIp, p.SourceId}, p.SourceAsn)
 		}
 	}
 	if complete = len(paths) != d.batchSize+1; complete {
@@ -90,6 +86,20 @@ func (d *decoder) prefixOf(p *gobgp.Path) (netip.Prefix, error) {
 		addr = netip.AddrFrom16(addr.As16())
 	}
 	return addr.Prefix(int(d.nlri.PrefixLen))
+}
+
+// begin opens a prefix's set, unless it is open.
+func (d *decoder) begin(prefix netip.Prefix) {
+	if prefix != d.prefix {
+		d.endSet()
+		d.prefix = prefix
+	}
+}
+
+func (d *decoder) add(hop netip.Addr, from source, as uint32) {
+	if err := d.addPath(rib.NextHop{Addr: hop}, from, as); err != nil {
+		d.reject(fmt.Errorf("%s from %s: %w", d.prefix, from.address, err))
+	}
 }
 
 func (d *decoder) endSet() {
@@ -121,10 +131,9 @@ func (d *decoder) endSet() {
 	d.prefix, d.open = netip.Prefix{}, rib.Path{NextHops: d.open.NextHops[:0]}
 }
 
-func (d *decoder) addPath(p *gobgp.Path) error {
-	hop := rib.NextHop{Addr: d.nextHopOf(p)}
+func (d *decoder) addPath(hop rib.NextHop, from source, as uint32) error {
 	if !hop.Addr.IsGlobalUnicast() {
-		peer, err := netip.ParseAddr(p.NeighborIp)
+		peer, err := netip.ParseAddr(from.address)
 		// GoBGP drops the link-local half of a pair of next hops. Without a
 		// global half, the peer's own address stands for it.
 		if hop.Addr.IsUnspecified() && peer.IsLinkLocalUnicast() {
@@ -136,12 +145,12 @@ func (d *decoder) addPath(p *gobgp.Path) error {
 		case !hop.Addr.IsLinkLocalUnicast():
 			return fmt.Errorf("next hop %s is not a neighbour's address", hop.Addr)
 		case hop.Addr.Is6():
-			if hop.Interface, err = d.linkOf(source{p.NeighborIp, p.SourceId}); err != nil {
+			if hop.Interface, err = d.linkOf(from); err != nil {
 				return fmt.Errorf("next hop %s is link-local, and %w", hop.Addr, err)
 			}
 		}
 	}
-	if p.SourceAsn != 0 && (p.SourceAsn == d.as || p.SourceAsn == d.localAS[p.NeighborIp]) {
+	if as != 0 && (as == d.as || as == d.localAS[from.address]) {
 		d.open.Distance = rib.InternalBGP
 	}
 	d.open.NextHops = append(d.open.NextHops, hop)
@@ -171,6 +180,7 @@ func (d *decoder) nextHopOf(p *gobgp.Path) (hop netip.Addr) {
 }
 
 func (d *decoder) peerChanged(p *gobgp.Peer) {
+	d.sessions++
 	if d.links = nil; p.GetState().GetSessionState() == gobgp.PeerState_ESTABLISHED {
 		d.localAS[p.State.NeighborAddress] = p.State.LocalAsn
 	} else {

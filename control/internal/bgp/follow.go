@@ -139,6 +139,22 @@ func (f *Follower) session(ctx context.Context, batchSize int) error {
 		batchSize: batchSize, as: global.Asn, set: f.table.set, reject: f.reject, localAS: map[string]uint32{},
 		peers: func() ([]*gobgp.Peer, error) { return f.speaker.peers(ctx) },
 	}
+	if e, ok := f.speaker.(*Embedded); ok && isCheckedRelease() {
+		var decoding sync.Mutex
+		tasks.Go(func() {
+			watchNative(ctx, e.server, d, func(decode func()) {
+				decoding.Lock()
+				defer decoding.Unlock()
+				decode()
+				endDump()
+			})
+		})
+		return e.watch(ctx, &gobgp.WatchEventRequest{Peer: &gobgp.WatchEventRequest_Peer{}}, func(event *gobgp.WatchEventResponse) {
+			decoding.Lock()
+			defer decoding.Unlock()
+			f.peerEvent(event.GetPeer(), d)
+		})
+	}
 	// A gobgpd from before batching may send a dump that only looks unfinished.
 	// The next attempt asks for another size.
 	stall := time.AfterFunc(callTimeout, func() { cancel(errors.New("the speaker stopped within an event")) })

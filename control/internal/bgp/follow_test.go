@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"net/netip"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"sync"
 	"testing"
@@ -179,7 +180,10 @@ func TestLargeDumpOverTLS(t *testing.T) {
 	}
 	follow := func(security *tls.Config, got *routes) *Follower {
 		speaker, err := Dial(address, security)
-		labtest.Check(t, err)
+		if labtest.Check(t, err); security == nil {
+			speaker.Close()
+			speaker = &Embedded{server: s}
+		}
 		table := NewTable(got.apply, quiet)
 		go table.Run(ctx)
 		f := Follow(speaker, table, time.Millisecond, func() {})
@@ -188,6 +192,8 @@ func TestLargeDumpOverTLS(t *testing.T) {
 	}
 	got := newRoutes(prefixes)
 	f, distrustful := follow(trusted, got), follow(&tls.Config{RootCAs: x509.NewCertPool()}, newRoutes(0))
+	native := newRoutes(prefixes)
+	follow(nil, native)
 	for i := range churned {
 		add(i, 0, 9)
 	}
@@ -195,6 +201,11 @@ func TestLargeDumpOverTLS(t *testing.T) {
 		status, refused := f.Status(context.Background()), distrustful.Status(ctx)
 		got.Lock()
 		defer got.Unlock()
+		native.Lock()
+		defer native.Unlock()
+		if !reflect.DeepEqual(got.paths, native.paths) || native.fewest != width {
+			return fmt.Errorf("%d routes over gRPC and %d from within differ", len(got.paths), len(native.paths))
+		}
 		moved := 0
 		for _, p := range got.paths {
 			if p.NextHops[0].Addr.As4()[3] == 9 {

@@ -19,6 +19,7 @@ const (
 	batchPause = 5 * time.Millisecond
 	// retryPause is how often prefixes are offered again to a FIB that was full.
 	retryPause = time.Second
+	maxReused  = 1 << 14
 )
 
 type change struct {
@@ -41,6 +42,7 @@ type Table struct {
 	updates   uint64
 
 	mu        sync.Mutex // held while the RIB is changed
+	spare     []change
 	installed bart.Lite
 	stale     *bart.Lite
 	waiting   map[netip.Prefix]*rib.Path // over the limit
@@ -109,7 +111,12 @@ func signal(c chan struct{}) {
 func (t *Table) flush() {
 	t.pendingMu.Lock()
 	batch := t.pending
-	t.pending, t.position = nil, map[netip.Prefix]int{}
+	// Both are reused, unless a burst has made them large.
+	if t.pending, t.spare = t.spare[:0], batch; cap(batch) > maxReused {
+		t.spare, t.position = nil, map[netip.Prefix]int{}
+	} else if len(batch) > 0 {
+		clear(t.position)
+	}
 	t.pendingMu.Unlock()
 	accepted := batch[:0]
 	for _, c := range batch {
