@@ -280,3 +280,31 @@ func TestRemoteGoBGPRestarts(t *testing.T) {
 	check(t, r.Stop())
 	announced(false)
 }
+
+func TestBGPGracefulRestart(t *testing.T) {
+	t.Parallel()
+	f := newFork(t)
+	neighbor := strings.Replace(gobgpNeighbor("198.18.2.2", 64502, ""), `"ipv4-unicast"`, `"ipv4-unicast", mp-graceful-restart.config.enabled = true`, 1)
+	settings := f.embed(gobgpGlobal(64500, 1)+neighbor+"graceful-restart.config = { enabled = true, restart-time = 120 }\n") +
+		"bgp.graceful_restart = true\nbgp.announce = [\"198.18.1.0/24\"]"
+	r := f.start(dataplane.XDP, settings)
+	bird := peers.StartBIRD(t, f.hosts[2], birdSpeaker(2, 64502, "neighbor 198.18.2.1 as 64500; graceful restart on", "", ""))
+	hasRoute := func() error {
+		out := birdDo(t, bird, "show route protocol carom")
+		return expect(strings.Contains(out, "198.18.1.0/24"), "BIRD has:\n%s", out)
+	}
+	eventually(t, hasRoute)
+	check(t, r.Stop())
+	eventually(t, func() error {
+		out := birdDo(t, bird, "show protocols carom")
+		return expect(!strings.Contains(out, "Established"), "%s", out)
+	})
+	check(t, hasRoute())
+
+	// The roles change: Carom keeps the routes of a peer that dies.
+	r = f.start(dataplane.XDP, settings)
+	f.goesTo(farV4, 2)
+	bird.Kill()
+	r.awaitBGP("down", func(s api.BGP) bool { return s.Peers[0].State != "established" })
+	f.goesTo(farV4, 2)
+}

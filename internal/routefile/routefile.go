@@ -77,10 +77,16 @@ func Read(r io.Reader, name string, opts Options) (*Routes, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
+	var routes *Routes
 	if isMRT(in) {
-		return readMRT(in, name, opts)
+		routes, err = readMRT(in, name, opts)
+	} else {
+		routes, err = readText(textfile.Decode(in), name, opts)
 	}
-	return readText(textfile.Decode(in), name, opts)
+	if err == nil && routes.Len() == 0 {
+		routes.Warnings = append(routes.Warnings, name+" holds no routes")
+	}
+	return routes, err
 }
 
 // ParsePrefix reads a prefix, or a bare address as a host route. It does not

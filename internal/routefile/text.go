@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"regexp"
 	"strings"
 )
 
@@ -33,6 +34,9 @@ type textReader struct {
 	maskedAt    string
 }
 
+// colours are what `ip -color` adds.
+var colours = regexp.MustCompile("\x1b\\[[0-9;]*m")
+
 // maxTitles is how many lines of title may stand above a header.
 const maxTitles = 5
 
@@ -45,6 +49,9 @@ func readText(in io.Reader, name string, opts Options) (*Routes, error) {
 		line, before := lines.Bytes(), r.n+r.dumped
 		if at := bytes.IndexByte(line, '#'); at >= 0 {
 			line = line[:at]
+		}
+		if bytes.IndexByte(line, '\x1b') >= 0 {
+			line = colours.ReplaceAll(line, nil)
 		}
 		if err := r.readLine(string(line)); err != nil {
 			if lines.Scan(); lines.Err() != nil && !errors.Is(lines.Err(), bufio.ErrTooLong) {

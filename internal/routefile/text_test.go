@@ -27,6 +27,7 @@ var forms = map[string]string{
 	"header":   "prefix,next_hop\n10.0.0.0/8,198.18.1.2,198.18.2.2\n2001:db8::/32,2001:db8:1::a\n10.1.1.1,198.18.1.2\n",
 	"blanks":   "Prefix  Next Hop\n10.0.0.0/8 198.18.1.2 198.18.2.2\n2001:db8::/32 2001:db8:1::a\n10.1.1.1 198.18.1.2\n",
 	"tsv":      "\ufeffOur routes\nGateway\tNote\tNetwork\tLength\n198.18.1.2,198.18.2.2\tx y\t10.0.0.0\t8\n2001:db8:1::a\t\t2001:db8::\t32\n198.18.1.2\t\t10.1.1.1\t\n",
+	"colour":   "\x1b[35m10.0.0.0/8 \x1b[0m198.18.1.2,198.18.2.2\n2001:db8::/32 via \x1b[1;34m2001:db8:1::a\x1b[0m\n10.1.1.1 198.18.1.2\n",
 	"sep":      "sep=;\nprefix;via\n10.0.0.0/8;198.18.1.2,198.18.2.2\n2001:db8::/32;2001:db8:1::a\nprefix;via\n10.1.1.1;198.18.1.2\n",
 	"ip route": "10.0.0.0/8 proto bird metric 32 \n\tnexthop via 198.18.1.2 dev eth0 weight 1 \n\tnexthop via 198.18.2.2 dev eth1 weight 1 \n10.0.0.0/8 via 198.18.9.9 dev eth3 metric 600\n2001:db8::/32 via 2001:db8:1::a dev eth0 metric 1024 pref medium\nlocal 10.9.9.9 dev lo table local\n10.1.1.1 via 198.18.1.2 dev eth0 src 198.18.1.1 onlink\n",
 }
