@@ -174,6 +174,8 @@ statements = [{ conditions.match-prefix-set.prefix-set = "other", actions.route-
 	check(t, r.reload(f.config(dataplane.XDP, f.embed(file+gobgpNeighbor("198.18.1.2", 64501, "")+policy))))
 	f.goesTo(otherV4)
 	r.awaitBGP("three peers", func(s api.BGP) bool { return len(s.Peers) == 3 && len(s.Announced) == 0 })
+	check(t, r.reload(f.config(dataplane.XDP, f.embed(file))))
+	f.goesTo(otherV4, 2)
 	if strings.Contains(r.Output(), "peer down") {
 		t.Error("a session dropped")
 	}
