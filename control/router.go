@@ -45,6 +45,8 @@ type router struct {
 	tasks  sync.WaitGroup
 	// interrupted ends when the router is told to stop.
 	interrupted context.Context
+	// ready is closed when the router has taken the traffic over.
+	ready chan struct{}
 
 	readers    fib.Readers
 	plane      *dataplane.Plane
@@ -77,7 +79,7 @@ type router struct {
 }
 
 func newRouter(configPath string, c *config.Config, options Options) *router {
-	r := &router{options: options, configPath: configPath, started: time.Now()}
+	r := &router{options: options, configPath: configPath, started: time.Now(), ready: make(chan struct{})}
 	r.localRoutesChanged, r.portsChanged = make(chan struct{}, 1), make(chan struct{}, 1)
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	r.log = newLogger(options.Log, c.Log.Format, &r.logLevel)
@@ -159,6 +161,7 @@ func (r *router) start(ctx context.Context) error {
 		return err
 	}
 	r.phase.Store(forwarding)
+	close(r.ready)
 	r.exporter.start()
 	r.every(0, r.watcher.HostChanged, r.followHost)
 	r.every(time.Second, r.portsChanged, func() { _ = r.plane.SyncPorts() }) // it logs what fails

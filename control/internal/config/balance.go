@@ -23,9 +23,10 @@ func (r *Rate) UnmarshalText(text []byte) error {
 }
 
 // Edge declares the most traffic that enters and leaves the fabric at a port.
+// A rate that is nil is the port's capacity.
 type Edge struct {
-	Ingress Rate `toml:"ingress"`
-	Egress  Rate `toml:"egress"`
+	Ingress *Rate `toml:"ingress"`
+	Egress  *Rate `toml:"egress"`
 }
 
 // Balance is [balance].

@@ -33,6 +33,9 @@ type Config struct {
 	BGP         *BGP              `toml:"bgp"`
 	Balance     *Balance          `toml:"balance"`
 	Energy      *Energy           `toml:"energy"`
+	Services    []Service         `toml:"service"`
+	Flows       Flows             `toml:"flows"`
+	AODV        *AODV             `toml:"aodv"`
 
 	path  string
 	lines map[string]int // by key, as in "interface[1].ospf.cost"
@@ -132,7 +135,7 @@ func firstError(errs ...error) error {
 func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
-		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy,
+		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
 	} {
 		if err := check(); err != nil {
 			return err

@@ -23,7 +23,7 @@ type Energy struct {
 	WakeAbove  float64        `toml:"wake_above"`
 	SleepBelow float64        `toml:"sleep_below"`
 	Hold       units.Duration `toml:"hold"`
-	// Drain is how long each step of taking a link out of use lasts.
+	// Drain is the quiet time before each step of a link towards sleep or back.
 	Drain units.Duration `toml:"drain"`
 }
 
@@ -61,7 +61,7 @@ func (c *Config) validateEnergy() error {
 	}
 	e.Method, e.WakeAbove = cmp.Or(e.Method, energy.MaxCompatibility), cmp.Or(e.WakeAbove, 0.7)
 	e.SleepBelow = cmp.Or(e.SleepBelow, e.WakeAbove/2)
-	e.Hold, e.Drain = units.Of(e.Hold.Or(5*time.Minute)), units.Of(e.Drain.Or(5*time.Second))
+	e.Hold, e.Drain = units.Of(e.Hold.Or(5*time.Minute)), units.Of(e.Drain.Or(2*time.Second))
 	switch {
 	case len(c.OSPFConfig().Interfaces) == 0:
 		return c.Errorf("energy", "energy saving learns the network from OSPF: add an ospf key to the interfaces")

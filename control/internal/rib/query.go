@@ -51,9 +51,7 @@ func (r *RIB) Best(prefix netip.Prefix) (Best, bool) {
 
 // Won returns the prefixes whose winner is from a source that from accepts.
 func (r *RIB) Won(from func(Source) bool) []netip.Prefix {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.collect(func(netip.Prefix, *entry) bool { return true }, func(e *entry) bool { return e.winner != nil && from(e.winner.source) })
+	return r.collect(func(netip.Prefix) bool { return true }, func(e *entry) bool { return e.winner != nil && from(e.winner.source) })
 }
 
 // Status describes the table.

@@ -153,10 +153,7 @@ func (r *RIB) Replace(source Source, routes Changes) error {
 	for prefix := range routes {
 		kept.Insert(prefix)
 	}
-	r.mu.Lock()
-	gone := r.collect(func(prefix netip.Prefix, e *entry) bool { return e.candidates[source] != nil && !kept.Get(prefix) },
-		func(e *entry) bool { return e.candidates[source] != nil })
-	r.mu.Unlock()
+	gone := r.collect(func(prefix netip.Prefix) bool { return !kept.Get(prefix) }, func(e *entry) bool { return e.candidates[source] != nil })
 	return r.Apply(source, func(yield func(netip.Prefix, *Path) bool) {
 		for prefix, p := range routes {
 			if !yield(prefix, p) {
@@ -172,24 +169,25 @@ func (r *RIB) Replace(source Source, routes Changes) error {
 }
 
 // collect returns the prefixes that keep accepts, from the entries that among accepts.
-func (r *RIB) collect(keep func(netip.Prefix, *entry) bool, among func(*entry) bool) (found []netip.Prefix) {
-	if slices.ContainsFunc(r.entries, func(e *entry) bool { return e != nil && e.prefixes == nil && among(e) }) {
-		for prefix, id := range r.index.All() {
-			if e := r.entries[id]; among(e) && keep(prefix, e) {
-				found = append(found, prefix)
-			}
+func (r *RIB) collect(keep func(netip.Prefix) bool, among func(*entry) bool) (found []netip.Prefix) {
+	add := func(prefix netip.Prefix, _ *entry) {
+		if keep(prefix) {
+			found = append(found, prefix)
 		}
-		return found
 	}
-	for _, e := range r.entries {
-		if e != nil && among(e) {
-			for prefix := range e.prefixes {
-				if keep(prefix, e) {
-					found = append(found, prefix)
+	r.walk(func() func(*entry) bool {
+		if slices.ContainsFunc(r.entries, func(e *entry) bool { return e != nil && e.prefixes == nil && among(e) }) {
+			return among
+		}
+		for _, e := range r.entries {
+			if e != nil && among(e) {
+				for prefix := range e.prefixes {
+					add(prefix, e)
 				}
 			}
 		}
-	}
+		return nil
+	}, add)
 	return found
 }
 
@@ -293,7 +291,9 @@ func (r *RIB) relist(c *change) {
 		}
 	}
 	if e := c.to; e != nil {
-		if e.refs++; e.prefixes != nil && (e.refs > maxList || r.listed >= maxListed && e.refs > 1) {
+		// Whole tables come from these sources, and are not worth listing.
+		bulk := e.candidates[File] != nil || e.candidates[BGP] != nil || e.candidates[Kernel] != nil
+		if e.refs++; e.prefixes != nil && (bulk && e.refs > maxList || r.listed >= maxListed && e.refs > 1) {
 			r.listed -= len(e.prefixes)
 			e.prefixes = nil
 		} else if e.prefixes != nil {

@@ -1,0 +1,300 @@
+package control
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"carom/control/internal/config"
+	"carom/control/internal/fabric"
+	"carom/control/internal/kernel"
+	"carom/control/internal/ospf"
+	"carom/control/internal/ospf/wire"
+)
+
+func init() { registerSubsystem(stageOverlay, newEnergySaver) }
+
+const (
+	energyTick = 250 * time.Millisecond
+	// powerUpTime is how long a port that was off may take to find its neighbour.
+	powerUpTime = 2 * time.Minute
+)
+
+// energySaver puts links to sleep and wakes them. It keeps no plan of its own:
+// each step follows from the link-state database, which all routers share.
+type energySaver struct {
+	baseSubsystem
+	router     *router
+	routing    *ospfRouting
+	advertiser advertiser
+	wake       chan struct{}
+	active     sync.Once
+
+	mu      sync.Mutex
+	stopped bool
+	mode    string
+	power   portPower
+	meter   loadMeter
+	links   map[string]*sleepLink // by interface
+	areas   map[ospf.ID]*sleepArea
+}
+
+type sleepArea struct {
+	routed, awake *fabric.Model
+	// choice was made for chosenFor.
+	choice    *fabric.Choice
+	chosenFor *fabric.Model
+	choosing  bool
+	// changed is when the area last did; see fingerprint.
+	changed     time.Time
+	fingerprint string
+}
+
+// sleepLink is one of our point-to-point links.
+type sleepLink struct {
+	// EnergyLink has no neighbour while none is known.
+	fabric.EnergyLink
+	area ospf.ID
+	// cost is the raised cost, unless the link is awake.
+	cost     uint16
+	lastFull time.Time
+	reason   string
+}
+
+func newEnergySaver(r *router) subsystem {
+	e := &energySaver{router: r, routing: find[*ospfRouting](r), wake: make(chan struct{}, 1), mode: "auto", links: map[string]*sleepLink{}}
+	e.advertiser.routing, e.power = e.routing, portPower{path: r.socketPath() + ".asleep", log: r.log}
+	e.routing.watchers = append(e.routing.watchers, e.wake)
+	return e
+}
+
+func (e *energySaver) prepare(c *config.Config) (change, error) {
+	return change{commit: func() {
+		if e.router.phase.Load() == starting {
+			e.power.recover()
+		}
+		if c.Energy != nil {
+			e.active.Do(func() { e.router.every(energyTick, e.wake, e.update) })
+		}
+	}}, nil
+}
+
+func (e *energySaver) stop() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.stopped = true
+	for name, link := range e.links {
+		e.set(name, link, fabric.Awake, 0)
+	}
+	e.advertiser.set(fabric.TypeEnergy, nil)
+}
+
+func (e *energySaver) willing(settings *config.Energy) bool {
+	return e.mode == "sleep" || e.mode == "auto" && settings.Window.Contains(time.Now())
+}
+
+func (e *energySaver) update() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	c, now := e.router.config(), time.Now()
+	if e.stopped || e.routing.speaker.Load() == nil {
+		return
+	}
+	e.trackLinks(c, now)
+	areas, bodies := map[ospf.ID]*sleepArea{}, map[ospf.ID][]byte{}
+	if c.Energy != nil {
+		e.meter.sample(e.router, c, now)
+		for _, snapshot := range e.routing.areas() {
+			a := e.areas[snapshot.Area]
+			if a == nil {
+				a = &sleepArea{choice: &fabric.Choice{}}
+			}
+			areas[snapshot.Area] = a
+			e.observe(a, snapshot, now)
+			e.step(c.Energy, snapshot.Area, a, now)
+			bodies[snapshot.Area] = e.advertisement(c.Energy, snapshot.Area, a).Encode()
+		}
+	}
+	e.areas = areas
+	e.advertiser.set(fabric.TypeEnergy, bodies)
+}
+
+// trackLinks keeps links to the point-to-point ports and their neighbours, and
+// wakes a link that has lost its neighbour other than by being turned off.
+func (e *energySaver) trackLinks(c *config.Config, now time.Time) {
+	for name, link := range e.links {
+		if port := c.Interface(name); !maySleep(c, port) || port.OSPF.Area != link.area {
+			e.set(name, link, fabric.Awake, 0)
+			delete(e.links, name)
+		}
+	}
+	neighbors := e.routing.speaker.Load().Neighbors()
+	for _, port := range c.Interfaces {
+		if !maySleep(c, &port) {
+			continue
+		}
+		if e.links[port.Name] == nil {
+			e.links[port.Name] = &sleepLink{area: port.OSPF.Area}
+		}
+		link := e.links[port.Name]
+		link.Cost = awakeCost(port)
+		for _, n := range neighbors {
+			if n.Interface == port.Name && n.State == "Full" {
+				link.Data, link.Neighbor, link.NeighborData, link.lastFull = linkData(e.router.host().Link(port.Name)), parseID(n.RouterID), parseID(n.Address), now
+			}
+		}
+		switch off := c.Energy.PowerDown && link.State >= fabric.Drained; {
+		case off && link.State == fabric.Asleep:
+			link.lastFull = now
+		case link.lastFull != now && (!off || now.Sub(link.lastFull) > powerUpTime):
+			link.Neighbor, link.reason = 0, "it has no neighbour"
+			e.set(port.Name, link, fabric.Awake, 0)
+		}
+	}
+}
+
+func awakeCost(port config.Interface) uint16 {
+	const defaultCost = 10
+	if port.OSPF.Cost == nil {
+		return defaultCost
+	}
+	return uint16(*port.OSPF.Cost)
+}
+
+func maySleep(c *config.Config, port *config.Interface) bool {
+	return c.Energy != nil && port != nil && isFabricPort(*port) && port.OSPF.Network == ospf.PointToPoint
+}
+
+func parseID(text string) ospf.ID {
+	if addr, err := netip.ParseAddr(text); err == nil && addr.Is4() {
+		return wire.IDOf(addr)
+	}
+	return 0
+}
+
+// observe takes in an area, and has its sleeping set chosen again if need be.
+func (e *energySaver) observe(a *sleepArea, snapshot ospf.Snapshot, now time.Time) {
+	a.routed, a.awake = fabric.Build(snapshot), fabric.BuildAwake(snapshot)
+	a.awake.MarkStayAwake()
+	if fingerprint := fmt.Sprint(a.routed.Links, snapshot.Opaques); fingerprint != a.fingerprint {
+		a.fingerprint, a.changed = fingerprint, now
+	}
+	if a.awake.SameChoice(a.chosenFor) || a.choosing {
+		return
+	}
+	a.choosing = true
+	model := a.awake
+	e.router.tasks.Go(func() {
+		choice, err := fabric.Choose(e.router.ctx, model)
+		if err != nil && e.router.ctx.Err() == nil {
+			e.router.log.Warn("cannot choose links to sleep", "area", snapshot.Area, "error", err)
+		}
+		e.mu.Lock()
+		a.choice, a.chosenFor, a.choosing = choice, model, false
+		e.mu.Unlock()
+		kernel.Signal(e.wake)
+	})
+}
+
+// step moves each of our links in an area on, as far as is safe now.
+func (e *energySaver) step(settings *config.Energy, area ospf.ID, a *sleepArea, now time.Time) {
+	m := a.routed
+	turn, anyTurn, agreed := m.Turn(a.choice)
+	current := a.awake.SameChoice(a.chosenFor)
+	quiet := current && now.Sub(a.changed) >= settings.Drain.Duration
+	busy, overloaded := m.Overloaded()
+	for name, link := range e.links {
+		if link.area != area || link.Neighbor == 0 {
+			continue
+		}
+		end, far := fabric.End{Router: m.Nodes[m.Self].ID, Data: link.Data}, m.FarEnd(m.Self, link.EnergyLink)
+		chosen := a.choice.Asleep[end]
+		link.reason = explainLink(m, link, chosen)
+		switch {
+		case overloaded:
+			link.reason = fmt.Sprintf("router %s has a link above wake_above", busy)
+			fallthrough
+		case far == nil: // the failure that cut it off may need this link
+			e.set(name, link, fabric.Awake, 0)
+		case current && !chosen && link.State == fabric.Asleep:
+			e.set(name, link, fabric.Drained, fabric.MaxCost)
+		case !quiet:
+		case anyTurn && turn == end:
+			e.move(name, link, m, end, chosen)
+			a.changed = now
+		case agreed && chosen && link.State == fabric.Drained && far.State >= fabric.Drained:
+			e.set(name, link, fabric.Asleep, fabric.MaxCost)
+		case agreed && link.State == fabric.Asleep && far.State == fabric.Asleep && settings.PowerDown:
+			if to, _ := m.Index(link.Neighbor); m.Nodes[to].Energy.PowersDown {
+				e.power.set(name, false)
+			}
+		}
+	}
+}
+
+// move takes one loop-free step towards the highest cost, or back.
+func (e *energySaver) move(name string, link *sleepLink, m *fabric.Model, end fabric.End, towardsSleep bool) {
+	at, target := m.Find(end), link.Cost
+	if at < 0 {
+		return
+	}
+	if towardsSleep {
+		target = fabric.MaxCost
+	}
+	switch cost := uint16(m.NextCost(at, uint32(target))); {
+	case cost != target:
+		e.set(name, link, fabric.Moving, cost)
+	case towardsSleep:
+		e.set(name, link, fabric.Drained, cost)
+	default:
+		e.set(name, link, fabric.Awake, 0)
+	}
+}
+
+func explainLink(m *fabric.Model, link *sleepLink, chosen bool) string {
+	to, reachable := m.Index(link.Neighbor)
+	switch {
+	case !reachable:
+		return "its neighbour is out of reach without it"
+	case m.Objection(m.Self) != "":
+		return "this router " + m.Objection(m.Self)
+	case m.Objection(to) != "":
+		return "its neighbour " + m.Objection(to)
+	case chosen:
+		return "the area can do without it"
+	}
+	return "the area needs it"
+}
+
+func (e *energySaver) set(name string, link *sleepLink, state fabric.LinkState, cost uint16) {
+	if state != fabric.Asleep {
+		e.power.set(name, true)
+	}
+	if link.State == state && link.cost == cost {
+		return
+	}
+	if link.State != state {
+		e.router.log.Info("energy saving changed a link", "interface", name, "state", state.String(), "reason", link.reason)
+	}
+	link.State, link.cost = state, cost
+	e.routing.speaker.Load().SetOverride(name, ospf.Override{Cost: cost, Hide: state == fabric.Asleep})
+}
+
+func (e *energySaver) advertisement(settings *config.Energy, area ospf.ID, a *sleepArea) fabric.Energy {
+	own := fabric.Energy{
+		Willing: e.willing(settings), Overloaded: e.meter.overloaded, PowersDown: settings.PowerDown, Plan: a.choice.Digest,
+		Policy: fabric.Policy{
+			Method: uint8(slices.Index(fabric.Methods, settings.Method)), KeepRedundancy: settings.KeepRedundancy, LoadPPM: uint32(math.Round(settings.Load * 1e6)),
+		},
+	}
+	for _, name := range slices.Sorted(maps.Keys(e.links)) {
+		if link := e.links[name]; link.area == area && link.Neighbor != 0 {
+			own.Links = append(own.Links, link.EnergyLink)
+		}
+	}
+	return own
+}

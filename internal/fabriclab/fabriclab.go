@@ -1,0 +1,223 @@
+// Package fabriclab turns a planner topology into live routers and hosts in
+// namespaces.
+//
+// Router n, from 1, has the ID 198.18.0.0 + n on its loopback, and ports named
+// l0, l1 and so on, after the cables. If it has demands, its port "edge" leads
+// to a host with the address 198.19.0.0 + 4n + 2.
+package fabriclab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"carom/balancer/topology"
+	"carom/fib"
+	"carom/internal/api"
+	"carom/internal/cpupin"
+	"carom/internal/lab"
+	"carom/internal/ospfview"
+)
+
+// The limits of a lab. Each router takes some 60 MB.
+const (
+	MaxRouters = 128
+	maxCables  = 4096
+)
+
+// Fabric is a topology built in a lab.
+type Fabric struct {
+	*lab.Lab
+	Topology *topology.Topology
+	Sites    []*Site // by the topology's routers
+	// Ports names the port that each of the topology's links leaves by.
+	Ports []string
+}
+
+// Site is a router and its host.
+type Site struct {
+	Name string
+	ID   netip.Addr
+	Node *lab.Node
+	// Router is nil until it is started.
+	Router *lab.Router
+	// Host is nil if the router has no demands.
+	Host     *lab.Node
+	HostAddr netip.Addr
+
+	interfaces string
+}
+
+// Build makes the namespaces and links in a lab.
+func Build(l *lab.Lab, t *topology.Topology) (*Fabric, error) {
+	cables := t.Cables()
+	if len(t.Routers) > MaxRouters || len(cables) > maxCables {
+		return nil, fmt.Errorf("%d routers and %d cables are more than a lab's limit of %d and %d", len(t.Routers), len(cables), MaxRouters, maxCables)
+	}
+	f := &Fabric{Lab: l, Topology: t, Ports: make([]string, len(t.Links))}
+	// Small numbers have no unit: they count in Gbit/s here.
+	scale := 1.0
+	if !slices.ContainsFunc(t.Links, func(l topology.Link) bool { return l.Capacity >= 1e5 }) {
+		scale = 1e9
+	}
+	for i, r := range t.Routers {
+		if err := f.addSite(i+1, r, scale); err != nil {
+			return nil, err
+		}
+	}
+	for c, cable := range cables {
+		if err := f.addCable(c, cable, scale); err != nil {
+			return nil, err
+		}
+	}
+	return f, nil
+}
+
+func address(base, offset int) netip.Addr { return fib.Addr4(198<<24 | 18<<16 + base + offset).Addr() }
+
+func (f *Fabric) addSite(n int, r topology.Router, scale float64) (err error) {
+	if r.Segment {
+		return fmt.Errorf("%s: a lab has only point-to-point links, and no segments", r.Name)
+	}
+	s := &Site{Name: r.Name, ID: address(0, n)}
+	if s.Node, err = f.Node(fmt.Sprint("r", n)); err != nil {
+		return err
+	}
+	f.Sites = append(f.Sites, s)
+	if err := s.Node.AddAddr("lo", s.ID.String()+"/32"); err != nil || r.Ingress+r.Egress == 0 {
+		return err
+	}
+	if s.Host, err = f.Node(fmt.Sprint("h", n)); err != nil {
+		return err
+	}
+	gateway := address(1<<16, 4*n+1)
+	s.HostAddr = gateway.Next()
+	s.interfaces = fmt.Sprintf("[[interface]]\nname = \"edge\"\nedge = { ingress = \"%.0f\", egress = \"%.0f\" }\nospf = { passive = true }\n", r.Ingress*scale, r.Egress*scale)
+	err = lab.Connect(
+		lab.End{Node: s.Node, Name: "edge", Addrs: []string{gateway.String() + "/30"}},
+		lab.End{Node: s.Host, Name: "eth0", Addrs: []string{s.HostAddr.String() + "/30"}})
+	if err != nil {
+		return err
+	}
+	return s.Host.AddRoute("0.0.0.0/0", gateway.String())
+}
+
+// LinkAddr returns the address at one end, 0 or 1, of a cable.
+func LinkAddr(cable, end int) netip.Addr { return address(1<<15, 4*cable+1+end) }
+
+func (f *Fabric) addCable(c int, cable []int, scale float64) error {
+	t := f.Topology
+	if first := t.Links[cable[0]]; len(cable) != 2 {
+		return fmt.Errorf("the link from %s to %s has no opposite, and a lab's cables go both ways", t.Routers[first.From].Name, t.Routers[first.To].Name)
+	}
+	var ends [2]lab.End
+	for i, index := range cable {
+		link, name := t.Links[index], fmt.Sprint("l", c)
+		if link.Cost >= 0xffff {
+			return fmt.Errorf("the cost %d from %s is above OSPF's limit of 65534", link.Cost, t.Routers[link.From].Name)
+		}
+		site := f.Sites[link.From]
+		f.Ports[index], ends[i] = name, lab.End{Node: site.Node, Name: name, Addrs: []string{LinkAddr(c, i).String() + "/30"}}
+		site.interfaces += fmt.Sprintf("[[interface]]\nname = %q\ncapacity = \"%.0f\"\n"+
+			"ospf = { network = \"point-to-point\", cost = %d, hello = \"1s\", dead = \"6s\", retransmit = \"1s\" }\n", name, link.Capacity*scale, link.Cost)
+	}
+	return lab.Connect(ends[0], ends[1])
+}
+
+// Config returns a site's configuration. settings are further top-level keys,
+// such as `balance.scheme = "lb-ecr"`.
+func (f *Fabric) Config(site int, settings string) string {
+	cpus := cpupin.Allowed()
+	return fmt.Sprintf("router_id = \"%s\"\ndataplane.cpus = [%d]\nospf.stub_router = { on_startup = \"0s\" }\n%s\n%s",
+		f.Sites[site].ID, cpus[site%len(cpus)], settings, f.Sites[site].interfaces)
+}
+
+// Start runs a carom binary in the sites given, or in all.
+func (f *Fabric) Start(ctx context.Context, binary, settings string, sites ...int) (err error) {
+	if sites == nil {
+		for i := range f.Sites {
+			sites = append(sites, i)
+		}
+	}
+	for batch := range slices.Chunk(sites, 8) {
+		for _, i := range batch {
+			if f.Sites[i].Router, err = f.Sites[i].Node.LaunchRouter(binary, f.Config(i, settings)); err != nil {
+				return err
+			}
+		}
+		for _, i := range batch {
+			if err := f.Sites[i].Router.AwaitReady(ctx); err != nil {
+				return fmt.Errorf("router %s: %w", f.Sites[i].Name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// Converged returns nil if every running router has a route to every other's
+// ID and, if it balances, the same weights for a topology of so many routers.
+func (f *Fabric) Converged(ctx context.Context, routers int) error {
+	digest := ""
+	for _, s := range f.Sites {
+		if s.Router == nil {
+			continue
+		}
+		for _, other := range f.Sites {
+			if other != s && other.Router != nil {
+				if answer, err := api.Get[api.Lookup](ctx, s.Router.API, "/lookup?address="+other.ID.String()); err != nil || answer.Route == nil {
+					return errors.Join(fmt.Errorf("router %s has no route to %s", s.Name, other.Name), err)
+				}
+			}
+		}
+		status, err := api.Get[api.Balance](ctx, s.Router.API, "/balance")
+		if err != nil && strings.Contains(err.Error(), "balancing is off") {
+			continue
+		}
+		if err != nil || len(status.Areas) != 1 {
+			return errors.Join(fmt.Errorf("router %s is in no area yet", s.Name), err)
+		}
+		if a := status.Areas[0]; a.State == "solving" || a.Routers != routers || digest != "" && a.Digest != digest {
+			return fmt.Errorf("router %s is %s for %d routers, with digest %q against %q", s.Name, a.State, a.Routers, a.Digest, digest)
+		}
+		digest = status.Areas[0].Digest
+	}
+	return nil
+}
+
+// Await waits until every link has a full adjacency and the fabric has stayed
+// converged for longer than OSPF holds an LSA back.
+func (f *Fabric) Await(ctx context.Context) error {
+	const settled = 2500 * time.Millisecond
+	for good, deadline := time.Now(), time.Now().Add(3*time.Minute); ; time.Sleep(200 * time.Millisecond) {
+		err := errors.Join(f.allAdjacent(ctx), f.Converged(ctx, len(f.Sites)))
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case err != nil && time.Now().After(deadline):
+			return fmt.Errorf("the fabric did not converge: %w", err)
+		case err != nil:
+			good = time.Now()
+		case time.Since(good) > settled:
+			return nil
+		}
+	}
+}
+
+func (f *Fabric) allAdjacent(ctx context.Context) error {
+	full := 0
+	for _, s := range f.Sites {
+		neighbors, err := api.Get[[]ospfview.Neighbor](ctx, s.Router.API, "/ospf/neighbors")
+		if err != nil {
+			return err
+		}
+		full += len(slices.DeleteFunc(neighbors, func(n ospfview.Neighbor) bool { return n.State != "Full" }))
+	}
+	if full != len(f.Ports) {
+		return fmt.Errorf("%d of %d adjacencies are full", full, len(f.Ports))
+	}
+	return nil
+}

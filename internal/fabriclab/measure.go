@@ -1,0 +1,110 @@
+package fabriclab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"carom/balancer/plan"
+)
+
+// Measurement is what a traffic matrix did.
+type Measurement struct {
+	// Loads is the traffic on each of the topology's links, in the matrix's unit,
+	// from the kernel's interface counters.
+	Loads           []float64
+	Sent, Delivered int
+}
+
+const (
+	firstPort, ports = 20000, 40000
+	// window bounds the packets under way, so that no queue overflows.
+	window = 128
+)
+
+// Measure sends a traffic matrix as about so many packets, each a flow of its own.
+func (f *Fabric) Measure(ctx context.Context, matrix []plan.Demand, packets int) (m Measurement, err error) {
+	var delivered atomic.Int64
+	sockets, total := map[int]*net.UDPConn{}, 0.0
+	for _, d := range matrix {
+		total += d.Rate
+	}
+	for i, s := range f.Sites {
+		if s.Host == nil {
+			continue
+		}
+		// One raw socket receives every port, and then the host sends no errors.
+		var sink net.PacketConn
+		err := s.Host.Do(func() (err error) {
+			if sink, err = net.ListenPacket("ip4:udp", s.HostAddr.String()); err == nil {
+				sockets[i], err = net.ListenUDP("udp4", nil)
+			}
+			return err
+		})
+		if err != nil {
+			return m, err
+		}
+		defer sink.Close()
+		defer sockets[i].Close()
+		go func() {
+			for buffer := make([]byte, 128); ; delivered.Add(1) {
+				if _, _, err := sink.ReadFrom(buffer); err != nil {
+					return
+				}
+			}
+		}()
+	}
+	before, err := f.transmitted()
+	if err != nil {
+		return m, err
+	}
+	lost := 0
+	await := func(backlog int) {
+		for deadline := time.Now().Add(time.Second); m.Sent-lost-int(delivered.Load()) > backlog; time.Sleep(200 * time.Microsecond) {
+			if time.Now().After(deadline) {
+				lost = m.Sent - int(delivered.Load())
+			}
+		}
+	}
+	perUnit := float64(packets) / total
+	for _, d := range matrix {
+		for n := range int(math.Round(d.Rate * perUnit)) {
+			if d.From == d.To { // traffic between a router's own hosts is not balanced
+				break
+			}
+			if lost > 10*window || ctx.Err() != nil {
+				return m, errors.Join(fmt.Errorf("%d of %d packets were lost", lost, m.Sent), ctx.Err())
+			}
+			if _, err := sockets[d.From].WriteToUDPAddrPort(nil, netip.AddrPortFrom(f.Sites[d.To].HostAddr, uint16(firstPort+n%ports))); err != nil {
+				return m, err
+			}
+			m.Sent++
+			await(window)
+		}
+	}
+	await(0)
+	after, err := f.transmitted()
+	for i := range after {
+		m.Loads = append(m.Loads, float64(after[i]-before[i])/perUnit)
+	}
+	m.Delivered = int(delivered.Load())
+	return m, err
+}
+
+// transmitted reads the packet counter of each link.
+func (f *Fabric) transmitted() ([]uint64, error) {
+	counts := make([]uint64, len(f.Ports))
+	for i, port := range f.Ports {
+		link, err := f.Sites[f.Topology.Links[i].From].Node.Link(port)
+		if err != nil {
+			return nil, err
+		}
+		counts[i] = link.Statistics.TxPackets
+	}
+	return counts, nil
+}
