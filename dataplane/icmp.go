@@ -54,6 +54,9 @@ func (p *pipeline) sendError(in *port, about []byte, from netip.Addr, e icmpErro
 	if !deservesError(about) {
 		return
 	}
+	if p.Translator != nil {
+		p.Translator.Restore(p.worker, about)
+	}
 	to := source(about)
 	if !from.IsValid() || !p.icmp.allow(p.now(), p.ICMPRate, to, e == icmpTooBig, p.salt) || !p.frames.reserve(1) {
 		p.count(eventICMPSuppressed)

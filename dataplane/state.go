@@ -120,6 +120,9 @@ type Translator interface {
 	// perhaps padded, which it may change in place. It sets the verdict of
 	// each. Workers, numbered from 0, call it at the same time.
 	Translate(worker int, packets [][]byte, verdicts []Verdict)
+	// Restore undoes the translation of a packet, which may be cut short, so
+	// that an error about it reaches its sender and is recognised there.
+	Restore(worker int, packet []byte)
 }
 
 // Verdict is what a Translator did with a packet.
