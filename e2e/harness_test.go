@@ -221,3 +221,8 @@ func ip(t testing.TB, n *lab.Node, command string) string {
 	t.Helper()
 	return labtest.Run(t, n, "ip", strings.Fields(command)...)
 }
+
+func mustNode(t testing.TB, l *lab.Lab, name string) *lab.Node {
+	t.Helper()
+	return labtest.Node(t, l, name)
+}

@@ -1,9 +1,9 @@
 package e2e
 
 import (
+	"bytes"
 	"crypto/sha256"
 	bin "encoding/binary"
-	"fmt"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -149,7 +149,7 @@ func transfer(t testing.TB, from, to *lab.Node, addr string, size int64) {
 	_, err := io.CopyN(io.MultiWriter(conn, sum), rand.NewChaCha8([32]byte{1}), size)
 	check(t, err)
 	answer, err := io.ReadAll(conn)
-	if check(t, err); fmt.Sprint(answer) != fmt.Sprint(sum.Sum(nil)) {
+	if check(t, err); !bytes.Equal(answer, sum.Sum(nil)) {
 		t.Fatalf("%d bytes to %s arrived changed", size, addr)
 	}
 }

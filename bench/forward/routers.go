@@ -10,8 +10,6 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
-
-	"carom/internal/netdev"
 )
 
 // Router is a contender.
@@ -21,17 +19,18 @@ type Router struct {
 	Start func(context.Context, *Rig) error
 }
 
-// Carom runs a carom binary. dataplane is further keys of its [dataplane] table.
-func Carom(name, binary, dataplane string) Router {
-	return Router{name, func(ctx context.Context, r *Rig) error {
-		if strings.Contains(dataplane, "nfqueue") {
-			if err := r.SteerReceive(); err != nil {
+// Builtin returns a carom binary in both modes, and Linux. dataplane is further
+// keys of its [dataplane] table.
+func Builtin(binary, dataplane string) []Router {
+	carom := func(name, mode string, place func(*Rig) error) Router {
+		return Router{name, func(ctx context.Context, r *Rig) error {
+			if _, err := r.Router.StartRouter(ctx, binary, r.Config(fmt.Sprintf("mode = %q\n%s", mode, dataplane))); err != nil {
 				return err
 			}
-		}
-		_, err := r.Router.StartRouter(ctx, binary, r.Config(dataplane))
-		return err
-	}}
+			return place(r)
+		}}
+	}
+	return []Router{carom("carom", "xdp", (*Rig).PinXDP), carom("nfqueue", "nfqueue", (*Rig).SteerReceive), Linux}
 }
 
 // Config returns Carom's configuration for the rig.
@@ -45,25 +44,6 @@ func (r *Rig) Config(dataplane string) string {
 var Linux = Router{"linux", func(ctx context.Context, r *Rig) error {
 	return errors.Join(r.SteerReceive(), r.LoadKernel(ctx))
 }}
-
-// SteerReceive moves the kernel's receive work to the router's CPU, with RPS.
-// On veth it would otherwise run on the sender's.
-func (r *Rig) SteerReceive() error {
-	mask := fmt.Sprintf("%x%s", 1<<(r.CPU%32), strings.Repeat(",00000000", r.CPU/32))
-	return r.Tune(In, func(d *netdev.Device) error { return d.Set("queues/rx-0/rps_cpus", mask) })
-}
-
-// Tune changes the settings of one of the router's ports.
-func (r *Rig) Tune(port string, change func(*netdev.Device) error) error {
-	return r.Router.Do(func() error {
-		device, err := netdev.Open(port)
-		if err != nil {
-			return err
-		}
-		defer device.Close()
-		return change(device)
-	})
-}
 
 // LoadKernel gives the router's kernel the table, and turns its forwarding on.
 func (r *Rig) LoadKernel(ctx context.Context) error {

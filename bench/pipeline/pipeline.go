@@ -28,6 +28,10 @@ type Options struct {
 	Algorithm string
 	// Packets is the number in one pass, and Rounds the number of passes.
 	Packets, Rounds int
+	// Cases, if set, names the cases to run.
+	Cases []string
+	// BeforeRound, if set, lets a peer take its turn.
+	BeforeRound func() error
 }
 
 // Result is one kind of traffic. Rates are in packets a second.
@@ -80,10 +84,18 @@ func Run(ctx context.Context, o Options) ([]Result, error) {
 		}
 	}
 	scenarios := buildScenarios(table, prefixes, o.Packets)
+	if o.Cases != nil {
+		scenarios = slices.DeleteFunc(scenarios, func(s scenario) bool { return !slices.Contains(o.Cases, s.name) })
+	}
 	runtime.GC()
 	cpus, results := cpupin.Allowed(), make([]Result, len(scenarios))
 	one, two := make([][]float64, len(scenarios)), make([][]float64, len(scenarios))
 	for range o.Rounds {
+		if o.BeforeRound != nil {
+			if err := o.BeforeRound(); err != nil {
+				return nil, err
+			}
+		}
 		for i, s := range scenarios {
 			rate, err := s.run(readers, cpus[len(cpus)-1:], nil)
 			if one[i] = append(one[i], rate); err == nil && len(cpus) > 1 {

@@ -44,9 +44,7 @@ func newBenchForward() *cobra.Command {
 			if err := checkFIB(algorithm); err != nil {
 				return err
 			}
-			setting := fmt.Sprintf("fib = %q\n", algorithm)
-			known := []forward.Router{forward.Carom("carom", self, setting), forward.Carom("nfqueue", self, setting+`mode = "nfqueue"`), forward.Linux}
-			if options.Routers, err = forward.Select(known, names); err != nil {
+			if options.Routers, err = forward.Select(forward.Builtin(self, fmt.Sprintf("fib = %q", algorithm)), names); err != nil {
 				return usageError{err}
 			}
 			if err := options.Check(); err != nil {

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"carom/balancer/plan"
 )
 
@@ -38,10 +40,10 @@ func (f *Fabric) Measure(ctx context.Context, matrix []plan.Demand, packets int)
 		if s.Host == nil {
 			continue
 		}
-		// One raw socket receives every port, and then the host sends no errors.
-		var sink net.PacketConn
+		// One raw socket receives every port.
+		var sink *net.IPConn
 		err := s.Host.Do(func() (err error) {
-			if sink, err = net.ListenPacket("ip4:udp", s.HostAddr.String()); err == nil {
+			if sink, err = net.ListenIP("ip4:udp", &net.IPAddr{IP: s.HostAddr.AsSlice()}); err == nil {
 				sockets[i], err = net.ListenUDP("udp4", nil)
 			}
 			return err
@@ -51,6 +53,9 @@ func (f *Fabric) Measure(ctx context.Context, matrix []plan.Demand, packets int)
 		}
 		defer sink.Close()
 		defer sockets[i].Close()
+		if raw, err := sink.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20) })
+		}
 		go func() {
 			for buffer := make([]byte, 128); ; delivered.Add(1) {
 				if _, _, err := sink.ReadFrom(buffer); err != nil {

@@ -138,9 +138,12 @@ func (n *Node) AddRoute(prefix, via string) error {
 // OwnEverything makes every address local to the node, so that it can be the
 // sink for destinations drawn from a routing table.
 func (n *Node) OwnEverything() error {
+	if err := n.Sysctl("net/ipv4/conf/all/accept_local", "1"); err != nil {
+		return err
+	}
 	return n.withLink("lo", func(lo netlink.Link) error {
 		for _, zero := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
-			err := n.Netlink.RouteAdd(&netlink.Route{
+			err := n.Netlink.RouteReplace(&netlink.Route{
 				Dst:  &net.IPNet{IP: zero.AsSlice(), Mask: net.CIDRMask(0, zero.BitLen())},
 				Type: unix.RTN_LOCAL, Scope: netlink.SCOPE_HOST, LinkIndex: lo.Attrs().Index, Table: unix.RT_TABLE_MAIN,
 			})

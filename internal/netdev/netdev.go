@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"os"
 	"strings"
 
@@ -12,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Device is an interface in the namespace of the goroutine that opened it. It
-// remembers each change, so that Restore can undo it.
+// Device is an interface in the namespace of the goroutine that opened it. Restore
+// undoes what DeferInterrupts and Disable change.
 type Device struct {
 	name    string
 	sysfs   *os.Root
@@ -29,6 +30,15 @@ func Open(name string) (*Device, error) {
 	}
 	defer sysfs.Close()
 	d := &Device{name: name}
+	iface, err := net.InterfaceByName(name)
+	if err != nil {
+		return nil, err
+	}
+	index, _ := sysfs.ReadFile("class/net/" + name + "/ifindex")
+	address, _ := sysfs.ReadFile("class/net/" + name + "/address")
+	if string(index) != fmt.Sprintln(iface.Index) || string(address) != fmt.Sprintln(iface.HardwareAddr) {
+		return nil, errors.New("/sys shows another network namespace: enter this one with `ip netns exec`, or grant CAP_SYS_ADMIN")
+	}
 	if d.sysfs, err = sysfs.OpenRoot("class/net/" + name); err != nil {
 		return nil, err
 	}
@@ -85,23 +95,24 @@ func (d *Device) Get(attribute string) (string, error) {
 	return strings.TrimSpace(string(value)), err
 }
 
-// Set changes an attribute under /sys/class/net/NAME.
+// Set changes an attribute under /sys/class/net/NAME, for good.
 func (d *Device) Set(attribute, value string) error {
-	old, err := d.Get(attribute)
-	if err != nil || old == value {
-		return err
-	}
-	if err := d.sysfs.WriteFile(attribute, []byte(value), 0); err != nil {
-		return err
-	}
-	d.undo = append(d.undo, func() { _ = d.sysfs.WriteFile(attribute, []byte(old), 0) })
-	return nil
+	return d.sysfs.WriteFile(attribute, []byte(value), 0)
 }
 
 // DeferInterrupts leaves receive work to a busy-polling thread for as long as
-// it keeps polling, as the kernel's NAPI documentation advises.
+// it keeps polling, as the kernel's NAPI documentation advises. Values that the
+// user has set are left alone.
 func (d *Device) DeferInterrupts() error {
-	return errors.Join(d.Set("napi_defer_hard_irqs", "2"), d.Set("gro_flush_timeout", "200000"))
+	// The odd timeout tells a killed run's setting from the user's.
+	const count, timeout, ourTimeout = "napi_defer_hard_irqs", "gro_flush_timeout", "200202"
+	oldCount, _ := d.Get(count)
+	oldTimeout, err := d.Get(timeout)
+	if err != nil || oldTimeout != ourTimeout && (oldTimeout != "0" || oldCount != "0") {
+		return err
+	}
+	d.undo = append(d.undo, func() { _, _ = d.Set(count, "0"), d.Set(timeout, "0") })
+	return errors.Join(d.Set(timeout, ourTimeout), d.Set(count, "2"))
 }
 
 // Disable turns off ethtool features, and reports whether all are now off.
@@ -121,7 +132,7 @@ func (d *Device) Disable(features ...string) bool {
 	return true
 }
 
-// Restore undoes every change and releases the device.
+// Restore undoes the changes and releases the device.
 func (d *Device) Restore() {
 	for _, undo := range d.undo {
 		undo()

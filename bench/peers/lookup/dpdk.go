@@ -10,32 +10,16 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 
 	"carom/bench/internal/lookupload"
+	"carom/bench/peers/internal/dpdk"
 	"carom/internal/tablegen"
 )
 
 //go:embed rtefib/rtefib.c
 var dpdkSource string
-
-// buildDPDK compiles the C program into a directory and returns its path.
-func buildDPDK(ctx context.Context, dir string) (string, error) {
-	flags, err := exec.CommandContext(ctx, "pkg-config", "--cflags", "--libs", "libdpdk").Output()
-	if err != nil {
-		return "", fmt.Errorf("pkg-config libdpdk: %w; install libdpdk-dev, pkg-config and gcc", err)
-	}
-	program := filepath.Join(dir, "rtefib")
-	cc := exec.CommandContext(ctx, "cc", append([]string{"-O3", "-Wall", "-o", program, "-x", "c", "-"}, strings.Fields(string(flags))...)...)
-	cc.Stdin = strings.NewReader(dpdkSource)
-	if out, err := cc.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("cc: %w\n%s", err, out)
-	}
-	return program, nil
-}
 
 // measureDPDK adds the fastest of DPDK's lookup functions of each kind.
 func (c *comparison) measureDPDK(ctx context.Context, w *lookupload.Workload, cpu int) error {
@@ -44,7 +28,7 @@ func (c *comparison) measureDPDK(ctx context.Context, w *lookupload.Workload, cp
 		return err
 	}
 	defer os.RemoveAll(dir)
-	program, err := buildDPDK(ctx, dir)
+	program, err := dpdk.Build(ctx, dpdkSource, dir)
 	if err != nil {
 		return err
 	}

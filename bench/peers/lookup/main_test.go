@@ -1,18 +1,16 @@
 package main
 
 import (
-	"os/exec"
 	"strings"
 	"testing"
 
 	"carom/bench/internal/lookupload"
+	"carom/internal/lab/labtest"
 	"carom/internal/tablegen"
 )
 
 func TestPeersAgree(t *testing.T) {
-	if exec.Command("pkg-config", "--exists", "libdpdk").Run() != nil {
-		t.Skip("needs libdpdk-dev")
-	}
+	labtest.Library(t, "libdpdk")
 	c, err := compare(t.Context(), lookupload.New(tablegen.Generate(1, 2000, 500), 10_001))
 	if err != nil {
 		t.Fatal(err)

@@ -55,6 +55,14 @@ func Program(t testing.TB, name string) string {
 	return path
 }
 
+// Library requires a C library that pkg-config knows.
+func Library(t testing.TB, name string) {
+	t.Helper()
+	if exec.Command("pkg-config", "--exists", name).Run() != nil {
+		skip(t, name+" is not installed; make test installs it")
+	}
+}
+
 // Data returns the path of a public data file under $CAROM_TESTDATA. Without
 // that variable the test is skipped: the data is not part of the project.
 func Data(t testing.TB, name string) string {

@@ -1,0 +1,53 @@
+# CAROM_TESTDATA may name a folder of public data; see docs/development.md.
+LINT_VERSION := v2.12.2
+LINT := .tools/golangci-lint-$(LINT_VERSION)
+VERSION ?= 0.1.0+git$(shell git log -1 --format=%cd.%h --date=format:%Y%m%d 2>/dev/null || echo 0)
+REAL_TABLE := $(wildcard $(CAROM_TESTDATA)/tables/ris-as3333-20260511.txt.gz)
+TABLE ?= $(REAL_TABLE)
+TABLE_FLAG := $(if $(TABLE),--table $(TABLE))
+SOAK ?= 10m
+
+export CGO_ENABLED := 0
+
+.PHONY: carom test lint soak bench package generate clean
+
+carom:
+	go build -trimpath -o carom ./cmd/carom
+
+# The namespace tests run after the others, so that those do not starve the routers.
+test:
+	packaging/install-peers test
+	go test $$(go list ./... | grep -v '^carom/e2e$$')
+	go test -count=1 -timeout 12m ./e2e
+
+lint: $(LINT)
+	@test -z "$$(gofmt -l .)" || { echo "not formatted:"; gofmt -l .; exit 1; }
+	go build ./...
+	go vet ./...
+	GOARCH=arm64 go vet ./fib/... ./dataplane/...
+	$(LINT) run
+
+$(LINT):
+	GOBIN=$(CURDIR)/.tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv .tools/golangci-lint $@
+
+soak:
+	packaging/install-peers test
+	CAROM_SOAK=$(SOAK) go test -count=1 -timeout 0 -v -run '^TestSoak$$' ./e2e
+
+bench: carom
+	packaging/install-peers bench
+	go run ./bench/peers/lookup $(TABLE_FLAG)
+	go run ./bench/peers/loop $(TABLE_FLAG)
+	go run ./bench/peers/routers --carom ./carom $(TABLE_FLAG)
+
+package:
+	packaging/build $(VERSION) dist
+
+# Only after a change to a .c file: the objects are committed.
+generate:
+	packaging/install-peers generate
+	go generate ./...
+
+clean:
+	rm -rf carom dist .tools

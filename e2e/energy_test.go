@@ -1,0 +1,122 @@
+package e2e
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"carom/internal/api"
+	"carom/internal/lab/labtest"
+)
+
+// resting returns the site and the port of each end of a link that is not awake,
+// and how many of them are in a state.
+func (f *fabric) resting(state func(api.EnergyLink) bool) (ends map[int]string, inState int) {
+	ends = map[int]string{}
+	for site, r := range f.routers {
+		for _, l := range get[api.Energy](r, "/energy").Links {
+			if l.State != "awake" {
+				if ends[site] = l.Interface; state(l) {
+					inState++
+				}
+			}
+		}
+	}
+	return ends, inState
+}
+
+// awaitSleep waits until one cable sleeps, and returns its ends.
+func (f *fabric) awaitSleep(poweredDown bool) (ends map[int]string) {
+	f.t.Helper()
+	labtest.Eventually(f.t, 2*patience, func() error {
+		var asleep int
+		ends, asleep = f.resting(func(l api.EnergyLink) bool { return l.State == "asleep" && l.PoweredDown == poweredDown })
+		return expect(len(ends) == 2 && asleep == 2, "%d asleep of %v\n%s", asleep, ends, f.routers[0].cli("show", "energy"))
+	})
+	return ends
+}
+
+func (f *fabric) awaitWake() {
+	f.t.Helper()
+	eventually(f.t, func() error {
+		ends, _ := f.resting(func(api.EnergyLink) bool { return true })
+		return expect(len(ends) == 0, "not awake: %v", ends)
+	})
+}
+
+func (f *fabric) command(mode string) {
+	for _, r := range f.routers {
+		r.cli("energy", mode)
+	}
+}
+
+// In a ring of four, taking a link out in one step would make packets loop.
+func TestSleepingAndWakingLoseNothing(t *testing.T) {
+	t.Parallel()
+	f := buildFabric(t, 4, ring...)
+	f.startAll("energy = { drain = \"1.3s\" }\nbalance.scheme = \"lb-ecr\"")
+	digest, sinks, stops := f.agrees(4, ""), []*sink{}, [][]func() int{}
+	for to := range f.Sites {
+		sinks, stops = append(sinks, newSink(t, f.Sites[to].Host)), append(stops, nil)
+		for _, from := range []int{(to + 1) % 4, (to + 2) % 4, (to + 3) % 4} {
+			reaches(t, f.Sites[from].Host, f.addr(to))
+			stops[to] = append(stops[to], steady(t, f.Sites[from].Host, f.addr(to), 100))
+		}
+	}
+	f.command("sleep")
+	for site, port := range f.awaitSleep(false) {
+		eventually(t, func() error {
+			routes := f.routers[site].cli("show", "routes", "198.19.0.0/16")
+			return expect(!strings.Contains(routes, "dev "+port), "%s", routes)
+		})
+		if page := f.routers[site].checkMetrics(); !strings.Contains(page, fmt.Sprintf("carom_energy_link_asleep{interface=%q} 1", port)) {
+			t.Error(page)
+		}
+	}
+	asleep := f.agrees(4, digest)
+	f.command("auto")
+	if f.awaitWake(); f.agrees(4, asleep) != digest {
+		t.Error("the weights did not return")
+	}
+	for to, sink := range sinks {
+		sink.await(t, stops[to][0]()+stops[to][1]()+stops[to][2]())
+	}
+}
+
+func TestSleepingLinksWakeWhenNeeded(t *testing.T) {
+	t.Parallel()
+	f, now := buildFabric(t, 3, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 0}), time.Now()
+	// The threshold is about 1,000 packets of 1,200 bytes a second.
+	settings := fmt.Sprintf(`energy = { drain = "1.2s", power_down = true, wake_above = 0.01, hold = "2s", window = "%s-%s" }`,
+		now.Add(-time.Hour).Format("15:04"), now.Add(time.Hour).Format("15:04"))
+	f.startAll("")
+	f.reloadAll(settings)
+	var ends []int
+	for site := range f.awaitSleep(true) {
+		ends = append(ends, site)
+	}
+	a, b, c := ends[0], ends[1], 3-ends[0]-ends[1]
+
+	// A cut of the way round.
+	check(t, f.Sites[c].Node.SetUp(f.port(c, a), false))
+	f.awaitWake()
+	reaches(t, f.Sites[a].Host, f.addr(b))
+	check(t, f.Sites[c].Node.SetUp(f.port(c, a), true))
+	f.awaitSleep(true)
+
+	// Load.
+	newSink(t, f.Sites[b].Host)
+	conn := udpSocket(t, f.Sites[a].Host, 0)
+	eventually(t, func() error {
+		send(t, conn, f.addr(b), 600, 1200)
+		ends, _ := f.resting(func(api.EnergyLink) bool { return true })
+		return expect(len(ends) == 0, "not awake: %v", ends)
+	})
+	f.awaitSleep(true)
+
+	// A crash, and a restart that knows nothing of energy.
+	f.routers[a].Kill()
+	f.start(a, "")
+	f.routers[a].awaitFull(2)
+}

@@ -1,0 +1,128 @@
+package e2e
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"carom/dataplane"
+	"carom/internal/algorithms"
+	"carom/internal/lab/peers"
+	"carom/internal/tablegen"
+)
+
+// TestSoak runs traffic through seeded trouble of every kind. CAROM_SOAK sets
+// the time and CAROM_SOAK_SEED the seed.
+func TestSoak(t *testing.T) {
+	t.Parallel()
+	length, err := time.ParseDuration(cmp.Or(os.Getenv("CAROM_SOAK"), "12s"))
+	check(t, err)
+	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("CAROM_SOAK_SEED"), "1"), 10, 64)
+	check(t, err)
+	rng, table := rand.New(rand.NewPCG(seed, 0)), tablegen.Generate(seed, 20_000, 5_000)
+	s, _, bird := triangle(t)
+	check(t, tablegen.Write(s.Dir+"/table.txt", table), s.hosts[2].OwnEverything(), s.hosts[3].OwnEverything())
+	speaker := func() *peers.BIRD {
+		return peers.StartBIRD(t, s.hosts[1], `router id 198.18.1.2;
+protocol device {}
+protocol static { ipv4; route 198.19.128.0/17 blackhole; }
+protocol bgp { local as 65001; neighbor 198.18.1.1 as 65000; connect delay time 1; connect retry time 1; error wait time 1, 1; ipv4 { import none; export all; }; }`)
+	}
+	check(t, os.WriteFile(s.Dir+"/gobgp.toml", []byte("[global.config]\nas = 65000\nrouter-id = \"198.18.1.1\"\n"+
+		"[[neighbors]]\n[neighbors.config]\nneighbor-address = \"198.18.1.2\"\npeer-as = 65001\n"), 0o600))
+	config := func(algorithm string) string {
+		return fmt.Sprintf("dataplane.fib = %q\nbgp.config = \"gobgp.toml\"\n"+triangleConfig+
+			"[[route_file]]\npath = \"table.txt\"\nvia = [\"198.19.0.1\", \"2001:db8:2::2\", \"2001:db8:3::2\"]\n", algorithm, dataplane.XDP)
+	}
+	r, bgp := startRouter(t, s.r, config("direct")), speaker()
+	r.awaitFull(2)
+	in, gateway, probes := openWire(t, s.hosts[1], "eth0"), macOf(t, s.r, "p1"), tablegen.Probes(seed, table, 10_000)
+	check(t, s.r.Sysctl("net/ipv6/conf/all/keep_addr_on_down", "1"))
+
+	troubles := []func(){
+		func() { // churn
+			var text strings.Builder
+			for range 2000 {
+				fmt.Fprintln(&text, []string{"A", "A", "W"}[rng.IntN(3)], table[rng.IntN(len(table))])
+			}
+			check(t, os.WriteFile(s.Dir+"/churn.txt", []byte(text.String()), 0o600))
+			r.cli("route", "load", s.Dir+"/churn.txt", "--via", fmt.Sprintf("198.18.%d.2,2001:db8:%[1]d::2", 2+rng.IntN(2)))
+		},
+		func() { // a flap
+			port := fmt.Sprint("p", 2+rng.IntN(2))
+			check(t, s.r.SetUp(port, false))
+			traffic(in, gateway, rng, probes, 300)
+			check(t, s.r.SetUp(port, true))
+		},
+		func() { bgp.Kill(); bgp = speaker() },
+		func() { _, err := bird.Query("restart all"); check(t, err) },
+		func() { check(t, r.reload(config(algorithms.Names()[rng.IntN(len(algorithms.Names()))]))) },
+	}
+	run := func(length time.Duration) usage {
+		for end, n := time.Now().Add(length), 0; time.Now().Before(end) || n < len(troubles); n++ {
+			traffic(in, gateway, rng, probes, 3000)
+			troubles[n%len(troubles)]()
+		}
+		check(t, r.reload(config("direct")))
+		r.awaitFull(2)
+		eventually(t, func() error {
+			c := r.counters()
+			accounted := c.Forwarded - c.Drops["rx_overrun"]
+			for _, n := range c.Drops {
+				accounted += n
+			}
+			return expect(c.Held == 0 && accounted == c.Received && c.Forwarded > 0 && r.routeTo("198.19.128.1") != nil, "%d packets are accounted for: %+v", accounted, c)
+		})
+		r.cli("route", "verify")
+		return usageOf(r)
+	}
+	early := run(length / 3)
+	late := run(length * 2 / 3)
+	t.Logf("early %+v, late %+v, %+v", early, late, r.counters())
+	eventually(t, func() error {
+		late = usageOf(r)
+		return expect(late.descriptors <= early.descriptors+4 && late.goroutines <= early.goroutines+8 && late.megabytes <= early.megabytes*1.25+20,
+			"%+v grew to %+v", early, late)
+	})
+	reaches(t, s.hosts[1], "198.19.0.1")
+	check(t, r.Stop())
+}
+
+// traffic sends packets to the table's addresses. One in eight has bytes changed at random.
+func traffic(in *wire, gateway []byte, rng *rand.Rand, probes []netip.Addr, n int) {
+	for i := range n {
+		payload, to := make([]byte, rng.IntN(1400)), probes[rng.IntN(len(probes))]
+		damage := func(ip []byte) {
+			for range max(rng.IntN(24)-20, 0) {
+				ip[rng.IntN(min(len(ip), 48))] = byte(rng.Uint32())
+			}
+		}
+		if to.Is4() {
+			in.send(gateway, udp4(from4, to.String(), nil, payload, damage))
+		} else {
+			in.send(gateway, udp6(from6, to.String(), 0, nil, payload, damage))
+		}
+		if i%50 == 0 {
+			time.Sleep(2 * time.Millisecond)
+		}
+	}
+}
+
+type usage struct{ descriptors, goroutines, megabytes float64 }
+
+func usageOf(r *router) usage {
+	page := r.checkMetrics()
+	value := func(name string) float64 {
+		v, err := strconv.ParseFloat(regexp.MustCompile(`(?m)^` + name + ` (.*)$`).FindStringSubmatch(page)[1], 64)
+		check(r.t, err)
+		return v
+	}
+	return usage{value("process_open_fds"), value("go_goroutines"), value("process_resident_memory_bytes") / 1e6}
+}
