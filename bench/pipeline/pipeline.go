@@ -83,7 +83,11 @@ func Run(ctx context.Context, o Options) ([]Result, error) {
 			return nil, err
 		}
 	}
-	scenarios := buildScenarios(table, prefixes, o.Packets)
+	scenarios, free, err := buildScenarios(table, prefixes, o.Packets)
+	if err != nil {
+		return nil, err
+	}
+	defer free()
 	if o.Cases != nil {
 		scenarios = slices.DeleteFunc(scenarios, func(s scenario) bool { return !slices.Contains(o.Cases, s.name) })
 	}

@@ -8,7 +8,8 @@ import (
 	"carom/internal/tablegen"
 )
 
-func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list []scenario) {
+func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list []scenario, free func(), err error) {
+	free = func() {}
 	ipv4, ipv6 := tablegen.Split(prefixes)
 	if len(ipv4) > 0 {
 		frames := Frames(ipv4, packets)
@@ -16,12 +17,17 @@ func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list
 			scenario{"ipv4", plainState(table, 1), frames},
 			scenario{"ipv4-ecmp", plainState(table, 4), frames},
 			scenario{"ipv4-balanced", balancedState(table), frames})
+		var services scenario
+		if services, free, err = serviceScenario(table, ipv4, packets); err != nil {
+			return nil, nil, err
+		}
+		list = append(list, services)
 	}
 	if len(ipv6) > 0 {
 		frames := Frames(ipv6, packets)
 		list = append(list, scenario{"ipv6", plainState(table, 1), frames}, scenario{"ipv6-balanced", balancedState(table), frames})
 	}
-	return list
+	return list, free, nil
 }
 
 func gateway(n int) dataplane.NextHop {

@@ -1,0 +1,137 @@
+package service
+
+import (
+	"slices"
+
+	"carom/balancer/service/internal/flowtable"
+	"carom/balancer/service/internal/packet"
+)
+
+// serverSide returns the end of a packet that is the service or the backend.
+func serverSide(d flowtable.Direction) packet.Side { return packet.Destination - packet.Side(d) }
+
+// translate handles any packet but a later fragment.
+func (b *Balancer) translate(d *directory, p *packet.Packet) Verdict {
+	if !p.Intact() { // it must not touch a flow, and validation will drop it
+		return Untouched
+	}
+	verdict := Untouched
+	if p.HasTransport() {
+		var to uint16
+		verdict, to = b.follow(d, p)
+		if p.First {
+			b.rememberFragment(p, to)
+		}
+		if verdict == Translated {
+			e := &b.endpoints[to]
+			p.SetEnd(e.side(), e.End)
+		}
+	} else if quote := p.Quote(); quote != nil {
+		verdict = b.translateError(d, p, quote)
+	}
+	if verdict == Untouched && d.isServiceAddr(p.Addr(packet.Destination)) {
+		return NoService
+	}
+	return verdict
+}
+
+// side returns the end of a packet that translation sets to the endpoint.
+func (e *endpoint) side() packet.Side {
+	if e.isService {
+		return packet.Source
+	}
+	return packet.Destination
+}
+
+// follow finds or opens a packet's flow, and returns the endpoint to translate to.
+func (b *Balancer) follow(d *directory, p *packet.Packet) (_ Verdict, to uint16) {
+	src, dst := p.End(packet.Source), p.End(packet.Destination)
+	if service := d.services.find(dst, p.Protocol).pool; service != nil {
+		return b.followClient(service, src, p)
+	}
+	if backend := d.backends.find(src, p.Protocol).number; backend != 0 {
+		if e := b.find(dst, flowtable.FromBackend, backend); e != nil && track(e, flowtable.FromBackend, p) {
+			return Translated, e.Tags[flowtable.FromClient].Endpoint()
+		}
+	}
+	// A client that now connects straight to the backend, from the port of a
+	// finished flow, must get its replies untranslated.
+	if backend := d.backends.find(dst, p.Protocol).number; backend != 0 && opens(p) {
+		if e := b.find(src, flowtable.FromBackend, backend); e != nil {
+			if state := e.State.Load(); !isOpen(state) {
+				e.Kill(state)
+			}
+		}
+	}
+	return Untouched, 0
+}
+
+func (b *Balancer) find(client packet.End, d flowtable.Direction, endpoint uint16) *flowtable.Entry {
+	return b.table.Find(client.Hi, client.Lo, d, flowtable.TagOf(client.Port, endpoint))
+}
+
+func (b *Balancer) followClient(service *pool, client packet.End, p *packet.Packet) (_ Verdict, backend uint16) {
+	for { // until the flow is not removed under our hands
+		e := b.find(client, flowtable.FromClient, service.number)
+		if e == nil {
+			var verdict Verdict
+			if e, verdict = b.open(service, client, p); e == nil {
+				return verdict, 0
+			}
+		} else if state := e.State.Load(); service.mustMove(e, state, p) {
+			e.Kill(state)
+			continue
+		}
+		if track(e, flowtable.FromClient, p) {
+			return Translated, e.Tags[flowtable.FromBackend].Endpoint()
+		}
+	}
+}
+
+// mustMove reports whether a packet needs another backend than its flow's.
+func (s *pool) mustMove(e *flowtable.Entry, state uint32, p *packet.Packet) bool {
+	backend := e.Tags[flowtable.FromBackend].Endpoint()
+	if p.Protocol == packet.UDP || opens(p) && !flowtable.Closed(state) {
+		return slices.Contains(s.down, backend) && (p.Protocol == packet.UDP || !isOpen(state))
+	}
+	return opens(p) && !slices.Contains(s.up, backend)
+}
+
+// open chooses a backend and adds a flow.
+func (b *Balancer) open(s *pool, client packet.End, p *packet.Packet) (*flowtable.Entry, Verdict) {
+	var state uint32
+	switch {
+	case p.Protocol == packet.UDP:
+		state = flowtable.Datagram
+	case opens(p):
+	case s.consistent && p.Payload[13]&(tcpSYN|tcpRST|tcpACK) == tcpACK:
+		// The hash names the backend that another router, or a lost flow, chose.
+		state = flowtable.Adopted
+	default:
+		return nil, NoService
+	}
+	if len(s.up) == 0 {
+		return nil, NoBackend
+	}
+	var choice int
+	if s.consistent {
+		choice = s.maglev.Pick(client.Hi, client.Lo, client.Port)
+	} else {
+		choice = int((b.endpoints[s.number].turn.Add(1) - 1) % uint32(len(s.up)))
+	}
+	key := flowtable.Key{Hi: client.Hi, Lo: client.Lo, Tags: [2]flowtable.Tag{flowtable.TagOf(client.Port, s.number)}}
+	for try := range s.up {
+		key.Tags[flowtable.FromBackend] = flowtable.TagOf(client.Port, s.up[(choice+try)%len(s.up)])
+		e, added, err := b.table.Insert(key, state)
+		if added {
+			b.created.Add(1)
+		}
+		if err == nil {
+			return e, Translated
+		} else if err == flowtable.ErrFull { //nolint:errorlint // never wrapped, and this is the packet path
+			b.refused.Add(1)
+			return nil, TableFull
+		}
+	}
+	return nil, NoBackend
+}
