@@ -243,13 +243,13 @@ func TestServicesAreAnnouncedWhileHealthy(t *testing.T) {
 	r := startRouter(t, s.r, strings.Replace(config, "name = \"p1\"\n", "name = \"p1\"\nospf = { network = \"point-to-point\", hello = \"1s\", dead = \"20s\" }\n", 1))
 	bird := peers.StartBIRD(t, s.hosts[1], `router id 198.18.255.2;
 protocol device {}
-protocol ospf v2 igp { ipv4 { import all; }; area 0 { interface "eth0" { type ptp; hello 1; dead 20; retransmit 2; }; }; }
-protocol bgp egp { local as 64501; neighbor 198.18.1.1 as 64500; connect delay time 1; connect retry time 1; ipv4 { import all; export none; }; }
+protocol ospf v2 inner { ipv4 { import all; }; area 0 { interface "eth0" { type ptp; hello 1; dead 20; retransmit 2; }; }; }
+protocol bgp outer { local as 64501; neighbor 198.18.1.1 as 64500; connect delay time 1; connect retry time 1; ipv4 { import all; export none; }; }
 `)
 	announced := func(want bool) {
 		t.Helper()
 		eventually(t, func() error {
-			igp, egp := birdDo(t, bird, "show route protocol igp"), birdDo(t, bird, "show route protocol egp")
+			igp, egp := birdDo(t, bird, "show route protocol inner"), birdDo(t, bird, "show route protocol outer")
 			return expect(strings.Contains(igp, "198.18.100.1/32") == want && strings.Contains(egp, "198.18.100.1/32") == want &&
 				!strings.Contains(igp+egp, "198.18.100.2"), "want announced %v, but BIRD has:\n%s%s", want, igp, egp)
 		})
