@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"slices"
 	"unsafe"
 
 	"carom/balancer/service"
@@ -30,11 +31,15 @@ var verdictDrops = [...]reason{NoService: dropNoService, NoBackend: dropNoBacken
 // translate returns the packets that go on.
 func (p *pipeline) translate(batch []desc) []desc {
 	packets, verdicts := p.services.packets[:len(batch)], p.services.verdicts[:len(batch)]
+	memory := p.frames.memory
 	for i, d := range batch {
-		d.Len = max(d.Len, ethLen)
-		packets[i] = p.ip(d)
+		end := d.Addr + uint64(max(d.Len, ethLen))
+		packets[i] = memory[d.Addr+ethLen : end : end]
 	}
 	p.Translator.Translate(p.worker, packets, verdicts)
+	if p.trace == nil && !slices.ContainsFunc(verdicts, func(v Verdict) bool { return v > Translated }) {
+		return batch
+	}
 	kept := batch[:0]
 	for i, d := range batch {
 		if verdicts[i] > Translated {

@@ -19,46 +19,79 @@ const (
 	TableFull // a new connection found no room
 )
 
-const batchSize = 256
+const (
+	batchSize = 256
+	// stride is how many packets take a step together: about as many cache
+	// misses as a core can have under way.
+	stride = 16
+)
 
 var (
 	be = binary.BigEndian
 	le = binary.LittleEndian
 )
 
-// batch is a worker's notes on the packets that may concern a service.
+// batch is a worker's notes on each packet.
 type batch struct {
 	items [batchSize]item
-	// places holds each item's bucket, and then the first entry of that.
+	// places holds each packet's bucket, and then the first entry of that.
 	places [batchSize]uint32
+	// later lists the later fragments.
+	later  [batchSize]uint8
+	laters int
 	// generalOnly makes the general path an oracle for the fast one.
 	generalOnly bool
 }
 
 type item struct {
-	// tag is 0 unless the packet is plain: TCP or UDP right after a bare IP header.
 	tag       flowtable.Tag
-	index     uint8
+	kind      kind
 	direction flowtable.Direction
-	is6       bool
 }
+
+// kind is the path that a packet takes.
+type kind uint8
+
+const (
+	unrelated kind = iota
+	// Plain packets have TCP or UDP right after a bare IP header, and a tag.
+	plain4
+	plain6
+	unusual
+)
 
 // Translate rewrites IP packets in place, and sets the verdict of each. They
 // need not be valid, and a wrong checksum stays wrong. Workers are numbered
 // from 0. It neither allocates nor waits.
 //
-// A batch takes three passes, so that the cache misses of its flows overlap:
-// classify, fetch and rewrite. Whatever is unusual goes to general.go.
+// A packet takes three steps: classify it and ask for its bucket, read that and
+// ask for its entry, and rewrite it. Each step is a stride behind the one
+// before, so that the memory has time to answer. Whatever is unusual goes to
+// general.go.
 func (b *Balancer) Translate(worker int, packets [][]byte, verdicts []Verdict) {
 	b.table.Enter(worker)
 	d, w := b.directory.Load(), b.batches[worker]
 	for len(packets) > 0 {
-		size := min(len(packets), batchSize)
-		clear(verdicts[:size])
-		n := b.classify(d, w, packets[:size])
-		b.table.Fetch(w.places[:n])
-		b.rewrite(d, w, n, packets, verdicts)
-		packets, verdicts = packets[size:], verdicts[size:]
+		n := min(len(packets), batchSize)
+		for at := 0; at < n+2*stride; at += stride {
+			if end := min(at+stride, n); at < end {
+				b.classify(d, w, at, packets[:end])
+				b.table.FetchBuckets(w.places[at:end])
+			}
+			if from := at - 2*stride; from >= 0 {
+				b.rewrite(d, w, from, packets[:min(from+stride, n)], verdicts)
+			}
+			if from := at - stride; from >= 0 && from < n {
+				b.table.FetchEntries(w.places[from:min(at, n)])
+			}
+		}
+		// These come last, to find a first fragment that they overtook within the batch.
+		for _, i := range w.later[:w.laters] {
+			var p packet.Packet
+			p.Parse(packets[i], false)
+			verdicts[i] = b.translateLater(d, &p)
+		}
+		packets, verdicts, w.laters = packets[n:], verdicts[n:], 0
 	}
 	b.table.Leave(worker)
 }
@@ -68,72 +101,124 @@ func carries(protocol uint8, length int) bool {
 	return protocol == packet.UDP && length >= 8 || protocol == packet.TCP && length >= 20
 }
 
-// classify lists the packets that need a second look, and returns their number.
-func (b *Balancer) classify(d *directory, w *batch, packets [][]byte) (n int) {
-	services, backends, table := d.services, d.backends, b.table
-	for i, ip := range packets {
-		var src, dst packet.End
-		var protocol uint8
-		it := item{index: uint8(i)}
-		if len(ip) >= 28 && ip[0] == 0x45 && le.Uint16(ip[6:8])&0xff3f == 0 {
-			if length := int(be.Uint16(ip[2:4])); length <= len(ip) && carries(ip[9], length-20) {
-				src = packet.End{Addr: packet.Addr4(le.Uint32(ip[12:16])), Port: le.Uint16(ip[20:22])}
-				dst = packet.End{Addr: packet.Addr4(le.Uint32(ip[16:20])), Port: le.Uint16(ip[22:24])}
-				protocol = ip[9]
-			}
-		} else if len(ip) >= 48 && ip[0]>>4 == 6 {
-			src = packet.End{Addr: packet.Addr{Hi: le.Uint64(ip[8:16]), Lo: le.Uint64(ip[16:24])}, Port: le.Uint16(ip[40:42])}
-			dst = packet.End{Addr: packet.Addr{Hi: le.Uint64(ip[24:32]), Lo: le.Uint64(ip[32:40])}, Port: le.Uint16(ip[42:44])}
-			// An upper half of 0 may be an IPv4-mapped address.
-			if length := int(be.Uint16(ip[4:6])); 40+length <= len(ip) && carries(ip[6], length) && src.Hi != 0 && dst.Hi != 0 {
-				protocol, it.is6 = ip[6], true
-			}
-		}
-		place := uint32(0)
-		if protocol != 0 && !w.generalOnly {
-			if number := services.find(dst, protocol).number; number != 0 {
-				it.tag, place = flowtable.TagOf(src.Port, number), table.Bucket(src.Hi, src.Lo, src.Port)
-			} else if number = backends.find(src, protocol).number; number != 0 {
-				it.tag, place = flowtable.TagOf(dst.Port, number), table.Bucket(dst.Hi, dst.Lo, dst.Port)
-				it.direction = flowtable.FromBackend
-			} else if !d.isServiceAddr(dst.Addr) && backends.find(dst, protocol).number == 0 {
-				continue
-			}
-		}
-		w.items[uint8(n)], w.places[uint8(n)] = it, place
-		n++
-	}
-	return n
+func isPlain4(ip []byte) bool {
+	return len(ip) >= 28 && ip[0] == 0x45 && le.Uint16(ip[6:8])&0xff3f == 0 &&
+		int(be.Uint16(ip[2:4])) <= len(ip) && carries(ip[9], int(be.Uint16(ip[2:4]))-20)
 }
 
-// rewrite translates the listed packets. Later fragments come last, so that
-// they find a first one that they overtook within the batch.
-func (b *Balancer) rewrite(d *directory, w *batch, n int, packets [][]byte, verdicts []Verdict) {
-	later := 0
-	for i, it := range w.items[:n] {
-		ip := packets[it.index]
-		if it.tag != 0 {
-			e := b.table.At(w.places[uint8(i)])
-			if !it.is6 && b.rewrite4(ip, it, e) || it.is6 && b.rewrite6(ip, it, e) {
-				verdicts[it.index] = Translated
+// classify fills in the notes on the packets from an index on.
+func (b *Balancer) classify(d *directory, w *batch, from int, packets [][]byte) {
+	for i := from; i < len(packets); i++ {
+		ip, it := packets[i], &w.items[uint8(i)]
+		if isPlain4(ip) && !w.generalOnly {
+			h := (*[28]byte)(ip)
+			if n := d.shortcuts[flowtable.FromClient].find(le.Uint32(h[16:]), le.Uint16(h[22:]), h[9]); n-1 < 0xffff {
+				it.tag, it.kind, it.direction = flowtable.TagOf(le.Uint16(h[20:]), uint16(n)), plain4, flowtable.FromClient
+				w.places[uint8(i)] = b.table.Bucket(0, packet.Addr4(le.Uint32(h[12:])).Lo, le.Uint16(h[20:]))
+				continue
+			}
+			if n := d.shortcuts[flowtable.FromBackend].find(le.Uint32(h[12:]), le.Uint16(h[20:]), h[9]); n-1 < 0xffff {
+				it.tag, it.kind, it.direction = flowtable.TagOf(le.Uint16(h[22:]), uint16(n)), plain4, flowtable.FromBackend
+				w.places[uint8(i)] = b.table.Bucket(0, packet.Addr4(le.Uint32(h[16:])).Lo, le.Uint16(h[22:]))
 				continue
 			}
 		}
-		var p packet.Packet
-		if !p.Parse(ip, false) {
-			continue
-		} else if p.Later {
-			w.items[later] = it
-			later++
-		} else {
-			verdicts[it.index] = b.translate(d, &p)
+		if *it, w.places[uint8(i)] = b.classifyAny(d, ip); w.generalOnly {
+			it.kind = unusual
 		}
 	}
-	for _, it := range w.items[:later] {
-		var p packet.Packet
-		p.Parse(packets[it.index], false)
-		verdicts[it.index] = b.translateLater(d, &p)
+}
+
+// classifyAny does without the shortcuts.
+func (b *Balancer) classifyAny(d *directory, ip []byte) (_ item, bucket uint32) {
+	var src, dst packet.End
+	var protocol uint8
+	var k kind
+	if isPlain4(ip) {
+		src = packet.End{Addr: packet.Addr4(le.Uint32(ip[12:16])), Port: le.Uint16(ip[20:22])}
+		dst = packet.End{Addr: packet.Addr4(le.Uint32(ip[16:20])), Port: le.Uint16(ip[22:24])}
+		protocol, k = ip[9], plain4
+	} else if len(ip) >= 48 && ip[0]>>4 == 6 {
+		src = packet.End{Addr: packet.Addr{Hi: le.Uint64(ip[8:16]), Lo: le.Uint64(ip[16:24])}, Port: le.Uint16(ip[40:42])}
+		dst = packet.End{Addr: packet.Addr{Hi: le.Uint64(ip[24:32]), Lo: le.Uint64(ip[32:40])}, Port: le.Uint16(ip[42:44])}
+		// An upper half of 0 may be an IPv4-mapped address.
+		if length := int(be.Uint16(ip[4:6])); 40+length <= len(ip) && carries(ip[6], length) && src.Hi != 0 && dst.Hi != 0 {
+			protocol, k = ip[6], plain6
+		}
 	}
+	if protocol == 0 {
+		return item{kind: unusual}, 0
+	}
+	if n := d.services.find(dst, protocol).number; n != 0 {
+		return item{flowtable.TagOf(src.Port, n), k, flowtable.FromClient}, b.table.Bucket(src.Hi, src.Lo, src.Port)
+	}
+	if n := d.backends.find(src, protocol).number; n != 0 {
+		return item{flowtable.TagOf(dst.Port, n), k, flowtable.FromBackend}, b.table.Bucket(dst.Hi, dst.Lo, dst.Port)
+	}
+	if d.isServiceAddr(dst.Addr) || d.backends.find(dst, protocol).number != 0 {
+		return item{kind: unusual}, 0
+	}
+	return item{kind: unrelated}, 0
+}
+
+// rewrite translates the packets from an index on. The loop holds the common
+// case: plain IPv4, of a steady flow that is the first in its bucket.
+func (b *Balancer) rewrite(d *directory, w *batch, from int, packets [][]byte, verdicts []Verdict) {
+	verdicts = verdicts[:len(packets)]
+	for i := from; i < len(packets); i++ {
+		ip, it := packets[i], &w.items[uint8(i)]
+		if it.kind == plain4 {
+			h, e, direction := (*[28]byte)(ip), b.table.At(w.places[uint8(i)]), uintptr(it.direction&1)
+			to, state := &b.endpoints[e.Tags[direction^1].Endpoint()], e.State.Load()
+			if e.Tags[direction] == it.tag && e.Lo == packet.Addr4(le.Uint32(h[12+4*direction:])).Lo && e.Hi == 0 &&
+				steady(state, ip[20:], flowtable.Direction(direction), to) {
+				e.Count(flowtable.Direction(direction))
+				addr, port := (*[4]byte)(h[16:]), (*[2]byte)(h[22:])
+				if direction != 0 {
+					addr, port = (*[4]byte)(h[12:]), (*[2]byte)(h[20:])
+				}
+				delta := uint64(^le.Uint32(addr[:])) + to.Lo>>32
+				le.PutUint32(addr[:], uint32(to.Lo>>32))
+				le.PutUint16(h[10:], packet.Adjust(le.Uint16(h[10:]), delta))
+				delta += uint64(^le.Uint16(port[:])) + uint64(to.Port)
+				le.PutUint16(port[:], to.Port)
+				if state&flowtable.Datagram != 0 {
+					le.PutUint16(h[26:], packet.AdjustUDP(le.Uint16(h[26:]), delta))
+				} else {
+					le.PutUint16(ip[36:38], packet.Adjust(le.Uint16(ip[36:38]), delta))
+				}
+				verdicts[i] = Translated
+				continue
+			}
+		}
+		if verdicts[i] = Untouched; it.kind != unrelated {
+			verdicts[i] = b.rewriteAny(d, w, uint8(i), ip)
+		}
+	}
+}
+
+func (b *Balancer) rewriteAny(d *directory, w *batch, i uint8, ip []byte) Verdict {
+	var p packet.Packet
+	if !p.Parse(ip, false) {
+		return Untouched
+	}
+	if p.Later {
+		w.later[w.laters] = i
+		w.laters++
+		return Untouched
+	}
+	if it := w.items[i]; it.kind != unusual {
+		side := packet.Side(it.direction) // the client's
+		client := p.Addr(side)
+		if e := b.table.Find(client.Hi, client.Lo, it.direction, it.tag); e != nil {
+			if to := &b.endpoints[e.Tags[it.direction^1].Endpoint()]; steady(e.State.Load(), p.Payload, it.direction, to) {
+				e.Count(it.direction)
+				p.SetEnd(side^1, to.End)
+				return Translated
+			}
+		}
+	}
+	return b.translate(d, &p)
 }
 
 // steady reports whether a packet leaves its flow's state as it is.
@@ -143,62 +228,4 @@ func steady(state uint32, payload []byte, direction flowtable.Direction, to *end
 		return payload[13]&(tcpSYN|tcpFIN|tcpRST) == 0
 	}
 	return (state == open|unanswered || state == unanswered && direction == flowtable.FromClient) && !to.down.Load()
-}
-
-// rewrite4 translates a plain IPv4 packet, if its flow is steady. e is a guess at the flow.
-func (b *Balancer) rewrite4(ip []byte, it item, e *flowtable.Entry) bool {
-	direction := it.direction & 1
-	addrs := le.Uint64(ip[12:20])
-	client, from := uint32(addrs), uint32(addrs>>32)
-	if direction == flowtable.FromBackend {
-		client, from = from, client
-	}
-	if lo := packet.Addr4(client).Lo; e.Tags[direction] != it.tag || e.Lo != lo || e.Hi != 0 {
-		if e = b.table.Find(0, lo, direction, it.tag); e == nil {
-			return false
-		}
-	}
-	to, state := &b.endpoints[e.Tags[direction^1].Endpoint()], e.State.Load()
-	if !steady(state, ip[20:], direction, to) {
-		return false
-	}
-	e.Count(direction)
-	h, addr := (*[28]byte)(ip), uint32(to.Lo>>32)
-	delta := uint64(^from) + uint64(addr)
-	le.PutUint16(h[10:], packet.Adjust(le.Uint16(h[10:]), delta))
-	if direction == flowtable.FromClient {
-		delta += uint64(^le.Uint16(h[22:])) + uint64(to.Port)
-		le.PutUint32(h[16:], addr)
-		le.PutUint16(h[22:], to.Port)
-	} else {
-		delta += uint64(^le.Uint16(h[20:])) + uint64(to.Port)
-		le.PutUint32(h[12:], addr)
-		le.PutUint16(h[20:], to.Port)
-	}
-	if state&flowtable.Datagram != 0 {
-		le.PutUint16(h[26:], packet.AdjustUDP(le.Uint16(h[26:]), delta))
-	} else {
-		sum := ip[36:38]
-		le.PutUint16(sum, packet.Adjust(le.Uint16(sum), delta))
-	}
-	return true
-}
-
-// rewrite6 is rewrite4 for IPv6.
-func (b *Balancer) rewrite6(ip []byte, it item, e *flowtable.Entry) bool {
-	direction := it.direction & 1
-	client := ip[8+16*direction:][:16]
-	if hi, lo := le.Uint64(client), le.Uint64(client[8:]); e.Tags[direction] != it.tag || e.Lo != lo || e.Hi != hi {
-		if e = b.table.Find(hi, lo, direction, it.tag); e == nil {
-			return false
-		}
-	}
-	to := &b.endpoints[e.Tags[direction^1].Endpoint()]
-	if !steady(e.State.Load(), ip[40:], direction, to) {
-		return false
-	}
-	e.Count(direction)
-	p := packet.Packet{Header: ip[:40], Payload: ip[40:], Protocol: ip[6]}
-	p.SetEnd(serverSide(direction), to.End)
-	return true
 }

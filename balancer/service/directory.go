@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"carom/balancer/service/internal/flowtable"
 	"carom/balancer/service/internal/maglev"
 	"carom/balancer/service/internal/packet"
 )
@@ -91,6 +92,30 @@ type directory struct {
 	pools []*pool
 	// services also holds each bare address, with port and protocol 0.
 	services, backends index
+	// shortcuts holds IPv4 endpoints, by the direction of the packets that name them.
+	shortcuts [2]shortcuts
+}
+
+// shortcuts is a direct-mapped cache of an index. A word holds an address, a
+// port and a number; the protocol is implied by the place.
+type shortcuts [1 << 13]uint64
+
+func shortcutOf(addr uint32, port uint16, protocol uint8) (place, key uint64) {
+	key = uint64(addr)<<32 | uint64(port)<<16
+	return key*0x9e3779b97f4a7c15>>51 ^ uint64(protocol&1), key
+}
+
+// find returns an endpoint's number. Anything but 1 to 65535 is a miss.
+func (s *shortcuts) find(addr uint32, port uint16, protocol uint8) uint64 {
+	place, key := shortcutOf(addr, port, protocol)
+	return s[place] ^ key
+}
+
+func (s *shortcuts) add(key endpointKey, number uint16) {
+	if key.AddrPort().Addr().Is4() {
+		place, word := shortcutOf(uint32(key.Lo>>32), key.Port, key.protocol)
+		s[place] = word | uint64(number)
+	}
 }
 
 // publish returns when no worker uses the old directory.
@@ -101,6 +126,7 @@ func (b *Balancer) publish(pools []*pool) {
 		key := b.endpoints[p.number].endpointKey
 		d.services.add(key.End, key.protocol, p.number, p)
 		d.services.add(packet.End{Addr: key.Addr}, 0, p.number, nil)
+		d.shortcuts[flowtable.FromClient].add(key, p.number)
 		for _, n := range p.down {
 			down[n] = true
 		}
@@ -108,6 +134,7 @@ func (b *Balancer) publish(pools []*pool) {
 	for key, n := range b.numbers {
 		if !key.isService {
 			d.backends.add(key.End, key.protocol, n, nil)
+			d.shortcuts[flowtable.FromBackend].add(key, n)
 			b.endpoints[n].down.Store(down[n])
 		}
 	}

@@ -1,14 +1,12 @@
 package service
 
 import (
+	"errors"
 	"slices"
 
 	"carom/balancer/service/internal/flowtable"
 	"carom/balancer/service/internal/packet"
 )
-
-// serverSide returns the end of a packet that is the service or the backend.
-func serverSide(d flowtable.Direction) packet.Side { return packet.Destination - packet.Side(d) }
 
 // translate handles any packet but a later fragment.
 func (b *Balancer) translate(d *directory, p *packet.Packet) Verdict {
@@ -128,7 +126,7 @@ func (b *Balancer) open(s *pool, client packet.End, p *packet.Packet) (*flowtabl
 		}
 		if err == nil {
 			return e, Translated
-		} else if err == flowtable.ErrFull { //nolint:errorlint // never wrapped, and this is the packet path
+		} else if errors.Is(err, flowtable.ErrFull) {
 			b.refused.Add(1)
 			return nil, TableFull
 		}

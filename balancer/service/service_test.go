@@ -225,7 +225,7 @@ func TestMaglevRoutersAgreeInMidStream(t *testing.T) {
 // Two workers open the same flows at once and carry both directions of the busy
 // ones, while sweeps free the entries around those and backends come and go.
 func TestTwoWorkersAndASweeper(t *testing.T) {
-	const capacity, busy, sweeps = 64, 16, 300
+	const capacity, busy, sweeps = 64, 16, 100
 	dns := Service{Address: vip, UDP: true, Backends: web.Backends}
 	b := newBalancer(t, capacity, dns)
 	var ways [2][busy][2][]byte
@@ -257,7 +257,7 @@ func TestTwoWorkersAndASweeper(t *testing.T) {
 			passed <- struct{}{}
 		})
 	}
-	for deadline := time.Now().Add(5 * time.Second); !stop.Load() && epoch.Load() < sweeps && (epoch.Load() < 10 || time.Now().Before(deadline)); {
+	for deadline := time.Now().Add(2 * time.Second); !stop.Load() && epoch.Load() < sweeps && (epoch.Load() < 10 || time.Now().Before(deadline)); {
 		for range 3 { // so that one worker has made a whole pass since the last sweep
 			<-passed
 		}

@@ -58,7 +58,7 @@ type Table struct {
 
 // New allocates a table, whose capacity must be from 1 to MaxCapacity.
 func New(capacity int) (*Table, error) {
-	t := &Table{seed: [2]uint64{rand.Uint64(), rand.Uint64()}}
+	t := &Table{seed: [2]uint64{rand.Uint64(), rand.Uint64() | 1}}
 	var errs [3]error
 	t.heads, errs[0] = allocate[atomic.Uint32](t, 1<<bits.Len(uint(2*capacity-1)))
 	t.entries, errs[1] = allocate[Entry](t, capacity+1)
@@ -137,23 +137,24 @@ func (t *Table) Hash(a, b uint64) uint64 {
 
 // Bucket returns the bucket of a client's address and port.
 func (t *Table) Bucket(hi, lo uint64, port uint16) uint32 {
-	return uint32(t.Hash(hi+uint64(port)*t.seed[1], lo)) & uint32(len(t.heads)-1)
+	hi, lo = bits.Mul64(hi+uint64(port)*t.seed[1]^t.seed[0], lo^t.seed[1])
+	return uint32(hi^lo>>32) & uint32(len(t.heads)-1)
 }
 
-// Fetch replaces buckets by the numbers of their first entries, and brings
-// those into the cache. The loads of each loop are independent, so their
-// misses overlap.
-func (t *Table) Fetch(buckets []uint32) {
-	heads, entries := t.heads, t.entries
+// FetchBuckets starts to bring buckets into the cache.
+func (t *Table) FetchBuckets(buckets []uint32) { prefetch(unsafe.Pointer(&t.heads[0]), 4, buckets) }
+
+// FetchEntries replaces buckets by the numbers of their first entries, and
+// starts to bring those into the cache.
+func (t *Table) FetchEntries(buckets []uint32) {
+	heads := t.heads
 	for i, bucket := range buckets {
 		buckets[i] = heads[bucket].Load()
 	}
-	for _, at := range buckets {
-		entries[at].State.Load()
-	}
+	prefetch(unsafe.Pointer(&t.entries[0].next), unsafe.Sizeof(Entry{}), buckets)
 }
 
-// At returns the entry with a number from Fetch. That of an empty bucket
+// At returns the entry with a number from FetchEntries. That of an empty bucket
 // matches no flow.
 func (t *Table) At(at uint32) *Entry { return &t.entries[at] }
 
