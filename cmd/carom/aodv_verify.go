@@ -1,0 +1,63 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"carom/control/aodvlab"
+)
+
+func init() { register("aodv", newAODVVerify) }
+
+func newAODVVerify() *cobra.Command {
+	b := aodvlab.DefaultBounds()
+	cmd := &cobra.Command{
+		Use: "verify", Short: "Model-check AODV on every small topology; exit with 1 on a loop", Args: cobra.NoArgs,
+		Example: "  carom aodv verify --variant ba\n  carom aodv verify --nodes 3 --without raise",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := b.Validate(); err != nil {
+				return usageError{err}
+			}
+			update, finish := progress(cmd, "exploring")
+			result, err := aodvlab.Verify(cmd.Context(), b, update)
+			if finish(); err != nil {
+				return err
+			}
+			err = report(cmd, result, func(w io.Writer, v aodvlab.Verification) { printAODVVerification(w, b, v) })
+			if err == nil && !result.LoopFree {
+				return errors.New("a routing loop is reachable")
+			}
+			return err
+		},
+	}
+	f := cmd.Flags()
+	f.StringVar(&b.Variant, "variant", b.Variant, "rfc3561, ext, r-ext, rd or ba")
+	f.IntVar(&b.Nodes, "nodes", b.Nodes, "nodes, from 2 to 5")
+	f.IntVar(&b.Packets, "packets", b.Packets, "data packets, from 1 to 3")
+	f.IntVar(&b.Changes, "changes", b.Changes, "links that may break or appear")
+	f.IntVar(&b.Delays, "delays", b.Delays, "times that messages on their way may be held for up to 40 ms")
+	f.BoolVar(&b.Hellos, "hellos", b.Hellos, "send hellos, besides the link layer's reports of breaks")
+	f.DurationVar(&b.Horizon, "horizon", b.Horizon, "no new packet or link change comes after this time")
+	f.IntVar(&b.MaxStates, "max-states", b.MaxStates, "give up if one topology has more states")
+	f.StringVar(&b.Without, "without", "", "remove a loop-freedom `rule`: fresher or raise")
+	return jsonFlag(cmd)
+}
+
+func printAODVVerification(w io.Writer, b aodvlab.Bounds, v aodvlab.Verification) {
+	fmt.Fprintf(w, "%s: %d states in all %d topologies of %d nodes\n", b.Variant, v.States, v.Topologies, b.Nodes)
+	fmt.Fprintf(w, "bounds: packets %d, link changes %d, delays %d, hellos %t, horizon %v\n\n", b.Packets, b.Changes, b.Delays, b.Hellos, b.Horizon)
+	verdict := map[bool]string{true: "holds", false: "fails"}
+	row(w, "PROPERTY", "SOME PATH", "ALL PATHS")
+	for _, p := range v.Properties {
+		row(w, p.Name, verdict[p.SomePath], verdict[p.AllPaths])
+	}
+	for _, p := range v.Properties {
+		if !p.AllPaths {
+			fmt.Fprintf(w, "\nShortest counterexample to %s:\n  %s\n", p.Name, strings.Join(p.Counterexample, "\n  "))
+		}
+	}
+}
