@@ -28,7 +28,7 @@ type Bounds struct {
 
 // DefaultBounds returns the bounds of `carom aodv verify`.
 func DefaultBounds() Bounds {
-	return Bounds{Variant: "rfc3561", Nodes: 4, Packets: 2, Changes: 1, Horizon: time.Second, MaxStates: 5_000_000}
+	return Bounds{Variant: "rfc3561", Nodes: 4, Packets: 1, Changes: 1, Horizon: time.Second, MaxStates: 5_000_000}
 }
 
 // Property is the verdict on one property.

@@ -73,9 +73,6 @@ const (
 // Variants lists them all.
 var Variants = []Variant{RFC3561, Ext, RExt, RD, BA}
 
-// Thins reports whether the variant forwards only some requests.
-func (v Variant) Thins() bool { return v == Ext || v == RExt }
-
 // Predicts reports whether the variant acts on signal strength.
 func (v Variant) Predicts() bool { return v == RD || v == BA }
 

@@ -99,7 +99,7 @@ func (n *Node) expireNeighbors() {
 // neighbours need hellos from idle nodes too.
 func (n *Node) helloDue() Time {
 	due := max(n.nextHello, n.quietUntil, n.now)
-	if n.Config.NoHellos || due >= n.activeUntil && !n.Config.Variant.Thins() {
+	if n.Config.NoHellos || due >= n.activeUntil && !n.thins() {
 		return Never
 	}
 	return due

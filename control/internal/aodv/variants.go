@@ -7,9 +7,19 @@ import (
 	"carom/control/internal/aodv/wire"
 )
 
+// thins reports whether the node forwards only some requests. Without a
+// position, r-ext is plain AODV.
+func (n *Node) thins() bool {
+	if n.Config.Variant == RExt {
+		_, placed := n.host.Motion()
+		return placed
+	}
+	return n.Config.Variant == Ext
+}
+
 // winsDraw decides whether to forward a request (Windianto et al., figure 1).
 func (n *Node) winsDraw() bool {
-	if !n.Config.Variant.Thins() {
+	if !n.thins() {
 		return true
 	}
 	density := float64(len(n.Neighbors()))
