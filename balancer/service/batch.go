@@ -24,6 +24,8 @@ const (
 	// stride is how many packets take a step together: about as many cache
 	// misses as a core can have under way.
 	stride = 16
+	// lag is how many packets each step is behind the one before.
+	lag = 2 * stride
 )
 
 var (
@@ -65,7 +67,7 @@ const (
 // from 0. It neither allocates nor waits.
 //
 // A packet takes three steps: classify it and ask for its bucket, read that and
-// ask for its entry, and rewrite it. Each step is a stride behind the one
+// ask for its entry, and rewrite it. Each step runs behind the one
 // before, so that the memory has time to answer. Whatever is unusual goes to
 // general.go.
 func (b *Balancer) Translate(worker int, packets [][]byte, verdicts []Verdict) {
@@ -73,16 +75,16 @@ func (b *Balancer) Translate(worker int, packets [][]byte, verdicts []Verdict) {
 	d, w := b.directory.Load(), b.batches[worker]
 	for len(packets) > 0 {
 		n := min(len(packets), batchSize)
-		for at := 0; at < n+2*stride; at += stride {
+		for at := 0; at < n+2*lag; at += stride {
 			if end := min(at+stride, n); at < end {
 				b.classify(d, w, at, packets[:end])
 				b.table.FetchBuckets(w.places[at:end])
 			}
-			if from := at - 2*stride; from >= 0 {
+			if from := at - 2*lag; from >= 0 {
 				b.rewrite(d, w, from, packets[:min(from+stride, n)], verdicts)
 			}
-			if from := at - stride; from >= 0 && from < n {
-				b.table.FetchEntries(w.places[from:min(at, n)])
+			if from := at - lag; from >= 0 && from < n {
+				b.table.FetchEntries(w.places[from:min(from+stride, n)])
 			}
 		}
 		// These come last, to find a first fragment that they overtook within the batch.
@@ -101,30 +103,13 @@ func carries(protocol uint8, length int) bool {
 	return protocol == packet.UDP && length >= 8 || protocol == packet.TCP && length >= 20
 }
 
-func isPlain4(ip []byte) bool {
-	return len(ip) >= 28 && ip[0] == 0x45 && le.Uint16(ip[6:8])&0xff3f == 0 &&
-		int(be.Uint16(ip[2:4])) <= len(ip) && carries(ip[9], int(be.Uint16(ip[2:4]))-20)
-}
-
 // classify fills in the notes on the packets from an index on.
 func (b *Balancer) classify(d *directory, w *batch, from int, packets [][]byte) {
 	for i := from; i < len(packets); i++ {
-		ip, it := packets[i], &w.items[uint8(i)]
-		if isPlain4(ip) && !w.generalOnly {
-			h := (*[28]byte)(ip)
-			if n := d.shortcuts[flowtable.FromClient].find(le.Uint32(h[16:]), le.Uint16(h[22:]), h[9]); n-1 < 0xffff {
-				it.tag, it.kind, it.direction = flowtable.TagOf(le.Uint16(h[20:]), uint16(n)), plain4, flowtable.FromClient
-				w.places[uint8(i)] = b.table.Bucket(0, packet.Addr4(le.Uint32(h[12:])).Lo, le.Uint16(h[20:]))
-				continue
-			}
-			if n := d.shortcuts[flowtable.FromBackend].find(le.Uint32(h[12:]), le.Uint16(h[20:]), h[9]); n-1 < 0xffff {
-				it.tag, it.kind, it.direction = flowtable.TagOf(le.Uint16(h[22:]), uint16(n)), plain4, flowtable.FromBackend
-				w.places[uint8(i)] = b.table.Bucket(0, packet.Addr4(le.Uint32(h[16:])).Lo, le.Uint16(h[22:]))
-				continue
-			}
-		}
-		if *it, w.places[uint8(i)] = b.classifyAny(d, ip); w.generalOnly {
-			it.kind = unusual
+		if w.generalOnly {
+			w.items[i], w.places[i] = item{kind: unusual}, 0
+		} else if i = b.classify4(d, w, i, packets); i < len(packets) {
+			w.items[i], w.places[i] = b.classifyAny(d, packets[i])
 		}
 	}
 }
@@ -161,38 +146,18 @@ func (b *Balancer) classifyAny(d *directory, ip []byte) (_ item, bucket uint32) 
 	return item{kind: unrelated}, 0
 }
 
-// rewrite translates the packets from an index on. The loop holds the common
-// case: plain IPv4, of a steady flow that is the first in its bucket.
+// rewrite translates the packets from an index on.
 func (b *Balancer) rewrite(d *directory, w *batch, from int, packets [][]byte, verdicts []Verdict) {
-	verdicts = verdicts[:len(packets)]
 	for i := from; i < len(packets); i++ {
-		ip, it := packets[i], &w.items[uint8(i)]
-		if it.kind == plain4 {
-			h, e, direction := (*[28]byte)(ip), b.table.At(w.places[uint8(i)]), uintptr(it.direction&1)
-			to, state := &b.endpoints[e.Tags[direction^1].Endpoint()], e.State.Load()
-			if e.Tags[direction] == it.tag && e.Lo == packet.Addr4(le.Uint32(h[12+4*direction:])).Lo && e.Hi == 0 &&
-				steady(state, ip[20:], flowtable.Direction(direction), to) {
-				e.Count(flowtable.Direction(direction))
-				addr, port := (*[4]byte)(h[16:]), (*[2]byte)(h[22:])
-				if direction != 0 {
-					addr, port = (*[4]byte)(h[12:]), (*[2]byte)(h[20:])
-				}
-				delta := uint64(^le.Uint32(addr[:])) + to.Lo>>32
-				le.PutUint32(addr[:], uint32(to.Lo>>32))
-				le.PutUint16(h[10:], packet.Adjust(le.Uint16(h[10:]), delta))
-				delta += uint64(^le.Uint16(port[:])) + uint64(to.Port)
-				le.PutUint16(port[:], to.Port)
-				if state&flowtable.Datagram != 0 {
-					le.PutUint16(h[26:], packet.AdjustUDP(le.Uint16(h[26:]), delta))
-				} else {
-					le.PutUint16(ip[36:38], packet.Adjust(le.Uint16(ip[36:38]), delta))
-				}
-				verdicts[i] = Translated
-				continue
-			}
+		end := b.rewrite4(w, i, packets)
+		for ; i < end; i++ {
+			verdicts[i] = Translated
 		}
-		if verdicts[i] = Untouched; it.kind != unrelated {
-			verdicts[i] = b.rewriteAny(d, w, uint8(i), ip)
+		if i == len(packets) {
+			return
+		}
+		if verdicts[i] = Untouched; w.items[i].kind != unrelated {
+			verdicts[i] = b.rewriteAny(d, w, uint8(i), packets[i])
 		}
 	}
 }
@@ -211,9 +176,9 @@ func (b *Balancer) rewriteAny(d *directory, w *batch, i uint8, ip []byte) Verdic
 		side := packet.Side(it.direction) // the client's
 		client := p.Addr(side)
 		if e := b.table.Find(client.Hi, client.Lo, it.direction, it.tag); e != nil {
-			if to := &b.endpoints[e.Tags[it.direction^1].Endpoint()]; steady(e.State.Load(), p.Payload, it.direction, to) {
+			if to := e.Tags[it.direction^1].Endpoint(); steady(e.State.Load(), p.Payload, it.direction, b.targets[to].Load()) {
 				e.Count(it.direction)
-				p.SetEnd(side^1, to.End)
+				p.SetEnd(side^1, b.endpoints[to].End)
 				return Translated
 			}
 		}
@@ -222,10 +187,10 @@ func (b *Balancer) rewriteAny(d *directory, w *batch, i uint8, ip []byte) Verdic
 }
 
 // steady reports whether a packet leaves its flow's state as it is.
-func steady(state uint32, payload []byte, direction flowtable.Direction, to *endpoint) bool {
+func steady(state uint32, payload []byte, direction flowtable.Direction, target uint64) bool {
 	const open, unanswered = flowtable.Live | flowtable.Established, flowtable.Live | flowtable.Datagram
 	if state == open {
 		return payload[13]&(tcpSYN|tcpFIN|tcpRST) == 0
 	}
-	return (state == open|unanswered || state == unanswered && direction == flowtable.FromClient) && !to.down.Load()
+	return (state == open|unanswered || state == unanswered && direction == flowtable.FromClient) && target&targetDown == 0
 }

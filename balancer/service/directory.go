@@ -22,11 +22,12 @@ type endpointKey struct {
 type endpoint struct {
 	endpointKey
 	taken bool
-	// down marks a backend that is down for some service.
-	down atomic.Bool
 	// turn is a service's place in the round robin.
 	turn atomic.Uint32
 }
+
+// targetDown marks a backend that is down for some service.
+const targetDown = 1
 
 // endpoints lists the service's address, and then those of its backends.
 func (s Service) endpoints() []netip.AddrPort {
@@ -132,10 +133,14 @@ func (b *Balancer) publish(pools []*pool) {
 		}
 	}
 	for key, n := range b.numbers {
+		if word := key.Lo>>32<<32 | uint64(key.Port)<<16; down[n] {
+			b.targets[n].Store(word | targetDown)
+		} else {
+			b.targets[n].Store(word)
+		}
 		if !key.isService {
 			d.backends.add(key.End, key.protocol, n, nil)
 			d.shortcuts[flowtable.FromBackend].add(key, n)
-			b.endpoints[n].down.Store(down[n])
 		}
 	}
 	b.directory.Store(d)

@@ -44,6 +44,8 @@ type Balancer struct {
 	directory atomic.Pointer[directory]
 	// endpoints are the services and backends, by the numbers that flows know them by.
 	endpoints [1 << 16]endpoint
+	// targets hold the IPv4 address and the port of each endpoint in one word, with targetDown.
+	targets   [1 << 16]atomic.Uint64
 	fragments fragmentCache
 	batches   [flowtable.MaxWorkers]*batch
 

@@ -57,14 +57,14 @@ func (p *Packet) adjustPayload(delta uint64) {
 		return
 	}
 	if sum := le.Uint16(p.Payload[at:]); p.Protocol == UDP {
-		le.PutUint16(p.Payload[at:], AdjustUDP(sum, delta))
+		le.PutUint16(p.Payload[at:], adjustUDP(sum, delta))
 	} else {
 		le.PutUint16(p.Payload[at:], Adjust(sum, delta))
 	}
 }
 
-// AdjustUDP is Adjust where 0 stands for no checksum (RFC 768).
-func AdjustUDP(sum uint16, delta uint64) uint16 {
+// adjustUDP is Adjust where 0 stands for no checksum (RFC 768).
+func adjustUDP(sum uint16, delta uint64) uint16 {
 	if sum == 0 {
 		return 0
 	}
