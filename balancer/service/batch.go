@@ -41,6 +41,8 @@ type batch struct {
 	// later lists the later fragments.
 	later  [batchSize]uint8
 	laters int
+	// direction is that of the last plain IPv4 packet.
+	direction flowtable.Direction
 	// generalOnly makes the general path an oracle for the fast one.
 	generalOnly bool
 }
@@ -109,7 +111,9 @@ func (b *Balancer) classify(d *directory, w *batch, from int, packets [][]byte) 
 		if w.generalOnly {
 			w.items[i], w.places[i] = item{kind: unusual}, 0
 		} else if i = b.classify4(d, w, i, packets); i < len(packets) {
-			w.items[i], w.places[i] = b.classifyAny(d, packets[i])
+			if w.items[i], w.places[i] = b.classifyAny(d, packets[i]); w.items[i].kind == plain4 {
+				w.direction = w.items[i].direction
+			}
 		}
 	}
 }

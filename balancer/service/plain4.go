@@ -16,23 +16,28 @@ func isPlain4(ip []byte) bool {
 		int(be.Uint16(ip[2:4])) <= len(ip) && carries(ip[9], int(be.Uint16(ip[2:4]))-20)
 }
 
-// classify4 takes plain IPv4 packets whose endpoint has a shortcut.
+// classify4 takes plain IPv4 packets that go the same way as the last one did,
+// and whose endpoint has a shortcut. Trying the other way first would look up
+// the client's address, which lands anywhere and misses the cache.
 func (b *Balancer) classify4(d *directory, w *batch, i int, packets [][]byte) int {
+	direction := w.direction & 1
+	shortcuts := &d.shortcuts[direction]
 	for ; uint(i) < uint(len(packets)); i++ {
 		ip := packets[i]
 		if !isPlain4(ip) {
 			break
 		}
-		h, it := (*[28]byte)(ip), &w.items[uint8(i)]
-		if n := d.shortcuts[flowtable.FromClient].find(le.Uint32(h[16:]), le.Uint16(h[22:]), h[9]); n-1 < 0xffff {
-			it.tag, it.kind, it.direction = flowtable.TagOf(le.Uint16(h[20:]), uint16(n)), plain4, flowtable.FromClient
-			w.places[uint8(i)] = b.table.Bucket(0, packet.Addr4(le.Uint32(h[12:])).Lo, le.Uint16(h[20:]))
-		} else if n := d.shortcuts[flowtable.FromBackend].find(le.Uint32(h[12:]), le.Uint16(h[20:]), h[9]); n-1 < 0xffff {
-			it.tag, it.kind, it.direction = flowtable.TagOf(le.Uint16(h[22:]), uint16(n)), plain4, flowtable.FromBackend
-			w.places[uint8(i)] = b.table.Bucket(0, packet.Addr4(le.Uint32(h[16:])).Lo, le.Uint16(h[22:]))
-		} else {
+		addrs, ports := le.Uint64(ip[12:20]), le.Uint32(ip[20:24])
+		if direction == flowtable.FromBackend { // put the client first
+			addrs, ports = bits.RotateLeft64(addrs, 32), bits.RotateLeft32(ports, 16)
+		}
+		n := shortcuts.find(uint32(addrs>>32), uint16(ports>>16), ip[9])
+		if n-1 >= 0xffff {
 			break
 		}
+		it := &w.items[uint8(i)]
+		it.tag, it.kind, it.direction = flowtable.TagOf(uint16(ports), uint16(n)), plain4, direction
+		w.places[uint8(i)] = b.table.Bucket(0, packet.Addr4(uint32(addrs)).Lo, uint16(ports))
 	}
 	return i
 }
