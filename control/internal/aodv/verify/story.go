@@ -1,6 +1,7 @@
 package verify
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -112,7 +113,7 @@ func (m *model) retell(p property, l links, steps []action) []string {
 			}
 		}
 	}
-	m.story = &story{[]string{"links: " + strings.Join(pairs, " ")}}
+	m.story = &story{[]string{"links: " + cmp.Or(strings.Join(pairs, " "), "none")}}
 	defer func() { m.story = nil }()
 	s := m.start(l)
 	for _, act := range steps {
