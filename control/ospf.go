@@ -30,7 +30,6 @@ func init() {
 
 // ospfRouting connects the OSPF speaker to the host and the RIB.
 type ospfRouting struct {
-	baseSubsystem
 	router *router
 	// speaker is set once the configuration first uses OSPF.
 	speaker atomic.Pointer[speaker.Speaker]

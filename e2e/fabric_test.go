@@ -345,3 +345,48 @@ func TestLabCommands(t *testing.T) {
 	_, err = run("exec", "r1", "true")
 	wantError(t, err, "not up")
 }
+
+// Router 3 announces a prefix of each family over iBGP, between router IDs that OSPF resolves.
+func TestBGPDestinationsAreBalanced(t *testing.T) {
+	t.Parallel()
+	f := buildFabric(t, 3, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 0})
+	for site, s := range f.Sites {
+		speaker := fmt.Sprintf("[global.config]\nas = 64500\nrouter-id = \"%s\"\n", s.ID)
+		for _, peer := range f.Sites {
+			if peer != s {
+				speaker += fmt.Sprintf(`[[neighbors]]
+config = { neighbor-address = "%s", peer-as = 64500 }
+transport.config = { local-address = "%s" }
+timers.config = { connect-retry = 1, idle-hold-time-after-reset = 1 }
+afi-safis = [{ config = { afi-safi-name = "ipv4-unicast" } }, { config = { afi-safi-name = "ipv6-unicast" } }]
+`, peer.ID, s.ID)
+			}
+		}
+		check(t, os.WriteFile(fmt.Sprintf("%s/gobgp%d.toml", f.Dir, site), []byte(speaker), 0o600),
+			s.Node.AddAddr("edge", fmt.Sprintf("2001:db8:%d::1/64", 10+site)),
+			s.Host.AddAddr("eth0", fmt.Sprintf("2001:db8:%d::2/64", 10+site)), s.Host.AddRoute("::/0", fmt.Sprintf("2001:db8:%d::1", 10+site)))
+		settings := fmt.Sprintf("balance.scheme = \"valiant\"\nbgp = { config = \"gobgp%d.toml\", announce = [\"2001:db8:%d::/48\", \"203.0.113.%[1]d/32\"] }", site, 10+site)
+		f.start(site, settings)
+	}
+	check(t, f.Sites[2].Host.AddAddr("lo", "203.0.113.2/32"))
+	f.routers[2].cli("route", "add", "203.0.113.2", "via", f.addr(2))
+	check(t, f.Await(t.Context()))
+	got, sent := newSink(t, f.Sites[2].Host), 0
+	for _, to := range []string{"203.0.113.2", "2001:db8:12::2"} {
+		for _, r := range f.routers[:2] {
+			eventually(t, func() error {
+				return expect(r.routeTo(to) != nil && r.routeTo(to).Source == "bgp", "no BGP route to %s", to)
+			})
+		}
+		before := f.routers[1].counters().Events["decapsulated"]
+		for range 90 {
+			send(t, udpSocket(t, f.Sites[0].Host, 0), to, 1, 8)
+			sent++
+		}
+		if got.await(t, sent); f.routers[1].counters().Events["decapsulated"] < before+10 {
+			t.Errorf("traffic to %s did not bounce off the third router", to)
+		}
+	}
+	reaches(t, f.Sites[0].Host, "2001:db8:12::2")
+	transfer(t, f.Sites[0].Host, f.Sites[2].Host, "2001:db8:12::2", 4<<20)
+}

@@ -30,6 +30,26 @@ type graphMLItem struct {
 	} `xml:"data"`
 }
 
+// shallow refuses deep nesting, for which the decoder would keep a stack.
+type shallow struct {
+	*xml.Decoder
+	depth int
+}
+
+func (s *shallow) Token() (xml.Token, error) {
+	token, err := s.Decoder.Token()
+	switch token.(type) {
+	case xml.EndElement:
+		s.depth--
+	case xml.StartElement:
+		if s.depth++; s.depth > maxNesting {
+			line, _ := s.InputPos()
+			return nil, atLine(line, fmt.Errorf("elements are nested deeper than the limit of %d", maxNesting))
+		}
+	}
+	return token, err
+}
+
 func (d *draft) readGraphML(text []byte) error {
 	decoder := xml.NewDecoder(bytes.NewReader(text))
 	decoder.CharsetReader = func(label string, in io.Reader) (io.Reader, error) {
@@ -46,8 +66,8 @@ func (d *draft) readGraphML(text []byte) error {
 	defaults := map[string]map[string]string{"node": {}, "edge": {}}
 	found := map[string][]element{}
 	directed := false
-	for {
-		token, err := decoder.Token()
+	for tokens := xml.NewTokenDecoder(&shallow{Decoder: decoder}); ; {
+		token, err := tokens.Token()
 		if errors.Is(err, io.EOF) {
 			return d.addGraph(found["node"], found["edge"])
 		}
@@ -69,7 +89,7 @@ func (d *draft) readGraphML(text []byte) error {
 			continue
 		}
 		var item graphMLItem
-		if err := decoder.DecodeElement(&item, &start); err != nil {
+		if err := tokens.DecodeElement(&item, &start); err != nil {
 			return err
 		}
 		if kind == "key" {

@@ -13,6 +13,7 @@ import (
 	"net/netip"
 
 	"carom/fib"
+	"carom/internal/hugemem"
 )
 
 type table struct {
@@ -32,7 +33,10 @@ type prefix struct {
 }
 
 // New returns an empty table.
-func New(opts fib.Options) (fib.Table, error) { return newTable(opts, arenaWords) }
+func New(opts fib.Options) (fib.Table, error) {
+	const wordBytes = 4 + 2 // with its lengths
+	return newTable(opts, hugemem.Fit(arenaWords, wordBytes))
+}
 
 func newTable(opts fib.Options, words int) (*table, error) {
 	t := &table{

@@ -5,11 +5,12 @@ import (
 
 	"carom/fib"
 	"carom/fib/internal/arena"
+	"carom/internal/hugemem"
 )
 
-// bankPairs is the address space of a bank, 1 GiB. A pipeline has two, so that
+// bankPairs is the address space of a bank, usually 1 GiB. A pipeline has two, so that
 // it can be remapped into one while lookups read the other.
-const bankPairs = 1 << 27
+var bankPairs = uint32(hugemem.Fit(1<<27, 2*pipelines*pairBytes))
 
 // pipeline is a series of stage memories, back to back in a bank.
 type pipeline struct {

@@ -79,7 +79,7 @@ type trie struct {
 }
 
 func newTrie(width, split int, readers *fib.Readers) (*trie, error) {
-	memory, err := hugemem.New[pair](2 * pipelines * bankPairs)
+	memory, err := hugemem.New[pair](2 * pipelines * int(bankPairs))
 	if err != nil {
 		return nil, err
 	}
@@ -90,7 +90,7 @@ func newTrie(width, split int, readers *fib.Readers) (*trie, error) {
 	}
 	t := &trie{
 		dit: dit.Items, pairs: memory.Items, split: split, memory: memory, ditMemory: dit, readers: readers,
-		stages: width - split + spareStages, maxPairs: bankPairs / 4, routes: map[family.Prefix]fib.Group{},
+		stages: width - split + spareStages, maxPairs: int(bankPairs) / 4, routes: map[family.Prefix]fib.Group{},
 	}
 	for i := range t.pipelines {
 		t.pipelines[i].bank = uint32(2 * i)

@@ -83,7 +83,7 @@ func (t *trie) remapAll() {
 		shares[i], loads[i] = append(shares[i], s), loads[i]+s.size
 	}
 	// The rest of a bank is for stages that must exceed their size.
-	if t.capacity = min(2*slices.Max(loads[:])+2*minStage*t.stages, bankPairs/2); t.capacity >= hugeFrom {
+	if t.capacity = min(2*slices.Max(loads[:])+2*minStage*t.stages, int(bankPairs)/2); t.capacity >= hugeFrom {
 		t.memory.UseHugePages(0)
 		t.ditMemory.UseHugePages(len(t.dit))
 	}

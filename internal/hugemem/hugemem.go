@@ -4,6 +4,8 @@ package hugemem
 
 import (
 	"fmt"
+	"math"
+	"os"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -34,6 +36,27 @@ func New[T any](n int) (*Array[T], error) {
 	_ = unix.Madvise(mapping, unix.MADV_NOHUGEPAGE)
 	skip := -uintptr(unsafe.Pointer(&mapping[0])) & (PageSize - 1)
 	return &Array[T]{Items: unsafe.Slice((*T)(unsafe.Pointer(&mapping[skip])), n), mapping: mapping}, nil
+}
+
+// Fit returns n, halved until so many items of a size take at most an eighth of
+// the address space that the process may reserve. Usually that has no limit.
+func Fit(n, itemSize int) int {
+	limit := uint64(math.MaxUint64)
+	for _, resource := range []int{unix.RLIMIT_AS, unix.RLIMIT_DATA} {
+		var r unix.Rlimit
+		if unix.Getrlimit(resource, &r) == nil {
+			limit = min(limit, r.Cur)
+		}
+	}
+	// Strict accounting charges reservations too.
+	var info unix.Sysinfo_t
+	if mode, _ := os.ReadFile("/proc/sys/vm/overcommit_memory"); string(mode) == "2\n" && unix.Sysinfo(&info) == nil {
+		limit = min(limit, info.Totalram*uint64(info.Unit)/2)
+	}
+	for n*itemSize > 4*PageSize && uint64(n*itemSize) > limit/8 {
+		n /= 2
+	}
+	return n
 }
 
 // UseHugePages moves the first used items to huge pages and takes huge pages

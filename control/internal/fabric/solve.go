@@ -45,7 +45,7 @@ func Solve(ctx context.Context, m *Model, scheme string) (*Solution, error) {
 		return nil, ctx.Err()
 	} else if err != nil {
 		s.Plan, s.Problem = nil, err.Error()
-		return s, nil
+		return s, nil //nolint:nilerr // an area without a solution is a result
 	}
 	const tolerance = 1 + 1e-6
 	if scheme == "auto" && s.ECMP*tolerance >= s.Plan.Throughput {

@@ -13,11 +13,12 @@ const (
 	// Grain is the unit of allocation in words, so the two low bits of an
 	// offset are free for flags.
 	Grain = 4
-	// words is the address space of an arena, 8 GiB.
-	words = 1 << 31
 	// hugeFrom is the size in words from which an arena takes huge pages.
 	hugeFrom = hugemem.PageSize / 4 / 2
 )
+
+// words is the address space of an arena, usually 8 GiB.
+var words = hugemem.Fit(1<<31, 4)
 
 // Arena is an array of 32-bit words. Offset 0 is never allocated.
 type Arena struct {
@@ -56,7 +57,7 @@ func classOf(size int) uint32 { return uint32(size+Grain-1) / Grain }
 
 // Full reports whether inserts must stop. That is at 3 GiB: the rest is for the
 // copies that deletes, replacements and rebuilds make, which cannot refuse.
-func (a *Arena) Full() bool { return a.live > words/8*3 || a.used > words/8*7 }
+func (a *Arena) Full() bool { return a.live > words/8*3 || int(a.used) > words/8*7 }
 
 // Touched returns the bytes that have ever been allocated.
 func (a *Arena) Touched() int { return 4 * int(a.used) }
@@ -87,7 +88,7 @@ func (a *Arena) Retire(offset uint32, size int) {
 
 // Collect ends an update.
 func (a *Arena) Collect() {
-	if a.used > words/8*7 {
+	if int(a.used) > words/8*7 {
 		a.readers.Wait() // so that a stalled reader cannot exhaust the rest
 	}
 	for _, b := range a.limbo.Collect(a.readers) {
