@@ -15,6 +15,10 @@ const (
 	// spinTime is how long a worker polls after the last packet before it
 	// sleeps. A sleep and a wake-up cost about as much.
 	spinTime = 50 * time.Microsecond
+	// After futileSpins, a worker spins only one time in retrySpin. Spinning
+	// finds nothing when packets are far apart, and when the kernel thread that
+	// receives them is waiting for this very CPU.
+	futileSpins, retrySpin = 2, 64
 	// workerNice puts workers ahead of the control plane on a shared CPU.
 	workerNice = -15
 )
@@ -68,7 +72,8 @@ func (w *worker) start() (err error) {
 }
 
 func (w *worker) run() {
-	var idleSince time.Duration
+	var idleSince time.Duration // 0 while there are packets, and -1 once it has slept
+	futile := 0                 // spins in a row that found nothing
 	for !w.stopped {
 		if w.hasMail.Load() {
 			w.hasMail.Store(false)
@@ -78,10 +83,17 @@ func (w *worker) run() {
 		packets, holding := w.pass()
 		switch {
 		case packets > 0:
+			if idleSince > 0 {
+				futile = 0
+			}
 			idleSince = 0
-		case idleSince == 0:
+		case idleSince == 0 && (futile < futileSpins || futile%retrySpin == 0):
 			idleSince = w.now()
-		case w.now()-idleSince > spinTime:
+		case idleSince <= 0 || w.now()-idleSince > spinTime:
+			if idleSince >= 0 {
+				futile++
+			}
+			idleSince = -1
 			w.sleep(holding)
 		}
 	}

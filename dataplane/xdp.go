@@ -175,6 +175,9 @@ func (e *xdpEngine) serve(p *xdpPort, s *snapshot, active bool) error {
 			return err
 		}
 	}
+	for _, q := range p.queues {
+		q.CheckBusyPoll()
+	}
 	if rules := s.rules(s.ports[p.slot]); !reflect.DeepEqual(rules, p.rules) {
 		if err := p.program.SetRules(rules); err != nil {
 			return err
@@ -215,9 +218,7 @@ func (e *xdpEngine) bind(p *xdpPort) error {
 	if err != nil {
 		return err
 	}
-	if sockets[0].BusyPoll {
-		_ = p.device.DeferInterrupts() // without it, busy polling only gains less
-	}
+	_ = p.device.DeferInterrupts() // it only adds speed: through busy polling, or else through larger batches
 	for e.lastID++; e.lastID == 0 || slices.ContainsFunc(e.ports[:], func(o *xdpPort) bool { return o != nil && o.id == e.lastID }); {
 		e.lastID++
 	}
@@ -299,12 +300,15 @@ func (e *xdpEngine) status(slot uint8, status *PortStatus) {
 		return
 	}
 	first := p.queues[0]
-	status.Open, status.Mode, status.ZeroCopy, status.BusyPoll = true, "native", first.WhyCopy == "", first.BusyPoll
+	status.Open, status.Mode, status.ZeroCopy, status.BusyPoll = true, "native", first.WhyCopy == "", first.BusyPoll.Load()
 	if status.Notes = slices.Clone(p.notes); p.program.WhyGeneric != "" {
 		status.Mode = "generic"
 	}
 	if !status.ZeroCopy {
 		status.Notes = append(status.Notes, "copy mode: "+first.WhyCopy)
+	}
+	if !status.BusyPoll {
+		status.Notes = append(status.Notes, "no busy polling: the kernel offers none for this queue")
 	}
 	for _, q := range p.queues {
 		status.Queues = append(status.Queues, QueueStatus{q.worker, q.received.load(), q.Dropped()})

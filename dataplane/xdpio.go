@@ -41,7 +41,7 @@ type xdpIO struct {
 
 func (io *xdpIO) poll(p *pipeline) (packets int) {
 	for _, q := range io.rx {
-		if q.Rx.Len() < batchSize && (q.BusyPoll && q.quiet < quietPolls || q.Fill.NeedsWakeup()) {
+		if q.Rx.Len() < batchSize && (q.BusyPoll.Load() && q.quiet < quietPolls || q.Fill.NeedsWakeup()) {
 			q.Poll()
 		}
 		n := q.Rx.Read(io.batch[:])

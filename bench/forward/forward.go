@@ -150,6 +150,7 @@ func Run(ctx context.Context, o Options) (results []Result, err error) {
 
 func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label Result) (results []Result, err error) {
 	delivered, offered := make([][]float64, len(rigs)), make([][]float64, len(rigs))
+	saturated := make([]int, len(rigs))          // trials in which the router lost packets or pushed back
 	for round := -1; round < o.Rounds; round++ { // the first warms up
 		for i, rig := range rigs {
 			trial, err := rig.Send(ctx, load)
@@ -159,6 +160,9 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 			if round >= 0 {
 				delivered[i] = append(delivered[i], float64(trial.Received)/trial.Seconds)
 				offered[i] = append(offered[i], float64(trial.Sent)/trial.Seconds)
+				if trial.Lost > trial.Sent/50 || trial.Blocked > 0.05 {
+					saturated[i]++
+				}
 			}
 		}
 	}
@@ -167,7 +171,7 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 		slices.Sort(offered[i])
 		r := label
 		r.Router, r.Rate, r.Offered = o.Routers[i].Name, delivered[i][o.Rounds/2], offered[i][o.Rounds/2]
-		r.MinRate, r.MaxRate, r.GeneratorLimited = delivered[i][0], delivered[i][o.Rounds-1], r.Rate > 0.98*r.Offered
+		r.MinRate, r.MaxRate, r.GeneratorLimited = delivered[i][0], delivered[i][o.Rounds-1], 2*saturated[i] <= o.Rounds
 		if r.Rate == 0 {
 			return nil, fmt.Errorf("%s delivered nothing (%s, %s table)", r.Router, r.Family, r.Table)
 		}

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -35,7 +36,9 @@ func (r *Rig) PinXDP() error {
 	}
 	var cpu unix.CPUSet
 	cpu.Set(r.CPU)
-	return unix.SchedSetaffinity(threads[0], &cpu)
+	// It yields to the router, as busy polling would. With an equal share it
+	// would spend half of the CPU on frames that the router has no time for.
+	return errors.Join(unix.SchedSetaffinity(threads[0], &cpu), unix.Setpriority(unix.PRIO_PROCESS, threads[0], 19))
 }
 
 func napiThreads() (pids []int) {

@@ -51,6 +51,8 @@ type Result struct {
 	// Reordered counts the examined packets that came after a later one of their flow.
 	Reordered uint64   `json:"reordered"`
 	Latency   *Latency `json:"latency_us,omitempty"`
+	// Blocked is the fraction of the time that the interface would take no more.
+	Blocked float64 `json:"blocked"`
 }
 
 // Latency is percentiles of the one-way delay, in microseconds.
@@ -181,8 +183,12 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 		if sink != nil && load.ExamineEvery > 0 {
 			sink.examine()
 		}
+		if n < int(due) {
+			result.Blocked += time.Since(now).Seconds()
+		}
 	}
 	result.Seconds = time.Since(start).Seconds()
+	result.Blocked /= result.Seconds
 	for deadline := time.Now().Add(time.Second); len(s.free) < ringSize; s.push() {
 		if time.Now().After(deadline) {
 			return result, fmt.Errorf("%s does not transmit: is its link up?", s.iface.Name)

@@ -4,6 +4,7 @@ package xsk
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -38,8 +39,10 @@ type Socket struct {
 	Completion Ring[uint64]
 	// WhyCopy says why the socket is in copy mode, or is "" in zero-copy mode.
 	WhyCopy string
-	// BusyPoll reports whether the kernel accepted busy polling.
-	BusyPoll bool
+	// BusyPoll reports whether system calls run the driver's receive work. See CheckBusyPoll.
+	BusyPoll atomic.Bool
+
+	prefersBusyPoll bool
 }
 
 // Open binds a socket to every queue. They share one UMEM.
@@ -138,10 +141,19 @@ func (s *Socket) bind(addr *unix.SockaddrXDP) error {
 func (s *Socket) tune(c Config) {
 	_ = unix.SetsockoptInt(s.FD, unix.SOL_XDP, unix.XDP_MAX_TX_SKB_BUDGET, c.TxSize)
 	_ = unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, c.TxSize*c.FrameSize)
-	s.BusyPoll = c.BusyPollBudget > 0 && errors.Join(
+	s.prefersBusyPoll = c.BusyPollBudget > 0 && errors.Join(
 		unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_PREFER_BUSY_POLL, 1),
 		unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_BUSY_POLL, 20),
 		unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_BUSY_POLL_BUDGET, c.BusyPollBudget)) == nil
+	s.CheckBusyPoll()
+}
+
+// CheckBusyPoll updates BusyPoll. The kernel can poll only a queue whose NAPI
+// instance it knows: from the start if the driver names it, which veth does
+// not, and before Linux 6.14 from the first packet.
+func (s *Socket) CheckBusyPoll() {
+	id, _ := unix.GetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_INCOMING_NAPI_ID)
+	s.BusyPoll.Store(s.prefersBusyPoll && id != 0)
 }
 
 func getOption[T unix.XDPMmapOffsets | unix.XDPStatistics](fd, option int) (value T, err error) {
@@ -169,7 +181,7 @@ func (s *Socket) Poll() {
 // blocking, and returns how many frames the device dropped.
 func (s *Socket) Flush() (dropped int) {
 	// In copy mode one call sends a limited number, and stops at a drop.
-	for left := s.Tx.Len(); left > 0 && (s.Tx.NeedsWakeup() || s.BusyPoll); {
+	for left := s.Tx.Len(); left > 0 && (s.Tx.NeedsWakeup() || s.BusyPoll.Load()); {
 		_, _, errno := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(s.FD), 0, 0, unix.MSG_DONTWAIT, 0, 0)
 		if errno == unix.EBUSY {
 			dropped++
