@@ -27,8 +27,10 @@ const (
 	entropyPorts = 0xc000
 )
 
-// balancerState is a worker's place in the round robin.
-type balancerState struct{ turn uint64 }
+type balancerState struct {
+	turn   uint64 // the worker's place in the round robin
+	hashes [batchSize]uint64
+}
 
 // bucket returns the intermediate for the next packet of a flow.
 func (p *pipeline) bucket(a *area, hash uint64) *intermediate {
@@ -39,54 +41,75 @@ func (p *pipeline) bucket(a *area, hash uint64) *intermediate {
 	return &a.intermediates[a.buckets[at%Buckets]]
 }
 
-// balance sends the parsed packets that take a tunnel, and returns the others,
-// with their groups in answers.
-func (p *pipeline) balance(in *port, batch []desc) []desc {
+// balance sends the parsed packets of one family that take a tunnel, and
+// returns the others, with their groups in answers.
+func (p *pipeline) balance(in *port, batch []desc, is4 bool) []desc {
 	if !in.edge {
 		return batch
 	}
-	base, kept, sent := p.base(), 0, 0
-	for i, d := range batch {
-		id := p.answers[i&(batchSize-1)]
+	base, hashes := p.base(), p.balancer.hashes[:len(batch)]
+	if is4 {
+		for i, d := range batch {
+			addrs, rest := headerAt(base, d).flow4(d.Len)
+			hashes[i] = mix(addrs, rest, p.salt)
+		}
+	} else {
+		for i, d := range batch {
+			hashes[i] = headerAt(base, d).hash6(d.Len, p.salt)
+		}
+	}
+	kept := 0
+	for i := 0; i < len(batch); i++ {
+		if !p.fabric.SourceRoute {
+			n := p.tunnel(batch, i, is4)
+			p.forwarded += n
+			p.counters.events[eventEncapsulated].add(n)
+			if i += n; i == len(batch) {
+				break
+			}
+		}
+		d, id := batch[i], p.answers[i]
 		if a := p.groups[id].area; a != nil && a.buckets != nil {
-			h := headerAt(base, d)
-			var hash uint64
-			if h.is4() {
-				addrs, rest := h.flow4(d.Len)
-				hash = mix(addrs, rest, p.salt)
-			} else {
-				hash = h.hash6(d.Len, p.salt)
-			}
-			via := p.bucket(a, hash)
-			if len(via.hops) > 0 {
-				next := &pick(via.hops, hash).adjacency
-				if d.Len-ethLen+tunnelLen > uint32(next.mtu) || via.pathMTU.Load() != 0 || p.fabric.SourceRoute {
-					p.slow(in, d)
-					continue
-				}
-				d = desc{Addr: d.Addr - tunnelLen, Len: d.Len + tunnelLen}
-				outer := headerAt(base, d)
-				outer.writeTunnel(d.Len, via, hash)
-				outer.setMACs(next)
-				p.out[next.slot] = append(p.out[next.slot], d)
-				via.packets[p.worker].add(1)
-				p.balancer.turn++
-				sent++
-				continue
-			}
-			if d.Len-ethLen > uint32(p.direct[id].mtu) && !p.fits(d, id) {
+			via := p.bucket(a, hashes[i])
+			if len(via.hops) > 0 || !p.fits(d, id) {
 				p.slow(in, d)
 				continue
 			}
 			via.packets[p.worker].add(1)
 			p.balancer.turn++
 		}
-		batch[kept], p.answers[kept&(batchSize-1)] = d, id
+		batch[kept], p.answers[kept] = d, id
 		kept++
 	}
-	p.forwarded += sent
-	p.counters.events[eventEncapsulated].add(sent)
 	return batch[:kept]
+}
+
+// tunnel sends packets from a place in the batch on through GRE in UDP, and
+// returns how many it could. Like the loops of fastpath.go, it makes no calls.
+func (p *pipeline) tunnel(batch []desc, from int, is4 bool) int {
+	base, groups := p.base(), p.groups
+	for i := from; i < len(batch); i++ {
+		a, hash := groups[p.answers[uint8(i)]].area, p.balancer.hashes[uint8(i)]
+		if a == nil || a.buckets == nil {
+			return i - from
+		}
+		via, d := p.bucket(a, hash), desc{Addr: batch[i].Addr - tunnelLen, Len: batch[i].Len + tunnelLen}
+		if len(via.hops) == 0 || via.pathMTU.Load() != 0 {
+			return i - from
+		}
+		next := &pick(via.hops, hash).adjacency
+		if d.Len-ethLen > uint32(next.mtu) || !p.enqueue(next, d) {
+			return i - from
+		}
+		h := headerAt(base, d)
+		class, ttl, kind := h.inner(is4)
+		h.setMACs(next)
+		h.writeOuter(via, uint64(bits.ReverseBytes16(uint16(d.Len-ethLen))), class, ttl)
+		h.writeGRE(d.Len, hash, kind)
+		via.packets[p.worker].add(1)
+		p.balancer.turn++
+	}
+	return len(batch) - from
 }
 
 // fits reports whether a packet can take any hop of a group on the fast path.
@@ -147,8 +170,12 @@ func (p *pipeline) pathMTU(to path) int {
 func (p *pipeline) encapsulate(d desc, via *intermediate, hash uint64) desc {
 	p.count(eventEncapsulated)
 	if !p.fabric.SourceRoute {
+		is4 := p.header(d).is4()
 		d = desc{Addr: d.Addr - tunnelLen, Len: d.Len + tunnelLen}
-		p.header(d).writeTunnel(d.Len, via, hash)
+		h := p.header(d)
+		class, ttl, kind := h.inner(is4)
+		h.writeOuter(via, uint64(bits.ReverseBytes16(uint16(d.Len-ethLen))), class, ttl)
+		h.writeGRE(d.Len, hash, kind)
 		return d
 	}
 	d = desc{Addr: d.Addr - bounceLen, Len: d.Len + bounceLen}
@@ -165,24 +192,30 @@ func (p *pipeline) encapsulate(d desc, via *intermediate, hash uint64) desc {
 	return d
 }
 
-// writeTunnel writes the outer headers before the packet at offset 46.
-func (h *header) writeTunnel(frameLen uint32, via *intermediate, hash uint64) {
-	const inner = ethLen + tunnelLen
-	class, ttl, gre := uint64(h[inner+1]), uint64(h[inner+8]), uint32(etherIPv4)
-	if h[inner]>>4 == 6 {
-		class, ttl, gre = uint64(uint8(be.Uint16(h[inner:])>>4)), uint64(h[inner+7]), etherIPv6
+// The next three write a tunnel's headers before the packet at offset 46. They
+// are separate so that each is small enough to be inlined.
+
+// inner returns the packet's traffic class, its TTL less one, and its EtherType.
+func (h *header) inner(is4 bool) (class, ttl uint64, kind uint32) {
+	const at = ethLen + tunnelLen
+	if is4 {
+		return uint64(h[at+1]), uint64(h[at+8] - 1), etherIPv4
 	}
-	ttl--
-	length := uint64(bits.ReverseBytes16(uint16(frameLen - ethLen)))
-	sum := uint64(via.sum) + class<<8 + length + ttl
+	return uint64(uint8(be.Uint16(h[at:]) >> 4)), uint64(h[at+7] - 1), etherIPv6
+}
+
+// writeOuter takes the length in the wire's byte order.
+func (h *header) writeOuter(via *intermediate, length, class, ttl uint64) {
+	sum := via.sum + class<<8 + length + ttl
 	sum = sum&0xffff + sum>>16
-	sum = ^(sum + sum>>16) & 0xffff
-	le.PutUint16(h[12:], etherIPv4>>8)
-	le.PutUint64(h[14:], 0x45|class<<8|length<<16|flagDF<<40)
-	le.PutUint32(h[22:], uint32(ttl|protoUDP<<8|sum<<16))
+	le.PutUint64(h[12:], etherIPv4>>8|0x45<<16|class<<24|length<<32)
+	le.PutUint64(h[20:], flagDF>>8|protoUDP<<24|ttl<<16|^(sum+sum>>16)<<32)
 	le.PutUint64(h[26:], via.addrs)
+}
+
+func (h *header) writeGRE(frameLen uint32, hash uint64, kind uint32) {
 	be.PutUint64(h[34:], (hash<<16|entropyPorts<<48)&(0xffff<<48)|tunnelPort<<32|uint64(frameLen-ethLen-ipv4Len)<<16)
-	be.PutUint32(h[42:], gre)
+	be.PutUint32(h[42:], kind)
 }
 
 // canBounce reports whether a packet has room for a source route.

@@ -27,7 +27,7 @@ type area struct {
 type intermediate struct {
 	hops    []hop  // empty if packets need no tunnel to it
 	addrs   uint64 // the outer source and destination, as on the wire
-	sum     uint32 // of the outer header's constant words, in the wire's order
+	sum     uint64 // of the outer header's constant words, in the wire's order
 	address uint32
 	*bounceStats
 }
@@ -81,7 +81,7 @@ func (s *snapshot) compileFabric() {
 			constant := checksum.Sum([]byte{0x45, 0, flagDF >> 8, 0, 0, protoUDP}, 0)
 			a.intermediates = append(a.intermediates, intermediate{
 				hops: s.compileHops(via.NextHops), addrs: le.Uint64(addrs), address: be.Uint32(addrs[4:]),
-				sum: uint32(bits.ReverseBytes16(checksum.Sum(addrs, constant))),
+				sum: uint64(bits.ReverseBytes16(checksum.Sum(addrs, constant))),
 			})
 		}
 		f.areas = append(f.areas, a)

@@ -1,90 +1,136 @@
 package dataplane
 
-import "carom/fib"
+import (
+	"unsafe"
+
+	"carom/fib"
+)
+
+// The loops that every packet runs through make no calls, so that their
+// variables stay in registers. Each stops at a packet that it cannot handle, or
+// sets it aside.
 
 // parse sorts the ordinary packets of a batch into v4 and v6, with their
-// destinations, and hands the others to the slow path. Ordinary means valid,
-// without options, with hops to live, and between unremarkable addresses.
-func (p *pipeline) parse(in *port, batch []desc) (n4, n6 int) {
+// destinations, and leaves the others at the front of the batch. Ordinary means
+// valid, without options, with hops to live, and between unremarkable
+// addresses. With guard, it also excludes what may be tunnel traffic.
+func (p *pipeline) parse(batch []desc, guard bool) (n4, n6, odd int) {
 	base := p.base()
-	for _, d := range batch {
-		h := headerAt(base, d)
-		if h.is4() {
-			length := uint32(be.Uint16(h[16:])) + ethLen
-			dst := be.Uint32(h[30:])
-			if h[14] == 0x45 && length >= ethLen+ipv4Len && length <= d.Len && h[22] > 1 && h.checksumOK4() &&
-				!martian4(be.Uint32(h[26:])) && !martian4(dst) {
-				p.v4[n4&(batchSize-1)], p.dst4[n4&(batchSize-1)] = desc{Addr: d.Addr, Len: length}, fib.Addr4(dst)
+	for i := range batch {
+		addr, size := batch[i].Addr, batch[i].Len
+		h := (*header)(unsafe.Add(base, addr))
+		if le.Uint32(h[12:])&0xffffff == etherIPv4>>8|0x45<<16 {
+			length, dst := uint32(be.Uint16(h[16:]))+ethLen, be.Uint32(h[30:])
+			if length >= ethLen+ipv4Len && length <= size && h[22] > 1 && h.checksumOK4() &&
+				oddFirstByte[h[26]]|oddFirstByte[h[30]] == 0 && be.Uint16(h[26:]) != linkLocal4 && dst>>16 != linkLocal4 &&
+				(!guard || h[23] != protoICMP && be.Uint16(h[36:]) != tunnelPort && dst != p.fabric.address) {
+				p.v4[uint8(n4)], p.dst4[uint8(n4)] = desc{Addr: addr, Len: length}, fib.Addr4(dst)
 				n4++
 				continue
 			}
 		} else if h.is6() {
 			length := uint32(be.Uint16(h[18:])) + ethLen + ipv6Len
 			// First bytes from 1 to 0xfd hold no martians.
-			if h[14]>>4 == 6 && length <= d.Len && h[21] > 1 && h[22]-1 < 0xfd && h[38]-1 < 0xfd && !mayHideRoute[h[20]] {
-				p.v6[n6&(batchSize-1)] = desc{Addr: d.Addr, Len: length}
-				p.dst6[n6&(batchSize-1)] = fib.Addr6{Hi: be.Uint64(h[38:]), Lo: be.Uint64(h[46:])}
+			if h[14]>>4 == 6 && length <= size && h[21] > 1 && h[22]-1 < 0xfd && h[38]-1 < 0xfd && !mayHideRoute[h[20]] {
+				p.v6[uint8(n6)] = desc{Addr: addr, Len: length}
+				p.dst6[uint8(n6)] = fib.Addr6{Hi: be.Uint64(h[38:]), Lo: be.Uint64(h[46:])}
 				n6++
 				continue
 			}
 		}
-		p.slow(in, d)
+		batch[odd] = batch[i]
+		odd++
 	}
-	return n4, n6
+	return n4, n6, odd
 }
 
 // mayHideRoute marks the IPv6 next headers that a source route may follow.
 var mayHideRoute = [256]bool{protoHopByHop: true, protoRouting: true, protoDestOpts: true, protoAH: true}
 
-// rewrite4 sends parsed IPv4 packets by the groups in answers.
-func (p *pipeline) rewrite4(in *port, batch []desc) {
-	base, direct, answers := p.base(), p.direct, p.answers[:len(batch)]
-	p.forwarded += len(batch)
-	for i, d := range batch {
-		h, a := headerAt(base, d), &direct[answers[i]]
+// rewrite sends parsed packets of one family by the groups in answers.
+func (p *pipeline) rewrite(in *port, batch []desc, is4 bool) {
+	for answers := p.answers[:len(batch)]; len(batch) > 0; {
+		var n int
+		if is4 {
+			n = p.send4(batch, answers)
+		} else {
+			n = p.send6(batch, answers)
+		}
+		if p.forwarded += n; n < len(batch) {
+			p.sendOne(in, batch[n], answers[n])
+			n++
+		}
+		batch, answers = batch[n:], answers[n:]
+	}
+}
+
+// send4 sends IPv4 packets to resolved gateways, and returns how many it could.
+func (p *pipeline) send4(batch []desc, answers []fib.Group) int {
+	base, direct := p.base(), p.direct
+	for i, id := range answers[:len(batch)] {
+		d := batch[i]
+		h, a := headerAt(base, d), &direct[id]
 		if d.Len-ethLen > uint32(a.mtu) {
-			if a = p.choose(in, d, answers[i]); a == nil {
-				continue
+			g := &p.groups[id]
+			if len(g.hops) < 2 || g.watched {
+				return i
 			}
+			addrs, rest := h.flow4(d.Len)
+			if a = &pick(g.hops, mix(addrs, rest, p.salt)).adjacency; d.Len-ethLen > uint32(a.mtu) {
+				return i
+			}
+		}
+		if !p.enqueue(a, d) {
+			return i
 		}
 		h.decrementTTL4()
 		h.setMACs(a)
-		p.out[a.slot] = append(p.out[a.slot], d)
 	}
+	return len(batch)
 }
 
-// rewrite6 is rewrite4 for IPv6.
-func (p *pipeline) rewrite6(in *port, batch []desc) {
-	base, direct, answers := p.base(), p.direct, p.answers[:len(batch)]
-	p.forwarded += len(batch)
-	for i, d := range batch {
-		h, a := headerAt(base, d), &direct[answers[i]]
-		if d.Len-ethLen > uint32(a.mtu) {
-			if a = p.choose(in, d, answers[i]); a == nil {
-				continue
-			}
+// send6 is send4 for IPv6. Its hash is a call, so ECMP is left to sendOne.
+func (p *pipeline) send6(batch []desc, answers []fib.Group) int {
+	base, direct := p.base(), p.direct
+	for i, id := range answers[:len(batch)] {
+		d := batch[i]
+		h, a := headerAt(base, d), &direct[id]
+		if d.Len-ethLen > uint32(a.mtu) || !p.enqueue(a, d) {
+			return i
 		}
 		h[21]--
 		h.setMACs(a)
-		p.out[a.slot] = append(p.out[a.slot], d)
 	}
+	return len(batch)
 }
 
-// choose finds the adjacency where a group has several next hops or none of
-// its own. If it finds none that fits, the slow path takes the packet.
-func (p *pipeline) choose(in *port, d desc, id fib.Group) *adjacency {
+// enqueue adds a frame to a port's output, unless that would have to grow.
+func (p *pipeline) enqueue(a *adjacency, d desc) bool {
+	out := &p.out[a.slot]
+	n := len(*out)
+	if n >= cap(*out) {
+		return false
+	}
+	*out = (*out)[:n+1]
+	(*out)[n] = d
+	return true
+}
+
+// sendOne sends a parsed packet to any resolved neighbour that it fits, and
+// otherwise hands it to the slow path.
+func (p *pipeline) sendOne(in *port, d desc, id fib.Group) {
 	if g := &p.groups[id]; len(g.hops) > 0 && !g.watched {
 		h, next := p.header(d), &g.hops[0]
 		if len(g.hops) > 1 {
 			next = pick(g.hops, p.hash(h, d.Len))
 		}
 		if a := p.resolve(next, h); d.Len-ethLen <= uint32(a.mtu) {
-			return a
+			p.forwarded++
+			p.emit(in, d, path{}, a)
+			return
 		}
 	}
-	p.forwarded--
 	p.slow(in, d)
-	return nil
 }
 
 // hash hashes the flow of a packet without IPv4 options. The salt keeps the

@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"math/bits"
+	"slices"
 	"sync"
 
 	"carom/internal/hugemem"
@@ -72,6 +73,17 @@ func (c *frameCache) put(addr uint64) {
 	frame := addr >> (c.shift & 63)
 	c.lentTo[frame] = 0
 	c.free = append(c.free, frame<<(c.shift&63))
+}
+
+// putAll is put for frames that have been sent.
+func (c *frameCache) putAll(batch []desc) {
+	n := len(c.free)
+	c.free = slices.Grow(c.free, len(batch))[:n+len(batch)]
+	free, lentTo, shift := c.free[n:], c.lentTo, c.shift&63
+	for i := range free {
+		frame := batch[i].Addr >> shift
+		lentTo[frame], free[i] = 0, frame<<shift
+	}
 }
 
 // reserve reports whether the cache has n frames, fetching more if need be.

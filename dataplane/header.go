@@ -33,6 +33,8 @@ const (
 	flagMF       = 0x2000
 	fragmentMask = 0x1fff
 
+	linkLocal4 = 169<<8 | 254
+
 	minMTU4 = 68
 	minMTU6 = 1280
 )
@@ -105,18 +107,18 @@ func mix(a, b, key uint64) uint64 {
 	return hi ^ lo
 }
 
-func hasPorts(protocol uint8) bool {
-	return protocol == protoUDP || protocol == protoTCP || protocol == protoSCTP
-}
+// portMask keeps the first four bytes of a transport header if they are ports.
+var portMask = [256]uint32{protoTCP: 0xffffffff, protoUDP: 0xffffffff, protoSCTP: 0xffffffff}
+
+func hasPorts(protocol uint8) bool { return portMask[protocol] != 0 }
 
 // flow4 returns the words that identify the flow of an IPv4 packet without
 // options. A fragment has no ports, so that all parts of a datagram agree.
 func (h *header) flow4(length uint32) (addrs, rest uint64) {
-	rest = uint64(h[23])
-	if hasPorts(h[23]) && le.Uint16(h[20:])&0xff3f == 0 && length >= ethLen+ipv4Len+4 {
-		rest |= uint64(le.Uint32(h[34:])) << 8
+	if le.Uint16(h[20:])&0xff3f == 0 && length >= ethLen+ipv4Len+4 {
+		rest = uint64(le.Uint32(h[34:])&portMask[h[23]]) << 8
 	}
-	return le.Uint64(h[26:]), rest
+	return le.Uint64(h[26:]), rest | uint64(h[23])
 }
 
 // hash6 hashes an IPv6 flow, by its flow label where no ports follow the header.
@@ -125,8 +127,8 @@ func (h *header) hash6(length uint32, salt uint64) uint64 {
 	if hasPorts(h[20]) && length >= ethLen+ipv6Len+4 {
 		rest = uint64(le.Uint32(h[54:]))<<8 | uint64(h[20])
 	}
-	source := mix(le.Uint64(h[22:]), le.Uint64(h[30:]), salt)
-	return mix(le.Uint64(h[38:])^source, le.Uint64(h[46:])^bits.RotateLeft64(rest*0x9e3779b97f4a7c15, 32), salt)
+	source, destination := mix(le.Uint64(h[22:]), le.Uint64(h[30:]), salt), mix(le.Uint64(h[38:]), le.Uint64(h[46:]), ^salt)
+	return mix(source^destination, rest, salt)
 }
 
 // oddFirstByte marks the first bytes of IPv4 addresses that may be martians.
@@ -141,7 +143,7 @@ var oddFirstByte = func() (odd [256]uint8) {
 
 // martian4 reports an address that no forwarded packet may carry: network 0,
 // loopback, multicast and class E (RFC 1812 5.3.7), and link-local (RFC 3927 2.7).
-func martian4(addr uint32) bool { return oddFirstByte[addr>>24] != 0 || addr>>16 == 0xa9fe }
+func martian4(addr uint32) bool { return oddFirstByte[addr>>24] != 0 || addr>>16 == linkLocal4 }
 
 // martian6 is the same for IPv6 (RFC 4291): unspecified, loopback,
 // IPv4-mapped, multicast and link-local.

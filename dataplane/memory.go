@@ -86,9 +86,7 @@ func (l *Loopback) transmit(p *pipeline, out *port, batch []desc) int {
 			l.Sent(out.Name, p.frames.memory[d.Addr:][:d.Len])
 		}
 	}
-	for _, d := range batch {
-		p.frames.put(d.Addr)
-	}
+	p.frames.putAll(batch)
 	return 0
 }
 

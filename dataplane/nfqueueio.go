@@ -191,9 +191,7 @@ func (q *queueIO) transmit(p *pipeline, out *port, frames []desc) (dropped int) 
 			frames, dropped = frames[1:], dropped+1
 			continue
 		}
-		for _, d := range frames[:sent] {
-			p.frames.put(d.Addr)
-		}
+		p.frames.putAll(frames[:sent])
 		frames = frames[sent:]
 	}
 	return dropped

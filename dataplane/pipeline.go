@@ -6,7 +6,8 @@ import (
 	"carom/fib"
 )
 
-// batchSize is the most packets that go through the stages together.
+// batchSize is the most packets that go through the stages together. A byte
+// indexes arrays of that size without a bounds check.
 const batchSize = 256
 
 // pipeline is one worker's packet processing. A batch from one port goes
@@ -86,7 +87,10 @@ func (p *pipeline) stages(in *port, batch []desc) {
 		p.finishChecksums(batch)
 		p.lap(stageOffload)
 	}
-	if p.fabric != nil {
+	slow := p.trace != nil || p.slowOnly
+	// At the edge tunnel traffic is rare, so parse picks it out for less.
+	guard := p.fabric != nil && in.area == nil && !slow
+	if p.fabric != nil && !guard {
 		batch = p.tunnels(in, batch)
 		p.lap(stageTunnels)
 	}
@@ -94,24 +98,27 @@ func (p *pipeline) stages(in *port, batch []desc) {
 		batch = p.translate(batch)
 		p.lap(stageServices)
 	}
-	if p.trace != nil || p.slowOnly {
-		for _, d := range batch {
-			p.slow(in, d)
-		}
-		return
+	n4, n6, odd := 0, 0, len(batch)
+	if !slow {
+		n4, n6, odd = p.parse(batch, guard)
 	}
-	n4, n6 := p.parse(in, batch)
+	if batch = batch[:odd]; guard {
+		batch = p.tunnels(in, batch)
+	}
+	for _, d := range batch {
+		p.slow(in, d)
+	}
 	p.lap(stageParse)
 	if n4 > 0 {
 		p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
 		p.lap(stageLookup)
-		p.rewrite4(in, p.balance(in, p.v4[:n4]))
+		p.rewrite(in, p.balance(in, p.v4[:n4], true), true)
 		p.lap(stageRewrite)
 	}
 	if n6 > 0 {
 		p.Table.Lookup6(p.dst6[:n6], p.answers[:n6])
 		p.lap(stageLookup)
-		p.rewrite6(in, p.balance(in, p.v6[:n6]))
+		p.rewrite(in, p.balance(in, p.v6[:n6], false), false)
 		p.lap(stageRewrite)
 	}
 }

@@ -22,7 +22,7 @@ func Build(ctx context.Context, source, dir string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("pkg-config libdpdk: %w; install libdpdk-dev, pkg-config and gcc", err)
 	}
-	program := filepath.Join(dir, "dpdk")
+	program := filepath.Join(dir, "peer")
 	args := append([]string{"-O3", "-Wall", "-o", program, "-x", "c", "-"}, strings.Fields(string(flags))...)
 	cc := exec.CommandContext(ctx, "cc", append(args, "-march=native")...)
 	cc.Stdin = strings.NewReader(source)
