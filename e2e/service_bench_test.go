@@ -33,7 +33,7 @@ address = "198.18.100.1:9"
 protocol = "udp"
 backends = ["198.19.0.1", "198.19.0.2", "198.19.0.3", "198.19.0.4"]
 `)
-	check(b, forward.Linux.Start(b.Context(), rigs[1]))
+	check(b, rigs[0].PinXDP(), forward.Linux.Start(b.Context(), rigs[1]))
 	labtest.Run(b, rigs[1].Router, "nft", `table ip balance { chain in4 { type nat hook prerouting priority dstnat; `+
 		`ip daddr 198.18.100.1 udp dport 9 dnat to numgen inc mod 4 map { 0: 198.19.0.1, 1: 198.19.0.2, 2: 198.19.0.3, 3: 198.19.0.4 }; }; }`)
 	load := gen.Load{Destinations: []netip.Addr{netip.MustParseAddr("198.18.100.1")}, Flows: flows, Sizes: []int{64}, Duration: time.Second}

@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"os"
-	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -119,10 +118,5 @@ type usage struct{ descriptors, goroutines, megabytes float64 }
 
 func usageOf(r *router) usage {
 	page := r.checkMetrics()
-	value := func(name string) float64 {
-		v, err := strconv.ParseFloat(regexp.MustCompile(`(?m)^` + name + ` (.*)$`).FindStringSubmatch(page)[1], 64)
-		check(r.t, err)
-		return v
-	}
-	return usage{value("process_open_fds"), value("go_goroutines"), value("process_resident_memory_bytes") / 1e6}
+	return usage{number(r.t, page, "process_open_fds"), number(r.t, page, "go_goroutines"), number(r.t, page, "process_resident_memory_bytes") / 1e6}
 }
