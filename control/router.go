@@ -160,6 +160,8 @@ func (r *router) start(ctx context.Context) error {
 	if err := r.plane.Activate(); err != nil {
 		return err
 	}
+	// CPUs that the user has named are the workers' alone, once the table is loaded.
+	cpupin.Vacate(c.Dataplane.CPUs)
 	r.phase.Store(forwarding)
 	close(r.ready)
 	r.exporter.start()

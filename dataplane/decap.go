@@ -23,11 +23,11 @@ func (p *pipeline) tunnels(in *port, batch []desc) []desc {
 	for _, d := range batch {
 		h, ok := headerAt(base, d), true
 		if h.is4() && d.Len >= ethLen+ipv4Len {
-			switch dst := be.Uint32(h[30:]); {
+			switch dst := h.be32(30); {
 			case dst == self:
 				d, ok = p.endTunnel(in, d)
 			case in.area == nil:
-				if (h[14] != 0x45 || h[23] == protoICMP || be.Uint16(h[36:]) == tunnelPort) && p.fabric.isRouter(dst) && isTunnelTraffic(p.ip(d)) {
+				if (h[14] != 0x45 || h[23] == protoICMP || h.be16(36) == tunnelPort) && p.fabric.isRouter(dst) && isTunnelTraffic(p.ip(d)) {
 					p.drop(d, dropTunnelSpoofed)
 					ok = false
 				}

@@ -201,21 +201,21 @@ func (h *header) inner(is4 bool) (class, ttl uint64, kind uint32) {
 	if is4 {
 		return uint64(h[at+1]), uint64(h[at+8] - 1), etherIPv4
 	}
-	return uint64(uint8(be.Uint16(h[at:]) >> 4)), uint64(h[at+7] - 1), etherIPv6
+	return uint64(uint8(h.be16(at) >> 4)), uint64(h[at+7] - 1), etherIPv6
 }
 
 // writeOuter takes the length in the wire's byte order.
 func (h *header) writeOuter(via *intermediate, length, class, ttl uint64) {
 	sum := via.sum + class<<8 + length + ttl
 	sum = sum&0xffff + sum>>16
-	le.PutUint64(h[12:], etherIPv4>>8|0x45<<16|class<<24|length<<32)
-	le.PutUint64(h[20:], flagDF>>8|protoUDP<<24|ttl<<16|^(sum+sum>>16)<<32)
-	le.PutUint64(h[26:], via.addrs)
+	h.put64(12, etherIPv4>>8|0x45<<16|class<<24|length<<32)
+	h.put64(20, flagDF>>8|protoUDP<<24|ttl<<16|^(sum+sum>>16)<<32)
+	h.put64(26, via.addrs)
 }
 
 func (h *header) writeGRE(frameLen uint32, hash uint64, kind uint32) {
-	be.PutUint64(h[34:], (hash<<16|entropyPorts<<48)&(0xffff<<48)|tunnelPort<<32|uint64(frameLen-ethLen-ipv4Len)<<16)
-	be.PutUint32(h[42:], kind)
+	h.put64(34, bits.ReverseBytes64((hash<<16|entropyPorts<<48)&(0xffff<<48)|tunnelPort<<32|uint64(frameLen-ethLen-ipv4Len)<<16))
+	h.put32(42, bits.ReverseBytes32(kind))
 }
 
 // canBounce reports whether a packet has room for a source route.

@@ -15,25 +15,28 @@ import (
 // valid, without options, with hops to live, and between unremarkable
 // addresses. With guard, it also excludes what may be tunnel traffic.
 func (p *pipeline) parse(batch []desc, guard bool) (n4, n6, odd int) {
-	base := p.base()
+	base, self := p.base(), uint32(0)
+	if guard {
+		self = p.fabric.address
+	}
 	for i := range batch {
 		addr, size := batch[i].Addr, batch[i].Len
 		h := (*header)(unsafe.Add(base, addr))
-		if le.Uint32(h[12:])&0xffffff == etherIPv4>>8|0x45<<16 {
-			length, dst := uint32(be.Uint16(h[16:]))+ethLen, be.Uint32(h[30:])
+		if h.le32(12)&0xffffff == etherIPv4>>8|0x45<<16 {
+			length, dst := uint32(h.be16(16))+ethLen, h.be32(30)
 			if length >= ethLen+ipv4Len && length <= size && h[22] > 1 && h.checksumOK4() &&
-				oddFirstByte[h[26]]|oddFirstByte[h[30]] == 0 && be.Uint16(h[26:]) != linkLocal4 && dst>>16 != linkLocal4 &&
-				(!guard || h[23] != protoICMP && be.Uint16(h[36:]) != tunnelPort && dst != p.fabric.address) {
+				oddFirstByte[h[26]]|oddFirstByte[h[30]] == 0 && h.be16(26) != linkLocal4 && dst>>16 != linkLocal4 &&
+				(self == 0 || h[23] != protoICMP && h.be16(36) != tunnelPort && dst != self) {
 				p.v4[uint8(n4)], p.dst4[uint8(n4)] = desc{Addr: addr, Len: length}, fib.Addr4(dst)
 				n4++
 				continue
 			}
 		} else if h.is6() {
-			length := uint32(be.Uint16(h[18:])) + ethLen + ipv6Len
+			length := uint32(h.be16(18)) + ethLen + ipv6Len
 			// First bytes from 1 to 0xfd hold no martians.
 			if h[14]>>4 == 6 && length <= size && h[21] > 1 && h[22]-1 < 0xfd && h[38]-1 < 0xfd && !mayHideRoute[h[20]] {
 				p.v6[uint8(n6)] = desc{Addr: addr, Len: length}
-				p.dst6[uint8(n6)] = fib.Addr6{Hi: be.Uint64(h[38:]), Lo: be.Uint64(h[46:])}
+				p.dst6[uint8(n6)] = fib.Addr6{Hi: h.be64(38), Lo: h.be64(46)}
 				n6++
 				continue
 			}

@@ -62,9 +62,9 @@ func (p *pipeline) ip(d desc) []byte {
 	return p.frames.memory[d.Addr+ethLen : d.Addr+uint64(d.Len) : d.Addr+uint64(d.Len)]
 }
 
-func (h *header) is4() bool { return le.Uint16(h[12:]) == etherIPv4>>8 }
+func (h *header) is4() bool { return h.le16(12) == etherIPv4>>8 }
 
-func (h *header) is6() bool { return le.Uint16(h[12:]) == etherIPv6>>8|etherIPv6&0xff<<8 }
+func (h *header) is6() bool { return h.le16(12) == etherIPv6>>8|etherIPv6&0xff<<8 }
 
 // setEtherType makes the Ethernet header match the IP version.
 func (h *header) setEtherType() {
@@ -74,30 +74,31 @@ func (h *header) setEtherType() {
 }
 
 func (h *header) setMACs(a *adjacency) {
-	binary.NativeEndian.PutUint64(h[0:], a.macs0)
-	binary.NativeEndian.PutUint32(h[8:], a.macs1)
+	h.put64(0, a.macs0)
+	h.put32(8, a.macs1)
 }
 
 // destination returns an IPv4 destination in its IPv4-mapped form.
 func (h *header) destination() fib.Addr6 {
 	if h.is4() {
-		return fib.Addr6{Lo: 0xffff<<32 | uint64(be.Uint32(h[30:]))}
+		return fib.Addr6{Lo: 0xffff<<32 | uint64(h.be32(30))}
 	}
-	return fib.Addr6{Hi: be.Uint64(h[38:]), Lo: be.Uint64(h[46:])}
+	return fib.Addr6{Hi: h.be64(38), Lo: h.be64(46)}
 }
 
 // checksumOK4 checks an IPv4 header without options.
 func (h *header) checksumOK4() bool {
-	sum, carry := bits.Add64(le.Uint64(h[14:]), le.Uint64(h[22:]), 0)
-	sum, carry = bits.Add64(sum, uint64(le.Uint32(h[30:])), carry)
+	sum, carry := bits.Add64(h.le64(14), h.le64(22), 0)
+	sum, carry = bits.Add64(sum, uint64(h.le32(30)), carry)
 	return (sum+carry)%0xffff == 0
 }
 
 // decrementTTL4 updates the checksum incrementally (RFC 1624).
 func (h *header) decrementTTL4() {
-	h[22]--
-	sum := uint32(be.Uint16(h[24:])) + 0x100
-	be.PutUint16(h[24:], uint16(sum+(sum+1)>>16))
+	// The TTL, the protocol and the checksum, all in the wire's byte order.
+	word := h.le32(22) - 1
+	sum := word>>16 + 1
+	h.put32(22, word&0xffff|(sum+(sum+1)>>16)<<16)
 }
 
 // mix is a fast hash of two words and a key.
@@ -115,19 +116,20 @@ func hasPorts(protocol uint8) bool { return portMask[protocol] != 0 }
 // flow4 returns the words that identify the flow of an IPv4 packet without
 // options. A fragment has no ports, so that all parts of a datagram agree.
 func (h *header) flow4(length uint32) (addrs, rest uint64) {
-	if le.Uint16(h[20:])&0xff3f == 0 && length >= ethLen+ipv4Len+4 {
-		rest = uint64(le.Uint32(h[34:])&portMask[h[23]]) << 8
+	protocol := h[23]
+	if h.le16(20)&0xff3f == 0 && length >= ethLen+ipv4Len+4 {
+		rest = uint64(h.le32(34)&portMask[protocol]) << 8
 	}
-	return le.Uint64(h[26:]), rest | uint64(h[23])
+	return h.le64(26), rest | uint64(protocol)
 }
 
 // hash6 hashes an IPv6 flow, by its flow label where no ports follow the header.
 func (h *header) hash6(length uint32, salt uint64) uint64 {
-	rest := uint64(be.Uint32(h[14:]) & 0xfffff)
+	rest := uint64(h.be32(14) & 0xfffff)
 	if hasPorts(h[20]) && length >= ethLen+ipv6Len+4 {
-		rest = uint64(le.Uint32(h[54:]))<<8 | uint64(h[20])
+		rest = uint64(h.le32(54))<<8 | uint64(h[20])
 	}
-	source, destination := mix(le.Uint64(h[22:]), le.Uint64(h[30:]), salt), mix(le.Uint64(h[38:]), le.Uint64(h[46:]), ^salt)
+	source, destination := mix(h.le64(22), h.le64(30), salt), mix(h.le64(38), h.le64(46), ^salt)
 	return mix(source^destination, rest, salt)
 }
 

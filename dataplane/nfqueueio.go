@@ -177,7 +177,7 @@ func (q *queueIO) transmit(p *pipeline, out *port, frames []desc) (dropped int) 
 		for i, d := range batch {
 			h := p.header(d)
 			q.targets[i] = unix.RawSockaddrLinklayer{
-				Family: unix.AF_PACKET, Protocol: bits.ReverseBytes16(be.Uint16(h[12:])), Ifindex: int32(out.Index), Halen: 6,
+				Family: unix.AF_PACKET, Protocol: bits.ReverseBytes16(h.be16(12)), Ifindex: int32(out.Index), Halen: 6,
 			}
 			copy(q.targets[i].Addr[:], h[:6])
 			q.buffers[i] = unix.Iovec{Base: &h[ethLen], Len: uint64(d.Len - ethLen)}

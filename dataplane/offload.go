@@ -17,25 +17,25 @@ func (p *pipeline) finishChecksums(batch []desc) {
 	for _, d := range batch {
 		h := headerAt(base, d)
 		if h.is4() && h[14] == 0x45 && h[23] != protoSCTP {
-			field := le.Uint16(h[40:])
+			field := h.le16(40)
 			if h[23] == protoTCP {
-				field = le.Uint16(h[50:])
+				field = h.le16(50)
 			}
 			// Summed in the wire's byte order, which one's complement allows.
-			pseudo := uint64(le.Uint32(h[26:])) + uint64(le.Uint32(h[30:])) + uint64(h[23])<<8 +
-				uint64(bits.ReverseBytes16(be.Uint16(h[16:])-ipv4Len))
+			pseudo := uint64(h.le32(26)) + uint64(h.le32(30)) + uint64(h[23])<<8 +
+				uint64(bits.ReverseBytes16(h.be16(16)-ipv4Len))
 			if checksum.Fold(pseudo) != field {
 				continue
 			}
 		} else if h.is6() && (h[20] == protoTCP || h[20] == protoUDP) {
-			field := le.Uint16(h[60:])
+			field := h.le16(60)
 			if h[20] == protoTCP {
-				field = le.Uint16(h[70:])
+				field = h.le16(70)
 			}
-			sum, carry := bits.Add64(le.Uint64(h[22:]), le.Uint64(h[30:]), 0)
-			sum, carry = bits.Add64(sum, le.Uint64(h[38:]), carry)
-			sum, carry = bits.Add64(sum, le.Uint64(h[46:]), carry)
-			if checksum.Fold(sum>>32+sum&0xffffffff+carry+uint64(h[20])<<8+uint64(le.Uint16(h[18:]))) != field {
+			sum, carry := bits.Add64(h.le64(22), h.le64(30), 0)
+			sum, carry = bits.Add64(sum, h.le64(38), carry)
+			sum, carry = bits.Add64(sum, h.le64(46), carry)
+			if checksum.Fold(sum>>32+sum&0xffffffff+carry+uint64(h[20])<<8+uint64(h.le16(18))) != field {
 				continue
 			}
 		}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
+	"strconv"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -52,4 +54,26 @@ func Do(cpu int, f func() error) error {
 		done <- err
 	}()
 	return <-done
+}
+
+// Vacate moves every thread that is not pinned off some CPUs, unless that would
+// leave it none. Later threads inherit this from the one that starts them.
+func Vacate(cpus []int) {
+	var all, rest unix.CPUSet
+	for _, cpu := range Allowed() {
+		if all.Set(cpu); !slices.Contains(cpus, cpu) {
+			rest.Set(cpu)
+		}
+	}
+	// A thread may start from one that has not been moved yet.
+	for moved := rest.Count() > 0 && rest != all; moved; {
+		moved = false
+		tasks, _ := os.ReadDir("/proc/self/task")
+		for _, task := range tasks {
+			var current unix.CPUSet
+			if tid, err := strconv.Atoi(task.Name()); err == nil && unix.SchedGetaffinity(tid, &current) == nil && current == all {
+				moved = unix.SchedSetaffinity(tid, &rest) == nil || moved
+			}
+		}
+	}
 }
