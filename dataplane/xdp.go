@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"reflect"
 	"slices"
+	"strings"
 
 	"carom/bpf"
 	"carom/internal/netdev"
@@ -193,7 +194,7 @@ func (e *xdpEngine) serve(p *xdpPort, s *snapshot, active bool) error {
 		p.steering = true
 		var status PortStatus
 		e.status(p.slot, &status)
-		e.log.Info("port open", "interface", p.name, "mode", status.Mode, "zero_copy", status.ZeroCopy, "queues", len(p.queues), "notes", status.Notes)
+		e.log.Info("port open", "interface", p.name, "mode", status.Mode, "zero_copy", status.ZeroCopy, "queues", len(p.queues), "notes", strings.Join(status.Notes, "; "))
 	}
 	return nil
 }

@@ -46,7 +46,11 @@ func readCapture(r io.Reader) (frames [][]byte, err error) {
 	if magic, _ := in.Peek(4); string(magic) == "\n\r\r\n" {
 		source, err = pcapgo.NewNgReader(in, pcapgo.NgReaderOptions{})
 	} else {
-		source, err = pcapgo.NewReader(in)
+		var classic *pcapgo.Reader
+		if classic, err = pcapgo.NewReader(in); err == nil {
+			classic.SetSnaplen(1 << 18) // it bounds what one record can make the reader allocate
+		}
+		source = classic
 	}
 	if err != nil {
 		return nil, fmt.Errorf("not a pcap or pcapng file: %w", err)

@@ -61,11 +61,11 @@ func (t *trie) Lookup4(addrs []fib.Addr4, groups []fib.Group) {
 	var b batch
 	words := t.Words
 	for active, depth := b.enter(t.root.Load(), len(addrs)), 0; active != 0; depth++ {
-		todo := active
-		for active = 0; todo != 0; todo &= todo - 1 {
-			lane := firstLane(todo)
+		pending := active
+		for active = 0; pending != 0; pending &= pending - 1 {
+			lane := firstLane(pending)
 			w, addr := (*[4]uint32)(words[b.at[lane]:]), uint32(addrs[lane])
-			active |= todo & -todo & b.step(lane, w[metaWord], w[addr>>(^depth&31)&1], bits.LeadingZeros32(addr^w[3]))
+			active |= pending & -pending & b.step(lane, w[metaWord], w[addr>>(^depth&31)&1], bits.LeadingZeros32(addr^w[3]))
 		}
 	}
 	b.leave(groups)
@@ -75,15 +75,15 @@ func (t *trie) Lookup6(addrs []fib.Addr6, groups []fib.Group) {
 	var b batch
 	words, wide := t.Words, t.Wide
 	for active, depth := b.enter(t.root.Load(), len(addrs)), 0; active != 0; depth++ {
-		todo := active
-		for active = 0; todo != 0; todo &= todo - 1 {
-			lane := firstLane(todo)
+		pending := active
+		for active = 0; pending != 0; pending &= pending - 1 {
+			lane := firstLane(pending)
 			at, addr := b.at[lane], addrs[lane]
 			w, shared := (*[4]uint32)(words[at:]), bits.LeadingZeros64(addr.Hi^wide[at/2+2])
 			if shared == 64 {
 				shared += bits.LeadingZeros64(addr.Lo ^ wide[at/2+3])
 			}
-			active |= todo & -todo & b.step(lane, w[metaWord], w[family.Bit(addr, depth)&1], shared)
+			active |= pending & -pending & b.step(lane, w[metaWord], w[family.Bit(addr, depth)&1], shared)
 		}
 	}
 	b.leave(groups)

@@ -79,6 +79,12 @@ func (b Bars) WriteSVG(w io.Writer) error {
 	for g, name := range b.Groups {
 		c.text(left+slot*(float64(g)+0.5), bottom+17+stagger*float64(g%2), "middle", name)
 	}
+	labelled := true // every bar, or none
+	for _, s := range b.Series {
+		for _, p := range s.Points {
+			labelled = labelled && (!b.Y.shows(p.Y) || textWidth(number(p.Y, 3)) <= width+6)
+		}
+	}
 	for i, s := range b.Series {
 		if len(s.Points) > len(b.Groups) {
 			return fmt.Errorf("chart: series %q has %d points for %d groups", s.Name, len(s.Points), len(b.Groups))
@@ -91,7 +97,7 @@ func (b Bars) WriteSVG(w io.Writer) error {
 			upper, lower := min(y.at(p.Y), y.at(0)), max(y.at(p.Y), y.at(0))
 			c.printf(`<rect x="%.1f" y="%.1f" width="%.1f" height="%.1f" fill="%s"/>`, x, upper, 0.94*width, lower-upper, colour(i))
 			c.errorBar(x+0.47*width, y, p, "#222")
-			if label := number(p.Y, 3); textWidth(label) <= width+6 {
+			if label := number(p.Y, 3); labelled {
 				if p.Err > 0 {
 					upper = min(upper, y.at(p.Y+p.Err))
 				}
