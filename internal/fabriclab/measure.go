@@ -25,8 +25,9 @@ type Measurement struct {
 
 const (
 	firstPort, ports = 20000, 40000
-	// window bounds the packets under way, so that no queue overflows.
-	window = 128
+	// window bounds the packets under way, so that no queue overflows, not even
+	// the 128 that a router holds for a host that it has yet to resolve.
+	window = 100
 )
 
 // Measure sends a traffic matrix as about so many packets, each a flow of its own.
