@@ -1,6 +1,7 @@
 package ospf
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -31,7 +32,13 @@ type External struct {
 // decides which are announced; IPv6 prefixes never are. Whatever its source,
 // 0.0.0.0/0 is governed by redistribute.default alone.
 func (r *Router) SetExternals(externals []External) {
-	r.externals, r.externalsStale = slices.Clone(externals), true
+	sorted := slices.SortedFunc(slices.Values(externals), func(a, b External) int {
+		return cmp.Or(a.Prefix.Compare(b.Prefix), cmp.Compare(a.Source, b.Source))
+	})
+	// A needless calculation would lengthen the hold time of the next real one.
+	if !slices.Equal(sorted, r.externals) {
+		r.externals, r.externalsStale = sorted, true
+	}
 }
 
 func (c RedistributeConfig) policy(p prefix, source Source) *ExternalConfig {

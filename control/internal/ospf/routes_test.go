@@ -66,6 +66,19 @@ func TestReconfigureKeepsUntouchedAdjacencies(t *testing.T) {
 	}
 }
 
+func TestTheSameExternalsCauseNoSPF(t *testing.T) {
+	s, a, b := chain(t, 2, p2p)
+	s.run(0)
+	a.SetExternals(statics("10.0.0.0/8", "10.1.0.0/16"))
+	s.run(settle)
+	before := a.counters.SPFRuns + b.counters.SPFRuns
+	a.SetExternals(statics("10.1.0.0/16", "10.0.0.0/8"))
+	s.run(settle)
+	if runs := a.counters.SPFRuns + b.counters.SPFRuns - before; runs != 0 {
+		t.Fatalf("%d calculations without a change", runs)
+	}
+}
+
 func TestSPFIsThrottled(t *testing.T) {
 	s, a, b := chain(t, 2, p2p)
 	s.run(settle)
