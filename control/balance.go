@@ -70,12 +70,12 @@ func newBalancer(r *router) subsystem {
 
 func (b *balancer) update() {
 	r := b.router
-	c, host := r.config(), r.host()
 	if b.routing.speaker.Load() == nil {
 		return
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	c, host := r.config(), r.host()
 	areas, pins := map[ospf.ID]*balancedArea{}, map[netip.Prefix]fabric.Hop{}
 	if c.Balancing() {
 		for _, snapshot := range b.routing.areas() {

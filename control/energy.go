@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"math"
@@ -49,9 +50,11 @@ type sleepArea struct {
 	choice    *fabric.Choice
 	chosenFor *fabric.Model
 	choosing  bool
-	// changed is when the area last did; see fingerprint.
+	// changed is when the area's fingerprint last did.
 	changed     time.Time
 	fingerprint string
+	// inUse is what this router confirms.
+	inUse uint64
 }
 
 // sleepLink is one of our point-to-point links.
@@ -115,7 +118,8 @@ func (e *energySaver) update() {
 			}
 			areas[snapshot.Area] = a
 			e.observe(a, snapshot, now)
-			e.step(c.Energy, snapshot.Area, a, now)
+			e.step(c, snapshot.Area, a, now)
+			e.confirm(snapshot.Area, a)
 			bodies[snapshot.Area] = e.advertisement(c.Energy, snapshot.Area, a).Encode()
 		}
 	}
@@ -180,7 +184,7 @@ func parseID(text string) ospf.ID {
 func (e *energySaver) observe(a *sleepArea, snapshot ospf.Snapshot, now time.Time) {
 	a.routed, a.awake = fabric.Build(snapshot), fabric.BuildAwake(snapshot)
 	a.awake.MarkStayAwake()
-	if fingerprint := fmt.Sprint(a.routed.Links, snapshot.Opaques); fingerprint != a.fingerprint {
+	if fingerprint := a.routed.Fingerprint(); fingerprint != a.fingerprint {
 		a.fingerprint, a.changed = fingerprint, now
 	}
 	if a.awake.SameChoice(a.chosenFor) || a.choosing {
@@ -201,11 +205,15 @@ func (e *energySaver) observe(a *sleepArea, snapshot ospf.Snapshot, now time.Tim
 }
 
 // step moves each of our links in an area on, as far as is safe now.
-func (e *energySaver) step(settings *config.Energy, area ospf.ID, a *sleepArea, now time.Time) {
-	m := a.routed
+func (e *energySaver) step(c *config.Config, area ospf.ID, a *sleepArea, now time.Time) {
+	m, settings, pause := a.routed, c.Energy, c.Energy.Drain.Duration
+	confirmed, silent := m.Confirmed()
+	if silent {
+		pause += c.OSPF.SPF.Longest() // the best guess at theirs
+	}
 	turn, anyTurn, agreed := m.Turn(a.choice)
 	current := a.awake.SameChoice(a.chosenFor)
-	quiet := current && now.Sub(a.changed) >= settings.Drain.Duration
+	quiet := current && confirmed && now.Sub(a.changed) >= pause
 	busy, overloaded := m.Overloaded()
 	for name, link := range e.links {
 		if link.area != area || link.Neighbor == 0 {
@@ -233,6 +241,26 @@ func (e *energySaver) step(settings *config.Energy, area ospf.ID, a *sleepArea, 
 				e.power.set(name, false)
 			}
 		}
+	}
+}
+
+// confirm finds the costs that the dataplane uses. While no link is to move, it
+// finds none, which spares the area an LSA from each router at every change.
+func (e *energySaver) confirm(area ospf.ID, a *sleepArea) {
+	m, costs := a.routed, a.routed.Costs()
+	settled := (len(a.choice.Asleep) > 0 || !m.AllAwake()) && e.routing.speaker.Load().Settled()
+	for _, link := range e.links {
+		// Our router-LSA may be held back, and this LSA not.
+		if at := m.Find(fabric.End{Router: m.Nodes[m.Self].ID, Data: link.Data}); link.area == area && at >= 0 {
+			settled = settled && m.Links[at].Cost == uint32(cmp.Or(link.cost, link.Cost))
+		}
+	}
+	switch {
+	case !settled:
+		a.inUse = 0
+	case a.inUse != costs:
+		find[*balancer](e.router).update() // its tunnels have next hops of their own
+		a.inUse = costs
 	}
 }
 
@@ -286,7 +314,8 @@ func (e *energySaver) set(name string, link *sleepLink, state fabric.LinkState, 
 
 func (e *energySaver) advertisement(settings *config.Energy, area ospf.ID, a *sleepArea) fabric.Energy {
 	own := fabric.Energy{
-		Willing: e.willing(settings), Overloaded: e.meter.overloaded, PowersDown: settings.PowerDown, Plan: a.choice.Digest,
+		Willing: e.willing(settings), Overloaded: e.meter.overloaded, PowersDown: settings.PowerDown,
+		Plan: a.choice.Digest, Confirms: true, InUse: a.inUse,
 		Policy: fabric.Policy{
 			Method: uint8(slices.Index(fabric.Methods, settings.Method)), KeepRedundancy: settings.KeepRedundancy, LoadPPM: uint32(math.Round(settings.Load * 1e6)),
 		},

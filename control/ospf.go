@@ -24,7 +24,7 @@ import (
 
 func init() {
 	registerSubsystem(stageProtocol, func(r *router) subsystem {
-		return &ospfRouting{router: r, externalsChanged: make(chan struct{}, 1), routes: map[netip.Prefix][]ospf.NextHop{}}
+		return &ospfRouting{router: r, routes: map[netip.Prefix][]ospf.NextHop{}}
 	})
 }
 
@@ -37,10 +37,9 @@ type ospfRouting struct {
 	done    chan struct{}
 	// watchers are signalled when an area or its routes have changed. They are
 	// added before the start.
-	watchers         []chan struct{}
-	services         atomic.Pointer[[]netip.Addr]
-	externalsChanged chan struct{}
-	lastChange       atomic.Int64 // of a route, in Unix nanoseconds
+	watchers   []chan struct{}
+	services   atomic.Pointer[[]netip.Addr]
+	lastChange atomic.Int64 // of a route, in Unix nanoseconds
 
 	mu     sync.Mutex // serialises changes to the RIB's OSPF routes
 	routes map[netip.Prefix][]ospf.NextHop
@@ -91,9 +90,8 @@ func (o *ospfRouting) start(s *speaker.Speaker) {
 			r.log.Error("OSPF stopped", "error", err)
 		}
 	}()
-	r.every(0, r.localRoutesChanged, func() { kernel.Signal(o.externalsChanged) })
 	// The tick notices a default route from a source that sends no signal.
-	r.every(time.Second, o.externalsChanged, func() { s.SetExternals(o.externals()) })
+	r.every(time.Second, r.localRoutesChanged, func() { s.SetExternals(o.externals()) })
 }
 
 func (o *ospfRouting) stop() {
@@ -128,7 +126,7 @@ func (o *ospfRouting) hostChanged(host *kernel.Host) {
 
 func (o *ospfRouting) servicesChanged(addrs []netip.Addr) {
 	o.services.Store(&addrs)
-	kernel.Signal(o.externalsChanged)
+	kernel.Signal(o.router.localRoutesChanged)
 }
 
 func (o *ospfRouting) externals() (list []ospf.External) {

@@ -51,17 +51,24 @@ func (f *fabric) command(mode string) {
 	}
 }
 
-// In a ring of four, taking a link out in one step would make packets loop.
-func TestSleepingAndWakingDropNothing(t *testing.T) {
+// In a ring of four, taking a link out in one step would make packets loop. So
+// would a second step before the slowest router has followed the first.
+func TestSleepingAndWakingLoseNothing(t *testing.T) {
 	t.Parallel()
 	f := buildFabric(t, 4, ring...)
-	f.startAll("energy = { drain = \"1.3s\" }\nbalance.scheme = \"lb-ecr\"")
+	const settings = "energy = { drain = \"300ms\" }\nbalance.scheme = \"lb-ecr\"\n"
+	f.startAll(settings)
+	for site, r := range f.routers[:2] {
+		check(t, r.reload(f.Config(site, settings+`ospf.spf.delay = "2s"`)))
+	}
 	digest, sinks, stops := f.agrees(4, ""), []*sink{}, [][]func() int{}
 	for to := range f.Sites {
 		sinks, stops = append(sinks, newSink(t, f.Sites[to].Host)), append(stops, nil)
 		for _, from := range []int{(to + 1) % 4, (to + 2) % 4, (to + 3) % 4} {
 			reaches(t, f.Sites[from].Host, f.addr(to))
-			stops[to] = append(stops[to], steady(t, f.Sites[from].Host, f.addr(to), 100))
+			for range 10 { // enough flows to take every path
+				stops[to] = append(stops[to], steady(t, f.Sites[from].Host, f.addr(to), 20))
+			}
 		}
 	}
 	f.command("sleep")
@@ -80,11 +87,11 @@ func TestSleepingAndWakingDropNothing(t *testing.T) {
 		t.Error("the weights did not return")
 	}
 	for to, sink := range sinks {
-		// About one run in five misses a single packet that no router counts as
-		// dropped. A loop would show in the counters below.
-		sent := int64(stops[to][0]() + stops[to][1]() + stops[to][2]())
-		eventually(t, func() error { return expect(sink.count.Load() >= sent-2, "%d of %d arrived", sink.count.Load(), sent) })
-		t.Logf("%d of %d arrived", sink.count.Load(), sent)
+		sent := 0
+		for _, stop := range stops[to] {
+			sent += stop()
+		}
+		sink.await(t, sent)
 		for reason, n := range f.routers[to].counters().Drops {
 			if n > 0 {
 				t.Errorf("router %d dropped %d packets as %s", to+1, n, reason)

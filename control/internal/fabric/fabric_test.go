@@ -1,6 +1,7 @@
 package fabric
 
 import (
+	"bytes"
 	"encoding/hex"
 	"math/rand/v2"
 	"net/netip"
@@ -16,6 +17,11 @@ import (
 func TestWireFormats(t *testing.T) {
 	demand, capacities := Demand{true, 1, 2e9, 1}, []Capacity{{0xc6120101, 1e10}}
 	energy := Energy{Willing: true, PowersDown: true, Policy: Policy{1, true, 500000}, Plan: 7, Links: []EnergyLink{{Data: 1, Neighbor: 2, NeighborData: 3, Cost: 10, State: Asleep}}}
+	confirming := energy
+	confirming.Confirms, confirming.InUse = true, 9
+	if got := confirming.Encode(); !bytes.Equal(got, append(energy.Encode(), 0, 0, 0, 0, 0, 0, 0, 9)) || !reflect.DeepEqual(*decodeEnergy(got), confirming) {
+		t.Errorf("got %x, which reads as %+v", got, decodeEnergy(got))
+	}
 	for want, got := range map[string][]byte{
 		"0101010000000000773594000000000000000001":                         demand.Encode(),
 		"01000000c612010100000002540be400":                                 EncodeCapacities(capacities),
@@ -51,6 +57,32 @@ func area(rng *rand.Rand, n int) ospf.Snapshot {
 		}
 	}
 	return s
+}
+
+func TestCostsAreConfirmedByAllWhoCan(t *testing.T) {
+	s := area(rand.New(rand.NewPCG(1, 1)), 4)
+	old := Build(s).Costs()
+	s.Routers[2].Links[0].Cost++
+	costs := Build(s).Costs()
+	for name, c := range map[string]struct {
+		last              *Energy
+		confirmed, silent bool
+	}{
+		"all":            {&Energy{Confirms: true, InUse: costs}, true, false},
+		"one lags":       {&Energy{Confirms: true, InUse: old}, false, false},
+		"one is busy":    {&Energy{Confirms: true}, false, false},
+		"one never does": {&Energy{}, true, true},
+		"one has no LSA": {nil, true, true},
+	} {
+		m := Build(s)
+		for i := range m.Nodes {
+			m.Nodes[i].Energy = &Energy{Confirms: true, InUse: costs}
+		}
+		m.Nodes[3].Energy = c.last
+		if confirmed, silent := m.Confirmed(); confirmed != c.confirmed || silent != c.silent {
+			t.Errorf("%s: confirmed %v, silent %v", name, confirmed, silent)
+		}
+	}
 }
 
 func FuzzOpaques(f *testing.F) {

@@ -60,6 +60,10 @@ type Energy struct {
 	// Plan is a digest of the set of links that the router wants asleep.
 	Plan  uint64
 	Links []EnergyLink
+	// Confirms means that the router sends InUse: the Costs of the model that it
+	// forwards by, or 0 while that is changing or of no interest.
+	Confirms bool
+	InUse    uint64
 }
 
 // Policy is the settings that decide which links sleep.
@@ -145,9 +149,14 @@ func decodeCapacities(data []byte) map[ospf.ID]uint64 {
 
 // Encode returns the body of the LSA.
 func (e Energy) Encode() []byte {
-	return encode(energyWire{
+	data := encode(energyWire{
 		Version: version, Flags: flags(e.Willing, e.Overloaded, e.Policy.KeepRedundancy, e.PowersDown), Method: e.Policy.Method, LoadPPM: e.Policy.LoadPPM, Plan: e.Plan,
 	}, e.Links)
+	if e.Confirms {
+		// It is shorter than an entry, so a reader that does not know it skips it.
+		data = binary.BigEndian.AppendUint64(data, e.InUse)
+	}
+	return data
 }
 
 func decodeEnergy(data []byte) *Energy {
@@ -158,5 +167,12 @@ func decodeEnergy(data []byte) *Energy {
 	for i := range links {
 		links[i].State = min(links[i].State, Asleep)
 	}
-	return &Energy{w.Flags&1 != 0, w.Flags&2 != 0, w.Flags&8 != 0, Policy{w.Method, w.Flags&4 != 0, min(w.LoadPPM, 1e6)}, w.Plan, links}
+	e := &Energy{
+		Willing: w.Flags&1 != 0, Overloaded: w.Flags&2 != 0, PowersDown: w.Flags&8 != 0,
+		Policy: Policy{w.Method, w.Flags&4 != 0, min(w.LoadPPM, 1e6)}, Plan: w.Plan, Links: links,
+	}
+	if rest := data[binary.Size(w)+binary.Size(links):]; len(rest) >= 8 {
+		e.Confirms, e.InUse = true, binary.BigEndian.Uint64(rest)
+	}
+	return e
 }

@@ -92,6 +92,9 @@ func (g GlobalConfig) lsaInterval() time.Duration { return g.LSAInterval.Or(safe
 func (s SPFConfig) hold() time.Duration    { return s.Hold.Or(50 * time.Millisecond) }
 func (s SPFConfig) maxHold() time.Duration { return s.MaxHold.Or(max(s.hold(), 2*time.Second)) }
 
+// Longest returns how long the calculation may lag a change.
+func (s SPFConfig) Longest() time.Duration { return max(s.Delay.Duration, s.maxHold()) }
+
 func (s StubRouterConfig) startup() time.Duration {
 	return valueOr(s.OnStartup, units.Of(5*time.Second)).Duration
 }

@@ -59,6 +59,9 @@ func (r *Router) scheduleSPF() {
 	}
 }
 
+// Calculated reports whether the routes follow the database as it is now.
+func (r *Router) Calculated() bool { return r.spfAt == never }
+
 func (r *Router) runSPF() {
 	r.spfAt = never
 	if r.phase >= flushing {

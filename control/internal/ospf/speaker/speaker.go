@@ -56,6 +56,8 @@ type Speaker struct {
 	// What the callbacks have yet to hear.
 	routes map[netip.Prefix]ospf.Route
 	areas  map[ospf.ID]bool
+	// installing is set while OnRoutes runs.
+	installing bool
 }
 
 // New checks the configuration. Nothing is opened or sent before Run.
@@ -194,15 +196,26 @@ func (s *Speaker) matchSockets(now time.Time) {
 	}
 }
 
+// Settled reports whether OnRoutes has had the routes of the database as it is now.
+func (s *Speaker) Settled() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.Calculated() && len(s.routes) == 0 && !s.installing
+}
+
 func (s *Speaker) runCallbacks() {
 	for range s.notify {
 		s.mu.Lock()
 		routes, areas := s.routes, s.areas
 		s.routes, s.areas = map[netip.Prefix]ospf.Route{}, map[ospf.ID]bool{}
+		s.installing = len(routes) > 0
 		s.mu.Unlock()
 		if len(routes) > 0 && s.options.OnRoutes != nil {
 			s.options.OnRoutes(slices.SortedFunc(maps.Values(routes), func(a, b ospf.Route) int { return a.Prefix.Compare(b.Prefix) }))
 		}
+		s.mu.Lock()
+		s.installing = false
+		s.mu.Unlock()
 		if s.options.OnArea != nil {
 			for _, id := range slices.Sorted(maps.Keys(areas)) {
 				s.options.OnArea(id)
