@@ -90,6 +90,17 @@ func (p *Program) SetSocket(queue, fd int) error {
 	return nil
 }
 
+// Replace swaps the program, between two packets, for one that load builds on
+// its maps. Rules and sockets carry over.
+func (p *Program) Replace(load func(maps map[string]*ebpf.Map) (*ebpf.Program, error)) error {
+	program, err := load(p.objects.Maps)
+	if err != nil {
+		return err
+	}
+	defer program.Close() // the link holds it
+	return p.link.Update(program)
+}
+
 // Close detaches the program.
 func (p *Program) Close() {
 	_ = p.link.Close()

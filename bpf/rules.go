@@ -22,7 +22,7 @@ type Rules struct {
 	Tunnel netip.Addr
 }
 
-// These mirror steer.c.
+// These mirror steer.h.
 const (
 	routed uint32 = iota
 	local

@@ -137,6 +137,7 @@ func (p *ports) hostChanged(host *kernel.Host) {
 	r.publish(func(s *dataplane.State) {
 		s.Ports, s.Local, s.Beyond = list, host.Local, beyond
 		s.RouterID, s.ICMPRate, s.SourceRoutes = c.RouterID, c.Dataplane.ICMPRate, c.Dataplane.SourceRoutes
+		s.Shortcut = c.Dataplane.Shortcut
 	})
 	r.rib.SetLinks(links)
 	if !reflect.DeepEqual(connected, p.connected) {
@@ -182,10 +183,11 @@ func (p *ports) serve(mux *apiMux) {
 func (p *ports) collect(m *metrics) {
 	for _, port := range p.router.interfaces() {
 		m.gauge("port_up", "Whether the port has carrier and is served by workers.", boolean(port.State == "up" && port.Open), "interface", port.Name)
-		m.counter("port_received_packets", "Packets that workers received.", port.RxPackets, "interface", port.Name)
-		m.counter("port_received_bytes", "Bytes that workers received.", port.RxBytes, "interface", port.Name)
-		m.counter("port_sent_packets", "Packets that workers sent.", port.TxPackets, "interface", port.Name)
-		m.counter("port_sent_bytes", "Bytes that workers sent.", port.TxBytes, "interface", port.Name)
+		m.counter("port_received_packets", "Packets received for forwarding.", port.RxPackets, "interface", port.Name)
+		m.counter("port_received_bytes", "Bytes received for forwarding.", port.RxBytes, "interface", port.Name)
+		m.counter("port_sent_packets", "Packets that Carom sent.", port.TxPackets, "interface", port.Name)
+		m.counter("port_sent_bytes", "Bytes that Carom sent.", port.TxBytes, "interface", port.Name)
+		m.gauge("port_shortcut", "Whether XDP forwards the port's ordinary packets itself.", boolean(port.Shortcut), "interface", port.Name)
 		for i, q := range port.Queues {
 			labels := []string{"interface", port.Name, "queue", fmt.Sprint(i)}
 			m.counter("queue_received_packets", "Packets received from a queue.", q.RxPackets, labels...)

@@ -190,7 +190,7 @@ func (r *router) build(c *config.Config) (err error) {
 		cpus = cpupin.Allowed()[len(cpupin.Allowed())-1:]
 	}
 	r.plane, err = dataplane.New(dataplane.Options{
-		Mode: c.Dataplane.Mode, CPUs: cpus, Readers: &r.readers, Log: r.log, Resolve: r.neighbors.request,
+		Mode: c.Dataplane.Mode, CPUs: cpus, OwnsCPUs: len(c.Dataplane.CPUs) > 0, Readers: &r.readers, Log: r.log, Resolve: r.neighbors.request,
 		Punt: func(ifindex int, packet []byte) bool {
 			f := r.punt.Load()
 			return f != nil && (*f)(ifindex, packet)

@@ -57,6 +57,7 @@ const (
 	eventDecapsulated
 	eventBalanceFallback
 	eventErrorRelayed
+	eventShortcut
 	events
 )
 
@@ -64,6 +65,7 @@ var eventNames = [events]string{
 	eventICMPSent: "icmp_sent", eventICMPSuppressed: "icmp_suppressed", eventFragmented: "fragmented",
 	eventChecksumFinished: "checksum_finished", eventPunted: "punted", eventEncapsulated: "encapsulated",
 	eventDecapsulated: "decapsulated", eventBalanceFallback: "balance_fallback", eventErrorRelayed: "tunnel_error_relayed",
+	eventShortcut: "shortcut",
 }
 
 // counter has one writer and any readers.
@@ -87,11 +89,11 @@ type workerCounters struct {
 	ports                             [maxPorts]traffic
 }
 
-// Counters are totals since the start. Each packet that reached a worker is
-// forwarded, dropped, held, or consumed as a "punted" or
-// "tunnel_error_relayed" event.
+// Counters are totals since the start. Each packet received is forwarded,
+// dropped, held, or consumed as a "punted" or "tunnel_error_relayed" event.
 type Counters struct {
-	// Received counts the packets that reached a worker.
+	// Received counts the packets that reached a worker, and those that took
+	// the shortcut, which are also "shortcut" events.
 	Received  uint64 `json:"received"`
 	Forwarded uint64 `json:"forwarded"`
 	// Held is how many packets wait for a neighbour now.

@@ -22,6 +22,9 @@ type Loopback struct {
 	batch   [batchSize]desc
 }
 
+// loopbackSalt is fixed, so that runs repeat.
+const loopbackSalt = 0x243f6a8885a308d3
+
 // NewLoopback returns a pipeline with so many frames of 2,048 bytes. worker is
 // its number for the Translator.
 func NewLoopback(state *State, readers *fib.Readers, worker, frames int) (*Loopback, error) {
@@ -30,7 +33,7 @@ func NewLoopback(state *State, readers *fib.Readers, worker, frames int) (*Loopb
 		return nil, err
 	}
 	hooks := &Options{Resolve: func(NextHop) {}, Punt: func(int, []byte) bool { return false }, Seen: func(_, _ netip.Addr) {}}
-	l := &Loopback{p: newPipeline(worker, 0x243f6a8885a308d3, hooks), reader: readers.NewReader(), bounces: fabricStats{workers: worker + 1}}
+	l := &Loopback{p: newPipeline(worker, loopbackSalt, hooks), reader: readers.NewReader(), bounces: fabricStats{workers: worker + 1}}
 	l.p.frames = frameCache{framePool: pool, free: make([]uint64, 0, frames)}
 	l.Publish(state)
 	return l, nil

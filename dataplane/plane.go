@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"carom/fib"
+	"carom/internal/netdev"
 )
 
 // Mode is the way in which packets reach the workers.
@@ -30,6 +31,9 @@ type Options struct {
 	Mode Mode
 	// CPUs has one entry for each worker.
 	CPUs []int
+	// OwnsCPUs means that they are set aside for forwarding, so that the
+	// shortcut's work on veth is moved there too.
+	OwnsCPUs bool
 	// Readers must be those of every table that is published.
 	Readers *fib.Readers
 	Log     *slog.Logger
@@ -59,6 +63,10 @@ type Plane struct {
 	options Options
 	workers []*worker
 	current atomic.Pointer[snapshot]
+	// shortcut has a lock of its own, which is taken after the others.
+	shortcut shortcutState
+	// unwatch ends the watch on the interfaces' XDP features.
+	unwatch func()
 
 	mu      sync.Mutex // guards the next three
 	slots   map[string]uint8
@@ -82,6 +90,7 @@ func New(options Options) (*Plane, error) {
 	// the process its share, and let a preempted worker resume at once.
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), runtime.NumCPU()+len(options.CPUs)+1))
 	salt := rand.Uint64()
+	p.shortcut.salt, p.shortcut.snapshot = salt, p.current.Load()
 	for i, cpu := range options.CPUs {
 		w := &worker{pipeline: newPipeline(i, salt, &p.options), cpu: cpu, reader: options.Readers.NewReader(), state: &p.current}
 		if err := w.start(); err != nil {
@@ -94,9 +103,39 @@ func New(options Options) (*Plane, error) {
 	if options.Mode == NFQueue {
 		p.engine = newQueueEngine(p.workers, options.Log)
 	} else {
-		p.engine = newXDPEngine(p.workers, options.Log)
+		e := &xdpEngine{workers: p.workers, log: options.Log, errors: portErrors{log: options.Log}, shortcut: &p.shortcut, ownsCPUs: options.OwnsCPUs}
+		p.engine = e
+		p.watchTargets(e)
 	}
 	return p, nil
+}
+
+// watchTargets keeps the shortcut to the interfaces that can take its frames.
+func (p *Plane) watchTargets(e *xdpEngine) {
+	changed := make(chan struct{}, 1)
+	stop, err := netdev.WatchXDPTargets(func(targets map[int]bool) {
+		p.shortcut.setTargets(targets) // at once, whereas the rest waits for ioMu
+		select {
+		case changed <- struct{}{}:
+		default:
+		}
+	})
+	if e.shortcutErr = err; err != nil {
+		return
+	}
+	var syncing sync.WaitGroup
+	syncing.Go(func() {
+		for range changed {
+			p.ioMu.Lock()
+			e.syncShortcut()
+			p.ioMu.Unlock()
+		}
+	})
+	p.unwatch = sync.OnceFunc(func() {
+		stop()
+		close(changed)
+		syncing.Wait()
+	})
 }
 
 // Publish makes a State current. When it returns, no worker uses an older one,
@@ -112,6 +151,7 @@ func (p *Plane) Publish(state *State) error {
 	s := compile(state, p.slots)
 	p.bounces.attach(s.fabric)
 	p.current.Store(s)
+	p.shortcut.change(func() { p.shortcut.snapshot = s })
 	for _, w := range p.workers {
 		w.wake() // to send the packets that it holds
 	}
@@ -169,7 +209,8 @@ func (p *Plane) Activate() error {
 	return p.SyncPorts()
 }
 
-// AddTap starts a tap, and returns the function that ends it.
+// AddTap starts a tap, and returns the function that ends it. Meanwhile no
+// packet takes the shortcut.
 func (p *Plane) AddTap(t *Tap) (remove func()) {
 	change := func(edit func([]*Tap) []*Tap) {
 		p.ioMu.Lock()
@@ -178,6 +219,7 @@ func (p *Plane) AddTap(t *Tap) (remove func()) {
 		for _, w := range p.workers {
 			w.do(func() { w.taps = p.taps })
 		}
+		p.shortcut.change(func() { p.shortcut.paused = len(p.taps) > 0 })
 	}
 	change(func(taps []*Tap) []*Tap { return append(taps, t) })
 	return func() {
@@ -196,11 +238,15 @@ func (p *Plane) Ping() {
 
 // Close gives the ports back to Linux as they were, and stops the workers.
 func (p *Plane) Close() {
+	if p.unwatch != nil {
+		p.unwatch()
+	}
 	p.ioMu.Lock()
 	defer p.ioMu.Unlock()
 	if p.engine != nil {
 		p.engine.close()
 	}
+	p.shortcut.close()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, w := range p.workers {

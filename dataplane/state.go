@@ -24,6 +24,8 @@ type State struct {
 	SourceRoutes bool
 	// ICMPRate bounds the ICMP errors that each worker sends in a second.
 	ICMPRate int
+	// Shortcut lets XDP forward ordinary packets itself where AF_XDP would copy them.
+	Shortcut bool
 	// Fabric is nil unless the router takes part in two-phase balancing.
 	Fabric *Fabric
 	// Translator is nil unless the router has services.

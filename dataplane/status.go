@@ -12,6 +12,8 @@ type PortStatus struct {
 	Mode     string `json:"mode,omitempty"`
 	ZeroCopy bool   `json:"zero_copy"`
 	BusyPoll bool   `json:"busy_poll"`
+	// Shortcut reports whether XDP forwards the port's ordinary packets itself.
+	Shortcut bool `json:"shortcut"`
 	// Notes explain each fallback from the fastest mode.
 	Notes  []string      `json:"notes,omitempty"`
 	Queues []QueueStatus `json:"queues,omitempty"`
@@ -25,7 +27,7 @@ type QueueStatus struct {
 	Overruns  uint64 `json:"overruns"`
 }
 
-// PortCounters count what the workers received and sent on a port.
+// PortCounters count what was received and sent on a port, apart from Linux's own traffic.
 type PortCounters struct {
 	RxPackets uint64 `json:"rx_packets"`
 	RxBytes   uint64 `json:"rx_bytes"`
@@ -34,6 +36,8 @@ type PortCounters struct {
 }
 
 func (p *Plane) slotCounters(slot uint8) (c PortCounters) {
+	t := p.shortcut.tally(slot)
+	c = PortCounters{t.Received.Packets, t.Received.Bytes, t.Sent.Packets, t.Sent.Bytes}
 	for _, w := range p.workers {
 		t := &w.counters.ports[slot]
 		c.RxPackets += t.rxPackets.load()
@@ -71,6 +75,7 @@ func (p *Plane) Counters() Counters {
 	for _, w := range p.workers {
 		c.include(w.cpu, w.counters)
 	}
+	p.shortcut.count(&c)
 	c.Drops[reasonNames[dropRxOverrun]] += p.engine.overruns()
 	return c
 }
@@ -93,6 +98,7 @@ func (p *Plane) Bounces() map[netip.Addr]uint64 {
 // to keep them fresh.
 func (p *Plane) UsedNeighbors() (used []NextHop) {
 	s := p.current.Load()
+	used = p.shortcut.usedHosts()
 	for i := range s.hosts {
 		if h := &s.hosts[i]; h.mtu != 0 && h.used.Swap(false) {
 			used = append(used, NextHop{s.ports[h.slot].Index, h.addr.Addr().Unmap()})

@@ -36,6 +36,11 @@ type xdpEngine struct {
 	dealt int
 	// closedOverruns are those of sockets that are gone.
 	closedOverruns uint64
+
+	shortcut *shortcutState
+	// shortcutErr is why this kernel cannot run it.
+	shortcutErr error
+	ownsCPUs    bool
 }
 
 type xdpPort struct {
@@ -51,10 +56,8 @@ type xdpPort struct {
 	rxQueues, txQueues int
 	queues             []*xdpQueue
 	steering           bool
-}
-
-func newXDPEngine(workers []*worker, log *slog.Logger) *xdpEngine {
-	return &xdpEngine{workers: workers, log: log, errors: portErrors{log: log}}
+	announced          bool // in the log
+	shortcut           portShortcut
 }
 
 func (e *xdpEngine) sync(s *snapshot, active bool) {
@@ -81,6 +84,16 @@ func (e *xdpEngine) sync(s *snapshot, active bool) {
 		}
 	}
 	e.errors.update(s, &failed)
+	e.syncShortcut()
+	for _, p := range e.ports {
+		if p != nil && p.steering && !p.announced {
+			var status PortStatus
+			e.status(p.slot, &status)
+			e.log.Info("port open", "interface", p.name, "mode", status.Mode, "zero_copy", status.ZeroCopy, "shortcut", status.Shortcut,
+				"queues", len(p.queues), "notes", strings.Join(status.Notes, "; "))
+			p.announced = true
+		}
+	}
 }
 
 func attachPort(want *port) (*xdpPort, error) {
@@ -91,7 +104,7 @@ func attachPort(want *port) (*xdpPort, error) {
 	if want.NoLinkLayer {
 		return nil, fmt.Errorf("it is not an Ethernet interface%s", advice)
 	}
-	p := &xdpPort{name: want.Name, index: want.Index, slot: want.slot}
+	p := &xdpPort{name: want.Name, index: want.Index, slot: want.slot, shortcut: portShortcut{whyNot: "the port is not in service yet"}}
 	var err error
 	if p.device, err = netdev.Open(want.Name); err != nil {
 		return nil, err
@@ -191,10 +204,7 @@ func (e *xdpEngine) serve(p *xdpPort, s *snapshot, active bool) error {
 				return err
 			}
 		}
-		p.steering = true
-		var status PortStatus
-		e.status(p.slot, &status)
-		e.log.Info("port open", "interface", p.name, "mode", status.Mode, "zero_copy", status.ZeroCopy, "queues", len(p.queues), "notes", strings.Join(status.Notes, "; "))
+		p.steering, p.announced = true, false
 	}
 	return nil
 }
@@ -219,7 +229,7 @@ func (e *xdpEngine) bind(p *xdpPort) error {
 	if err != nil {
 		return err
 	}
-	_ = p.device.DeferInterrupts() // it only adds speed: through busy polling, or else through larger batches
+	p.shortcut.tuned = false // the queues are dealt anew
 	for e.lastID++; e.lastID == 0 || slices.ContainsFunc(e.ports[:], func(o *xdpPort) bool { return o != nil && o.id == e.lastID }); {
 		e.lastID++
 	}
@@ -288,6 +298,7 @@ func (e *xdpEngine) closePort(p *xdpPort) {
 	if p.steering {
 		e.log.Info("port closed", "interface", p.name)
 	}
+	e.leaveShortcut(p)
 	// Detaching first makes a zero-copy driver let go of the frames.
 	p.program.Close()
 	e.unbind(p)
@@ -311,6 +322,7 @@ func (e *xdpEngine) status(slot uint8, status *PortStatus) {
 	if !status.BusyPoll {
 		status.Notes = append(status.Notes, "no busy polling: the kernel offers none for this queue")
 	}
+	p.shortcut.describe(status)
 	for _, q := range p.queues {
 		status.Queues = append(status.Queues, QueueStatus{q.worker, q.received.load(), q.Dropped()})
 	}

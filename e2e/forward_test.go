@@ -15,7 +15,7 @@ import (
 var far = []string{"198.18.2.2", "2001:db8:2::2"}
 
 func TestHostsTalk(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		a, b := s.hosts[1], s.hosts[2]
 		if _, err := ping(t, a, far[0]); err == nil {
@@ -40,7 +40,8 @@ func TestHostsTalk(t *testing.T) {
 		if mode == dataplane.XDP && (port.Mode != "native" || port.ZeroCopy || !strings.Contains(r.cli("show", "interfaces"), "no zero-copy")) {
 			t.Errorf("port: %+v", port)
 		}
-		if c := show[dataplane.Counters](r, "show", "counters"); c.Forwarded < 20000 || c.Drops["ttl_expired"] == 0 {
+		if c := show[dataplane.Counters](r, "show", "counters"); c.Forwarded < 20000 || c.Drops["ttl_expired"] == 0 ||
+			(mode == viaShortcut) != (c.Events["shortcut"] > c.Forwarded*9/10) {
 			t.Errorf("counters: %+v", c)
 		}
 		if neighbors := r.cli("show", "neighbors"); !strings.Contains(neighbors, far[1]) {
@@ -51,7 +52,7 @@ func TestHostsTalk(t *testing.T) {
 }
 
 func TestErrorsReachTheSender(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newStar(t, lab.End{}, lab.End{MTU: 1300})
 		a, b := s.hosts[1], s.hosts[2]
 		r := s.start(mode, "")
@@ -90,7 +91,7 @@ func TestErrorsReachTheSender(t *testing.T) {
 
 // Every flow, and every fragment of a datagram, must keep to one path.
 func TestECMP(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newStar(t, lab.End{}, lab.End{}, lab.End{})
 		var sinks []*sink
 		for _, host := range s.hosts[2:] {
@@ -136,7 +137,7 @@ via = ["2001:db8:2::2", "2001:db8:3::2"]`)
 }
 
 func TestEveryQueueAndWorker(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newStar(t, lab.End{Queues: 4}, lab.End{Queues: 1}, lab.End{Queues: 3})
 		r := s.start(mode, "dataplane.cpus = [0, 1]")
 		sinks, want := []*sink{nil, newSink(t, s.hosts[1]), newSink(t, s.hosts[2]), newSink(t, s.hosts[3])}, make([]int, 4)
@@ -168,7 +169,7 @@ func TestEveryQueueAndWorker(t *testing.T) {
 }
 
 func TestBurstThenSilence(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		s.start(mode, "")
 		got := newSink(t, s.hosts[2])

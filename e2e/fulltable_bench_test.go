@@ -54,7 +54,7 @@ func BenchmarkStart(b *testing.B) {
 func BenchmarkCollection(b *testing.B) {
 	rig := fullTableRig(b)
 	r := startRouter(b, rig.Router, rig.Config(""))
-	check(b, rig.PinXDP())
+	check(b, rig.Place(b.Context(), r.Router))
 	load := gen.Load{Destinations: forward.Destinations(rig.Table, "ipv4"), Sizes: []int{64}, Duration: time.Second}
 	time.Sleep(time.Second)
 	overload, err := rig.Send(b.Context(), load)

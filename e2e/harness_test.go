@@ -155,8 +155,21 @@ func wantError(t testing.TB, err error, parts ...string) {
 
 // eachMode runs a test in both dataplane modes, in parallel.
 func eachMode(t *testing.T, test func(t *testing.T, mode dataplane.Mode)) {
+	inModes(t, test, dataplane.XDP, dataplane.NFQueue)
+}
+
+// viaShortcut stands, on a star, for XDP mode among hosts that let the router
+// take the shortcut.
+const viaShortcut dataplane.Mode = "shortcut"
+
+// eachPath is eachMode with viaShortcut too.
+func eachPath(t *testing.T, test func(t *testing.T, mode dataplane.Mode)) {
+	inModes(t, test, dataplane.XDP, viaShortcut, dataplane.NFQueue)
+}
+
+func inModes(t *testing.T, test func(t *testing.T, mode dataplane.Mode), modes ...dataplane.Mode) {
 	t.Parallel()
-	for _, mode := range []dataplane.Mode{dataplane.XDP, dataplane.NFQueue} {
+	for _, mode := range modes {
 		t.Run(string(mode), func(t *testing.T) {
 			t.Parallel()
 			test(t, mode)
@@ -172,6 +185,8 @@ type star struct {
 	t     testing.TB
 	r     *lab.Node
 	hosts []*lab.Node // [0] is unused
+	// allGRO means that every host has GRO on.
+	allGRO bool
 }
 
 // newStar builds a star. Each End gives the queues and MTU of one link.
@@ -200,10 +215,25 @@ func (s *star) connect(n int, link lab.End) {
 	check(s.t, lab.Connect(near, far))
 	check(s.t, errors.Join(
 		s.hosts[n].AddRoute("0.0.0.0/0", fmt.Sprintf("198.18.%d.1", n)), s.hosts[n].AddRoute("::/0", fmt.Sprintf("2001:db8:%d::1", n))))
+	if s.allGRO {
+		s.setGRO(n, "on")
+	}
+}
+
+// setGRO decides whether a host's veth takes frames from XDP.
+func (s *star) setGRO(host int, state string) {
+	s.t.Helper()
+	labtest.Run(s.t, s.hosts[host], "ethtool", "-K", "eth0", "gro", state)
 }
 
 // config returns a configuration with all the star's ports, and then more.
 func (s *star) config(mode dataplane.Mode, more string) string {
+	if mode == viaShortcut {
+		for n := 1; n < len(s.hosts) && !s.allGRO; n++ {
+			s.setGRO(n, "on")
+		}
+		mode, s.allGRO = dataplane.XDP, true
+	}
 	text := fmt.Sprintf("dataplane.mode = %q\n%s\n", mode, more)
 	for n := 1; n < len(s.hosts); n++ {
 		text += fmt.Sprintf("[[interface]]\nname = \"p%d\"\n", n)
@@ -213,7 +243,11 @@ func (s *star) config(mode dataplane.Mode, more string) string {
 
 func (s *star) start(mode dataplane.Mode, more string) *router {
 	s.t.Helper()
-	return startRouter(s.t, s.r, s.config(mode, more))
+	r := startRouter(s.t, s.r, s.config(mode, more))
+	if mode == viaShortcut {
+		r.awaitShortcut(true, "")
+	}
+	return r
 }
 
 // ip runs an ip command in a node.

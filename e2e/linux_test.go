@@ -119,7 +119,7 @@ func outcomes(t *testing.T, s *star, packets map[string][]byte) map[string]strin
 		mark := []byte("end of " + name)
 		in.send(gateway, packet)
 		for range 2 { // the first may overtake a packet of the other family
-			in.send(gateway, udp4(from4, to4, nil, mark, nil))
+			in.send(gateway, udp4(from4, to4, []byte{1, 1, 1, 1}, mark, nil)) // options keep it off the shortcut
 			for _, ip := range out.receiveUntil(mark) {
 				results[name] += fmt.Sprintf("forwarded %x\n", ip)
 			}
@@ -151,7 +151,7 @@ func TestOddPacketsFareAsInLinux(t *testing.T) {
 		check(t, linux.r.Sysctl("net/"+key, value))
 	}
 	want := outcomes(t, linux, oddPackets())
-	for _, mode := range []dataplane.Mode{dataplane.XDP, dataplane.NFQueue} {
+	for _, mode := range []dataplane.Mode{dataplane.XDP, viaShortcut, dataplane.NFQueue} {
 		s := build()
 		s.start(mode, "dataplane.icmp_rate = 1000000")
 		got := outcomes(t, s, oddPackets())
@@ -160,7 +160,7 @@ func TestOddPacketsFareAsInLinux(t *testing.T) {
 			switch {
 			case mayDiffer && !strings.Contains(string(manual), "| "+title+" |"):
 				t.Errorf("%q is not in the manual", title)
-			case mayDiffer && mode == dataplane.XDP && got[name] == want[name]:
+			case mayDiffer && mode != dataplane.NFQueue && got[name] == want[name]:
 				t.Errorf("%q is documented as a difference, but is none: %s", title, got[name])
 			case !mayDiffer && got[name] != want[name]:
 				t.Errorf("%s, %s:\nCarom: %.300s\nLinux: %.300s", mode, name, got[name], want[name])
@@ -171,7 +171,7 @@ func TestOddPacketsFareAsInLinux(t *testing.T) {
 
 // A bridge takes a tag out of the frame and hands it on beside it, as a NIC does.
 func TestTaggedFramesAreNotRouted(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		a, outside := s.hosts[1], mustNode(t, s.Lab, "outside")
 		check(t, lab.Connect(lab.End{Node: a, Name: "trunk"}, lab.End{Node: outside, Name: "eth0"}))

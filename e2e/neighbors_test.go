@@ -11,7 +11,7 @@ import (
 )
 
 func TestScanOfAbsentHosts(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		check(t, s.r.AddAddr("p2", "198.19.0.1/21"), s.hosts[2].AddAddr("eth0", "198.19.7.7/21"))
 		r, got, conn := s.start(mode, ""), newSink(t, s.hosts[2]), udpSocket(t, s.hosts[1], 0)
@@ -39,7 +39,7 @@ func TestScanOfAbsentHosts(t *testing.T) {
 }
 
 func TestGatewayComesAndGoes(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		a, b := s.hosts[1], s.hosts[2]
 		for key, value := range map[string]string{"base_reachable_time_ms": "500", "delay_first_probe_time": "1", "retrans_time_ms": "100"} {
@@ -89,7 +89,7 @@ func TestGatewayComesAndGoes(t *testing.T) {
 
 // Traffic for a subnet on another interface is Linux's, and must not follow our default route.
 func TestOtherInterfacesAreLeftToLinux(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newStar(t, lab.End{}, lab.End{}, lab.End{})
 		config := s.config(mode, "[[route]]\nprefix = \"0.0.0.0/0\"\nvia = [\"198.18.2.2\"]\n[[route]]\nprefix = \"198.19.0.0/16\"\nvia = [\"198.18.3.2\"]")
 		labtest.Run(t, s.r, "nft", "add table inet mine; add chain inet mine through { type filter hook forward priority 0; policy drop; }")

@@ -26,11 +26,14 @@ import (
 const behindHost2 = "[[route]]\nprefix = \"198.19.0.0/16\"\nvia = [\"198.18.2.2\"]\n"
 
 func TestSwappingEveryFIBLosesNothing(t *testing.T) {
-	t.Parallel()
+	inModes(t, swapEveryFIB, dataplane.XDP, viaShortcut)
+}
+
+func swapEveryFIB(t *testing.T, mode dataplane.Mode) {
 	s, table := newLine(t), tablegen.Generate(1, 40_000, 10_000)
 	check(t, s.hosts[2].OwnEverything(), tablegen.Write(s.Dir+"/table.txt", table))
 	config := func(algorithm string) string {
-		return s.config(dataplane.XDP, fmt.Sprintf("dataplane.fib = %q\n[[route_file]]\npath = \"table.txt\"\nvia = [%q, %q]", algorithm, far[0], far[1]))
+		return s.config(mode, fmt.Sprintf("dataplane.fib = %q\n[[route_file]]\npath = \"table.txt\"\nvia = [%q, %q]", algorithm, far[0], far[1]))
 	}
 	r, got := startRouter(t, s.r, config("direct")), newSink(t, s.hosts[2])
 	v4, v6 := steady(t, s.hosts[1], table[0].Addr().Next().String(), 500), steady(t, s.hosts[1], table[len(table)-1].Addr().Next().String(), 500)
@@ -40,6 +43,7 @@ func TestSwappingEveryFIBLosesNothing(t *testing.T) {
 			t.Errorf("%+v", f)
 		}
 		r.cli("route", "verify")
+		r.awaitShortcut(mode == viaShortcut && algorithm == "direct", "")
 		before := got.count.Load()
 		eventually(t, func() error { return expect(got.count.Load() > before+100, "%s forwards nothing", algorithm) })
 	}
@@ -78,7 +82,7 @@ func settings(t *testing.T, n *lab.Node) string {
 		device, err := netdev.Open("p1")
 		if err == nil {
 			defer device.Close()
-			for _, attribute := range []string{"gro_flush_timeout", "napi_defer_hard_irqs"} {
+			for _, attribute := range []string{"gro_flush_timeout", "napi_defer_hard_irqs", "threaded"} {
 				value, _ := device.Get(attribute)
 				all += value + "\n"
 			}
@@ -89,7 +93,7 @@ func settings(t *testing.T, n *lab.Node) string {
 }
 
 func TestKillsFailOpenAndStopsLeaveNoTrace(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		check(t, s.hosts[2].AddAddr("lo", "198.19.0.1/32"), s.r.Sysctl("net/ipv4/ip_forward", "1"))
 		labtest.Run(t, s.r, "iptables", "-A", "INPUT", "-p", "tcp", "--dport", "23", "-j", "DROP")
@@ -145,7 +149,7 @@ func (r *router) background(args ...string) (wait func() []byte) {
 }
 
 func TestObserving(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		r := s.start(mode, "metrics.listen = \"127.0.0.1:9464\"\nlog.format = \"json\"\n"+behindHost2)
 		reaches(t, s.hosts[1], far[0])

@@ -71,7 +71,7 @@ func TestRefusalsNameTheCause(t *testing.T) {
 
 // The router must work with just the capabilities that its systemd unit grants.
 func TestUnitsCapabilitiesSuffice(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		unit, err := os.ReadFile("../packaging/carom.service")
 		check(t, err)
 		_, granted, _ := strings.Cut(string(unit), "CapabilityBoundingSet=")
@@ -84,7 +84,7 @@ func TestUnitsCapabilitiesSuffice(t *testing.T) {
 		started := lab.Router{Process: process, API: api.Client(s.Dir + "/c.sock")}
 		check(t, started.AwaitReady(t.Context()))
 		transfer(t, s.hosts[1], s.hosts[2], far[0], 1<<20)
-		if log := started.Output(); strings.Contains(log, "VLAN") || strings.Contains(log, "ERROR") {
+		if log := started.Output(); (mode == viaShortcut) != strings.Contains(log, "shortcut=true") || strings.Contains(log, "VLAN") || strings.Contains(log, "ERROR") {
 			t.Error(log)
 		}
 	})
@@ -173,9 +173,12 @@ func TestFiftyRestarts(t *testing.T) {
 }
 
 func TestFiftyPortChangesSpareTheOthers(t *testing.T) {
-	t.Parallel()
+	inModes(t, changePortsFiftyTimes, dataplane.XDP, viaShortcut)
+}
+
+func changePortsFiftyTimes(t *testing.T, mode dataplane.Mode) {
 	s := newStar(t, lab.End{}, lab.End{}, lab.End{})
-	all := s.config(dataplane.XDP, "")
+	all := s.config(mode, "")
 	r, got := startRouter(t, s.r, all), newSink(t, s.hosts[2])
 	reaches(t, s.hosts[1], far[0])
 	descriptors, rings := resources(t, r.PID())
@@ -192,7 +195,7 @@ func TestFiftyPortChangesSpareTheOthers(t *testing.T) {
 }
 
 func TestEgressLinkGoesAndReturns(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newStar(t, lab.End{}, lab.End{}, lab.End{})
 		r, got := s.start(mode, ""), newSink(t, s.hosts[2])
 		reaches(t, s.hosts[1], far[0])
@@ -217,7 +220,7 @@ func TestEgressLinkGoesAndReturns(t *testing.T) {
 // An idle worker must be asleep, and stay so: with no sleep beginning and the
 // thread not running, it uses no processor.
 func TestIdleWorkerSleeps(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)
 		r := s.start(mode, "")
 		reaches(t, s.hosts[1], far[0])

@@ -67,7 +67,7 @@ func TestDemoAndBenchmarksRun(t *testing.T) {
 		t.Errorf("demo: %v", demo)
 	}
 	var results []forward.Result
-	if run("bench forward --tables full --sizes imix --trial 30ms --rounds 1", &results); len(results) != 6 {
+	if run("bench forward --tables full --sizes imix --trial 30ms --rounds 1", &results); len(results) != 8 {
 		t.Errorf("bench forward: %+v", results)
 	}
 	var cases []struct {

@@ -1,65 +1,54 @@
 package forward
 
 import (
-	"errors"
+	"context"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
+	"carom/internal/api"
+	"carom/internal/lab"
 	"carom/internal/netdev"
 )
 
 // On veth, the kernel does a port's receive work on the sender's CPU, which
 // would give a router part of a second core. These move it to the router's.
 
+// Place does what a running Carom needs. With the shortcut, it has moved the work itself.
+func (r *Rig) Place(ctx context.Context, router *lab.Router) error {
+	ports, err := api.Get[[]api.Interface](ctx, router.API, "/interfaces")
+	switch {
+	case err != nil:
+		return err
+	case ports[0].Mode == "nfqueue":
+		return r.SteerReceive()
+	case ports[0].Shortcut && !slices.ContainsFunc(ports[0].Notes, func(note string) bool { return strings.Contains(note, "sender's CPU") }):
+		return nil
+	}
+	return r.PinXDP()
+}
+
 // SteerReceive moves the kernel's own receive path, with RPS.
 func (r *Rig) SteerReceive() error {
 	mask := fmt.Sprintf("%x%s", 1<<(r.CPU%32), strings.Repeat(",00000000", r.CPU/32))
-	return r.set("queues/rx-0/rps_cpus", mask)
+	return r.onIngress(func(d *netdev.Device) error { return d.Set("queues/rx-0/rps_cpus", mask) })
 }
 
 // PinXDP moves an attached XDP program, which runs before RPS, to a kernel
 // thread on the router's CPU.
 func (r *Rig) PinXDP() error {
-	before := napiThreads()
-	if err := r.set("threaded", "1"); err != nil {
-		return err
-	}
-	threads := slices.DeleteFunc(napiThreads(), func(pid int) bool { return slices.Contains(before, pid) })
-	if len(threads) != 1 {
-		return fmt.Errorf("found %d new receive threads, not 1: a container may hide the kernel's threads", len(threads))
-	}
-	var cpu unix.CPUSet
-	cpu.Set(r.CPU)
 	// It yields to the router, as busy polling would. With an equal share it
 	// would spend half of the CPU on frames that the router has no time for.
-	return errors.Join(unix.SchedSetaffinity(threads[0], &cpu), unix.Setpriority(unix.PRIO_PROCESS, threads[0], 19))
+	return r.onIngress(func(d *netdev.Device) error { return d.PinReceive([]int{r.CPU}, 19) })
 }
 
-func napiThreads() (pids []int) {
-	paths, _ := filepath.Glob("/proc/[0-9]*/comm") // the pattern is valid
-	for _, path := range paths {
-		if name, _ := os.ReadFile(path); strings.HasPrefix(string(name), "napi/"+In+"-") {
-			pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path)))
-			pids = append(pids, pid)
-		}
-	}
-	return pids
-}
-
-// set changes a sysfs attribute of the router's ingress port.
-func (r *Rig) set(attribute, value string) error {
+func (r *Rig) onIngress(f func(*netdev.Device) error) error {
 	return r.Router.Do(func() error {
 		device, err := netdev.Open(In)
 		if err != nil {
 			return err
 		}
 		defer device.Close()
-		return device.Set(attribute, value)
+		return f(device)
 	})
 }

@@ -129,6 +129,7 @@ func (r *Rig) Send(ctx context.Context, load gen.Load) (result gen.Result, err e
 	if load.Gateway, load.Source = r.InMAC, sources[0]; len(load.Destinations) > 0 && load.Destinations[0].Is6() {
 		load.Source = sources[1]
 	}
+	defer cpupin.Vacate([]int{r.CPU})() // this process's other threads would take the router's time
 	err = cpupin.Do(r.generatorCPU, func() (err error) { result, err = r.sender.Run(ctx, load, r.sink); return err })
 	return result, errors.Join(err, ctx.Err())
 }

@@ -19,18 +19,20 @@ type Router struct {
 	Start func(context.Context, *Rig) error
 }
 
-// Builtin returns a carom binary in both modes, and Linux. dataplane is further
-// keys of its [dataplane] table.
+// Builtin returns a carom binary as it comes, with every packet through the
+// workers, and in NFQUEUE mode; and Linux. dataplane is further keys of its
+// [dataplane] table.
 func Builtin(binary, dataplane string) []Router {
-	carom := func(name, mode string, place func(*Rig) error) Router {
+	carom := func(name, key string) Router {
 		return Router{name, func(ctx context.Context, r *Rig) error {
-			if _, err := r.Router.StartRouter(ctx, binary, r.Config(fmt.Sprintf("mode = %q\n%s", mode, dataplane))); err != nil {
+			router, err := r.Router.StartRouter(ctx, binary, r.Config(key+"\n"+dataplane))
+			if err != nil {
 				return err
 			}
-			return place(r)
+			return r.Place(ctx, router)
 		}}
 	}
-	return []Router{carom("carom", "xdp", (*Rig).PinXDP), carom("nfqueue", "nfqueue", (*Rig).SteerReceive), Linux}
+	return []Router{carom("carom", ""), carom("workers", "shortcut = false"), carom("nfqueue", `mode = "nfqueue"`), Linux}
 }
 
 // Config returns Carom's configuration for the rig.

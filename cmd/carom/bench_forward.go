@@ -61,7 +61,7 @@ func newBenchForward() *cobra.Command {
 	}
 	options.Flags(cmd.Flags())
 	fibFlag(cmd, &algorithm)
-	cmd.Flags().StringSliceVar(&names, "routers", []string{"carom", "nfqueue", "linux"}, "the routers to measure")
+	cmd.Flags().StringSliceVar(&names, "routers", []string{"carom", "workers", "nfqueue", "linux"}, "the routers to measure; workers is carom without the shortcut")
 	return jsonFlag(cmd)
 }
 

@@ -41,6 +41,9 @@ func printInterfaces(w io.Writer, ports []api.Interface) {
 		} else if len(p.Queues) > 0 {
 			mode += ", copy"
 		}
+		if p.Shortcut {
+			mode += ", shortcut"
+		}
 		row(w, p.Name, p.State, p.MTU, mode, len(p.Queues), p.RxPackets, p.TxPackets, strings.Trim(fmt.Sprint(p.Addresses), "[]"))
 	}
 	for _, p := range ports {

@@ -5,6 +5,7 @@ import (
 
 	"carom/fib"
 	"carom/internal/hugemem"
+	"carom/internal/triecopy"
 )
 
 const (
@@ -36,6 +37,9 @@ type trie struct {
 	used       uint32
 	free       [(headerWords+slots)/grain + 1][]uint32 // by size/grain
 
+	copier triecopy.Copy // nil unless a copy is kept
+	copied []uint32
+
 	readers *fib.Readers
 	retired []block // unlinked since mark
 	waiting []block // unlinked before mark
@@ -58,7 +62,7 @@ func (t *trie) open(words int, readers *fib.Readers) (err error) {
 func (t *trie) close() {
 	t.wordMemory.Free()
 	t.bitMemory.Free()
-	t.words, t.bits = nil, nil
+	t.words, t.bits, t.copier, t.copied = nil, nil, nil, nil
 }
 
 func roundUp(size uint32) uint32 { return (size + grain - 1) &^ (grain - 1) }
@@ -84,6 +88,9 @@ func (t *trie) take(size uint32) uint32 {
 		if t.used += size; t.used > hugeFrom {
 			t.wordMemory.UseHugePages(int(t.used))
 			t.bitMemory.UseHugePages(2 * int(t.used))
+		}
+		if t.copier != nil && int(t.used) > len(t.copied) {
+			t.keepCopy(t.copier)
 		}
 		return t.used - size
 	}
@@ -113,6 +120,9 @@ func (t *trie) retire(offset, size uint32, depth int) {
 func (t *trie) reclaim() {
 	if len(t.waiting) > 0 && !t.readers.Passed(t.mark) {
 		return
+	}
+	if t.copier != nil && len(t.waiting) > 0 {
+		t.copier.Reuse()
 	}
 	for _, b := range t.waiting {
 		t.free[b.size/grain] = append(t.free[b.size/grain], b.offset)

@@ -11,6 +11,7 @@ package direct
 import (
 	"fmt"
 	"net/netip"
+	"sync"
 
 	"carom/fib"
 	"carom/internal/hugemem"
@@ -24,6 +25,8 @@ type table struct {
 	routes6 map[prefix]fib.Group
 	limit   int
 	kernel  *kernel
+	// writing keeps KeepCopies out of an update.
+	writing sync.Mutex
 }
 
 // prefix is a masked prefix of either family, left-aligned in 128 bits.
@@ -54,6 +57,8 @@ func newTable(opts fib.Options, words int) (*table, error) {
 }
 
 func (t *table) Close() {
+	t.writing.Lock()
+	defer t.writing.Unlock()
 	t.v4.close()
 	t.v6.close()
 }
@@ -110,6 +115,8 @@ func (t *table) Insert(np netip.Prefix, group fib.Group) error {
 	if err := fib.CheckInsert(np, group); err != nil {
 		return err
 	}
+	t.writing.Lock()
+	defer t.writing.Unlock()
 	tr, p := t.family(np)
 	switch t.stored(tr, p) {
 	case group:
@@ -133,6 +140,8 @@ func (t *table) Delete(np netip.Prefix) bool {
 	if t.Get(np) == fib.NoRoute {
 		return false
 	}
+	t.writing.Lock()
+	defer t.writing.Unlock()
 	tr, p := t.family(np)
 	t.store(tr, p, fib.NoRoute)
 	tr.lengths[p.bits]--

@@ -122,7 +122,7 @@ func (t *trie) pack(r *runs, depth int) uint32 {
 	}
 	last := uint32(headerWords - 1)
 	for i, starts := range header {
-		t.words[node+uint32(i)] = last<<16 | starts
+		t.setWord(node+uint32(i), last<<16|starts)
 		last += uint32(bits.OnesCount32(starts))
 	}
 	t.writes += headerWords
@@ -134,7 +134,8 @@ func (t *trie) pack(r *runs, depth int) uint32 {
 func (t *trie) slot(at uint32) slot { return slot{t.words[at], t.bits[2*at]} }
 
 func (t *trie) setSlot(at uint32, s slot) {
-	t.words[at], t.bits[2*at] = s.entry, s.bits
+	t.setWord(at, s.entry)
+	t.bits[2*at] = s.bits
 	t.writes++
 }
 
@@ -164,7 +165,8 @@ func (t *trie) copyFlat(old slot, narrow bool) uint32 {
 			s = t.flatSlot(old.entry, b)
 		}
 		if narrow {
-			halves(t.words)[2*node+b], t.bits[2*node+b] = uint16(s.entry), s.bits
+			t.setHalf(2*node+b, uint16(s.entry))
+			t.bits[2*node+b] = s.bits
 			t.writes++
 		} else {
 			t.setSlot(node+b, s)

@@ -50,7 +50,9 @@ func (t *trie) reshape(at uint32, depth int, node uint32) bool {
 func (t *trie) replace(at uint32, depth int, s slot) {
 	old := t.words[at]
 	t.bits[2*at] = s.bits
-	atomic.StoreUint32(&t.words[at], s.entry)
+	if atomic.StoreUint32(&t.words[at], s.entry); t.copied != nil {
+		atomic.StoreUint32(&t.copied[at], s.entry)
+	}
 	t.writes++
 	switch {
 	case old <= maxLeaf:
@@ -81,10 +83,11 @@ func (t *trie) paintNode(node uint32, depth int, first, count uint32, upTo uint8
 		return
 	}
 	from := 2*(node-narrowFlag) + first
-	groups, lengths := halves(t.words)[from:from+count], t.bits[from:from+count]
-	for i := range groups {
+	lengths := t.bits[from : from+count]
+	for i := range lengths {
 		if lengths[i] <= upTo {
-			groups[i], lengths[i] = uint16(s.entry), s.bits
+			t.setHalf(from+uint32(i), uint16(s.entry))
+			lengths[i] = s.bits
 			t.writes++
 		}
 	}

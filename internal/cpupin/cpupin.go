@@ -58,21 +58,31 @@ func Do(cpu int, f func() error) error {
 
 // Vacate moves every thread that is not pinned off some CPUs, unless that would
 // leave it none. Later threads inherit this from the one that starts them.
-func Vacate(cpus []int) {
+// The function returned moves them back.
+func Vacate(cpus []int) (undo func()) {
 	var all, rest unix.CPUSet
 	for _, cpu := range Allowed() {
 		if all.Set(cpu); !slices.Contains(cpus, cpu) {
 			rest.Set(cpu)
 		}
 	}
+	if rest.Count() == 0 || rest == all {
+		return func() {}
+	}
+	move(all, rest)
+	return func() { move(rest, all) }
+}
+
+// move changes the CPUs of the threads that have exactly those in from.
+func move(from, to unix.CPUSet) {
 	// A thread may start from one that has not been moved yet.
-	for moved := rest.Count() > 0 && rest != all; moved; {
+	for moved := true; moved; {
 		moved = false
 		tasks, _ := os.ReadDir("/proc/self/task")
 		for _, task := range tasks {
 			var current unix.CPUSet
-			if tid, err := strconv.Atoi(task.Name()); err == nil && unix.SchedGetaffinity(tid, &current) == nil && current == all {
-				moved = unix.SchedSetaffinity(tid, &rest) == nil || moved
+			if tid, err := strconv.Atoi(task.Name()); err == nil && unix.SchedGetaffinity(tid, &current) == nil && current == from {
+				moved = unix.SchedSetaffinity(tid, &to) == nil || moved
 			}
 		}
 	}

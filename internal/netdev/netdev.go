@@ -14,12 +14,14 @@ import (
 )
 
 // Device is an interface in the namespace of the goroutine that opened it. Restore
-// undoes what DeferInterrupts and Disable change.
+// undoes what DeferInterrupts, PinReceive and Disable change.
 type Device struct {
 	name    string
+	index   int
 	sysfs   *os.Root
 	ethtool *ethtool.Ethtool
 	undo    []func()
+	pinned  bool
 }
 
 // Open finds an interface.
@@ -34,6 +36,7 @@ func Open(name string) (*Device, error) {
 	if err != nil {
 		return nil, err
 	}
+	d.index = iface.Index
 	index, _ := sysfs.ReadFile("class/net/" + name + "/ifindex")
 	address, _ := sysfs.ReadFile("class/net/" + name + "/address")
 	if string(index) != fmt.Sprintln(iface.Index) || string(address) != fmt.Sprintln(iface.HardwareAddr) {
@@ -100,21 +103,6 @@ func (d *Device) Set(attribute, value string) error {
 	return d.sysfs.WriteFile(attribute, []byte(value), 0)
 }
 
-// DeferInterrupts leaves receive work to a busy-polling thread for as long as
-// it keeps polling, as the kernel's NAPI documentation advises. Values that the
-// user has set are left alone.
-func (d *Device) DeferInterrupts() error {
-	// The odd timeout tells a killed run's setting from the user's.
-	const count, timeout, ourTimeout = "napi_defer_hard_irqs", "gro_flush_timeout", "200202"
-	oldCount, _ := d.Get(count)
-	oldTimeout, err := d.Get(timeout)
-	if err != nil || oldTimeout != ourTimeout && (oldTimeout != "0" || oldCount != "0") {
-		return err
-	}
-	d.undo = append(d.undo, func() { _, _ = d.Set(count, "0"), d.Set(timeout, "0") })
-	return errors.Join(d.Set(timeout, ourTimeout), d.Set(count, "2"))
-}
-
 // Disable turns off ethtool features, and reports whether all are now off.
 func (d *Device) Disable(features ...string) bool {
 	before, _ := d.ethtool.Features(d.name)
@@ -134,6 +122,7 @@ func (d *Device) Disable(features ...string) bool {
 
 // Restore undoes the changes and releases the device.
 func (d *Device) Restore() {
+	d.ResetReceive()
 	for _, undo := range d.undo {
 		undo()
 	}

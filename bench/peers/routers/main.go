@@ -1,5 +1,5 @@
 // Command routers is `carom bench forward` with more peers: an XDP program on
-// bpf_fib_lookup, a bare AF_XDP loop, and a forwarder on DPDK's af_xdp driver.
+// bpf_fib_lookup, a bare XDP program, a bare AF_XDP loop, and a forwarder on DPDK's af_xdp driver.
 package main
 
 //go:generate go tool bpf2go -target bpfel -no-global-types -cflags "-O2 -g -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu" peer peer.c
@@ -37,7 +37,7 @@ func run(ctx context.Context) error {
 	var options forward.Options
 	options.Flags(pflag.CommandLine)
 	binary := pflag.String("carom", "./carom", "the carom binary")
-	names := pflag.StringSlice("routers", []string{"carom", "nfqueue", "linux", "xdp-fib", "bare-af-xdp", "dpdk"}, "the routers to measure")
+	names := pflag.StringSlice("routers", []string{"carom", "workers", "nfqueue", "linux", "xdp-fib", "bare-xdp", "bare-af-xdp", "dpdk"}, "the routers to measure")
 	picture := pflag.String("svg", "", "draw the rates for the first size into this file")
 	pflag.Parse()
 	path, err := filepath.Abs(*binary)
@@ -46,6 +46,7 @@ func run(ctx context.Context) error {
 	}
 	options.Routers, err = forward.Select(append(forward.Builtin(path, ""),
 		forward.Router{Name: "xdp-fib", Start: startKernelFIB},
+		forward.Router{Name: "bare-xdp", Start: startBareXDP},
 		forward.Router{Name: "bare-af-xdp", Start: startBareLoop},
 		forward.Router{Name: "dpdk", Start: startDPDK}), *names)
 	if err := errors.Join(err, options.Check()); err != nil {
@@ -86,6 +87,14 @@ func attach(r *forward.Rig, choose func(*peerObjects) *ebpf.Program) (*peerObjec
 func startKernelFIB(ctx context.Context, r *forward.Rig) error {
 	_, err := attach(r, func(o *peerObjects) *ebpf.Program { return o.ByKernelFib })
 	return errors.Join(err, r.LoadKernel(ctx))
+}
+
+func startBareXDP(_ context.Context, r *forward.Rig) error {
+	objects, err := attach(r, func(o *peerObjects) *ebpf.Program { return o.ByOneRead })
+	if err != nil {
+		return err
+	}
+	return errors.Join(objects.OutMacs.Set([2][6]byte{r.SinkMAC, r.OutMAC}), objects.OutIndex.Set(uint32(r.Index(forward.Out))))
 }
 
 func startDPDK(ctx context.Context, r *forward.Rig) error {

@@ -30,6 +30,37 @@ int to_socket(struct xdp_md *ctx)
 	return bpf_redirect_map(&sockets, 0, XDP_PASS);
 }
 
+// The bare program's egress port, and its new MAC addresses.
+volatile __u32 out_index;
+volatile __u32 out_macs[3];
+
+// A byte for each /24.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1 << 16);
+	__type(key, __u32);
+	__type(value, __u8[256]);
+} table SEC(".maps");
+
+// by_one_read is the ceiling for forwarding in XDP: one array read for each
+// packet, new MAC addresses, and no checks.
+SEC("xdp")
+int by_one_read(struct xdp_md *ctx)
+{
+	__u8 *frame = (void *)(long)ctx->data;
+	if ((void *)(frame + 44) > (void *)(long)ctx->data_end || frame[0] & 1)
+		return XDP_PASS;
+	// These bytes are the top of an IPv4 destination, and part of an IPv6 one.
+	__u8 *top = frame[12] == 8 ? frame + 30 : frame + 40;
+	__u32 row = top[0] << 8 | top[1];
+	__u8 *hops = bpf_map_lookup_elem(&table, &row);
+	if (!hops)
+		return XDP_PASS;
+	for (int i = 0; i < 3; i++)
+		((__u32 *)frame)[i] = out_macs[i];
+	return bpf_redirect(out_index + hops[top[2]], 0);
+}
+
 // by_kernel_fib forwards by the kernel's routes and neighbours.
 SEC("xdp")
 int by_kernel_fib(struct xdp_md *ctx)

@@ -17,8 +17,12 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	peerMapSockets      = "sockets"
+	peerMapTable        = "table"
 	peerProgByKernelFib = "by_kernel_fib"
+	peerProgByOneRead   = "by_one_read"
 	peerProgToSocket    = "to_socket"
+	peerVarOutIndex     = "out_index"
+	peerVarOutMacs      = "out_macs"
 )
 
 // loadPeer returns the embedded CollectionSpec for peer.
@@ -64,6 +68,7 @@ type peerSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type peerProgramSpecs struct {
 	ByKernelFib *ebpf.ProgramSpec `ebpf:"by_kernel_fib"`
+	ByOneRead   *ebpf.ProgramSpec `ebpf:"by_one_read"`
 	ToSocket    *ebpf.ProgramSpec `ebpf:"to_socket"`
 }
 
@@ -72,12 +77,15 @@ type peerProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type peerMapSpecs struct {
 	Sockets *ebpf.MapSpec `ebpf:"sockets"`
+	Table   *ebpf.MapSpec `ebpf:"table"`
 }
 
 // peerVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type peerVariableSpecs struct {
+	OutIndex *ebpf.VariableSpec `ebpf:"out_index"`
+	OutMacs  *ebpf.VariableSpec `ebpf:"out_macs"`
 }
 
 // peerObjects contains all objects after they have been loaded into the kernel.
@@ -101,11 +109,13 @@ func (o *peerObjects) Close() error {
 // It can be passed to loadPeerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type peerMaps struct {
 	Sockets *ebpf.Map `ebpf:"sockets"`
+	Table   *ebpf.Map `ebpf:"table"`
 }
 
 func (m *peerMaps) Close() error {
 	return _PeerClose(
 		m.Sockets,
+		m.Table,
 	)
 }
 
@@ -113,6 +123,8 @@ func (m *peerMaps) Close() error {
 //
 // It can be passed to loadPeerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type peerVariables struct {
+	OutIndex *ebpf.Variable `ebpf:"out_index"`
+	OutMacs  *ebpf.Variable `ebpf:"out_macs"`
 }
 
 // peerPrograms contains all programs after they have been loaded into the kernel.
@@ -120,12 +132,14 @@ type peerVariables struct {
 // It can be passed to loadPeerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type peerPrograms struct {
 	ByKernelFib *ebpf.Program `ebpf:"by_kernel_fib"`
+	ByOneRead   *ebpf.Program `ebpf:"by_one_read"`
 	ToSocket    *ebpf.Program `ebpf:"to_socket"`
 }
 
 func (p *peerPrograms) Close() error {
 	return _PeerClose(
 		p.ByKernelFib,
+		p.ByOneRead,
 		p.ToSocket,
 	)
 }

@@ -49,6 +49,7 @@ type Dataplane struct {
 	MaxPrefixes  int            `toml:"max_prefixes"`
 	ICMPRate     int            `toml:"icmp_rate"`
 	SourceRoutes bool           `toml:"source_routes"`
+	Shortcut     bool           `toml:"shortcut"`
 }
 
 // Kernel is [kernel].
@@ -85,7 +86,7 @@ const (
 
 func defaults() *Config {
 	return &Config{
-		Dataplane: Dataplane{Mode: dataplane.XDP, FIB: algorithms.Default, MaxPrefixes: fib.DefaultMaxPrefixes, ICMPRate: 1000},
+		Dataplane: Dataplane{Mode: dataplane.XDP, FIB: algorithms.Default, MaxPrefixes: fib.DefaultMaxPrefixes, ICMPRate: 1000, Shortcut: true},
 		Kernel:    Kernel{Import: true, Export: "igp", StaleTime: units.Of(defaultStaleTime)},
 		Log:       Log{Level: "info", Format: "text"},
 	}

@@ -1,0 +1,93 @@
+package shortcut
+
+import "sync/atomic"
+
+// These mirror route.h. A group whose hops find no room goes to the workers, and
+// so do all attached hosts if their table is too large.
+const (
+	Ports  = 256
+	groups = 65536
+	hops   = 16384
+	Hosts  = 8192
+)
+
+// Mode is how the packets from a port are treated.
+type Mode uint8
+
+// The modes.
+const (
+	Off Mode = iota
+	On
+	// Offloaded also finishes checksums.
+	Offloaded
+)
+
+// Hop is what sending to a neighbour takes.
+type Hop struct {
+	// MACs are the frame's first twelve bytes.
+	MACs    [3]uint32
+	Ifindex uint32
+	// MTU is 0 if packets need a closer look.
+	MTU  uint16
+	Slot uint8
+	// Attached means that the packet's destination is the neighbour.
+	Attached bool
+}
+
+// Host is a neighbour, in a hash table that is laid out as the workers' is.
+type Host struct {
+	Hi, Lo uint64
+	Hop
+	// Used is set by each packet.
+	Used uint32
+}
+
+// Bank is all that forwarding depends on, apart from the tries.
+type Bank struct {
+	Salt                  uint64
+	groupCount, hostCount uint32
+	Modes                 [Ports]Mode
+	groups                [groups]struct{ first, count uint16 }
+	hops                  [hops]Hop
+	hosts                 [Hosts]Host
+}
+
+type shared struct {
+	generation atomic.Uint64
+	_          [56]byte
+	banks      [2]Bank
+}
+
+// AddGroup appends the next group, from 0 on. Without hops it is left to the workers.
+func (b *Bank) AddGroup(members []Hop) {
+	g := &b.groups[b.groupCount]
+	if g.first, g.count = 0, 0; b.groupCount > 0 {
+		before := b.groups[b.groupCount-1]
+		g.first = before.first + before.count
+	}
+	if b.groupCount++; int(g.first)+len(members) <= hops {
+		g.count = uint16(copy(b.hops[g.first:], members))
+	}
+}
+
+// SetHosts sizes the table of hosts, to a power of two up to Hosts, and returns it empty.
+func (b *Bank) SetHosts(n int) []Host {
+	b.hostCount = uint32(n)
+	clear(b.hosts[:n])
+	return b.hosts[:n]
+}
+
+// Publish has fill complete an empty bank, and then makes it current. No packet
+// is routed by an older one after it returns.
+func (s *Shortcut) Publish(fill func(*Bank)) {
+	b := &s.shared.banks[^s.shared.generation.Load()&1]
+	b.groupCount, b.hostCount, b.Modes = 0, 0, [Ports]Mode{}
+	fill(b)
+	s.shared.generation.Add(1)
+}
+
+// Hosts returns the current table of hosts.
+func (s *Shortcut) Hosts() []Host {
+	b := &s.shared.banks[s.shared.generation.Load()&1]
+	return b.hosts[:b.hostCount]
+}

@@ -1,0 +1,67 @@
+// Counting. A redirect takes effect after the program has returned, so two
+// tracepoints tell what became of the frames. They fire for every program of
+// the machine, but ours are the only frames on a CPU while it has any queued.
+
+struct traffic {
+	__u64 packets, bytes;
+};
+
+// tally is one CPU's counts for one port.
+struct tally {
+	struct traffic received, queued, sent;
+	__u64 dropped, finished;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, PORTS);
+	__type(key, __u32);
+	__type(value, struct tally);
+} tallies SEC(".maps");
+
+// The slot of each interface index.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, PORTS);
+	__type(key, __u32);
+	__type(value, __u32);
+} slots SEC(".maps");
+
+static __always_inline struct tally *tally_of(__u32 slot) { return bpf_map_lookup_elem(&tallies, &slot); }
+
+static __always_inline void settle(__u32 ifindex, __u32 sent, __u32 dropped)
+{
+	__u32 *slot = bpf_map_lookup_elem(&slots, &ifindex);
+	struct tally *t = slot ? tally_of(*slot) : 0;
+	__u64 frames = (__u64)sent + dropped;
+	if (!t || !frames || frames > t->queued.packets)
+		return;
+	// Which frames these were is not known, so they count as average.
+	__u64 bytes = t->queued.bytes * frames / t->queued.packets;
+	t->queued.packets -= frames;
+	t->queued.bytes -= bytes;
+	t->sent.packets += sent;
+	t->sent.bytes += bytes * sent / frames;
+	t->dropped += dropped;
+}
+
+struct net_device {
+	int ifindex;
+} __attribute__((preserve_access_index));
+
+// The arguments are the two devices, the frames sent and dropped, and an error.
+SEC("tp_btf/xdp_devmap_xmit")
+int transmitted(__u64 *args)
+{
+	settle(((struct net_device *)args[1])->ifindex, args[2], args[3]);
+	return 0;
+}
+
+// The last three of the arguments are the map's type, its id and the key.
+SEC("tp_btf/xdp_redirect_err")
+int refused(__u64 *args)
+{
+	if ((__u32)args[4] == BPF_MAP_TYPE_DEVMAP_HASH)
+		settle(args[6], 0, 1);
+	return 0;
+}

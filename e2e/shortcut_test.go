@@ -1,0 +1,121 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"carom/dataplane"
+	"carom/internal/cpupin"
+	"carom/internal/lab"
+	"carom/internal/lab/labtest"
+	"carom/internal/netdev"
+)
+
+// awaitShortcut waits until port p1 takes the shortcut or not, with a note that says why.
+func (r *router) awaitShortcut(on bool, note string) {
+	r.t.Helper()
+	eventually(r.t, func() error {
+		port := r.port("p1")
+		return expect(port.Shortcut == on && strings.Contains(strings.Join(port.Notes, "\n"), note), "%+v", port)
+	})
+}
+
+// shortcutTakes sends some datagrams to host 2, and returns how many took the shortcut.
+func shortcutTakes(s *star, r *router, got *sink) uint64 {
+	s.t.Helper()
+	before, arrived := r.counters().Events["shortcut"], int(got.count.Load())
+	send(s.t, udpSocket(s.t, s.hosts[1], 0), far[0], 100, 100)
+	got.await(s.t, arrived+100)
+	return r.counters().Events["shortcut"] - before
+}
+
+func TestShortcutComesAndGoes(t *testing.T) {
+	t.Parallel()
+	s := newLine(t)
+	r, got := s.start(dataplane.XDP, ""), newSink(t, s.hosts[2])
+	reaches(t, s.hosts[1], far[0])
+	reload := func(more string) func() { return func() { check(t, r.reload(s.config(dataplane.XDP, more))) } }
+	for _, step := range []struct {
+		change func()
+		whyNot string
+	}{
+		{func() {}, "GRO"},
+		{func() { s.setGRO(2, "on") }, ""},
+		{reload("dataplane.shortcut = false"), "turned off"},
+		{reload(`dataplane.fib = "bpfl"`), "direct"},
+		{reload("flows.capacity = 100\n" + serviceTable(vip4, "", 2)), "services"},
+		{reload("flows.capacity = 100"), ""},
+		{func() { s.setGRO(2, "off") }, "GRO"},
+	} {
+		step.change()
+		r.awaitShortcut(step.whyNot == "", step.whyNot)
+		if n := shortcutTakes(s, r, got); step.whyNot == "" && n != 100 || step.whyNot != "" && n != 0 {
+			t.Errorf("%d of 100 took the shortcut, with %q against it", n, step.whyNot)
+		}
+	}
+}
+
+func TestShortcutCountsEveryPacket(t *testing.T) {
+	t.Parallel()
+	s := newLine(t)
+	r, got := s.start(viaShortcut, ""), newSink(t, s.hosts[2])
+	reaches(t, s.hosts[1], far[0])
+	in, out, before := r.port("p1"), r.port("p2"), r.counters()
+	shortcutTakes(s, r, got)
+	const frame = 14 + 20 + 8 + 100
+	if a, b := r.port("p1"), r.port("p2"); a.RxPackets-in.RxPackets != 100 || a.RxBytes-in.RxBytes != 100*frame ||
+		b.TxPackets-out.TxPackets != 100 || b.TxBytes-out.TxBytes != 100*frame {
+		t.Errorf("in %+v\nout %+v", a.PortCounters, b.PortCounters)
+	}
+	// veth refuses a frame that is too long for its peer.
+	check(t, s.hosts[2].SetMTU("eth0", 1280))
+	send(t, udpSocket(t, s.hosts[1], 0), far[0], 7, 1400)
+	eventually(t, func() error {
+		c := r.counters()
+		return expect(c.Drops["tx_dropped"] == 7 && c.Forwarded-before.Forwarded == 100 && c.Received-before.Received == 107, "%+v", c)
+	})
+}
+
+func TestShortcutGoesOnWhileTheProcessIsStopped(t *testing.T) {
+	t.Parallel()
+	s := newLine(t)
+	r, got := s.start(viaShortcut, ""), newSink(t, s.hosts[2])
+	reaches(t, s.hosts[1], far[0])
+	r.Signal(syscall.SIGSTOP)
+	defer r.Signal(syscall.SIGCONT)
+	send(t, udpSocket(t, s.hosts[1], 0), far[0], 3000, 18) // more than the rings hold
+	got.await(t, 3000)
+}
+
+func TestShortcutRunsOnTheNamedCPUs(t *testing.T) {
+	t.Parallel()
+	s, cpus := newStar(t, lab.End{Queues: 2}, lab.End{}), cpupin.Allowed()
+	check(t, s.r.SetUp("p1", false))
+	name := fmt.Sprint("pin", os.Getpid()%100000) // the threads are the whole machine's
+	ip(t, s.r, "link set p1 name "+name+" up")
+	config := strings.Replace(s.config(viaShortcut, fmt.Sprintf("dataplane.cpus = [%d]", cpus[len(cpus)-1])), "p1", name, 1)
+	threads := func() string {
+		return labtest.Run(t, s.r, "sh", "-c", `for p in $(grep -ls "^napi/`+name+`-" /proc/[0-9]*/comm); do grep Cpus_allowed_list ${p%comm}status; done`)
+	}
+	startRouter(t, s.r, config).Kill()
+	r := startRouter(t, s.r, config)
+	if notes := strings.Join(r.port(name).Notes, "\n"); strings.Contains(notes, "out of sight") {
+		t.Log(notes)
+	} else if got := threads(); got != strings.Repeat(fmt.Sprintf("Cpus_allowed_list:\t%d\n", cpus[len(cpus)-1]), 2) {
+		t.Errorf("the receive threads have:\n%s%s", got, notes)
+	}
+	transfer(t, s.hosts[1], s.hosts[2], far[0], 16<<20)
+	check(t, r.Stop(), s.r.Do(func() error {
+		device, err := netdev.Open(name)
+		if err != nil {
+			return err
+		}
+		defer device.Close()
+		threaded, _ := device.Get("threaded")
+		timeout, _ := device.Get("gro_flush_timeout")
+		return expect(threaded == "0" && timeout == "0", "threaded is left at %s, and the timeout at %s", threaded, timeout)
+	}))
+}

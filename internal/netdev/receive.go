@@ -1,0 +1,104 @@
+package netdev
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"github.com/mdlayher/netlink/nlenc"
+	"golang.org/x/sys/unix"
+)
+
+// The attributes that say when and where a driver receives. Values that the user
+// has set are left alone. The odd timeouts tell a killed run's from those.
+const (
+	deferCount, flushTimeout, threaded = "napi_defer_hard_irqs", "gro_flush_timeout", "threaded"
+
+	deferringTimeout, pinnedTimeout = "200202", "202"
+)
+
+func (d *Device) is(attribute, value string) bool {
+	current, _ := d.Get(attribute)
+	return current == value
+}
+
+// DeferInterrupts leaves receive work to a busy-polling thread for as long as
+// it keeps polling, as the kernel's NAPI documentation advises.
+func (d *Device) DeferInterrupts() error {
+	if !d.is(flushTimeout, "0") || !d.is(deferCount, "0") {
+		return nil
+	}
+	return errors.Join(d.Set(flushTimeout, deferringTimeout), d.Set(deferCount, "2"))
+}
+
+// PinReceive moves the receive work of each queue to a kernel thread with a nice
+// value, on the CPU in that queue's place. veth has no interrupt to steer, and
+// would do the work on whichever CPU sends.
+func (d *Device) PinReceive(cpus []int, nice int) error {
+	// The shortest slice lets the thread preempt others when it wakes, before
+	// veth's ring of 256 frames is full.
+	const slice = 100 * time.Microsecond
+	if !d.is(threaded, "0") {
+		return nil
+	}
+	if d.pinned = true; d.is(flushTimeout, "0") && d.is(deferCount, "0") {
+		_ = d.Set(flushTimeout, pinnedTimeout) // only a mark
+	}
+	var threads []int
+	err := d.Set(threaded, "1")
+	if err == nil {
+		threads, err = d.receiveThreads()
+	}
+	for queue, thread := range threads {
+		var set unix.CPUSet
+		set.Set(cpus[queue%len(cpus)])
+		err = cmp.Or(err, unix.SchedSetaffinity(thread, &set), unix.SchedSetAttr(thread, &unix.SchedAttr{Nice: int32(nice), Runtime: uint64(slice)}, 0))
+	}
+	if err != nil {
+		d.ResetReceive()
+	}
+	return err
+}
+
+// ResetReceive undoes DeferInterrupts and PinReceive, also those of a killed run.
+// A veth leaves threaded mode only while it is up and has an XDP program, or GRO.
+func (d *Device) ResetReceive() {
+	timeout, _ := d.Get(flushTimeout)
+	if d.pinned || timeout == pinnedTimeout {
+		if d.pinned = false; d.Set(threaded, "0") != nil {
+			return // and the mark stays for the next time
+		}
+	}
+	if timeout == deferringTimeout || timeout == pinnedTimeout {
+		_, _ = d.Set(deferCount, "0"), d.Set(flushTimeout, "0")
+	}
+}
+
+// receiveThreads returns the process ids of the threads, in the order of their queues.
+func (d *Device) receiveThreads() (threads []int, err error) {
+	f, err := openFamily()
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	instances, err := f.dump(commandNAPI, netlink.Attribute{Type: napiIndex, Data: nlenc.Uint32Bytes(uint32(d.index))})
+	if err != nil {
+		return nil, fmt.Errorf("list the receive threads: %w", err)
+	}
+	slices.SortFunc(instances, func(a, b map[uint16]uint64) int { return cmp.Compare(a[napiID], b[napiID]) })
+	for _, instance := range instances {
+		// The id is the host's, and in a container may be another process's.
+		if name, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", instance[napiThread])); strings.HasPrefix(string(name), "napi/") {
+			threads = append(threads, int(instance[napiThread]))
+		}
+	}
+	if len(threads) == 0 || len(threads) < len(instances) {
+		return nil, errors.New("the kernel's receive threads are out of sight, as in a container")
+	}
+	return threads, nil
+}
