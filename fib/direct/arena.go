@@ -12,7 +12,7 @@ const (
 	// arenaWords is the address space of one family, 4 GiB. Offsets must stay
 	// positive as the 32-bit indices of a gather.
 	arenaWords = 1 << 30
-	// grain is the unit of allocation in words. It keeps narrowFlag clear.
+	// grain is the unit of allocation in words. It leaves room for a width.
 	grain = 4
 	// hugeFrom is the size in words from which a trie takes huge pages.
 	hugeFrom = hugemem.PageSize / 4 / 2
@@ -35,7 +35,10 @@ type trie struct {
 	wordMemory *hugemem.Array[uint32]
 	bitMemory  *hugemem.Array[uint8]
 	used       uint32
-	free       [(headerWords+slots)/grain + 1][]uint32 // by size/grain
+	// reserved is fresh memory that lets every tiny node become narrow, so that
+	// replacing a group and deleting never fail.
+	reserved uint32
+	free     [(headerWords+slots)/grain + 1][]uint32 // by size/grain
 
 	copier triecopy.Copy // nil unless a copy is kept
 	copied []uint32
@@ -52,7 +55,7 @@ func (t *trie) open(words int, readers *fib.Readers) (err error) {
 	if t.wordMemory, err = hugemem.New[uint32](words); err != nil {
 		return err
 	}
-	if t.bitMemory, err = hugemem.New[uint8](2 * words); err != nil {
+	if t.bitMemory, err = hugemem.New[uint8](4 * words); err != nil {
 		return err
 	}
 	t.words, t.bits, t.used, t.readers = t.wordMemory.Items, t.bitMemory.Items, rootWords, readers
@@ -67,9 +70,14 @@ func (t *trie) close() {
 
 func roundUp(size uint32) uint32 { return (size + grain - 1) &^ (grain - 1) }
 
+// room returns how many fresh words may be taken.
+func (t *trie) room() int { return len(t.words) - int(t.used) - int(t.reserved) }
+
 // alloc returns the offset of a new node, or 0 if there is no room.
 func (t *trie) alloc(size uint32, depth int) uint32 {
-	size = roundUp(size)
+	if size = roundUp(size); t.room() < 0 {
+		return 0
+	}
 	if len(t.free[size/grain]) == 0 {
 		t.reclaim()
 	}
@@ -84,10 +92,10 @@ func (t *trie) alloc(size uint32, depth int) uint32 {
 // take prefers a free block of the same size, then fresh memory, and splits
 // a larger block only when that is gone.
 func (t *trie) take(size uint32) uint32 {
-	if len(t.free[size/grain]) == 0 && int(t.used+size) <= len(t.words) {
+	if len(t.free[size/grain]) == 0 && int(size) <= t.room() {
 		if t.used += size; t.used > hugeFrom {
 			t.wordMemory.UseHugePages(int(t.used))
-			t.bitMemory.UseHugePages(2 * int(t.used))
+			t.bitMemory.UseHugePages(4 * int(t.used))
 		}
 		if t.copier != nil && int(t.used) > len(t.copied) {
 			t.keepCopy(t.copier)
@@ -128,7 +136,7 @@ func (t *trie) reclaim() {
 		t.free[b.size/grain] = append(t.free[b.size/grain], b.offset)
 	}
 	t.waiting = t.waiting[:0]
-	if len(t.retired) >= retireBatch || int(t.used)+headerWords+slots > len(t.words) {
+	if len(t.retired) >= retireBatch || t.room() < headerWords+slots {
 		t.waiting, t.retired, t.mark = t.retired, t.waiting, t.readers.Mark()
 	}
 }
@@ -146,6 +154,6 @@ func (t *trie) stats(prefixes, indexBytes int) fib.FamilyStats {
 	}
 	s.Depth = len(s.Levels)
 	// Free blocks and the length bytes are the writer's.
-	s.WriterBytes = 6*int(t.used) - s.Bytes + indexBytes
+	s.WriterBytes = 8*int(t.used) - s.Bytes + indexBytes
 	return s
 }

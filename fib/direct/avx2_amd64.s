@@ -43,7 +43,7 @@ TEXT ·lookup4AVX2(SB), NOSPLIT, $512-32
 	LEAQ 0(SP), R8   // entries
 	LEAQ 256(SP), R9 // offsets in flat nodes
 	CONSTANTS
-	SPLAT(1, X9, Y9)
+	SPLAT(3, X9, Y9); SPLAT(5, X8, Y8); SPLAT(31, X7, Y7); SPLAT(32, X6, Y6)
 	XORL BX, BX
 
 root:
@@ -55,7 +55,7 @@ root:
 	VMOVDQU    Y0, (R8)(BX*1)
 	VPSRLD     $8, Y1, Y1
 	VPAND      Y14, Y1, Y1
-	VPAND      Y9, Y0, Y2         // 1 if narrow
+	VPAND      Y9, Y0, Y2         // the width
 	VPSRLVD    Y2, Y1, Y1
 	VPSUBD     Y2, Y0, Y4
 	VPADDD     Y1, Y4, Y4
@@ -74,10 +74,14 @@ flat:
 	VPCMPGTD   Y15, Y0, Y3
 	VPAND      Y9, Y0, Y2
 	VPAND      Y3, Y2, Y2
-	VPSLLD     $4, Y2, Y2         // 16 if narrow
 	VPGATHERDD Y3, (AX)(Y4*4), Y0
-	VPSRLD     $4, Y1, Y5
-	VPANDN     Y2, Y5, Y5         // 16 if narrow and the slot is even
+	VPSRLD     $8, Y1, Y5
+	VPSUBD     Y2, Y8, Y4
+	VPANDN     Y14, Y5, Y5
+	VPSLLVD    Y4, Y5, Y5
+	VPAND      Y7, Y5, Y5         // the bits above the slot
+	VPSRLVD    Y2, Y6, Y2
+	VPSUBD     Y2, Y6, Y2         // the bits beside it
 	VPSLLVD    Y5, Y0, Y0
 	VPSRLVD    Y2, Y0, Y0
 	VPTEST     Y0, Y15

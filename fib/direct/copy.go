@@ -22,14 +22,9 @@ func (t *trie) keepCopy(c triecopy.Copy) {
 	}
 }
 
-func (t *trie) setWord(at, word uint32) {
-	if t.words[at] = word; t.copied != nil {
-		t.copied[at] = word
-	}
-}
-
-func (t *trie) setHalf(at uint32, group uint16) {
-	if halves(t.words)[at] = group; t.copied != nil {
-		halves(t.copied)[at] = group
+// store writes to a trie, and to its copy if it has one.
+func store[T uint8 | uint16 | uint32](own, copied []T, at uint32, value T) {
+	if own[at] = value; len(copied) > 0 {
+		copied[at] = value
 	}
 }

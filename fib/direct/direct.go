@@ -37,7 +37,7 @@ type prefix struct {
 
 // New returns an empty table.
 func New(opts fib.Options) (fib.Table, error) {
-	const wordBytes = 4 + 2 // with its lengths
+	const wordBytes = 4 + 4 // with its lengths
 	return newTable(opts, hugemem.Fit(arenaWords, wordBytes))
 }
 

@@ -55,7 +55,7 @@ func TestShapeDependsOnlyOnThePrefixes(t *testing.T) {
 			if p := pool[rng.IntN(len(pool))]; rng.IntN(2) == 0 {
 				churned.Delete(p)
 			} else {
-				mustInsert(t, churned, p, fib.Group(1+rng.IntN(2)))
+				mustInsert(t, churned, p, []fib.Group{1, 255, 255, 256}[rng.IntN(4)])
 			}
 		}
 		for _, p := range pool {
@@ -97,6 +97,29 @@ func TestExhaustedArenaChangesNothing(t *testing.T) {
 	}
 	for _, p := range pool[:5] {
 		mustInsert(t, table, p, 1)
+	}
+}
+
+// A small group takes less room than a large one.
+func TestAFullArenaStillTakesNewGroups(t *testing.T) {
+	table, oracle := open(t, rootWords+16<<10), fibtest.Oracle{}
+	everything := netip.MustParsePrefix("0.0.0.0/0")
+	var probes []netip.Addr
+	for i, p := 0, everything; table.Insert(p, 1) == nil; i++ {
+		oracle[p], probes = 1, append(probes, sample.Edges(p)...)
+		p = netip.PrefixFrom(fib.Addr4(i<<16).Addr(), 24)
+	}
+	for p := range oracle {
+		if mustInsert(t, table, p, 1000); p.Addr().As4()[1]%2 == 1 {
+			table.Delete(p)
+			delete(oracle, p)
+		} else {
+			oracle[p] = 1000
+		}
+	}
+	fibtest.Compare(t, table, oracle, probes)
+	if len(oracle) < 30 {
+		t.Errorf("only %d prefixes fitted", len(oracle))
 	}
 }
 

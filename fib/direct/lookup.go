@@ -75,11 +75,7 @@ func lookup4(words []uint32, a fib.Addr4) fib.Group {
 	if e <= maxLeaf {
 		return fib.Group(e)
 	}
-	b := uint32(a>>8) & 0xff
-	if e&narrowFlag != 0 {
-		return fib.Group(halves(words)[2*(e-narrowFlag)+b])
-	}
-	if e = words[e+b]; e > maxLeaf {
+	if e = flatEntry(words, e, uint32(a>>8)&0xff); e > maxLeaf {
 		e = words[runAt(words, e, uint32(a)&0xff)]
 	}
 	return fib.Group(e)

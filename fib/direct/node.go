@@ -1,30 +1,27 @@
 package direct
 
-import (
-	"math/bits"
-	"unsafe"
-)
+import "math/bits"
 
 // A trie is an array of 32-bit words whose first 65,536 are the root. An
 // entry up to maxLeaf is a group; a greater one is the offset of a node that
-// the next address byte indexes. There are three kinds of node:
+// the next address byte indexes. There are four kinds of node:
 //
 //	wide    below the root: 256 entries
-//	narrow  below the root, IPv4 only: 256 16-bit groups, so no children.
-//	        Its parent's entry has narrowFlag set
+//	narrow  below the root, IPv4 only: 256 16-bit groups, so no children
+//	tiny    the same with 8-bit groups
 //	packed  deeper: 16 header words, then one entry for each run of slots.
 //	        Header word i covers slots 16i to 16i+15. Its low half has a bit
 //	        for each slot that starts a run, the first slot highest. Its high
 //	        half is the offset in the node of the last run that starts before
 //	        these slots
 //
-// A run never spans two prefixes, even with equal groups. So only an insert
-// has to reshape a node; a replacement or a delete overwrites in place.
+// The first three are flat, and the low bits of their parent's entry give their
+// width. A run never spans two prefixes, even with equal groups. So only an
+// insert has to reshape a packed node; a replacement or a delete overwrites in place.
 const (
 	rootBits    = 16
 	rootWords   = 1 << rootBits
 	maxLeaf     = 0xffff
-	narrowFlag  = 1
 	slots       = 256
 	headerWords = 16
 	packedDepth = 24 // the first address bit that packed nodes index
@@ -44,11 +41,6 @@ func runAt(words []uint32, node, b uint32) uint32 {
 
 // packedWords returns the size of a packed node.
 func packedWords(words []uint32, node uint32) uint32 { return runAt(words, node, slots-1) + 1 - node }
-
-// halves views the words as the 16-bit groups of narrow nodes.
-func halves(words []uint32) []uint16 {
-	return unsafe.Slice((*uint16)(unsafe.Pointer(unsafe.SliceData(words))), 2*len(words))
-}
 
 // runs is a packed node unpacked for editing.
 type runs struct {
@@ -122,57 +114,28 @@ func (t *trie) pack(r *runs, depth int) uint32 {
 	}
 	last := uint32(headerWords - 1)
 	for i, starts := range header {
-		t.setWord(node+uint32(i), last<<16|starts)
+		store(t.words, t.copied, node+uint32(i), last<<16|starts)
 		last += uint32(bits.OnesCount32(starts))
 	}
 	t.writes += headerWords
 	return node
 }
 
-// Each word has two length bytes, one for each of its halves.
+// lengthOf returns the place in bits of a word's length. Below the root, a word
+// has four, for the four slots that it may hold.
+func lengthOf(at uint32) uint32 {
+	if at < rootWords {
+		return at
+	}
+	return 4 * at
+}
 
-func (t *trie) slot(at uint32) slot { return slot{t.words[at], t.bits[2*at]} }
+func (t *trie) slot(at uint32) slot { return slot{t.words[at], t.bits[lengthOf(at)]} }
 
 func (t *trie) setSlot(at uint32, s slot) {
-	t.setWord(at, s.entry)
-	t.bits[2*at] = s.bits
+	store(t.words, t.copied, at, s.entry)
+	t.bits[lengthOf(at)] = s.bits
 	t.writes++
-}
-
-// flatSlot reads a slot of a wide or narrow node.
-func (t *trie) flatSlot(entry, b uint32) slot {
-	if entry&narrowFlag == 0 {
-		return t.slot(entry + b)
-	}
-	at := 2*(entry-narrowFlag) + b
-	return slot{uint32(halves(t.words)[at]), t.bits[at]}
-}
-
-// copyFlat returns the entry of a new wide or narrow node with the slots of
-// old, which is a flat node or a leaf. It returns 0 if there is no room.
-func (t *trie) copyFlat(old slot, narrow bool) uint32 {
-	flag := uint32(0)
-	if narrow {
-		flag = narrowFlag
-	}
-	node := t.alloc(slots>>flag, rootBits)
-	if node == 0 {
-		return 0
-	}
-	for b := range uint32(slots) {
-		s := old
-		if old.entry > maxLeaf {
-			s = t.flatSlot(old.entry, b)
-		}
-		if narrow {
-			t.setHalf(2*node+b, uint16(s.entry))
-			t.bits[2*node+b] = s.bits
-			t.writes++
-		} else {
-			t.setSlot(node+b, s)
-		}
-	}
-	return node | flag
 }
 
 // child returns the offset of the entry for a byte in a wide or packed node.

@@ -14,9 +14,12 @@ func (t *trie) prepare(p prefix) bool {
 	for depth := rootBits; depth < int(p.bits); depth += 8 {
 		old, b := t.slot(at), p.byteAt(depth)
 		if depth < packedDepth {
-			narrow := t.narrowNodes && p.bits <= packedDepth
-			if old.entry <= maxLeaf || old.entry&narrowFlag != 0 && !narrow {
-				if !t.reshape(at, depth, t.copyFlat(old, narrow)) {
+			w := wide
+			if t.narrowNodes && p.bits <= packedDepth {
+				w = widthFor(old.entry)
+			}
+			if old.entry <= maxLeaf || old.entry&widthMask != wide && p.bits > packedDepth {
+				if !t.reshape(at, depth, t.copyFlat(old, w)) {
 					return false
 				}
 			}
@@ -49,7 +52,7 @@ func (t *trie) reshape(at uint32, depth int, node uint32) bool {
 // replace publishes a new entry at an offset and retires the node that was there.
 func (t *trie) replace(at uint32, depth int, s slot) {
 	old := t.words[at]
-	t.bits[2*at] = s.bits
+	t.bits[lengthOf(at)] = s.bits
 	if atomic.StoreUint32(&t.words[at], s.entry); t.copied != nil {
 		atomic.StoreUint32(&t.copied[at], s.entry)
 	}
@@ -59,7 +62,7 @@ func (t *trie) replace(at uint32, depth int, s slot) {
 	case depth >= packedDepth:
 		t.retire(old, packedWords(t.words, old), depth)
 	default:
-		t.retire(old&^narrowFlag, slots>>(old&narrowFlag), depth)
+		t.retireFlat(old)
 	}
 }
 
@@ -74,22 +77,15 @@ func (t *trie) paint(p prefix, s slot) {
 	for ; depth+8 < int(p.bits); depth += 8 {
 		at = t.child(t.words[at], depth, p.byteAt(depth))
 	}
-	t.paintNode(t.words[at], depth, p.byteAt(depth), span(int(p.bits), depth), uint8(p.bits), s)
+	t.paintNode(at, depth, p.byteAt(depth), span(int(p.bits), depth), uint8(p.bits), s)
 }
 
-func (t *trie) paintNode(node uint32, depth int, first, count uint32, upTo uint8, s slot) {
-	if node&narrowFlag == 0 {
+// paintNode paints some slots of the node whose entry is at an offset.
+func (t *trie) paintNode(at uint32, depth int, first, count uint32, upTo uint8, s slot) {
+	if node := t.words[at]; node&widthMask == wide {
 		t.paintEntries(t.child(node, depth, first), t.child(node, depth, first+count-1)+1, depth+8, upTo, s)
-		return
-	}
-	from := 2*(node-narrowFlag) + first
-	lengths := t.bits[from : from+count]
-	for i := range lengths {
-		if lengths[i] <= upTo {
-			t.setHalf(from+uint32(i), uint16(s.entry))
-			lengths[i] = s.bits
-			t.writes++
-		}
+	} else {
+		t.paintGroups(at, first, count, upTo, s)
 	}
 }
 
@@ -97,7 +93,7 @@ func (t *trie) paintNode(node uint32, depth int, first, count uint32, upTo uint8
 func (t *trie) paintEntries(from, to uint32, depth int, upTo uint8, s slot) {
 	for at := from; at < to; at++ {
 		if old := t.slot(at); old.entry > maxLeaf {
-			t.paintNode(old.entry, depth, 0, slots, upTo, s)
+			t.paintNode(at, depth, 0, slots, upTo, s)
 		} else if old.bits <= upTo {
 			t.setSlot(at, s)
 		}
@@ -111,14 +107,14 @@ func (t *trie) tidy(at uint32, depth int, p prefix) {
 	if depth >= int(p.bits) || node <= maxLeaf {
 		return
 	}
-	if depth+8 < int(p.bits) && node&narrowFlag == 0 {
+	if depth+8 < int(p.bits) && node&widthMask == wide {
 		below := t.child(node, depth, p.byteAt(depth))
 		if t.tidy(below, depth+8, p); t.words[below] > maxLeaf {
 			return
 		}
 	}
 	if depth < packedDepth {
-		t.tidyFlat(at, node)
+		t.tidyFlat(at)
 		return
 	}
 	r := t.unpack(node)
@@ -126,21 +122,5 @@ func (t *trie) tidy(at uint32, depth int, p prefix) {
 		t.replace(at, depth, r.slot[0])
 	} else if merged {
 		t.reshape(at, depth, t.pack(r, depth))
-	}
-}
-
-func (t *trie) tidyFlat(at, node uint32) {
-	empty, narrow := true, node&narrowFlag != 0
-	for b := range uint32(slots) {
-		s := t.flatSlot(node, b)
-		empty = empty && s.bits <= rootBits
-		if s.entry > maxLeaf || !empty && (narrow || !t.narrowNodes) {
-			return
-		}
-	}
-	if empty {
-		t.replace(at, rootBits, t.flatSlot(node, 0))
-	} else {
-		t.reshape(at, rootBits, t.copyFlat(slot{entry: node}, true))
 	}
 }

@@ -64,18 +64,22 @@ type Timing struct{ Best, Worst float64 }
 
 // Time runs the passes, or fewer if ctx ends. Without probes it returns zeros.
 func Time[A any](ctx context.Context, probes []A, lookup func([]A, []fib.Group)) (t Timing) {
-	groups := make([]fib.Group, Batch)
 	for pass := 0; pass < Passes && len(probes) > 0 && ctx.Err() == nil; pass++ {
-		start := time.Now()
-		for i := 0; i < len(probes); i += Batch {
-			lookup(probes[i:min(i+Batch, len(probes))], groups)
-		}
-		ns := float64(time.Since(start)) / float64(len(probes))
+		ns := Pass(probes, lookup)
 		if t.Worst = max(t.Worst, ns); pass == 0 || ns < t.Best {
 			t.Best = ns
 		}
 	}
 	return t
+}
+
+// Pass looks every probe up, and returns the nanoseconds for each.
+func Pass[A any](probes []A, lookup func([]A, []fib.Group)) float64 {
+	groups, start := make([]fib.Group, Batch), time.Now()
+	for i := 0; i < len(probes); i += Batch {
+		lookup(probes[i:min(i+Batch, len(probes))], groups)
+	}
+	return float64(time.Since(start)) / float64(len(probes))
 }
 
 // Checksum digests the answers to all probes, in order.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	_ "embed"
 	"encoding/binary"
@@ -10,53 +11,46 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
-	"slices"
+	"path/filepath"
 	"strconv"
 
 	"carom/bench/internal/lookupload"
-	"carom/bench/peers/internal/dpdk"
 	"carom/internal/tablegen"
 )
 
 //go:embed rtefib/rtefib.c
 var dpdkSource string
 
-// measureDPDK adds the fastest of DPDK's lookup functions of each kind.
-func (c *comparison) measureDPDK(ctx context.Context, w *lookupload.Workload, cpu int) error {
-	dir, err := os.MkdirTemp("", "rtefib")
-	if err != nil {
-		return err
+// startDPDK loads a family's workload into a process of the program, and returns
+// its lookup functions. They work until stop.
+func startDPDK(ctx context.Context, program string, input []byte, cpu int) (list []*contender, stop func(), err error) {
+	var stderr bytes.Buffer
+	cmd := exec.CommandContext(ctx, program, strconv.Itoa(cpu), strconv.Itoa(lookupload.Batch))
+	cmd.Stderr, cmd.Env = &stderr, append(os.Environ(), "RUNTIME_DIRECTORY="+filepath.Dir(program))
+	requests, err1 := cmd.StdinPipe()
+	stdout, err2 := cmd.StdoutPipe()
+	if err := cmp.Or(err1, err2, cmd.Start()); err != nil {
+		return nil, nil, err
 	}
-	defer os.RemoveAll(dir)
-	program, err := dpdk.Build(ctx, dpdkSource, dir)
-	if err != nil {
-		return err
-	}
-	for family, input := range dpdkInputs(w) {
-		if input == nil {
-			continue
+	stop = func() { _, _ = requests.Close(), cmd.Wait() }
+	answers := json.NewDecoder(stdout)
+	for _, err = requests.Write(input); err == nil; {
+		var offer struct {
+			result
+			Function int `json:"function"`
 		}
-		var stderr bytes.Buffer
-		cmd := exec.CommandContext(ctx, program, strconv.Itoa(cpu), strconv.Itoa(lookupload.Batch), strconv.Itoa(lookupload.Passes))
-		cmd.Stdin, cmd.Stderr, cmd.Env = bytes.NewReader(input), &stderr, append(os.Environ(), "RUNTIME_DIRECTORY="+dir)
-		out, err := cmd.Output()
-		if err != nil {
-			return fmt.Errorf("rtefib: %w\n%s", err, &stderr)
+		if err = answers.Decode(&offer); err == nil && offer.Name == "" {
+			return list, stop, nil
 		}
-		list := c.families()[family]
-		for line := range bytes.Lines(out) {
-			var r result
-			if err := json.Unmarshal(line, &r); err != nil {
-				return fmt.Errorf("rtefib printed %q: %w", line, err)
+		list = append(list, &contender{result: offer.result, pass: func(probes int) (ns float64, err error) {
+			if _, err = fmt.Fprintln(requests, offer.Function, probes); err == nil {
+				err = answers.Decode(&ns)
 			}
-			if i := slices.IndexFunc(*list, func(other result) bool { return other.Name == r.Name }); i < 0 {
-				*list = append(*list, r)
-			} else if r.NS < (*list)[i].NS {
-				(*list)[i] = r
-			}
-		}
+			return ns, err
+		}})
 	}
-	return nil
+	stop()
+	return nil, nil, fmt.Errorf("rtefib: %w\n%s", err, &stderr)
 }
 
 // dpdkInputs encodes the workload of each family as rtefib.c reads it.

@@ -19,7 +19,7 @@ func TestPeersAgree(t *testing.T) {
 	if err := c.print(&text); err != nil || strings.Count(text.String(), "\ndpdk-scalar") != 2 {
 		t.Errorf("%v:\n%s", err, &text)
 	}
-	if c.IPv6[len(c.IPv6)-1].Checksum++; rank(c.IPv6) == nil {
+	if c.IPv6[len(c.IPv6)-1].Checksum++; agree(c.IPv6) == nil {
 		t.Error("a wrong checksum went unnoticed")
 	}
 }

@@ -112,9 +112,8 @@ __noinline __u32 lookup(__u32 is6, __u64 hi, __u64 lo)
 	__u32 entry = word(trie, hi >> 48), byte = hi >> 40 & 0xff;
 	if (entry <= MAX_LEAF)
 		return entry;
-	if (entry & 1) // narrow
-		return word(trie, entry - 1 + byte / 2) >> (byte % 2 * 16) & MAX_LEAF;
-	entry = word(trie, entry + byte);
+	__u32 width = entry & 3; // a word holds 1 << width slots
+	entry = word(trie, entry - width + (byte >> width)) >> (byte << (5 - width) & 31) & ~0u >> (32 - (32 >> width));
 	hi = hi << 24 | lo >> 40;
 	lo <<= 24;
 #pragma nounroll

@@ -1,8 +1,9 @@
 // Measures DPDK's rte_fib or rte_fib6 on one address family.
 //
-// Usage: rtefib CPU BATCH PASSES < workload. The workload is a struct header,
-// its routes, and its probes: IPv4 as native integers, IPv6 as 16 bytes. The
-// output is one JSON object for each lookup function that this CPU can run.
+// Usage: rtefib CPU BATCH. The input is a struct header, its routes, and its
+// probes: IPv4 as native integers, IPv6 as 16 bytes. The output is a JSON object
+// for each lookup function that this CPU can run, and an empty one. Each further
+// line of input, "FUNCTION PROBES", is answered with the nanoseconds for a lookup.
 #define _GNU_SOURCE
 #include <stdio.h>
 #include <stdlib.h>
@@ -117,12 +118,12 @@ static int load(int socket, uint32_t groups)
 	return !err;
 }
 
-// pass looks every probe up. It digests the answers only if sum is not NULL.
-static void pass(uint32_t batch, uint32_t *sum)
+// pass looks some probes up. It digests the answers only if sum is not NULL.
+static void pass(uint32_t count, uint32_t batch, uint32_t *sum)
 {
 	uint64_t hops[MAX_BATCH];
-	for (uint32_t i = 0; i < h.probes; i += batch) {
-		int n = RTE_MIN(batch, h.probes - i);
+	for (uint32_t i = 0; i < count; i += batch) {
+		int n = RTE_MIN(batch, count - i);
 		if (fib4)
 			rte_fib_lookup_bulk(fib4, (uint32_t *)probes + i, hops, n);
 		else
@@ -132,27 +133,23 @@ static void pass(uint32_t batch, uint32_t *sum)
 	}
 }
 
-static void measure(const char *name, uint32_t batch, int passes, size_t bytes)
+// choose reports whether this CPU can run a lookup function.
+static int choose(int function) { return (fib4 ? rte_fib_select_lookup(fib4, function) : rte_fib6_select_lookup(fib6, function)) == 0; }
+
+static void offer(const char *name, int function, uint32_t batch, size_t bytes)
 {
 	uint32_t sum = 0;
-	double best = 0, worst = 0;
-	pass(batch, &sum);
-	for (int i = 0; i < passes; i++) {
-		double start = now();
-		pass(batch, NULL);
-		double ns = (now() - start) * 1e9 / h.probes;
-		best = i == 0 || ns < best ? ns : best;
-		worst = ns > worst ? ns : worst;
-	}
-	printf("{\"name\":\"%s\",\"ns\":%f,\"worst_ns\":%f,\"checksum\":%u,\"bytes\":%zu,\"huge_page_bytes\":%zu}\n",
-	       name, best, worst, sum, bytes, huge_bytes());
+	if (!choose(function))
+		return;
+	pass(h.probes, batch, &sum);
+	printf("{\"name\":\"%s\",\"function\":%d,\"checksum\":%u,\"bytes\":%zu,\"huge_page_bytes\":%zu}\n", name, function, sum, bytes, huge_bytes());
 }
 
 int main(int argc, char **argv)
 {
-	if (argc != 4 || atoi(argv[2]) < 1 || atoi(argv[2]) > MAX_BATCH || fread(&h, sizeof(h), 1, stdin) != 1)
+	if (argc != 3 || atoi(argv[2]) < 1 || atoi(argv[2]) > MAX_BATCH || fread(&h, sizeof(h), 1, stdin) != 1)
 		fail("understand the arguments");
-	int batch = atoi(argv[2]), passes = atoi(argv[3]);
+	int batch = atoi(argv[2]);
 	char lcores[32];
 	snprintf(lcores, sizeof(lcores), "0@%d", atoi(argv[1]));
 	char *eal[] = {argv[0], "--lcores", lcores, "--no-huge", "-m", "64", "--no-pci", "--no-shconf", "--no-telemetry",
@@ -169,15 +166,19 @@ int main(int argc, char **argv)
 
 	size_t bytes = table_bytes(h.filled, entry_bytes(groups));
 	if (fib4) {
-		enum rte_fib_lookup_type scalar[] = {RTE_FIB_LOOKUP_DIR24_8_SCALAR_MACRO, RTE_FIB_LOOKUP_DIR24_8_SCALAR_INLINE};
-		for (size_t i = 0; i < RTE_DIM(scalar); i++)
-			if (rte_fib_select_lookup(fib4, scalar[i]) == 0)
-				measure("dpdk-scalar", batch, passes, bytes);
-	} else if (rte_fib6_select_lookup(fib6, RTE_FIB6_LOOKUP_TRIE_SCALAR) == 0) {
-		measure("dpdk-scalar", batch, passes, bytes);
+		offer("dpdk-scalar", RTE_FIB_LOOKUP_DIR24_8_SCALAR_MACRO, batch, bytes);
+		offer("dpdk-scalar", RTE_FIB_LOOKUP_DIR24_8_SCALAR_INLINE, batch, bytes);
+		offer("dpdk-avx512", RTE_FIB_LOOKUP_DIR24_8_VECTOR_AVX512, batch, bytes);
+	} else {
+		offer("dpdk-scalar", RTE_FIB6_LOOKUP_TRIE_SCALAR, batch, bytes);
+		offer("dpdk-avx512", RTE_FIB6_LOOKUP_TRIE_VECTOR_AVX512, batch, bytes);
 	}
-	if (fib4 ? rte_fib_select_lookup(fib4, RTE_FIB_LOOKUP_DIR24_8_VECTOR_AVX512) == 0
-		 : rte_fib6_select_lookup(fib6, RTE_FIB6_LOOKUP_TRIE_VECTOR_AVX512) == 0)
-		measure("dpdk-avx512", batch, passes, bytes);
+	printf("{}\n");
+	uint32_t function, count;
+	while (fflush(stdout) == 0 && scanf("%u %u", &function, &count) == 2 && count <= h.probes && choose(function)) {
+		double start = now();
+		pass(count, batch, NULL);
+		printf("%f\n", (now() - start) * 1e9 / count);
+	}
 	return 0;
 }
