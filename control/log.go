@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"sync"
 	"time"
+
+	"carom/internal/ratelimit"
 )
 
 // Each message may be logged logBurst times at once, and then logRate times a
@@ -26,7 +28,7 @@ func newLogger(w io.Writer, format string, level slog.Leveler) *slog.Logger {
 	if format == "json" {
 		handler = slog.NewJSONHandler(w, options)
 	}
-	return slog.New(limitedHandler{handler, &logLimits{byMessage: map[string]*logLimit{}}})
+	return slog.New(limitedHandler{handler, &logLimits{start: time.Now(), byMessage: map[string]*logLimit{}}})
 }
 
 type limitedHandler struct {
@@ -35,17 +37,17 @@ type limitedHandler struct {
 }
 
 type logLimits struct {
+	start     time.Time
 	mu        sync.Mutex
 	byMessage map[string]*logLimit
 }
 
 type logLimit struct {
-	debtUntil  time.Time
+	ratelimit.Bucket
 	suppressed int
 }
 
 func (l *logLimits) allow(message string, now time.Time) (ok bool, suppressed int) {
-	const interval = time.Second / logRate
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.byMessage[message] == nil && len(l.byMessage) >= maxLogMessages {
@@ -55,13 +57,11 @@ func (l *logLimits) allow(message string, now time.Time) (ok bool, suppressed in
 		l.byMessage[message] = &logLimit{}
 	}
 	limit := l.byMessage[message]
-	debt := max(limit.debtUntil.Sub(now), 0) + interval
-	if debt > logBurst*interval {
+	if !limit.Take(now.Sub(l.start), logRate, logBurst) {
 		limit.suppressed++
 		return false, 0
 	}
-	suppressed = limit.suppressed
-	*limit = logLimit{debtUntil: now.Add(debt)}
+	suppressed, limit.suppressed = limit.suppressed, 0
 	return true, suppressed
 }
 

@@ -3,7 +3,6 @@ package dataplane
 import (
 	"math/bits"
 
-	"carom/fib"
 	"carom/internal/checksum"
 )
 
@@ -27,109 +26,17 @@ const (
 	entropyPorts = 0xc000
 )
 
-type balancerState struct {
-	turn   uint64 // the worker's place in the round robin
-	hashes [batchSize]uint64
-}
-
-// bucket returns the intermediate for the next packet of a flow.
-func (p *pipeline) bucket(a *area, hash uint64) *intermediate {
-	at := hash >> 52
-	if p.fabric.PerPacket {
-		at = p.balancer.turn
-	}
-	return &a.intermediates[a.buckets[at%Buckets]]
-}
-
-// balance sends the parsed packets of one family that take a tunnel, and
-// returns the others, with their groups in answers.
-func (p *pipeline) balance(in *port, batch []desc, is4 bool) []desc {
-	if !in.edge {
-		return batch
-	}
-	base, hashes := p.base(), p.balancer.hashes[:len(batch)]
-	if is4 {
-		for i, d := range batch {
-			addrs, rest := headerAt(base, d).flow4(d.Len)
-			hashes[i] = mix(addrs, rest, p.salt)
-		}
-	} else {
-		for i, d := range batch {
-			hashes[i] = headerAt(base, d).hash6(d.Len, p.salt)
-		}
-	}
-	kept := 0
-	for i := 0; i < len(batch); i++ {
-		if !p.fabric.SourceRoute {
-			n := p.tunnel(batch, i, is4)
-			p.forwarded += n
-			p.counters.events[eventEncapsulated].add(n)
-			if i += n; i == len(batch) {
-				break
-			}
-		}
-		d, id := batch[i], p.answers[i]
-		if a := p.groups[id].area; a != nil && a.buckets != nil {
-			via := p.bucket(a, hashes[i])
-			if len(via.hops) > 0 || !p.fits(d, id) {
-				p.slow(in, d)
-				continue
-			}
-			via.packets[p.worker].add(1)
-			p.balancer.turn++
-		}
-		batch[kept], p.answers[kept] = d, id
-		kept++
-	}
-	return batch[:kept]
-}
-
-// tunnel sends packets from a place in the batch on through GRE in UDP, and
-// returns how many it could. Like the loops of fastpath.go, it makes no calls.
-func (p *pipeline) tunnel(batch []desc, from int, is4 bool) int {
-	base, groups := p.base(), p.groups
-	for i := from; i < len(batch); i++ {
-		a, hash := groups[p.answers[uint8(i)]].area, p.balancer.hashes[uint8(i)]
-		if a == nil || a.buckets == nil {
-			return i - from
-		}
-		via, d := p.bucket(a, hash), desc{Addr: batch[i].Addr - tunnelLen, Len: batch[i].Len + tunnelLen}
-		if len(via.hops) == 0 || via.pathMTU.Load() != 0 {
-			return i - from
-		}
-		next := &pick(via.hops, hash).adjacency
-		if d.Len-ethLen > uint32(next.mtu) || !p.enqueue(next, d) {
-			return i - from
-		}
-		h := headerAt(base, d)
-		class, ttl, kind := h.inner(is4)
-		h.setMACs(next)
-		h.writeOuter(via, uint64(bits.ReverseBytes16(uint16(d.Len-ethLen))), class, ttl)
-		h.writeGRE(d.Len, hash, kind)
-		via.packets[p.worker].add(1)
-		p.balancer.turn++
-	}
-	return len(batch) - from
-}
-
-// fits reports whether a packet can take any hop of a group on the fast path.
-// One that cannot must not be counted here and then balanced again.
-func (p *pipeline) fits(d desc, id fib.Group) bool {
-	for i := range p.groups[id].hops {
-		if d.Len-ethLen > uint32(p.groups[id].hops[i].mtu) {
-			return false
-		}
-	}
-	return true
-}
-
 // intermediateFor returns the intermediate that the slow path tunnels a packet
 // to, or nil for the shortest path.
 func (p *pipeline) intermediateFor(d desc, a *area, hash uint64) *intermediate {
 	if a.buckets == nil {
 		return nil
 	}
-	via, ip := p.bucket(a, hash), p.ip(d)
+	at := hash >> bucketShift
+	if p.fabric.PerPacket {
+		at = p.balancer.turn
+	}
+	via, ip := &a.intermediates[a.buckets[at%Buckets]], p.ip(d)
 	p.balancer.turn++
 	if len(via.hops) > 0 {
 		is4, mtu := ip[0]>>4 == 4, p.pathMTU(path{hop: pick(via.hops, hash), bounce: via})
@@ -174,7 +81,7 @@ func (p *pipeline) encapsulate(d desc, via *intermediate, hash uint64) desc {
 		d = desc{Addr: d.Addr - tunnelLen, Len: d.Len + tunnelLen}
 		h := p.header(d)
 		class, ttl, kind := h.inner(is4)
-		h.writeOuter(via, uint64(bits.ReverseBytes16(uint16(d.Len-ethLen))), class, ttl)
+		h.writeOuter(&via.outer, uint64(bits.ReverseBytes16(uint16(d.Len-ethLen))), class, ttl)
 		h.writeGRE(d.Len, hash, kind)
 		return d
 	}
@@ -205,7 +112,7 @@ func (h *header) inner(is4 bool) (class, ttl uint64, kind uint32) {
 }
 
 // writeOuter takes the length in the wire's byte order.
-func (h *header) writeOuter(via *intermediate, length, class, ttl uint64) {
+func (h *header) writeOuter(via *outer, length, class, ttl uint64) {
 	sum := via.sum + class<<8 + length + ttl
 	sum = sum&0xffff + sum>>16
 	h.put64(12, etherIPv4>>8|0x45<<16|class<<24|length<<32)

@@ -22,12 +22,36 @@ type fabric struct {
 type area struct {
 	intermediates []intermediate
 	buckets       *[Buckets]uint16
+
+	// The same for the fast path. The way of a bucket is the index of its
+	// intermediate's first lane, and in the low laneBits how many that has.
+	perPacket bool
+	ways      [Buckets]uint32
+	lanes     []lane
+}
+
+const laneBits = 10
+
+// lane is one next hop towards an intermediate.
+type lane struct {
+	adjacency
+	outer
+	// maxFrame is the longest frame that the fast path may tunnel here.
+	maxFrame uint32
+	// direct means that packets need no tunnel to the intermediate.
+	direct bool
+	*bounceStats
+}
+
+// outer is what all tunnel packets to one intermediate share.
+type outer struct {
+	addrs uint64 // the source and destination, as on the wire
+	sum   uint64 // of the header's constant words, in the wire's order
 }
 
 type intermediate struct {
-	hops    []hop  // empty if packets need no tunnel to it
-	addrs   uint64 // the outer source and destination, as on the wire
-	sum     uint64 // of the outer header's constant words, in the wire's order
+	hops []hop // empty if packets need no tunnel to it
+	outer
 	address uint32
 	*bounceStats
 }
@@ -80,8 +104,8 @@ func (s *snapshot) compileFabric() {
 			addrs := append(f.Address.AsSlice(), via.Address.AsSlice()...)
 			constant := checksum.Sum([]byte{0x45, 0, flagDF >> 8, 0, 0, protoUDP}, 0)
 			a.intermediates = append(a.intermediates, intermediate{
-				hops: s.compileHops(via.NextHops), addrs: le.Uint64(addrs), address: be.Uint32(addrs[4:]),
-				sum: uint64(bits.ReverseBytes16(checksum.Sum(addrs, constant))),
+				hops: s.compileHops(via.NextHops), address: be.Uint32(addrs[4:]),
+				outer: outer{le.Uint64(addrs), uint64(bits.ReverseBytes16(checksum.Sum(addrs, constant)))},
 			})
 		}
 		f.areas = append(f.areas, a)
@@ -111,8 +135,32 @@ func (stats *fabricStats) attach(f *fabric) {
 		for i := range a.intermediates {
 			a.intermediates[i].bounceStats = get(fib.Addr4(a.intermediates[i].address).Addr())
 		}
+		a.layLanes(f.Fabric)
 	}
 	f.stats = stats.byAddr
+}
+
+func (a *area) layLanes(f *Fabric) {
+	if a.perPacket = f.PerPacket; a.buckets == nil {
+		return
+	}
+	ways := make([]uint32, len(a.intermediates))
+	for i, via := range a.intermediates {
+		first, l := len(a.lanes), lane{outer: via.outer, direct: len(via.hops) == 0, bounceStats: via.bounceStats}
+		// The slow path writes source routes, and takes a group of any size.
+		if l.direct || f.SourceRoute || len(via.hops) >= 1<<laneBits || first >= 1<<(31-laneBits) {
+			a.lanes = append(a.lanes, l)
+		} else {
+			for _, h := range via.hops {
+				l.adjacency, l.maxFrame = h.adjacency, uint32(max(int(h.mtu)+ethLen-tunnelLen, 0))
+				a.lanes = append(a.lanes, l)
+			}
+		}
+		ways[i] = uint32(first<<laneBits | (len(a.lanes) - first))
+	}
+	for i, owner := range a.buckets {
+		a.ways[i] = ways[owner]
+	}
 }
 
 func (stats *fabricStats) agePathMTUs() {

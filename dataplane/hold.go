@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"carom/fib"
+	"carom/internal/ratelimit"
 )
 
 const (
@@ -27,7 +28,7 @@ type holdQueue struct {
 	spare   []*heldPacket
 	// waiting counts the packets for each hash of a next hop.
 	waiting  [4 * holdLimit]uint16
-	solicits bucket
+	solicits ratelimit.Bucket
 	nextTick time.Duration
 }
 
@@ -89,7 +90,7 @@ func (p *pipeline) discard(received bool, why reason) {
 }
 
 func (p *pipeline) solicit(h *heldPacket, now time.Duration) {
-	if h.solicited = p.hold.solicits.take(now, solicitRate, solicitBurst); h.solicited {
+	if h.solicited = p.hold.solicits.Take(now, solicitRate, solicitBurst); h.solicited {
 		p.hooks.Resolve(h.next)
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"carom/fib"
 	"carom/internal/checksum"
+	"carom/internal/ratelimit"
 )
 
 // icmpError is an error message's type and code in each family.
@@ -176,25 +177,12 @@ func (s *snapshot) isLocal(addr netip.Addr) bool {
 	return slices.ContainsFunc(s.Local, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-// bucket is a token bucket, kept as the time until which it is in debt.
-type bucket struct{ until time.Duration }
-
-func (b *bucket) take(now time.Duration, rate, burst int) bool {
-	interval := time.Second / time.Duration(rate)
-	until := max(b.until, now) + interval
-	if until > now+time.Duration(burst)*interval {
-		return false
-	}
-	b.until = until
-	return true
-}
-
 // icmpLimiter bounds the rate of errors. One source gets at most a tenth of
 // it, and too-big errors have their own budget, so that a flood of bad packets
 // does not stop others' traceroutes or path-MTU discovery.
 type icmpLimiter struct {
-	total   [2]bucket
-	sources [2][256]bucket
+	total   [2]ratelimit.Bucket
+	sources [2][256]ratelimit.Bucket
 	id      uint16
 }
 
@@ -204,6 +192,6 @@ func (l *icmpLimiter) allow(now time.Duration, rate int, to netip.Addr, tooBig b
 	if tooBig {
 		class = 1
 	}
-	return rate > 0 && l.sources[class][uint8(mix(a.Hi, a.Lo, salt))].take(now, max(rate/10, 1), sourceBurst) &&
-		l.total[class].take(now, rate, totalBurst)
+	return rate > 0 && l.sources[class][uint8(mix(a.Hi, a.Lo, salt))].Take(now, max(rate/10, 1), sourceBurst) &&
+		l.total[class].Take(now, rate, totalBurst)
 }

@@ -13,7 +13,7 @@ func TestHotFunctionsInline(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	for _, name := range []string{
-		"headerAt", "mix", "pick", "(*counter).add", "(*pipeline).enqueue", "(*pipeline).bucket", "(*header).checksumOK4",
+		"headerAt", "mix", "pick", "(*counter).add", "(*pipeline).enqueue", "(*pipeline).fits", "(*header).checksumOK4",
 		"(*header).decrementTTL4", "(*header).setMACs", "(*header).flow4", "(*header).inner", "(*header).writeOuter", "(*header).writeGRE",
 	} {
 		if !strings.Contains(string(out), "can inline "+name+"\n") {

@@ -19,7 +19,7 @@ const batchSize = 256
 //	services   translate virtual addresses                      service.go
 //	parse      validate, and sort by family                     fastpath.go
 //	look up    longest-prefix match                             the fib.Table
-//	rewrite    balance, choose a next hop, rewrite              fastpath.go, encap.go
+//	rewrite    balance, choose a next hop, rewrite              fastpath.go, balance.go
 //
 // A packet that is unusual in any way leaves the last three for slowpath.go,
 // which can do all of their work, one packet at a time.

@@ -49,12 +49,20 @@ func BenchmarkStart(b *testing.B) {
 	b.ReportMetric(peak, "peak-MB")
 }
 
+// keepAwake does for the router's CPU what idle=poll does. A virtual CPU that halts can
+// take longer to wake than veth's ring lasts.
+func keepAwake(b *testing.B, rig *forward.Rig) {
+	_, err := rig.Router.Start("timeout", "1h", "taskset", "-c", fmt.Sprint(rig.CPU), "chrt", "--idle", "0", "sh", "-c", "while :; do :; done")
+	check(b, err)
+}
+
 // BenchmarkCollection counts the packets lost at half the overload rate in a
 // second with a full collection of the control plane's heap, and in one without.
 func BenchmarkCollection(b *testing.B) {
 	rig := fullTableRig(b)
 	r := startRouter(b, rig.Router, rig.Config(""))
 	check(b, rig.Place(b.Context(), r.Router))
+	keepAwake(b, rig)
 	load := gen.Load{Destinations: forward.Destinations(rig.Table, "ipv4"), Sizes: []int{64}, Duration: time.Second}
 	time.Sleep(time.Second)
 	overload, err := rig.Send(b.Context(), load)

@@ -170,7 +170,7 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 		if load.Rate > 0 {
 			// Time lost to a stall is not made up with a burst.
 			owed := load.Rate*now.Sub(start).Seconds() + 1 - skipped - float64(result.Sent)
-			skipped += max(owed-2*batchSize, 0)
+			skipped += max(owed-batchSize, 0)
 			due = max(min(due, owed), 0)
 		}
 		n := min(int(due), len(s.free))
