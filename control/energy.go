@@ -1,7 +1,6 @@
 package control
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"math"
@@ -42,6 +41,9 @@ type energySaver struct {
 	meter   loadMeter
 	links   map[string]*sleepLink // by interface
 	areas   map[ospf.ID]*sleepArea
+	// advertised means that the areas' models have every change of our links.
+	// Our router-LSA may be held back, and our energy LSA not.
+	advertised bool
 }
 
 type sleepArea struct {
@@ -53,8 +55,9 @@ type sleepArea struct {
 	// changed is when the area's fingerprint last did.
 	changed     time.Time
 	fingerprint string
-	// inUse is what this router confirms.
-	inUse uint64
+	// The routes follow these costs from that calculation on. inUse is what this
+	// router confirms.
+	costs, calculation, inUse uint64
 }
 
 // sleepLink is one of our point-to-point links.
@@ -107,6 +110,7 @@ func (e *energySaver) update() {
 	if e.stopped || e.routing.speaker.Load() == nil {
 		return
 	}
+	e.advertised = e.routing.speaker.Load().Advertised()
 	e.trackLinks(c, now)
 	areas, bodies := map[ospf.ID]*sleepArea{}, map[ospf.ID][]byte{}
 	if c.Energy != nil {
@@ -119,7 +123,7 @@ func (e *energySaver) update() {
 			areas[snapshot.Area] = a
 			e.observe(a, snapshot, now)
 			e.step(c, snapshot.Area, a, now)
-			e.confirm(snapshot.Area, a)
+			e.confirm(a)
 			bodies[snapshot.Area] = e.advertisement(c.Energy, snapshot.Area, a).Encode()
 		}
 	}
@@ -207,7 +211,7 @@ func (e *energySaver) observe(a *sleepArea, snapshot ospf.Snapshot, now time.Tim
 // step moves each of our links in an area on, as far as is safe now.
 func (e *energySaver) step(c *config.Config, area ospf.ID, a *sleepArea, now time.Time) {
 	m, settings, pause := a.routed, c.Energy, c.Energy.Drain.Duration
-	confirmed, silent := m.Confirmed()
+	lagging, confirmed, silent := m.Confirmed()
 	if silent {
 		pause += c.OSPF.SPF.Longest() // the best guess at theirs
 	}
@@ -230,6 +234,8 @@ func (e *energySaver) step(c *config.Config, area ospf.ID, a *sleepArea, now tim
 			e.set(name, link, fabric.Awake, 0)
 		case current && !chosen && link.State == fabric.Asleep:
 			e.set(name, link, fabric.Drained, fabric.MaxCost)
+		case anyTurn && turn == end && !confirmed:
+			link.reason = fmt.Sprintf("router %s has yet to confirm the costs", lagging)
 		case !quiet:
 		case anyTurn && turn == end:
 			e.move(name, link, m, end, chosen)
@@ -246,19 +252,16 @@ func (e *energySaver) step(c *config.Config, area ospf.ID, a *sleepArea, now tim
 
 // confirm finds the costs that the dataplane uses. While no link is to move, it
 // finds none, which spares the area an LSA from each router at every change.
-func (e *energySaver) confirm(area ospf.ID, a *sleepArea) {
-	m, costs := a.routed, a.routed.Costs()
-	settled := (len(a.choice.Asleep) > 0 || !m.AllAwake()) && e.routing.speaker.Load().Settled()
-	for _, link := range e.links {
-		// Our router-LSA may be held back, and this LSA not.
-		if at := m.Find(fabric.End{Router: m.Nodes[m.Self].ID, Data: link.Data}); link.area == area && at >= 0 {
-			settled = settled && m.Links[at].Cost == uint32(cmp.Or(link.cost, link.Cost))
-		}
+func (e *energySaver) confirm(a *sleepArea) {
+	costs := a.routed.Costs()
+	installed, needed := e.routing.speaker.Load().Progress()
+	if costs != a.costs {
+		a.costs, a.calculation, a.inUse = costs, needed, 0
 	}
 	switch {
-	case !settled:
+	case !e.advertised || len(a.choice.Asleep) == 0 && a.routed.AllAwake():
 		a.inUse = 0
-	case a.inUse != costs:
+	case a.inUse == 0 && installed >= a.calculation:
 		find[*balancer](e.router).update() // its tunnels have next hops of their own
 		a.inUse = costs
 	}
@@ -308,7 +311,7 @@ func (e *energySaver) set(name string, link *sleepLink, state fabric.LinkState, 
 	if link.State != state {
 		e.router.log.Info("energy saving changed a link", "interface", name, "state", state.String(), "reason", link.reason)
 	}
-	link.State, link.cost = state, cost
+	link.State, link.cost, e.advertised = state, cost, false
 	e.routing.speaker.Load().SetOverride(name, ospf.Override{Cost: cost, Hide: state == fabric.Asleep})
 }
 

@@ -100,6 +100,22 @@ func TestSleepingAndWakingLoseNothing(t *testing.T) {
 	}
 }
 
+// A stub router advertises other costs than its configured ones, and must still confirm.
+func TestAStubRouterHoldsNoStepUp(t *testing.T) {
+	t.Parallel()
+	const settings = `energy = { drain = "300ms" }`
+	f := buildFabric(t, 4, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 0}, [2]int{2, 3})
+	f.startAll(settings)
+	f.command("sleep")
+	f.awaitSleep(false)
+	f.routers[3].Kill()
+	f.routers[3] = startRouter(t, f.Sites[3].Node, strings.Replace(f.Config(3, settings), `"0s"`, `"10m"`, 1))
+	f.routers[3].awaitFull(1)
+	reaches(t, f.Sites[3].Host, f.addr(0))
+	f.command("wake")
+	f.awaitWake()
+}
+
 func TestSleepingLinksWakeWhenNeeded(t *testing.T) {
 	t.Parallel()
 	f, now := buildFabric(t, 3, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 0}), time.Now()

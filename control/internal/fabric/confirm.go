@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+
+	"carom/control/internal/ospf"
 )
 
 // A step of a link's cost is loop-free only against the step before it, and no
@@ -20,9 +22,9 @@ func (m *Model) Costs() uint64 {
 	return max(binary.BigEndian.Uint64(digest.Sum(nil)), 1)
 }
 
-// Confirmed reports whether every router that confirms costs uses these, and
-// whether the area has silent routers, which never do.
-func (m *Model) Confirmed() (confirmed, silent bool) {
+// Confirmed reports whether every router that confirms costs uses these, or else
+// one that lags; and whether the area has silent routers, which never confirm.
+func (m *Model) Confirmed() (lagging ospf.ID, confirmed, silent bool) {
 	costs, confirmed := m.Costs(), true
 	for i, n := range m.Nodes {
 		switch {
@@ -30,10 +32,10 @@ func (m *Model) Confirmed() (confirmed, silent bool) {
 		case n.Energy == nil || !n.Energy.Confirms:
 			silent = true
 		case n.Energy.InUse != costs:
-			confirmed = false
+			lagging, confirmed = n.ID, false
 		}
 	}
-	return confirmed, silent
+	return lagging, confirmed, silent
 }
 
 // AllAwake reports whether no link of the area is asleep or on its way.

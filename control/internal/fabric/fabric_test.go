@@ -79,7 +79,7 @@ func TestCostsAreConfirmedByAllWhoCan(t *testing.T) {
 			m.Nodes[i].Energy = &Energy{Confirms: true, InUse: costs}
 		}
 		m.Nodes[3].Energy = c.last
-		if confirmed, silent := m.Confirmed(); confirmed != c.confirmed || silent != c.silent {
+		if lagging, confirmed, silent := m.Confirmed(); confirmed != c.confirmed || confirmed != (lagging != 4) || silent != c.silent {
 			t.Errorf("%s: confirmed %v, silent %v", name, confirmed, silent)
 		}
 	}

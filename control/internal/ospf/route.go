@@ -59,8 +59,14 @@ func (r *Router) scheduleSPF() {
 	}
 }
 
-// Calculated reports whether the routes follow the database as it is now.
-func (r *Router) Calculated() bool { return r.spfAt == never }
+// Calculations returns how many route calculations have run, and how many will
+// have once the routes follow the database as it is now.
+func (r *Router) Calculations() (done, needed uint64) {
+	if done = r.counters.SPFRuns; r.spfAt == never {
+		return done, done
+	}
+	return done, done + 1
+}
 
 func (r *Router) runSPF() {
 	r.spfAt = never

@@ -84,6 +84,14 @@ func (i *iface) subnets() (subnets []prefix) {
 	return subnets
 }
 
+// Advertised reports whether no change of our router-LSAs is held back.
+func (r *Router) Advertised() bool {
+	return !r.linksStale && !slices.ContainsFunc(r.areas, func(a *area) bool {
+		_, pending := a.db.pending[r.routerKey()]
+		return pending
+	})
+}
+
 // wantLinks works out our router-LSAs and network-LSAs.
 func (r *Router) wantLinks() {
 	r.linksStale = false

@@ -70,6 +70,13 @@ func (s *Speaker) Snapshot(area ospf.ID) (ospf.Snapshot, bool) {
 	return s.router.Snapshot(area)
 }
 
+// Advertised reports whether no change of our router-LSAs is held back.
+func (s *Speaker) Advertised() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.Advertised()
+}
+
 // Counters returns a copy of the counters.
 func (s *Speaker) Counters() ospf.Counters {
 	s.mu.Lock()

@@ -56,8 +56,8 @@ type Speaker struct {
 	// What the callbacks have yet to hear.
 	routes map[netip.Prefix]ospf.Route
 	areas  map[ospf.ID]bool
-	// installing is set while OnRoutes runs.
-	installing bool
+	// installed counts the calculations whose routes OnRoutes has had.
+	installed uint64
 }
 
 // New checks the configuration. Nothing is opened or sent before Run.
@@ -196,11 +196,13 @@ func (s *Speaker) matchSockets(now time.Time) {
 	}
 }
 
-// Settled reports whether OnRoutes has had the routes of the database as it is now.
-func (s *Speaker) Settled() bool {
+// Progress returns how many calculations OnRoutes has had the routes of, and how
+// many that must be for them to follow the database as it is now.
+func (s *Speaker) Progress() (installed, needed uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.router.Calculated() && len(s.routes) == 0 && !s.installing
+	_, needed = s.router.Calculations()
+	return s.installed, needed
 }
 
 func (s *Speaker) runCallbacks() {
@@ -208,13 +210,13 @@ func (s *Speaker) runCallbacks() {
 		s.mu.Lock()
 		routes, areas := s.routes, s.areas
 		s.routes, s.areas = map[netip.Prefix]ospf.Route{}, map[ospf.ID]bool{}
-		s.installing = len(routes) > 0
+		done, _ := s.router.Calculations()
 		s.mu.Unlock()
 		if len(routes) > 0 && s.options.OnRoutes != nil {
 			s.options.OnRoutes(slices.SortedFunc(maps.Values(routes), func(a, b ospf.Route) int { return a.Prefix.Compare(b.Prefix) }))
 		}
 		s.mu.Lock()
-		s.installing = false
+		s.installed = done
 		s.mu.Unlock()
 		if s.options.OnArea != nil {
 			for _, id := range slices.Sorted(maps.Keys(areas)) {
