@@ -151,7 +151,7 @@ func (p *Plane) Publish(state *State) error {
 	s := compile(state, p.slots)
 	p.bounces.attach(s.fabric)
 	p.current.Store(s)
-	p.shortcut.change(func() { p.shortcut.snapshot = s })
+	p.shortcut.publish(s)
 	for _, w := range p.workers {
 		w.wake() // to send the packets that it holds
 	}

@@ -3,6 +3,7 @@ package dataplane
 import (
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"carom/dataplane/internal/shortcut"
 	"carom/fib"
@@ -62,6 +63,17 @@ func (c *shortcutState) change(edit func()) {
 	if !usable {
 		c.dropTable()
 	}
+}
+
+// publish follows the workers to a snapshot.
+func (c *shortcutState) publish(s *snapshot) {
+	c.change(func() {
+		// A new list of ports comes with each change of a link, such as its carrier.
+		if c.kernel != nil && unsafe.SliceData(s.Ports) != unsafe.SliceData(c.snapshot.Ports) {
+			c.kernel.Retry()
+		}
+		c.snapshot = s
+	})
 }
 
 func (c *shortcutState) dropTable() {
@@ -128,7 +140,9 @@ func (s *snapshot) shortcutHop(a adjacency) shortcut.Hop {
 func (c *shortcutState) setTargets(targets map[int]bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.targets = targets
+	if c.targets = targets; c.kernel != nil {
+		c.kernel.Retry()
+	}
 	for index := range c.to {
 		if !targets[index] {
 			c.forbid(index)

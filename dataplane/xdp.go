@@ -41,6 +41,8 @@ type xdpEngine struct {
 	// shortcutErr is why this kernel cannot run it.
 	shortcutErr error
 	ownsCPUs    bool
+	// leftPinned has, by slot, the interface that was down when its threads were to end.
+	leftPinned [maxPorts]int
 }
 
 type xdpPort struct {

@@ -16,6 +16,8 @@ type portShortcut struct {
 	// loaded means that the port runs its program, and refused that it cannot.
 	loaded  bool
 	refused error
+	// refusing means that the port takes no frames from XDP, though it claims to.
+	refusing bool
 	// favoured means that the port is tuned for the shortcut, if it is tuned.
 	tuned, favoured bool
 	// unpinned is why it does not receive on its workers' CPUs, though it should.
@@ -26,16 +28,17 @@ type portShortcut struct {
 func (e *xdpEngine) syncShortcut() {
 	c := e.shortcut
 	c.mu.Lock()
-	objection, targets := c.snapshot.objection(), c.targets
-	c.mu.Unlock()
+	objection := c.snapshot.objection()
 	var open, outputs []*xdpPort
 	for _, p := range e.ports {
 		if p != nil && p.steering {
-			if open = append(open, p); targets[p.index] && p.program.WhyGeneric == "" {
+			p.shortcut.refusing = c.to[p.index] && c.kernel.Refusing(p.slot)
+			if open = append(open, p); c.targets[p.index] && p.program.WhyGeneric == "" && !p.shortcut.refusing {
 				outputs = append(outputs, p)
 			}
 		}
 	}
+	c.mu.Unlock()
 	var from [maxPorts]bool
 	for _, p := range open {
 		why := cmp.Or(objection, e.prepareShortcut(p, len(outputs), objection == ""))
@@ -114,14 +117,19 @@ func (e *xdpEngine) leaveShortcut(p *xdpPort) {
 		c.forbid(p.index)
 		c.from[p.slot] = false
 	})
-	p.device.ResetReceive()
+	if p.device.ResetReceive(); p.device.Pinned {
+		e.leftPinned[p.slot] = p.index
+	}
 }
 
 // tune sets a port's receive work up for the shortcut, or for the workers.
 func (e *xdpEngine) tune(p *xdpPort, forShortcut bool) {
 	s := &p.shortcut
-	if s.tuned && s.favoured == forShortcut {
+	if s.tuned && s.favoured == forShortcut && !p.device.LostThreads() {
 		return
+	}
+	if !s.tuned && e.leftPinned[p.slot] == p.index {
+		p.device.Pinned, e.leftPinned[p.slot] = true, 0
 	}
 	s.tuned, s.favoured, s.unpinned = true, forShortcut, nil
 	p.device.ResetReceive()
@@ -142,5 +150,8 @@ func (s portShortcut) describe(status *PortStatus) {
 		status.Notes = append(status.Notes, "no shortcut: "+s.whyNot)
 	} else if s.unpinned != nil {
 		status.Notes = append(status.Notes, "the shortcut runs on the sender's CPU: "+s.unpinned.Error())
+	}
+	if s.refusing {
+		status.Notes = append(status.Notes, "it refused frames from XDP, so the workers send its packets until a link changes")
 	}
 }

@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -90,32 +91,61 @@ func TestShortcutGoesOnWhileTheProcessIsStopped(t *testing.T) {
 	got.await(t, 3000)
 }
 
+// The router's veth then still claims to take frames from XDP.
+func TestShortcutSparesAPeerThatChangedWhileDown(t *testing.T) {
+	t.Parallel()
+	s := newLine(t)
+	r, got := s.start(viaShortcut, ""), newSink(t, s.hosts[2])
+	for _, gro := range []string{"off", "on"} {
+		check(t, s.hosts[2].SetUp("eth0", false))
+		s.setGRO(2, gro)
+		check(t, s.hosts[2].SetUp("eth0", true), s.hosts[2].AddRoute("0.0.0.0/0", "198.18.2.1"))
+		// The first packet may wait for its neighbour, and the second be refused.
+		reaches(t, s.hosts[1], far[0], "-c", "3", "-i", "0.2", "-w", "2")
+		eventually(t, func() error {
+			n := shortcutTakes(s, r, got)
+			return expect(gro == "on" && n == 100 || gro == "off" && n == 0, "%d took the shortcut with GRO %s", n, gro)
+		})
+	}
+}
+
 func TestShortcutRunsOnTheNamedCPUs(t *testing.T) {
 	t.Parallel()
-	s, cpus := newStar(t, lab.End{Queues: 2}, lab.End{}), cpupin.Allowed()
-	check(t, s.r.SetUp("p1", false))
-	name := fmt.Sprint("pin", os.Getpid()%100000) // the threads are the whole machine's
-	ip(t, s.r, "link set p1 name "+name+" up")
-	config := strings.Replace(s.config(viaShortcut, fmt.Sprintf("dataplane.cpus = [%d]", cpus[len(cpus)-1])), "p1", name, 1)
-	threads := func() string {
-		return labtest.Run(t, s.r, "sh", "-c", `for p in $(grep -ls "^napi/`+name+`-" /proc/[0-9]*/comm); do grep Cpus_allowed_list ${p%comm}status; done`)
-	}
-	startRouter(t, s.r, config).Kill()
-	r := startRouter(t, s.r, config)
-	if notes := strings.Join(r.port(name).Notes, "\n"); strings.Contains(notes, "out of sight") {
-		t.Log(notes)
-	} else if got := threads(); got != strings.Repeat(fmt.Sprintf("Cpus_allowed_list:\t%d\n", cpus[len(cpus)-1]), 2) {
-		t.Errorf("the receive threads have:\n%s%s", got, notes)
-	}
-	transfer(t, s.hosts[1], s.hosts[2], far[0], 16<<20)
-	check(t, r.Stop(), s.r.Do(func() error {
-		device, err := netdev.Open(name)
-		if err != nil {
-			return err
-		}
+	for _, timeout := range []string{"0", "5000"} {
+		s, cpu := newStar(t, lab.End{Queues: 2}, lab.End{}), slices.Max(cpupin.Allowed())
+		name := fmt.Sprint("pin", os.Getpid()%100000) // the threads are the whole machine's
+		check(t, s.r.SetUp("p1", false))
+		ip(t, s.r, "link set p1 name "+name+" up")
+		var device *netdev.Device
+		check(t, s.r.Do(func() (err error) { device, err = netdev.Open(name); return err }))
 		defer device.Close()
+		check(t, device.Set("gro_flush_timeout", timeout))
+		config := strings.Replace(s.config(viaShortcut, fmt.Sprintf("dataplane.cpus = [%d]", cpu)), "p1", name, 1)
+		if timeout == "0" { // the user's own value leaves no room for a mark
+			startRouter(t, s.r, config).Kill()
+		}
+		r := startRouter(t, s.r, config)
+		pinned := func() error {
+			notes := strings.Join(r.port(name).Notes, "\n")
+			got := labtest.Run(t, s.r, "sh", "-c", `for p in $(grep -ls "^napi/`+name+`-" /proc/[0-9]*/comm); do grep Cpus_allowed_list ${p%comm}status; done`)
+			return expect(got == strings.Repeat(fmt.Sprintf("Cpus_allowed_list:\t%d\n", cpu), 2) || got == "" && strings.Contains(notes, "out of sight"),
+				"the receive threads have:\n%s%s", got, notes)
+		}
+		eventually(t, pinned)
+		// A flap that the router cannot see, and one that it does.
+		r.Signal(syscall.SIGSTOP)
+		check(t, s.r.SetUp(name, false), s.r.SetUp(name, true))
+		r.Signal(syscall.SIGCONT)
+		eventually(t, pinned)
+		check(t, s.r.SetUp(name, false))
+		eventually(t, func() error { return expect(!r.port(name).Open, "the port stays open") })
+		check(t, s.r.SetUp(name, true))
+		eventually(t, pinned)
+		transfer(t, s.hosts[1], s.hosts[2], far[0], 16<<20)
+		check(t, r.Stop())
 		threaded, _ := device.Get("threaded")
-		timeout, _ := device.Get("gro_flush_timeout")
-		return expect(threaded == "0" && timeout == "0", "threaded is left at %s, and the timeout at %s", threaded, timeout)
-	}))
+		if now, _ := device.Get("gro_flush_timeout"); threaded != "0" || now != timeout {
+			t.Errorf("threaded is left at %s, and a timeout of %s at %s", threaded, timeout, now)
+		}
+	}
 }

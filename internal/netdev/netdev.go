@@ -16,12 +16,15 @@ import (
 // Device is an interface in the namespace of the goroutine that opened it. Restore
 // undoes what DeferInterrupts, PinReceive and Disable change.
 type Device struct {
+	// Pinned means that threaded mode is ours to end.
+	Pinned bool
+
 	name    string
 	index   int
 	sysfs   *os.Root
 	ethtool *ethtool.Ethtool
 	undo    []func()
-	pinned  bool
+	threads []int
 }
 
 // Open finds an interface.

@@ -46,15 +46,14 @@ func (d *Device) PinReceive(cpus []int, nice int) error {
 	if !d.is(threaded, "0") {
 		return nil
 	}
-	if d.pinned = true; d.is(flushTimeout, "0") && d.is(deferCount, "0") {
+	if d.Pinned = true; d.is(flushTimeout, "0") && d.is(deferCount, "0") {
 		_ = d.Set(flushTimeout, pinnedTimeout) // only a mark
 	}
-	var threads []int
 	err := d.Set(threaded, "1")
 	if err == nil {
-		threads, err = d.receiveThreads()
+		d.threads, err = d.receiveThreads()
 	}
-	for queue, thread := range threads {
+	for queue, thread := range d.threads {
 		var set unix.CPUSet
 		set.Set(cpus[queue%len(cpus)])
 		err = cmp.Or(err, unix.SchedSetaffinity(thread, &set), unix.SchedSetAttr(thread, &unix.SchedAttr{Nice: int32(nice), Runtime: uint64(slice)}, 0))
@@ -65,12 +64,18 @@ func (d *Device) PinReceive(cpus []int, nice int) error {
 	return err
 }
 
+// LostThreads reports whether the pinned threads have ended, as they do when the
+// interface goes down. Their successors run anywhere.
+func (d *Device) LostThreads() bool {
+	return len(d.threads) > 0 && errors.Is(unix.Kill(d.threads[0], 0), unix.ESRCH)
+}
+
 // ResetReceive undoes DeferInterrupts and PinReceive, also those of a killed run.
 // A veth leaves threaded mode only while it is up and has an XDP program, or GRO.
 func (d *Device) ResetReceive() {
 	timeout, _ := d.Get(flushTimeout)
-	if d.pinned || timeout == pinnedTimeout {
-		if d.pinned = false; d.Set(threaded, "0") != nil {
+	if d.threads = nil; d.Pinned || timeout == pinnedTimeout {
+		if d.Pinned = d.Set(threaded, "0") != nil; d.Pinned {
 			return // and the mark stays for the next time
 		}
 	}

@@ -45,6 +45,8 @@ struct bank {
 struct shared {
 	volatile __u64 generation;
 	__u64 unused[7];
+	// Set, by slot, once a port has refused a whole batch. See tally.h.
+	volatile __u8 refusing[PORTS];
 	struct bank banks[2];
 };
 

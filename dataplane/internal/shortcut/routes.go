@@ -55,6 +55,7 @@ type Bank struct {
 type shared struct {
 	generation atomic.Uint64
 	_          [56]byte
+	refusing   [Ports]bool
 	banks      [2]Bank
 }
 
@@ -85,6 +86,13 @@ func (s *Shortcut) Publish(fill func(*Bank)) {
 	fill(b)
 	s.shared.generation.Add(1)
 }
+
+// Refusing reports whether a port has failed to transmit at all. Its packets
+// then go to the workers, until Retry.
+func (s *Shortcut) Refusing(slot uint8) bool { return s.shared.refusing[slot] }
+
+// Retry gives every port another chance.
+func (s *Shortcut) Retry() { s.shared.refusing = [Ports]bool{} }
 
 // Hosts returns the current table of hosts.
 func (s *Shortcut) Hosts() []Host {

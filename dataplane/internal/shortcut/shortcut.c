@@ -34,7 +34,7 @@ static __always_inline int forward(struct xdp_md *ctx)
 	if (mode == OFF || !parse(ctx, &p, mode == OFFLOADED) || !route(&p, &to) || p.length - ETH_HLEN > to.mtu)
 		return 0;
 	struct tally *in = tally_of(in_slot), *out = tally_of(to.slot);
-	if (!in || !out || bpf_redirect_map(&outputs, to.ifindex, XDP_ABORTED) != XDP_REDIRECT)
+	if (!in || !out || s->refusing[bounded(to.slot, PORTS)] || bpf_redirect_map(&outputs, to.ifindex, XDP_ABORTED) != XDP_REDIRECT)
 		return 0;
 	if (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size))
 		return 0;

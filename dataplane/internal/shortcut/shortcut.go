@@ -128,7 +128,7 @@ func (s *Shortcut) Allow(ifindex int, slot uint8) error {
 	if err := slots.Put(uint32(ifindex), uint32(slot)); err != nil {
 		return err
 	}
-	s.indices[slot] = ifindex
+	s.indices[slot], s.shared.refusing[slot] = ifindex, false
 	return s.objects.Maps["outputs"].Put(uint32(ifindex), uint32(ifindex))
 }
 

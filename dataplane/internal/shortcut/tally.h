@@ -29,7 +29,7 @@ struct {
 
 static __always_inline struct tally *tally_of(__u32 slot) { return bpf_map_lookup_elem(&tallies, &slot); }
 
-static __always_inline void settle(__u32 ifindex, __u32 sent, __u32 dropped)
+static __always_inline void settle(__u32 ifindex, __u32 sent, __u32 dropped, int error)
 {
 	__u32 *slot = bpf_map_lookup_elem(&slots, &ifindex);
 	struct tally *t = slot ? tally_of(*slot) : 0;
@@ -43,6 +43,12 @@ static __always_inline void settle(__u32 ifindex, __u32 sent, __u32 dropped)
 	t->sent.packets += sent;
 	t->sent.bytes += bytes * sent / frames;
 	t->dropped += dropped;
+	// A full ring is no error. A veth gives one, yet still claims the feature,
+	// if its peer turned GRO off while it was down.
+	__u32 zero = 0;
+	struct shared *s = error ? bpf_map_lookup_elem(&shared, &zero) : 0;
+	if (s)
+		s->refusing[bounded(*slot, PORTS)] = 1;
 }
 
 struct net_device {
@@ -53,7 +59,7 @@ struct net_device {
 SEC("tp_btf/xdp_devmap_xmit")
 int transmitted(__u64 *args)
 {
-	settle(((struct net_device *)args[1])->ifindex, args[2], args[3]);
+	settle(((struct net_device *)args[1])->ifindex, args[2], args[3], args[4]);
 	return 0;
 }
 
@@ -62,6 +68,6 @@ SEC("tp_btf/xdp_redirect_err")
 int refused(__u64 *args)
 {
 	if ((__u32)args[4] == BPF_MAP_TYPE_DEVMAP_HASH)
-		settle(args[6], 0, 1);
+		settle(args[6], 0, 1, 0);
 	return 0;
 }
