@@ -49,30 +49,36 @@ func BenchmarkStart(b *testing.B) {
 	b.ReportMetric(peak, "peak-MB")
 }
 
-// keepAwake does for the router's CPU what idle=poll does. A virtual CPU that halts can
-// take longer to wake than veth's ring lasts.
-func keepAwake(b *testing.B, rig *forward.Rig) {
-	_, err := rig.Router.Start("timeout", "1h", "taskset", "-c", fmt.Sprint(rig.CPU), "chrt", "--idle", "0", "sh", "-c", "while :; do :; done")
-	check(b, err)
-}
-
 // BenchmarkCollection counts the packets lost at half the overload rate in a
 // second with a full collection of the control plane's heap, and in one without.
+// A worker that stood still would show in the router's own drops. Other losses
+// are in veth's ring, which the kernel empties whatever the process does.
 func BenchmarkCollection(b *testing.B) {
+	b.Run("shortcut", func(b *testing.B) { collectUnderLoad(b, "") })
+	b.Run("workers", func(b *testing.B) { collectUnderLoad(b, "shortcut = false") })
+}
+
+func (r *router) drops() (total float64) {
+	for _, n := range r.counters().Drops {
+		total += float64(n)
+	}
+	return total
+}
+
+func collectUnderLoad(b *testing.B, dataplane string) {
 	rig := fullTableRig(b)
-	r := startRouter(b, rig.Router, rig.Config(""))
+	r := startRouter(b, rig.Router, rig.Config(dataplane))
 	check(b, rig.Place(b.Context(), r.Router))
-	keepAwake(b, rig)
 	load := gen.Load{Destinations: forward.Destinations(rig.Table, "ipv4"), Sizes: []int{64}, Duration: time.Second}
 	time.Sleep(time.Second)
 	overload, err := rig.Send(b.Context(), load)
 	check(b, err)
 	load.Rate = float64(overload.Received) / overload.Seconds / 2
 	collections := func() float64 { return number(b, r.checkMetrics(), "go_gc_duration_seconds_count") }
-	var lost, lossless [2]float64
+	var lost, lossless, dropped [2]float64
 	for b.Loop() {
 		for collect := range 2 {
-			before, done := collections(), make(chan error, 1)
+			before, drops, done := collections(), r.drops(), make(chan error, 1)
 			go func() {
 				// The router collects after a large load, even one that changes nothing.
 				withdrawals := strings.NewReader(strings.Repeat("W 198.19.0.0/16\n", collect*100_001))
@@ -83,6 +89,7 @@ func BenchmarkCollection(b *testing.B) {
 			if check(b, err, <-done); collect == 1 && collections() == before {
 				b.Fatal("no collection ran")
 			}
+			dropped[collect] += r.drops() - drops
 			if lost[collect] += 100 * float64(trial.Lost) / float64(trial.Sent); trial.Lost == 0 {
 				lossless[collect]++
 			}
@@ -91,5 +98,6 @@ func BenchmarkCollection(b *testing.B) {
 	for i, name := range []string{"quiet", "collecting"} {
 		b.ReportMetric(lost[i]/float64(b.N), name+"-%lost")
 		b.ReportMetric(lossless[i], name+"-lossless-trials")
+		b.ReportMetric(dropped[i], name+"-router-drops")
 	}
 }
