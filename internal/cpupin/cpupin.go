@@ -69,6 +69,9 @@ func Vacate(cpus []int) (undo func()) {
 	if rest.Count() == 0 || rest == all {
 		return func() {}
 	}
+	// Unless it is set, the runtime lowers this to the CPUs left, and pinned
+	// goroutines would then take turns.
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	move(all, rest)
 	return func() { move(rest, all) }
 }
