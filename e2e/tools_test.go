@@ -67,7 +67,8 @@ func TestDemoAndBenchmarksRun(t *testing.T) {
 		t.Errorf("demo: %v", demo)
 	}
 	var results []forward.Result
-	if run("bench forward --tables full --sizes imix --trial 30ms --rounds 1", &results); len(results) != 8 {
+	if run("bench forward --tables full --sizes imix --trial 30ms --rounds 1", &results); len(results) != 8 ||
+		results[3].OverLinux != 1 || results[0].OverLinux != results[0].Rate/results[3].Rate {
 		t.Errorf("bench forward: %+v", results)
 	}
 	var cases []struct {

@@ -1,9 +1,12 @@
 package fibbench
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"time"
 
 	"carom/bench/internal/lookupload"
@@ -55,6 +58,9 @@ type writer struct {
 	table   fib.Table
 	updates []update
 	done    int
+	// paced counts the updates that pace applied, in a time.
+	paced    int
+	pacedFor time.Duration
 }
 
 func (w *writer) applyUntil(done int) error {
@@ -68,37 +74,64 @@ func (w *writer) applyUntil(done int) error {
 	return nil
 }
 
-// pace applies updates at churnRate until ctx ends, and returns the rate reached.
-func (w *writer) pace(ctx context.Context) (float64, error) {
+// pace applies updates at churnRate until ctx ends.
+func (w *writer) pace(ctx context.Context) error {
 	start, first := time.Now(), w.done
+	defer func() { w.paced, w.pacedFor = w.paced+w.done-first, w.pacedFor+time.Since(start) }()
 	for ctx.Err() == nil {
 		due := first + int(time.Since(start).Seconds()*churnRate)
 		if err := w.applyUntil(min(due, w.done+burst)); err != nil {
-			return 0, err
+			return err
 		}
 	}
-	return float64(w.done-first) / time.Since(start).Seconds(), nil
+	return nil
 }
 
-func (b *bench) underChurn(ctx context.Context, w *writer, readers *fib.Readers) (*Lookups, error) {
-	reader := readers.NewReader()
-	defer reader.Close()
+// during runs f while another CPU paces updates.
+func (w *writer) during(ctx context.Context, f func()) error {
 	writing, stop := context.WithCancel(ctx)
 	started, finished := make(chan struct{}), make(chan error)
-	var rate float64
 	go func() {
 		err := cpupin.Pin(cpupin.Allowed()[0])
 		if close(started); err == nil {
-			rate, err = w.pace(writing)
+			err = w.pace(writing)
 		}
 		finished <- err
 	}()
 	<-started
-	result := b.lookups(ctx, guarded(reader, w.table.Lookup4), guarded(reader, w.table.Lookup6))
+	f()
 	stop()
-	err := <-finished
-	result.UpdatesPerSecond = rate
-	return &result, err
+	return <-finished
+}
+
+func (b *bench) underChurn(ctx context.Context, w *writer, readers *fib.Readers, r *Result) error {
+	reader := readers.NewReader()
+	defer reader.Close()
+	v4, share4, err4 := inPairs(ctx, w, b.IPv4, guarded(reader, w.table.Lookup4))
+	v6, share6, err6 := inPairs(ctx, w, b.IPv6, guarded(reader, w.table.Lookup6))
+	r.Churn = &Lookups{IPv4: v4.Best, IPv4Worst: v4.Worst, IPv6: v6.Best, IPv6Worst: v6.Worst, UpdatesPerSecond: float64(w.paced) / max(w.pacedFor, 1).Seconds()}
+	r.IPv4ChurnShare, r.IPv6ChurnShare = share4, share6
+	return errors.Join(err4, err6)
+}
+
+// inPairs alternates idle passes and passes under churn, so that a drift of the
+// machine's speed touches both alike. A fast table gets more pairs than the five
+// that t covers. share is the median of the rate under churn over the idle rate.
+func inPairs[A any](ctx context.Context, w *writer, probes []A, lookup func([]A, []fib.Group)) (t lookupload.Timing, share float64, err error) {
+	const mostPairs, extraTime = 41, 3 * time.Second
+	if len(probes) == 0 {
+		return t, 0, nil
+	}
+	var times, shares []float64
+	for start := time.Now(); len(shares) < lookupload.Passes || len(shares) < mostPairs && time.Since(start) < extraTime; {
+		idle, busy := lookupload.Pass(probes, lookup), 0.0
+		if err := cmp.Or(w.during(ctx, func() { busy = lookupload.Pass(probes, lookup) }), ctx.Err()); err != nil {
+			return t, 0, err
+		}
+		times, shares = append(times, busy), append(shares, idle/busy)
+	}
+	slices.Sort(shares)
+	return lookupload.Timing{Best: slices.Min(times[:lookupload.Passes]), Worst: slices.Max(times[:lookupload.Passes])}, shares[len(shares)/2], nil
 }
 
 func guarded[A any](reader *fib.Reader, lookup func([]A, []fib.Group)) func([]A, []fib.Group) {

@@ -53,6 +53,10 @@ type Result struct {
 	// Churn has the lookups while another CPU aims at 100,000 updates a second,
 	// and the rate that it reached. It is nil on a machine with one CPU.
 	Churn *Lookups `json:"churn,omitempty"`
+	// These are the rate of lookups under churn over the idle rate, from passes
+	// that alternate.
+	IPv4ChurnShare float64 `json:"ipv4_churn_share,omitempty"`
+	IPv6ChurnShare float64 `json:"ipv6_churn_share,omitempty"`
 }
 
 // Run measures the algorithms in turn. It fails if their answers differ.
@@ -113,7 +117,8 @@ func (b *bench) measure(ctx context.Context, name string) (r Result, err error) 
 		return r, fmt.Errorf("its answers differ from those of %s", b.first)
 	}
 	runtime.GC() // so that no collection runs beside the passes
-	r.Lookups = b.lookups(ctx, table.Lookup4, table.Lookup6)
+	v4, v6 := lookupload.Time(ctx, b.IPv4, table.Lookup4), lookupload.Time(ctx, b.IPv6, table.Lookup6)
+	r.Lookups = Lookups{IPv4: v4.Best, IPv4Worst: v4.Worst, IPv6: v6.Best, IPv6Worst: v6.Worst}
 
 	w := &writer{table: table, updates: b.updates}
 	start = time.Now()
@@ -122,12 +127,7 @@ func (b *bench) measure(ctx context.Context, name string) (r Result, err error) 
 	}
 	r.UpdatesPerSecond = float64(w.done) / time.Since(start).Seconds()
 	if len(cpupin.Allowed()) > 1 {
-		r.Churn, err = b.underChurn(ctx, w, readers)
+		err = b.underChurn(ctx, w, readers, &r)
 	}
 	return r, err
-}
-
-func (b *bench) lookups(ctx context.Context, ipv4 func([]fib.Addr4, []fib.Group), ipv6 func([]fib.Addr6, []fib.Group)) Lookups {
-	v4, v6 := lookupload.Time(ctx, b.IPv4, ipv4), lookupload.Time(ctx, b.IPv6, ipv6)
-	return Lookups{IPv4: v4.Best, IPv4Worst: v4.Worst, IPv6: v6.Best, IPv6Worst: v6.Worst}
 }

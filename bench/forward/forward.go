@@ -44,6 +44,8 @@ type Result struct {
 	MinRate float64 `json:"pps_min"`
 	MaxRate float64 `json:"pps_max"`
 	Offered float64 `json:"offered_pps"`
+	// OverLinux is the median, over the rounds, of the rate over Linux's in that round.
+	OverLinux float64 `json:"over_linux,omitempty"`
 	// GeneratorLimited means that the router kept up, so Rate is a lower bound.
 	GeneratorLimited bool `json:"generator_limited"`
 	// Cycles is the router's core for each packet, at its nominal clock.
@@ -166,10 +168,16 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 			}
 		}
 	}
+	linux := slices.IndexFunc(o.Routers, func(r Router) bool { return r.Name == Linux.Name })
+	overLinux := make([]float64, len(rigs))
+	for i := 0; i < len(rigs) && linux >= 0; i++ {
+		overLinux[i] = medianRatio(delivered[i], delivered[linux])
+	}
 	for i, rig := range rigs {
 		slices.Sort(delivered[i])
 		slices.Sort(offered[i])
 		r := label
+		r.OverLinux = overLinux[i]
 		r.Router, r.Rate, r.Offered = o.Routers[i].Name, delivered[i][o.Rounds/2], offered[i][o.Rounds/2]
 		r.MinRate, r.MaxRate, r.GeneratorLimited = delivered[i][0], delivered[i][o.Rounds-1], 2*saturated[i] <= o.Rounds
 		if r.Rate == 0 {
@@ -186,6 +194,15 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 		results = append(results, r)
 	}
 	return results, nil
+}
+
+func medianRatio(a, b []float64) float64 {
+	ratios := make([]float64, len(a))
+	for i := range a {
+		ratios[i] = a[i] / max(b[i], 1)
+	}
+	slices.Sort(ratios)
+	return ratios[len(ratios)/2]
 }
 
 // search bisects for the no-loss rate, and measures the latency at half of it.

@@ -25,10 +25,8 @@ func Write(w io.Writer, results []Result) {
 	fmt.Fprintln(w, "TABLE\tFAMILY\tSIZE\tROUTER\tMPPS\tRANGE\tVS LINUX\tCYCLES\tNO LOSS\tP50 µs\tP99 µs")
 	for _, r := range results {
 		ratio, cycles, noLoss, p50, p99, mark := "-", "-", "-", "-", "-", ""
-		if i := slices.IndexFunc(results, func(o Result) bool {
-			return o.Router == Linux.Name && o.Table == r.Table && o.Family == r.Family && o.Size == r.Size
-		}); i >= 0 {
-			ratio = fmt.Sprintf("%.2f", r.Rate/results[i].Rate)
+		if r.OverLinux > 0 {
+			ratio = fmt.Sprintf("%.2f", r.OverLinux)
 		}
 		if r.Cycles > 0 {
 			cycles = fmt.Sprintf("%.0f", r.Cycles)

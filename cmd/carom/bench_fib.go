@@ -106,9 +106,15 @@ func printFIBBench(w io.Writer, names []string, results map[string]fibbench.Resu
 		fmt.Fprintln(w, "\nLookups under churn need a second CPU.")
 		return
 	}
-	row(w, "\nUNDER CHURN", "IPV4 NS (WORST)", "IPV6 NS (WORST)", "UPDATES/S")
+	row(w, "\nUNDER CHURN", "IPV4 NS (WORST)", "IPV6 NS (WORST)", "UPDATES/S", "IPV4 OF IDLE", "IPV6 OF IDLE")
+	percent := func(share float64) string {
+		if share == 0 {
+			return "-"
+		}
+		return fmt.Sprintf("%.0f%%", 100*share)
+	}
 	for _, name := range names {
-		lookups(name, *results[name].Churn)
+		lookups(name, *results[name].Churn, percent(results[name].IPv4ChurnShare), percent(results[name].IPv6ChurnShare))
 	}
 }
 

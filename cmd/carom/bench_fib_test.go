@@ -20,7 +20,8 @@ func TestBenchFIB(t *testing.T) {
 	}
 	picture, _ := os.ReadFile(svg)
 	for _, name := range algorithms.Names() {
-		if r := results[name]; r.IPv4 <= 0 || r.IPv6Worst < r.IPv6 || r.UpdatesPerSecond <= 0 || r.IPv6Bytes == 0 || !strings.Contains(string(picture), name) {
+		if r := results[name]; r.IPv4 <= 0 || r.IPv6Worst < r.IPv6 || r.UpdatesPerSecond <= 0 || r.IPv6Bytes == 0 ||
+			(r.Churn != nil) != (r.IPv4ChurnShare > 0 && r.IPv6ChurnShare > 0) || !strings.Contains(string(picture), name) {
 			t.Errorf("%s is missing from the chart or has no figures: %+v", name, r)
 		}
 	}
