@@ -165,7 +165,8 @@ func TestTunnelsBehave(t *testing.T) {
 		for encap, decoded := range map[string]string{"gre-udp": "udp:gre:ip:tcp", "lsrr": "131"} {
 			f.reloadAll(settings(encap))
 			f.delivers(0, 2)
-			capture := f.routers[0].background("capture", "-n", "3000", "-s", "200", "-i", f.port(0, 1))
+			// Only packets for the routers: the first few flows may all miss the tunnels.
+			capture := f.routers[0].background("capture", "-n", "50", "--dst", "198.18.0.0/24", "-s", "200", "-i", f.port(0, 1))
 			for range 24 { // enough flows to meet every intermediate
 				ip(t, a, "route flush cache")
 				transfer(t, a, b, f.addr(2), 1<<20)

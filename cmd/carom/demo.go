@@ -46,7 +46,7 @@ func newDemoRouter() *cobra.Command {
 			return report(cmd, result, func(w io.Writer, d routerDemo) {
 				fmt.Fprintf(w, "Forwarding %d IPv4 and %d IPv6 prefixes %.1f s after the start.\n", d.IPv4Prefixes, d.IPv6Prefixes, d.StartSeconds)
 				fmt.Fprintf(w, "IPv4:\t%.0f packets per second\nIPv6:\t%.0f packets per second\n", d.IPv4Rate, d.IPv6Rate)
-				fmt.Fprintln(w, "That is one worker, on veth, where the kernel copies every frame. `carom bench forward` compares it with Linux.")
+				fmt.Fprintln(w, "That is one core, on veth, where the kernel's handling of frames takes most of the time. `carom bench forward` compares it with Linux.")
 			})
 		},
 	}
