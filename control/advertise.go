@@ -12,7 +12,7 @@ import (
 	"carom/control/internal/kernel"
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/wire"
-	"carom/internal/netdev"
+	"carom/internal/linux/netdev"
 )
 
 // defaultCapacity is that of a port whose speed is neither set nor known.

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"carom/internal/ratelimit"
+	"carom/internal/traffic/ratelimit"
 )
 
 // Each message may be logged logBurst times at once, and then logRate times a

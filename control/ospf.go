@@ -19,7 +19,7 @@ import (
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/speaker"
 	"carom/control/internal/rib"
-	"carom/internal/ospfview"
+	"carom/internal/api/ospfview"
 )
 
 func init() {

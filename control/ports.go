@@ -17,7 +17,7 @@ import (
 	"carom/control/internal/rib"
 	"carom/dataplane"
 	"carom/internal/api"
-	"carom/internal/suggest"
+	"carom/internal/text/suggest"
 )
 
 func init() {

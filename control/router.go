@@ -17,9 +17,9 @@ import (
 	"carom/control/internal/rib"
 	"carom/dataplane"
 	"carom/fib"
-	"carom/internal/algorithms"
 	"carom/internal/api"
-	"carom/internal/cpupin"
+	"carom/internal/linux/cpupin"
+	"carom/internal/tables/algorithms"
 )
 
 // The router's states.

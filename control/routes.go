@@ -11,7 +11,7 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/rib"
 	"carom/dataplane"
-	"carom/internal/routefile"
+	"carom/internal/tables/routefile"
 )
 
 func init() {

@@ -13,7 +13,7 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/rib"
 	"carom/internal/api"
-	"carom/internal/routefile"
+	"carom/internal/tables/routefile"
 )
 
 // maxUploads bounds the route files that are read from clients at once.

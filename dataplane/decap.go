@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"carom/fib"
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // The ECN field's values (RFC 3168).

@@ -3,7 +3,7 @@ package dataplane
 import (
 	"math/bits"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // The first phase of two-phase balancing carries a packet to an intermediate

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"carom/fib"
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // fabric is a Fabric compiled for the workers.

@@ -1,6 +1,6 @@
 package dataplane
 
-import "carom/internal/checksum"
+import "carom/internal/traffic/checksum"
 
 // fragment cuts an IPv4 packet to fit an MTU (RFC 791), and frees it.
 func (p *pipeline) fragment(d desc, mtu int, emit func(desc)) {

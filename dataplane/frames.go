@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"carom/internal/hugemem"
-	"carom/internal/xsk"
+	"carom/internal/linux/hugemem"
+	"carom/internal/linux/xsk"
 )
 
 // cacheFrames is the most free frames that a worker keeps to itself.

@@ -6,7 +6,7 @@ import (
 	"unsafe"
 
 	"carom/fib"
-	"carom/internal/xsk"
+	"carom/internal/linux/xsk"
 )
 
 // Sizes and numbers from the specifications.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"carom/fib"
-	"carom/internal/ratelimit"
+	"carom/internal/traffic/ratelimit"
 )
 
 const (

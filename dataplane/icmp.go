@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"carom/fib"
-	"carom/internal/checksum"
-	"carom/internal/ratelimit"
+	"carom/internal/traffic/checksum"
+	"carom/internal/traffic/ratelimit"
 )
 
 // icmpError is an error message's type and code in each family.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"carom/fib"
-	"carom/internal/xsk"
+	"carom/internal/linux/xsk"
 )
 
 // Loopback is a worker's pipeline between ports in memory. It is what is left

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"carom/dataplane/internal/queuerules"
-	"carom/internal/xsk"
+	"carom/internal/linux/xsk"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"hash/crc32"
 	"math/bits"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // A host behind a virtual port leaves transport checksums to a NIC that is not

@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"time"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // IPv4 options (RFC 791).

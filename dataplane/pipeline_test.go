@@ -12,7 +12,7 @@ import (
 
 	"carom/fib"
 	"carom/fib/direct"
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 var addr = netip.MustParseAddr

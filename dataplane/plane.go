@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 
 	"carom/fib"
-	"carom/internal/netdev"
+	"carom/internal/linux/netdev"
 )
 
 // Mode is the way in which packets reach the workers.

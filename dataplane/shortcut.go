@@ -7,7 +7,7 @@ import (
 
 	"carom/dataplane/internal/shortcut"
 	"carom/fib"
-	"carom/internal/triecopy"
+	"carom/internal/tables/triecopy"
 )
 
 // shortcutState keeps the shortcut's routes equal to the workers'. The XDP

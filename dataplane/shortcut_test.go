@@ -17,8 +17,8 @@ import (
 	"carom/fib"
 	"carom/fib/direct"
 	"carom/fib/fibtest"
-	"carom/internal/checksum"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
+	"carom/internal/traffic/checksum"
 )
 
 // kernelRig runs frames through the shortcut's programs, in the kernel. They

@@ -4,7 +4,7 @@ import (
 	"net/netip"
 
 	"carom/fib"
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // slow forwards any packet, by RFC 1812 and RFC 8200.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // bounced returns a frame from the edge and what the ingress router makes of it, for a flow that is tunnelled.

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"carom/fib"
-	"carom/internal/cpupin"
+	"carom/internal/linux/cpupin"
 )
 
 const (

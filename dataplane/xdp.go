@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"carom/bpf"
-	"carom/internal/netdev"
-	"carom/internal/xsk"
+	"carom/internal/linux/netdev"
+	"carom/internal/linux/xsk"
 )
 
 const (

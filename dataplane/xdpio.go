@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"carom/internal/xsk"
+	"carom/internal/linux/xsk"
 )
 
 // xdpQueue is one queue of a port. One worker receives from it.

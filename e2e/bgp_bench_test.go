@@ -18,7 +18,7 @@ import (
 	"carom/dataplane"
 	"carom/internal/api"
 	"carom/internal/lab/labtest"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // lastPrefix ends the feed.

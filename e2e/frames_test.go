@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"carom/internal/checksum"
 	"carom/internal/lab"
+	"carom/internal/traffic/checksum"
 )
 
 var be = bin.BigEndian

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"carom/internal/algorithms"
 	"carom/internal/lab/labtest"
+	"carom/internal/tables/algorithms"
 )
 
 // bomb returns a small file that unpacks to a prefix and then a gigabyte of a text.

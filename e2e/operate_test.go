@@ -15,12 +15,12 @@ import (
 	"time"
 
 	"carom/dataplane"
-	"carom/internal/algorithms"
 	"carom/internal/api"
 	"carom/internal/lab"
 	"carom/internal/lab/labtest"
-	"carom/internal/netdev"
-	"carom/internal/tablegen"
+	"carom/internal/linux/netdev"
+	"carom/internal/tables/algorithms"
+	"carom/internal/tables/tablegen"
 )
 
 const behindHost2 = "[[route]]\nprefix = \"198.19.0.0/16\"\nvia = [\"198.18.2.2\"]\n"

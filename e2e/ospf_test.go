@@ -9,9 +9,9 @@ import (
 
 	"carom/bench/gen"
 	"carom/dataplane"
+	"carom/internal/api/ospfview"
 	"carom/internal/lab"
 	"carom/internal/lab/peers"
-	"carom/internal/ospfview"
 )
 
 // triangle is a star whose hosts 2 and 3 are routers, FRR and BIRD, that both

@@ -12,8 +12,8 @@ import (
 	"carom/internal/api"
 	"carom/internal/lab"
 	"carom/internal/lab/labtest"
-	"carom/internal/routefile"
-	"carom/internal/tablegen"
+	"carom/internal/tables/routefile"
+	"carom/internal/tables/tablegen"
 )
 
 func kernelHas(t testing.TB, n *lab.Node, command, want string) {

@@ -11,7 +11,7 @@ import (
 	"carom/bench/forward"
 	"carom/bench/gen"
 	"carom/internal/lab/labtest"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // BenchmarkServiceAgainstDNAT sends the same UDP flows to a service with four

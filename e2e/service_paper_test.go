@@ -16,7 +16,7 @@ import (
 
 	"carom/dataplane"
 	"carom/internal/api"
-	"carom/internal/chart"
+	"carom/internal/text/chart"
 )
 
 var flowsChart = flag.String("flows-chart", "", "write the flow table's occupancy to this SVG file")

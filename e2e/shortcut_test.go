@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	"carom/dataplane"
-	"carom/internal/cpupin"
 	"carom/internal/lab"
 	"carom/internal/lab/labtest"
-	"carom/internal/netdev"
+	"carom/internal/linux/cpupin"
+	"carom/internal/linux/netdev"
 )
 
 // awaitShortcut waits until port p1 takes the shortcut or not, with a note that says why.

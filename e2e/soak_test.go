@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"carom/dataplane"
-	"carom/internal/algorithms"
 	"carom/internal/lab/peers"
-	"carom/internal/tablegen"
+	"carom/internal/tables/algorithms"
+	"carom/internal/tables/tablegen"
 )
 
 // TestSoak runs traffic through seeded trouble of every kind. CAROM_SOAK sets

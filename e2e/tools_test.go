@@ -13,7 +13,7 @@ import (
 	"carom/bench/gen"
 	"carom/dataplane"
 	"carom/internal/lab/labtest"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 func TestGen(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 	"carom/balancer/internal/graph"
 	"carom/balancer/plan"
 	"carom/balancer/topology"
-	"carom/internal/suggest"
+	"carom/internal/text/suggest"
 )
 
 // Method is an algorithm that proposes links. In each, an importer adopts the

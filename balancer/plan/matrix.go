@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"carom/balancer/topology"
-	"carom/internal/suggest"
-	"carom/internal/textfile"
+	"carom/internal/text/suggest"
+	"carom/internal/text/textfile"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"carom/internal/suggest"
+	"carom/internal/text/suggest"
 )
 
 // Scheme is a way to route traffic.

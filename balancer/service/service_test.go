@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 var (

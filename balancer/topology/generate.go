@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"carom/internal/suggest"
+	"carom/internal/text/suggest"
 )
 
 type generator struct {

@@ -11,7 +11,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"carom/internal/textfile"
+	"carom/internal/text/textfile"
 )
 
 const maxFileSize = 64 << 20

@@ -13,7 +13,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"carom/internal/suggest"
+	"carom/internal/text/suggest"
 )
 
 // tomlRate is a number or a string with a unit, kept as written.

@@ -8,8 +8,8 @@ import (
 
 	"carom/bench/internal/lookupload"
 	"carom/fib"
-	"carom/internal/algorithms"
-	"carom/internal/tablegen"
+	"carom/internal/tables/algorithms"
+	"carom/internal/tables/tablegen"
 )
 
 func loaded(b *testing.B, name string, w *lookupload.Workload) fib.Table {

@@ -11,7 +11,7 @@ import (
 
 	"carom/bench/internal/lookupload"
 	"carom/fib"
-	"carom/internal/cpupin"
+	"carom/internal/linux/cpupin"
 )
 
 const (

@@ -13,8 +13,8 @@ import (
 
 	"carom/bench/internal/lookupload"
 	"carom/fib"
-	"carom/internal/algorithms"
-	"carom/internal/cpupin"
+	"carom/internal/linux/cpupin"
+	"carom/internal/tables/algorithms"
 )
 
 // Options say what to measure.

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"carom/bench/gen"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // Options select what to measure. Every combination is.

@@ -8,7 +8,7 @@ import (
 
 	"carom/internal/api"
 	"carom/internal/lab"
-	"carom/internal/netdev"
+	"carom/internal/linux/netdev"
 )
 
 // On veth, the kernel does a port's receive work on the sender's CPU, which

@@ -10,8 +10,8 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"carom/bench/gen"
-	"carom/internal/cpupin"
 	"carom/internal/lab"
+	"carom/internal/linux/cpupin"
 )
 
 // The router's two ports.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"carom/bench/internal/packets"
-	"carom/internal/xsk"
+	"carom/internal/linux/xsk"
 )
 
 // MaxDuration bounds a run.

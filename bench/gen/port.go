@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"net"
 
-	"carom/internal/hugemem"
-	"carom/internal/netdev"
-	"carom/internal/xsk"
+	"carom/internal/linux/hugemem"
+	"carom/internal/linux/netdev"
+	"carom/internal/linux/xsk"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
 
-	"carom/internal/textfile"
+	"carom/internal/text/textfile"
 )
 
 const maxCaptureBytes = 256 << 20

@@ -11,7 +11,7 @@ import (
 	"github.com/cilium/ebpf/link"
 
 	"carom/bench/internal/packets"
-	"carom/internal/xsk"
+	"carom/internal/linux/xsk"
 )
 
 // Sink receives test packets on an interface. Other traffic goes on to Linux.

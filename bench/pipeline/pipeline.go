@@ -16,9 +16,9 @@ import (
 	"carom/bench/internal/packets"
 	"carom/dataplane"
 	"carom/fib"
-	"carom/internal/algorithms"
-	"carom/internal/cpupin"
-	"carom/internal/tablegen"
+	"carom/internal/linux/cpupin"
+	"carom/internal/tables/algorithms"
+	"carom/internal/tables/tablegen"
 )
 
 // Options select what to measure.

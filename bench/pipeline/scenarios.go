@@ -5,7 +5,7 @@ import (
 
 	"carom/dataplane"
 	"carom/fib"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list []scenario, free func(), err error) {

@@ -9,7 +9,7 @@ import (
 	"carom/bench/internal/packets"
 	"carom/dataplane"
 	"carom/fib"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // serviceScenario has 100,000 established flows in a table of the default

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"carom/control/aodvlab"
-	"carom/internal/chart"
+	"carom/internal/text/chart"
 )
 
 func init() {

@@ -13,10 +13,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"carom/bench/fibbench"
-	"carom/internal/algorithms"
-	"carom/internal/chart"
-	"carom/internal/routefile"
-	"carom/internal/tablegen"
+	"carom/internal/tables/algorithms"
+	"carom/internal/tables/routefile"
+	"carom/internal/tables/tablegen"
+	"carom/internal/text/chart"
 )
 
 func init() { register("bench", newBenchFIB) }

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"carom/bench/fibbench"
-	"carom/internal/algorithms"
+	"carom/internal/tables/algorithms"
 )
 
 func TestBenchFIB(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 
 	"carom/bench/forward"
 	"carom/bench/pipeline"
-	"carom/internal/algorithms"
+	"carom/internal/tables/algorithms"
 )
 
 func init() {

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"carom/fib"
-	"carom/internal/algorithms"
-	"carom/internal/routefile"
-	"carom/internal/textfile"
+	"carom/internal/tables/algorithms"
+	"carom/internal/tables/routefile"
+	"carom/internal/text/textfile"
 )
 
 func init() {

@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"carom/fib"
-	"carom/internal/algorithms"
-	"carom/internal/routefile"
+	"carom/internal/tables/algorithms"
+	"carom/internal/tables/routefile"
 )
 
 func init() { register("fib", newFIBStats) }

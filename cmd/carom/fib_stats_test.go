@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"carom/internal/algorithms"
+	"carom/internal/tables/algorithms"
 )
 
 func fibRouteFile(t *testing.T, text string) string {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"carom/internal/algorithms"
+	"carom/internal/tables/algorithms"
 )
 
 func TestFIBLookup(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 
 	"carom/bench/forward"
 	"carom/bench/gen"
-	"carom/internal/cpupin"
-	"carom/internal/routefile"
-	"carom/internal/tablegen"
+	"carom/internal/linux/cpupin"
+	"carom/internal/tables/routefile"
+	"carom/internal/tables/tablegen"
 )
 
 func init() { register("", newGen) }

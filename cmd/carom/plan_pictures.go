@@ -9,7 +9,7 @@ import (
 	"carom/balancer/energy"
 	"carom/balancer/plan"
 	"carom/balancer/topology"
-	"carom/internal/chart"
+	"carom/internal/text/chart"
 )
 
 func networkPicture(t *topology.Topology, title, caption string) chart.Network {

@@ -11,7 +11,7 @@ import (
 
 	"carom/balancer/plan"
 	"carom/balancer/topology"
-	"carom/internal/chart"
+	"carom/internal/text/chart"
 )
 
 func init() { register("plan", planSimulateCommand) }

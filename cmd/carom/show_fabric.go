@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"carom/internal/api"
-	"carom/internal/ospfview"
+	"carom/internal/api/ospfview"
 )
 
 func init() {

@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"carom/internal/api"
-	"carom/internal/routefile"
+	"carom/internal/tables/routefile"
 )
 
 func init() { register("", newTrace) }

@@ -4,8 +4,8 @@ import (
 	"fmt"
 
 	"carom/fib"
-	"carom/internal/hugemem"
-	"carom/internal/triecopy"
+	"carom/internal/linux/hugemem"
+	"carom/internal/tables/triecopy"
 )
 
 const (

@@ -1,6 +1,6 @@
 package direct
 
-import "carom/internal/triecopy"
+import "carom/internal/tables/triecopy"
 
 // A copy gets every store that the trie does, in the same order, so a lookup in
 // it also gives the old answer or the new.

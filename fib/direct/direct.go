@@ -14,7 +14,7 @@ import (
 	"sync"
 
 	"carom/fib"
-	"carom/internal/hugemem"
+	"carom/internal/linux/hugemem"
 )
 
 type table struct {

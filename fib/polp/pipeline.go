@@ -5,7 +5,7 @@ import (
 
 	"carom/fib"
 	"carom/fib/internal/arena"
-	"carom/internal/hugemem"
+	"carom/internal/linux/hugemem"
 )
 
 // bankPairs is the address space of a bank, usually 1 GiB. A pipeline has two, so that

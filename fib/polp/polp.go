@@ -13,7 +13,7 @@ import (
 
 	"carom/fib"
 	"carom/fib/internal/family"
-	"carom/internal/hugemem"
+	"carom/internal/linux/hugemem"
 )
 
 const (

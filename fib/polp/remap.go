@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"carom/internal/hugemem"
+	"carom/internal/linux/hugemem"
 )
 
 const (

@@ -18,9 +18,9 @@ import (
 	"carom/balancer/topology"
 	"carom/fib"
 	"carom/internal/api"
-	"carom/internal/cpupin"
+	"carom/internal/api/ospfview"
 	"carom/internal/lab"
-	"carom/internal/ospfview"
+	"carom/internal/linux/cpupin"
 )
 
 // The limits of a lab. Each router takes some 60 MB.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"carom/fib"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // The method's constants.

@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // The payload of a test packet starts with a mark, a sequence number and the

@@ -17,8 +17,8 @@ import (
 	"carom/bench/peers/internal/dpdk"
 	"carom/fib"
 	"carom/fib/direct"
-	"carom/internal/algorithms"
-	"carom/internal/cpupin"
+	"carom/internal/linux/cpupin"
+	"carom/internal/tables/algorithms"
 )
 
 // Contenders take turns, so that a drift of the machine's speed touches them

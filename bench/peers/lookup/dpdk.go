@@ -15,7 +15,7 @@ import (
 	"strconv"
 
 	"carom/bench/internal/lookupload"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 //go:embed rtefib/rtefib.c

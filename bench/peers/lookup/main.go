@@ -18,7 +18,7 @@ import (
 	"text/tabwriter"
 
 	"carom/bench/internal/lookupload"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // result is one contender on one address family.

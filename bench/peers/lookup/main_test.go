@@ -6,7 +6,7 @@ import (
 
 	"carom/bench/internal/lookupload"
 	"carom/internal/lab/labtest"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 func TestPeersAgree(t *testing.T) {

@@ -19,8 +19,8 @@ import (
 	"carom/bench/forward"
 	"carom/bench/peers/internal/dpdk"
 	"carom/bench/pipeline"
-	"carom/internal/cpupin"
-	"carom/internal/tablegen"
+	"carom/internal/linux/cpupin"
+	"carom/internal/tables/tablegen"
 )
 
 func main() {

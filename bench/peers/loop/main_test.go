@@ -6,7 +6,7 @@ import (
 
 	"carom/bench/pipeline"
 	"carom/internal/lab/labtest"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // Each side fails the run unless it forwards every frame.

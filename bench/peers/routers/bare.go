@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"carom/bench/forward"
-	"carom/internal/cpupin"
-	"carom/internal/hugemem"
-	"carom/internal/xsk"
+	"carom/internal/linux/cpupin"
+	"carom/internal/linux/hugemem"
+	"carom/internal/linux/xsk"
 )
 
 const (

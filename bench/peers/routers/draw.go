@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"carom/bench/forward"
-	"carom/internal/chart"
+	"carom/internal/text/chart"
 )
 
 // draw charts results of one frame size, which come router by router for each case.

@@ -20,7 +20,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"golang.org/x/sys/unix"
 
-	"carom/internal/textfile"
+	"carom/internal/text/textfile"
 )
 
 const (

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"carom/control/internal/bgp"
-	"carom/internal/routefile"
-	"carom/internal/textfile"
-	"carom/internal/units"
+	"carom/control/internal/units"
+	"carom/internal/tables/routefile"
+	"carom/internal/text/textfile"
 )
 
 // BGP is [bgp].

@@ -9,11 +9,11 @@ import (
 	"strings"
 
 	"carom/control/internal/ospf"
+	"carom/control/internal/units"
 	"carom/dataplane"
 	"carom/fib"
-	"carom/internal/algorithms"
 	"carom/internal/api"
-	"carom/internal/units"
+	"carom/internal/tables/algorithms"
 )
 
 // Config is a configuration file, with its defaults filled in and its paths

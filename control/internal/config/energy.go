@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"carom/balancer/energy"
-	"carom/internal/units"
+	"carom/control/internal/units"
 )
 
 // Energy is [energy].

@@ -12,8 +12,8 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"carom/internal/suggest"
-	"carom/internal/textfile"
+	"carom/internal/text/suggest"
+	"carom/internal/text/textfile"
 )
 
 const (

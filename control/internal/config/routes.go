@@ -7,7 +7,7 @@ import (
 	"os"
 
 	"carom/internal/api"
-	"carom/internal/routefile"
+	"carom/internal/tables/routefile"
 )
 
 // RouteFile is one [[route_file]].

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"carom/balancer/service"
-	"carom/internal/units"
+	"carom/control/internal/units"
 )
 
 const (

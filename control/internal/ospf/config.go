@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"carom/control/internal/ospf/wire"
-	"carom/internal/units"
+	"carom/control/internal/units"
 )
 
 // ID is a router, area or link state ID.

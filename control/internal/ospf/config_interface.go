@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"carom/control/internal/ospf/wire"
-	"carom/internal/suggest"
-	"carom/internal/units"
+	"carom/control/internal/units"
+	"carom/internal/text/suggest"
 )
 
 // The network types.

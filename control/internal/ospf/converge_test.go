@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"carom/control/internal/ospf/wire"
-	"carom/internal/units"
+	"carom/control/internal/units"
 )
 
 var p2p = InterfaceConfig{Network: PointToPoint}

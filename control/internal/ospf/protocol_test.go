@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"carom/control/internal/ospf/wire"
-	"carom/internal/units"
+	"carom/control/internal/units"
 )
 
 const settle = time.Minute

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"carom/control/internal/ospf/wire"
-	"carom/internal/ospfview"
+	"carom/internal/api/ospfview"
 )
 
 func TestLinksWithoutASubnet(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"carom/control/internal/ospf/wire"
-	"carom/internal/ospfview"
+	"carom/internal/api/ospfview"
 )
 
 func seconds(d time.Duration) int { return int(max(d, 0) / time.Second) }

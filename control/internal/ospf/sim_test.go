@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"carom/control/internal/ospf/wire"
-	"carom/internal/units"
+	"carom/control/internal/units"
 )
 
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)

@@ -11,7 +11,7 @@ import (
 	"carom/dataplane"
 	"carom/fib"
 	"carom/fib/direct"
-	"carom/internal/tablegen"
+	"carom/internal/tables/tablegen"
 )
 
 // failover is a table of BGP routes whose one next hop the IGP reaches by

@@ -6,7 +6,7 @@ import (
 	"unsafe"
 
 	"carom/fib"
-	"carom/internal/hugemem"
+	"carom/internal/linux/hugemem"
 )
 
 const (

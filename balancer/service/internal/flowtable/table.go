@@ -15,7 +15,7 @@ import (
 	"time"
 	"unsafe"
 
-	"carom/internal/hugemem"
+	"carom/internal/linux/hugemem"
 )
 
 const (

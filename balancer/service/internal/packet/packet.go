@@ -10,7 +10,7 @@ import (
 	"math/bits"
 	"net/netip"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // Protocol numbers and header sizes.

@@ -3,7 +3,7 @@ package packet
 import (
 	"math/bits"
 
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // Adjust returns a checksum after the sum of its data has grown by delta (RFC

@@ -16,7 +16,7 @@ import (
 	"carom/control/internal/aodv"
 	"carom/control/internal/aodv/wire"
 	"carom/control/internal/kernel"
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 const (

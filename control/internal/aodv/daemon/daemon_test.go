@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"carom/control/internal/aodv"
-	"carom/internal/checksum"
 	"carom/internal/lab/labtest"
+	"carom/internal/traffic/checksum"
 )
 
 func TestGPSD(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 
 	"carom/control/internal/aodv/wire"
 	"carom/control/internal/kernel"
-	"carom/internal/checksum"
+	"carom/internal/traffic/checksum"
 )
 
 // Halves splits a prefix in two. Routes to the halves beat a connected route to

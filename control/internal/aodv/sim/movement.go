@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"carom/internal/textfile"
+	"carom/internal/text/textfile"
 )
 
 // leg is straight motion from a time, in seconds, until the next leg begins.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"carom/control/internal/ospf"
-	"carom/internal/ospfview"
+	"carom/internal/api/ospfview"
 )
 
 // Each method here is the ospf.Router method of the same name, under the lock.

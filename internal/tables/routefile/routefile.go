@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"carom/fib"
-	"carom/internal/textfile"
+	"carom/internal/text/textfile"
 )
 
 // The limits on one file.

@@ -8,8 +8,8 @@ import (
 	"carom/fib"
 	"carom/fib/fibtest"
 	"carom/internal/lab/labtest"
-	"carom/internal/routefile"
-	"carom/internal/tablegen"
+	"carom/internal/tables/routefile"
+	"carom/internal/tables/tablegen"
 )
 
 func open(t *testing.T, name string) fib.Table {

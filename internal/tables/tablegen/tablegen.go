@@ -10,7 +10,7 @@ import (
 	"slices"
 
 	"carom/fib"
-	"carom/internal/routefile"
+	"carom/internal/tables/routefile"
 )
 
 // The sizes of the Internet's table in May 2026, rounded.
