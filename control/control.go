@@ -9,6 +9,7 @@ import (
 	"os"
 
 	"carom/control/internal/config"
+	"carom/control/internal/routes"
 )
 
 // Options adjust Run. All are optional.
@@ -31,9 +32,9 @@ func Run(ctx context.Context, configPath string, options Options) error {
 	if err != nil {
 		return err
 	}
-	r := newRouter(configPath, c, options)
+	r := newRouter(ctx, configPath, c, options)
 	defer r.stop()
-	if err := r.start(ctx); err != nil {
+	if err := r.start(); err != nil {
 		if errors.Is(err, context.Canceled) {
 			return nil
 		}
@@ -56,7 +57,5 @@ func Check(configPath string) (warnings []string, err error) {
 	if err != nil {
 		return nil, err
 	}
-	_, warnings = staticRoutes(c)
-	files, err := readRouteFiles(context.Background(), c, nil)
-	return append(warnings, files.warnings()...), err
+	return routes.Check(c)
 }

@@ -10,7 +10,7 @@ func notify(state string) { _, _ = daemon.SdNotify(false, state) }
 func (r *router) notifySystemd() {
 	notify(daemon.SdNotifyReady)
 	if timeout, _ := daemon.SdWatchdogEnabled(false); timeout > 0 {
-		r.every(timeout/4, nil, func() {
+		r.env.Every(timeout/4, nil, func() {
 			r.plane.Ping()
 			r.rib.Counts()
 			notify(daemon.SdNotifyWatchdog)

@@ -1,0 +1,115 @@
+package control
+
+import (
+	"net/netip"
+
+	"carom/control/internal/aodv/aodvrouting"
+	"carom/control/internal/balancing"
+	"carom/control/internal/bgp/bgprouting"
+	"carom/control/internal/config"
+	"carom/control/internal/energy"
+	"carom/control/internal/export"
+	"carom/control/internal/fibtable"
+	"carom/control/internal/kernel"
+	"carom/control/internal/kernelimport"
+	"carom/control/internal/metrics"
+	"carom/control/internal/neighbors"
+	"carom/control/internal/ospf/ospfrouting"
+	"carom/control/internal/ports"
+	"carom/control/internal/rib"
+	"carom/control/internal/routes"
+	"carom/control/internal/services"
+	"carom/control/internal/subsystem"
+	"carom/control/internal/taps"
+	"carom/dataplane"
+	"carom/fib"
+	"carom/internal/linux/cpupin"
+	"carom/internal/tables/algorithms"
+)
+
+// build puts the whole router together.
+func (r *router) build(c *config.Config) (err error) {
+	env := &r.env
+	// The dataplane and the RIB call back into these, but not before the
+	// first configuration is applied.
+	var (
+		neighborTable *neighbors.Subsystem
+		exporter      *export.Subsystem
+		aodv          *aodvrouting.Subsystem
+		ospf          *ospfrouting.Subsystem
+	)
+
+	host, err := kernel.ReadHost()
+	if err != nil {
+		return err
+	}
+	r.host.Store(host)
+
+	readers, cpus := &fib.Readers{}, c.Dataplane.CPUs
+	if len(cpus) == 0 {
+		cpus = cpupin.Allowed()[len(cpupin.Allowed())-1:]
+	}
+	r.plane, err = dataplane.New(dataplane.Options{
+		Mode: c.Dataplane.Mode, CPUs: cpus, OwnsCPUs: len(c.Dataplane.CPUs) > 0, Readers: readers, Log: env.Log,
+		Resolve: func(next dataplane.NextHop) { neighborTable.Request(next) },
+		Punt:    func(ifindex int, packet []byte) bool { return aodv.Punt(ifindex, packet) },
+		Seen:    func(source, destination netip.Addr) { aodv.Seen(source, destination) },
+	})
+	if err != nil {
+		return c.Errorf("dataplane.cpus", "%w", err)
+	}
+
+	newTable := func(c *config.Config) (fib.Table, error) {
+		return algorithms.New(c.Dataplane.FIB, fib.Options{Readers: readers, MaxPrefixes: c.Dataplane.MaxPrefixes})
+	}
+	if r.state.Table, err = newTable(c); err != nil {
+		return err
+	}
+	r.rib = rib.New(rib.Options{
+		Table: r.state.Table, MaxPrefixes: c.Dataplane.MaxPrefixes, Log: env.Log,
+		Notify: func(source rib.Source) bool { return exporter.Exports(source) || ospfrouting.Redistributes(source) },
+		Changed: func(prefix netip.Prefix) {
+			exporter.Changed(prefix)
+			ospf.RoutesChanged()
+		},
+		Publish: func(table fib.Table, groups []dataplane.Group) {
+			r.publish(func(s *dataplane.State) { s.Table, s.Groups = table, groups })
+			neighborTable.GatewaysChanged()
+		},
+	})
+
+	exporter = export.New(env, r.rib, r.synced)
+	if r.watcher, err = kernel.Watch(env.Log, exporter.Removed); err != nil {
+		return err
+	}
+	env.Go(func() { r.watcher.Run(env.Context) })
+	neighborTable = neighbors.New(env, neighbors.Needs{Watcher: r.watcher, Used: r.plane.UsedNeighbors, State: r.published, Publish: r.publish})
+	aodv = aodvrouting.New(env, r.rib)
+	ospf = ospfrouting.New(env, r.rib)
+	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, Best: r.rib.Best, Publish: r.publish})
+
+	// They are prepared and committed in this order, and stopped in reverse.
+	r.subsystems = []subsystem.Subsystem{
+		neighborTable,
+		exporter,
+		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, Overruns: r.watcher.Overruns.Load}),
+		fibtable.New(env, r.rib, newTable),
+
+		// The sources of routes.
+		aodv,
+		bgprouting.New(env, r.rib),
+		kernelimport.New(env, r.rib),
+		ospf,
+
+		// What builds on them.
+		balancer,
+		energy.New(env, energy.Needs{OSPF: ospf, Ports: r.plane.Ports, UpdateTunnels: balancer.Update}),
+		metrics.New(env, r.options.Version, r.collect),
+		services.New(env, r.publish, r.setServices),
+		taps.New(env, r.plane.AddTap, r.rib.Explain),
+
+		// Last, because loading routes is the one step that takes effect in Prepare.
+		routes.New(env, r.rib, r.options.Progress),
+	}
+	return nil
+}
