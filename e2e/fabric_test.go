@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -14,8 +15,8 @@ import (
 	"carom/balancer/topology"
 	"carom/dataplane"
 	"carom/internal/api"
-	"carom/internal/fabriclab"
 	"carom/internal/lab"
+	"carom/internal/lab/fabriclab"
 	"carom/internal/lab/labtest"
 	"carom/internal/lab/peers"
 )
@@ -23,25 +24,39 @@ import (
 // fabric is a topology of live routers.
 type fabric struct {
 	*fabriclab.Fabric
-	t       *testing.T
-	routers []*router
+	Topology *topology.Topology
+	t        *testing.T
+	routers  []*router
 }
 
 // buildFabric joins so many routers, each with a host, by cables of cost 10.
 func buildFabric(t *testing.T, routers int, cables ...[2]int) *fabric {
 	t.Helper()
-	network := &topology.Topology{}
+	planned, network := &topology.Topology{}, fabriclab.Network{}
 	for i := range routers {
-		network.Routers = append(network.Routers, topology.Router{Name: fmt.Sprint("198.18.0.", i+1), Ingress: 1, Egress: 1})
+		name := fmt.Sprint("198.18.0.", i+1)
+		planned.Routers = append(planned.Routers, topology.Router{Name: name, Ingress: 1, Egress: 1})
+		network.Routers = append(network.Routers, fabriclab.Router{Name: name, Ingress: 1, Egress: 1})
 	}
 	for i, c := range cables {
 		for _, ends := range [][2]int{c, {c[1], c[0]}} {
-			network.Links = append(network.Links, topology.Link{From: ends[0], To: ends[1], Cost: 10, Capacity: 1, Cable: fmt.Sprint(i)})
+			planned.Links = append(planned.Links, topology.Link{From: ends[0], To: ends[1], Cost: 10, Capacity: 1, Cable: fmt.Sprint(i)})
+			network.Links = append(network.Links, fabriclab.Link{From: ends[0], To: ends[1], Cost: 10, Capacity: 1})
 		}
 	}
+	network.Cables = planned.Cables()
 	built, err := fabriclab.Build(labtest.New(t), network)
 	check(t, err)
-	return &fabric{built, t, make([]*router, routers)}
+	return &fabric{built, planned, t, make([]*router, routers)}
+}
+
+// Measure sends one of the planner's matrices.
+func (f *fabric) Measure(ctx context.Context, matrix []plan.Demand, packets int) (fabriclab.Measurement, error) {
+	var demands []fabriclab.Demand
+	for _, d := range matrix {
+		demands = append(demands, fabriclab.Demand(d))
+	}
+	return f.Fabric.Measure(ctx, demands, packets)
 }
 
 var ring = [][2]int{{0, 1}, {1, 2}, {2, 3}, {3, 0}}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"carom/bench/internal/lookupload"
+	"carom/bench/internal/median"
 	"carom/fib"
 	"carom/internal/linux/cpupin"
 )
@@ -122,16 +123,15 @@ func inPairs[A any](ctx context.Context, w *writer, probes []A, lookup func([]A,
 	if len(probes) == 0 {
 		return t, 0, nil
 	}
-	var times, shares []float64
-	for start := time.Now(); len(shares) < lookupload.Passes || len(shares) < mostPairs && time.Since(start) < extraTime; {
+	var times, idles []float64
+	for start := time.Now(); len(times) < lookupload.Passes || len(times) < mostPairs && time.Since(start) < extraTime; {
 		idle, busy := lookupload.Pass(probes, lookup), 0.0
 		if err := cmp.Or(w.during(ctx, func() { busy = lookupload.Pass(probes, lookup) }), ctx.Err()); err != nil {
 			return t, 0, err
 		}
-		times, shares = append(times, busy), append(shares, idle/busy)
+		times, idles = append(times, busy), append(idles, idle)
 	}
-	slices.Sort(shares)
-	return lookupload.Timing{Best: slices.Min(times[:lookupload.Passes]), Worst: slices.Max(times[:lookupload.Passes])}, shares[len(shares)/2], nil
+	return lookupload.Timing{Best: slices.Min(times[:lookupload.Passes]), Worst: slices.Max(times[:lookupload.Passes])}, median.Ratio(idles, times), nil
 }
 
 func guarded[A any](reader *fib.Reader, lookup func([]A, []fib.Group)) func([]A, []fib.Group) {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"carom/bench/gen"
+	"carom/bench/internal/median"
 	"carom/internal/tables/tablegen"
 )
 
@@ -171,7 +172,7 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 	linux := slices.IndexFunc(o.Routers, func(r Router) bool { return r.Name == Linux.Name })
 	overLinux := make([]float64, len(rigs))
 	for i := 0; i < len(rigs) && linux >= 0; i++ {
-		overLinux[i] = medianRatio(delivered[i], delivered[linux])
+		overLinux[i] = median.Ratio(delivered[i], delivered[linux])
 	}
 	for i, rig := range rigs {
 		slices.Sort(delivered[i])
@@ -194,15 +195,6 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 		results = append(results, r)
 	}
 	return results, nil
-}
-
-func medianRatio(a, b []float64) float64 {
-	ratios := make([]float64, len(a))
-	for i := range a {
-		ratios[i] = a[i] / max(b[i], 1)
-	}
-	slices.Sort(ratios)
-	return ratios[len(ratios)/2]
 }
 
 // search bisects for the no-loss rate, and measures the latency at half of it.

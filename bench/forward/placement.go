@@ -3,7 +3,6 @@ package forward
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 
 	"carom/internal/api"
@@ -14,7 +13,8 @@ import (
 // On veth, the kernel does a port's receive work on the sender's CPU, which
 // would give a router part of a second core. These move it to the router's.
 
-// Place does what a running Carom needs. With the shortcut, it has moved the work itself.
+// Place does what a running Carom needs. Where it has moved the work itself, the
+// device is in threaded mode already, and PinXDP leaves it so.
 func (r *Rig) Place(ctx context.Context, router *lab.Router) error {
 	ports, err := api.Get[[]api.Interface](ctx, router.API, "/interfaces")
 	switch {
@@ -22,8 +22,6 @@ func (r *Rig) Place(ctx context.Context, router *lab.Router) error {
 		return err
 	case ports[0].Mode == "nfqueue":
 		return r.SteerReceive()
-	case ports[0].Shortcut && !slices.ContainsFunc(ports[0].Notes, func(note string) bool { return strings.Contains(note, "sender's CPU") }):
-		return nil
 	}
 	return r.PinXDP()
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"carom/cmd/carom/internal/offline"
 	"carom/fib"
 	"carom/internal/tables/algorithms"
 	"carom/internal/tables/routefile"
@@ -56,55 +57,24 @@ func newFIBLookup() *cobra.Command {
 				return err
 			}
 			defer table.Close()
-			answers := answerTable{table: table, names: []string{"-"}, groups: map[string]fib.Group{}}
+			answers := offline.NewAnswers(table)
 			for _, path := range files {
 				routes, err := loadRoutes(cmd, path, routefile.Options{Via: hops, Peer: peer})
 				if err != nil {
 					return err
 				}
-				if err := answers.apply(routes); err != nil {
+				if err := answers.Apply(routes); err != nil {
 					return fmt.Errorf("%s: %w", path, err)
 				}
 			}
 			asJSON, _ := cmd.Flags().GetBool("json")
-			return answers.serve(cmd.InOrStdin(), cmd.OutOrStdout(), asJSON)
+			return serveAnswers(answers, cmd.InOrStdin(), cmd.OutOrStdout(), asJSON)
 		},
 	}
 	fibFlag(cmd, &name)
 	cmd.Flags().StringSliceVar(&via, "via", nil, "next hops for routes that name none, by address family")
 	cmd.Flags().StringVar(&peer, "peer", "", "take only this peer's routes from a BGP dump, by address or AS number")
 	return jsonFlag(cmd)
-}
-
-// answerTable is a forwarding table whose groups are texts.
-type answerTable struct {
-	table  fib.Table
-	names  []string
-	groups map[string]fib.Group
-}
-
-func (a *answerTable) apply(routes *routefile.Routes) error {
-	known := map[*routefile.Target]fib.Group{}
-	for prefix, target := range routes.All() {
-		if target == nil {
-			a.table.Delete(prefix)
-			continue
-		}
-		if known[target] == fib.NoRoute {
-			name := target.String()
-			if a.groups[name] == fib.NoRoute {
-				if len(a.names) > int(fib.MaxGroup) {
-					return fmt.Errorf("more than the limit of %d different sets of next hops", fib.MaxGroup)
-				}
-				a.groups[name], a.names = fib.Group(len(a.names)), append(a.names, name)
-			}
-			known[target] = a.groups[name]
-		}
-		if err := a.table.Insert(prefix, known[target]); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // flushingReader flushes the answers before it waits for more questions.
@@ -120,7 +90,7 @@ func (f flushingReader) Read(p []byte) (int, error) {
 	return f.Reader.Read(p)
 }
 
-func (a *answerTable) serve(in io.Reader, w io.Writer, asJSON bool) error {
+func serveAnswers(answers *offline.Answers, in io.Reader, w io.Writer, asJSON bool) error {
 	out := bufio.NewWriter(w)
 	defer out.Flush()
 	lines := bufio.NewScanner(textfile.Decode(bufio.NewReader(flushingReader{in, out})))
@@ -131,17 +101,17 @@ func (a *answerTable) serve(in io.Reader, w io.Writer, asJSON bool) error {
 			if err != nil {
 				return fmt.Errorf("standard input:%d: %q is not an address such as 198.18.1.2 or 2001:db8::2", n, word)
 			}
-			group := a.table.Lookup(addr)
+			text, found := answers.Lookup(addr)
 			if !asJSON {
-				fmt.Fprintln(out, word, a.names[group])
+				fmt.Fprintln(out, word, text)
 				continue
 			}
 			answer := struct {
 				Address  netip.Addr `json:"address"`
 				NextHops []string   `json:"next_hops"`
 			}{addr, []string{}}
-			if group != fib.NoRoute {
-				answer.NextHops = strings.Split(a.names[group], ",")
+			if found {
+				answer.NextHops = strings.Split(text, ",")
 			}
 			if err := json.NewEncoder(out).Encode(answer); err != nil {
 				return err

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"carom/cmd/carom/internal/offline"
 	"carom/internal/tables/algorithms"
 )
 
@@ -24,7 +25,7 @@ func TestFIBStats(t *testing.T) {
 	churn := fibRouteFile(t, "A 10.8.0.0/16\nW 10.9.0.0/16\nW 10.0.0.0/14\n") // only the last changes anything
 	for _, name := range algorithms.Names() {
 		stdout, stderr, status := carom(t, "", "fib", "stats", "--json", "--fib", name, table, churn)
-		var r fibStatsReport
+		var r offline.Report
 		if err := json.Unmarshal([]byte(stdout), &r); err != nil || status != 0 {
 			t.Fatalf("%s: status %d, %v: %s", name, status, err, stderr)
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/gaissmai/bart"
 
 	"carom/bench/internal/lookupload"
+	"carom/bench/internal/median"
 	"carom/bench/peers/internal/dpdk"
 	"carom/fib"
 	"carom/fib/direct"
@@ -114,23 +115,17 @@ func race(ctx context.Context, list []*contender, probes int) error {
 	return nil
 }
 
-func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
-
 // summarise keeps the faster of two contenders with one name.
 func summarise(list []*contender) (results []result) {
 	all := slices.Clone(list)
 	list = slices.DeleteFunc(list, func(c *contender) bool {
-		return slices.ContainsFunc(all, func(o *contender) bool { return o.Name == c.Name && median(o.times) < median(c.times) })
+		return slices.ContainsFunc(all, func(o *contender) bool { return o.Name == c.Name && median.Of(o.times) < median.Of(c.times) })
 	})
 	for _, c := range list {
 		r := c.result
-		r.NS, r.MedianNS, r.WorstNS, r.Speedup = slices.Min(c.times), median(c.times), slices.Max(c.times), map[string]float64{}
+		r.NS, r.MedianNS, r.WorstNS, r.Speedup = slices.Min(c.times), median.Of(c.times), slices.Max(c.times), map[string]float64{}
 		for _, peer := range list[len(ours):] {
-			var ratios []float64
-			for round := range min(len(c.times), len(peer.times)) {
-				ratios = append(ratios, peer.times[round]/c.times[round])
-			}
-			r.Speedup[peer.Name] = median(ratios)
+			r.Speedup[peer.Name] = median.Ratio(peer.times, c.times)
 		}
 		results = append(results, r)
 	}

@@ -17,6 +17,7 @@ import (
 	"slices"
 
 	"carom/bench/forward"
+	"carom/bench/internal/median"
 	"carom/bench/peers/internal/dpdk"
 	"carom/bench/pipeline"
 	"carom/internal/linux/cpupin"
@@ -66,10 +67,9 @@ func compare(ctx context.Context, options pipeline.Options) error {
 		return err
 	}
 	for i, r := range results {
-		slices.Sort(rates[i])
-		median := rates[i][len(rates[i])/2]
+		loop := median.Of(rates[i])
 		fmt.Printf("%s: Carom %.1f Mpps (%.1f-%.1f), C loop %.1f (%.1f-%.1f): %.2f times; two workers give %.2f times one\n", r.Case,
-			r.Rate/1e6, r.MinRate/1e6, r.MaxRate/1e6, median/1e6, rates[i][0]/1e6, slices.Max(rates[i])/1e6, r.Rate/median, r.TwoWorkers/r.Rate)
+			r.Rate/1e6, r.MinRate/1e6, r.MaxRate/1e6, loop/1e6, slices.Min(rates[i])/1e6, slices.Max(rates[i])/1e6, r.Rate/loop, r.TwoWorkers/r.Rate)
 	}
 	return nil
 }

@@ -1,4 +1,4 @@
-// Package fabriclab turns a planner topology into live routers and hosts in
+// Package fabriclab turns a topology into live routers and hosts in
 // namespaces.
 //
 // Router n, from 1, has the ID 198.18.0.0 + n on its loopback, and ports named
@@ -15,7 +15,6 @@ import (
 	"strings"
 	"time"
 
-	"carom/balancer/topology"
 	"carom/fib"
 	"carom/internal/api"
 	"carom/internal/api/ospfview"
@@ -29,11 +28,33 @@ const (
 	maxCables  = 4096
 )
 
+// Network is what a lab needs of a topology.
+type Network struct {
+	Routers []Router
+	Links   []Link
+	// Cables lists the links of each cable.
+	Cables [][]int
+}
+
+// Router has a host if it has demands, which are in the unit of the capacities.
+type Router struct {
+	Name            string
+	Ingress, Egress float64
+	Segment         bool
+}
+
+// Link is one direction of a cable.
+type Link struct {
+	From, To int // indices of Routers
+	Cost     uint32
+	Capacity float64
+}
+
 // Fabric is a topology built in a lab.
 type Fabric struct {
 	*lab.Lab
-	Topology *topology.Topology
-	Sites    []*Site // by the topology's routers
+	Network Network
+	Sites   []*Site // by the topology's routers
 	// Ports names the port that each of the topology's links leaves by.
 	Ports []string
 }
@@ -53,15 +74,15 @@ type Site struct {
 }
 
 // Build makes the namespaces and links in a lab.
-func Build(l *lab.Lab, t *topology.Topology) (*Fabric, error) {
-	cables := t.Cables()
+func Build(l *lab.Lab, t Network) (*Fabric, error) {
+	cables := t.Cables
 	if len(t.Routers) > MaxRouters || len(cables) > maxCables {
 		return nil, fmt.Errorf("%d routers and %d cables are more than a lab's limit of %d and %d", len(t.Routers), len(cables), MaxRouters, maxCables)
 	}
-	f := &Fabric{Lab: l, Topology: t, Ports: make([]string, len(t.Links))}
+	f := &Fabric{Lab: l, Network: t, Ports: make([]string, len(t.Links))}
 	// Small numbers have no unit: they count in Gbit/s here.
 	scale := 1.0
-	if !slices.ContainsFunc(t.Links, func(l topology.Link) bool { return l.Capacity >= 1e5 }) {
+	if !slices.ContainsFunc(t.Links, func(l Link) bool { return l.Capacity >= 1e5 }) {
 		scale = 1e9
 	}
 	for i, r := range t.Routers {
@@ -79,7 +100,7 @@ func Build(l *lab.Lab, t *topology.Topology) (*Fabric, error) {
 
 func address(base, offset int) netip.Addr { return fib.Addr4(198<<24 | 18<<16 + base + offset).Addr() }
 
-func (f *Fabric) addSite(n int, r topology.Router, scale float64) (err error) {
+func (f *Fabric) addSite(n int, r Router, scale float64) (err error) {
 	if r.Segment {
 		return fmt.Errorf("%s: a lab has only point-to-point links, and no segments", r.Name)
 	}
@@ -110,7 +131,7 @@ func (f *Fabric) addSite(n int, r topology.Router, scale float64) (err error) {
 func LinkAddr(cable, end int) netip.Addr { return address(1<<15, 4*cable+1+end) }
 
 func (f *Fabric) addCable(c int, cable []int, scale float64) error {
-	t := f.Topology
+	t := f.Network
 	if first := t.Links[cable[0]]; len(cable) != 2 {
 		return fmt.Errorf("the link from %s to %s has no opposite, and a lab's cables go both ways", t.Routers[first.From].Name, t.Routers[first.To].Name)
 	}

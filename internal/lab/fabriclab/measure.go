@@ -11,9 +11,13 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"carom/balancer/plan"
 )
+
+// Demand is traffic from one router's host to another's.
+type Demand struct {
+	From, To int
+	Rate     float64
+}
 
 // Measurement is what a traffic matrix did.
 type Measurement struct {
@@ -31,7 +35,7 @@ const (
 )
 
 // Measure sends a traffic matrix as about so many packets, each a flow of its own.
-func (f *Fabric) Measure(ctx context.Context, matrix []plan.Demand, packets int) (m Measurement, err error) {
+func (f *Fabric) Measure(ctx context.Context, matrix []Demand, packets int) (m Measurement, err error) {
 	var delivered atomic.Int64
 	sockets, total := map[int]*net.UDPConn{}, 0.0
 	for _, d := range matrix {
@@ -106,7 +110,7 @@ func (f *Fabric) Measure(ctx context.Context, matrix []plan.Demand, packets int)
 func (f *Fabric) transmitted() ([]uint64, error) {
 	counts := make([]uint64, len(f.Ports))
 	for i, port := range f.Ports {
-		link, err := f.Sites[f.Topology.Links[i].From].Node.Link(port)
+		link, err := f.Sites[f.Network.Links[i].From].Node.Link(port)
 		if err != nil {
 			return nil, err
 		}
