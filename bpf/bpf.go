@@ -1,7 +1,8 @@
-// Package bpf loads and attaches the XDP program that divides a port's
-// traffic between Linux and Carom's AF_XDP sockets.
+// Package bpf has what runs in the kernel: the XDP program that divides a port's
+// traffic between Linux and Carom's AF_XDP sockets, and the shortcut.
 package bpf
 
+//go:generate sh -c "go run ./internal/header > abi.h"
 //go:generate go tool bpf2go -target bpfel -no-global-types -cflags "-O2 -g -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu" steer steer.c
 
 import (

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+
+	"carom/internal/traffic/abi"
 )
 
 // Rules say which packets are Linux's, beyond those that always are: frames
@@ -23,19 +25,11 @@ type Rules struct {
 }
 
 // These mirror steer.h.
-const (
-	routed uint32 = iota
-	local
-	beyondPorts
-
-	filterSize = 4096
-)
-
 type settings struct {
 	MAC         [8]byte
 	Tunnel      [4]byte
 	_           uint32
-	Hosts, Nets [filterSize]uint8
+	Hosts, Nets [1 << abi.FilterBits]uint8
 }
 
 type ownerKey struct {
@@ -52,7 +46,7 @@ func keyOf(p netip.Prefix) ownerKey {
 	return key
 }
 
-func slot(word uint32) uint32 { return word * 0x9e3779b1 >> 20 }
+func slot(word uint32) uint32 { return word * abi.FilterMultiplier >> (32 - abi.FilterBits) }
 
 // mark makes every address of a prefix hit a filter.
 func (s *settings) mark(p netip.Prefix) {
@@ -91,9 +85,9 @@ func (p *Program) SetRules(r Rules) error {
 	for _, kind := range []struct {
 		owner    uint32
 		prefixes []netip.Prefix
-	}{{beyondPorts, r.Beyond}, {routed, r.Routed}, {local, r.Local}} {
+	}{{abi.OwnerBeyond, r.Beyond}, {abi.OwnerRouted, r.Routed}, {abi.OwnerLocal, r.Local}} {
 		for _, prefix := range kind.prefixes {
-			if owners[prefix.Masked()] = kind.owner; kind.owner != routed {
+			if owners[prefix.Masked()] = kind.owner; kind.owner != abi.OwnerRouted {
 				s.mark(prefix.Masked())
 			}
 		}

@@ -10,11 +10,9 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#define FILTER_SIZE 4096
-#define TUNNEL_PORT 4754
+#include "abi.h"
 
-// Whose an address is. rules.go has the same values.
-enum { ROUTED, LOCAL, BEYOND_PORTS };
+#define FILTER_SIZE (1 << FILTER_BITS)
 
 struct settings {
 	__u8 mac[8];
@@ -55,18 +53,18 @@ struct {
 
 extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *ctx, __be16 *proto, __u16 *tci) __ksym;
 
-static __always_inline __u32 slot(__u32 word) { return word * 0x9e3779b1u >> 20; }
+static __always_inline __u32 slot(__u32 word) { return word * FILTER_MULTIPLIER >> (32 - FILTER_BITS); }
 
 static __always_inline __u32 owner(struct owner_key *key)
 {
 	__u32 *found = bpf_map_lookup_elem(&owners, key);
-	return found ? *found : ROUTED;
+	return found ? *found : OWNER_ROUTED;
 }
 
 static __always_inline __u32 owner4(struct settings *s, __be32 addr)
 {
 	if (!(s->hosts[slot(addr)] | s->nets[slot(addr & bpf_htonl(0xffff0000))]))
-		return ROUTED;
+		return OWNER_ROUTED;
 	struct owner_key key = {.bits = 64, .family = 4, .addr = {addr}};
 	return owner(&key);
 }
@@ -97,10 +95,10 @@ static __always_inline int routed4(struct settings *s, struct iphdr *ip, void *e
 		return 0;
 	if (s->tunnel && ip->daddr == s->tunnel)
 		return ends_tunnel(ip, end);
-	if (owner4(s, ip->daddr) != ROUTED)
+	if (owner4(s, ip->daddr) != OWNER_ROUTED)
 		return 0;
 	// Linux drops a packet that claims one of its own addresses as the source.
-	return !s->hosts[slot(ip->saddr)] || owner4(s, ip->saddr) != LOCAL;
+	return !s->hosts[slot(ip->saddr)] || owner4(s, ip->saddr) != OWNER_LOCAL;
 }
 
 static __always_inline int routed6(struct settings *s, struct ipv6hdr *ip, void *end)
@@ -113,7 +111,7 @@ static __always_inline int routed6(struct settings *s, struct ipv6hdr *ip, void 
 	if (!(s->hosts[slot(a[0] ^ a[1] ^ a[2] ^ a[3])] | s->nets[slot(a[0])]))
 		return 1;
 	struct owner_key key = {.bits = 160, .family = 6, .addr = {a[0], a[1], a[2], a[3]}};
-	return owner(&key) == ROUTED;
+	return owner(&key) == OWNER_ROUTED;
 }
 
 static __always_inline int routed(struct xdp_md *ctx)

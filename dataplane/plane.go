@@ -13,8 +13,12 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"carom/dataplane/internal/afxdp"
+	"carom/dataplane/internal/nfqueue"
+	"carom/dataplane/internal/pipeline"
+	"carom/dataplane/internal/shortcut"
+	"carom/dataplane/internal/worker"
 	"carom/fib"
-	"carom/internal/linux/netdev"
 )
 
 // Mode is the way in which packets reach the workers.
@@ -48,32 +52,32 @@ type Options struct {
 
 // engine connects ports to workers.
 type engine interface {
-	// sync opens and closes ports to match a snapshot. They take traffic
+	// Sync opens and closes ports to match a snapshot. They take traffic
 	// away from Linux only if active.
-	sync(s *snapshot, active bool)
-	// status fills in the fields of PortStatus that depend on the mode.
-	status(slot uint8, status *PortStatus)
-	// overruns counts the packets lost on their way to the workers.
-	overruns() uint64
-	close()
+	Sync(s *pipeline.Snapshot, active bool)
+	// Status fills in the fields of PortStatus that depend on the mode.
+	Status(slot uint8, status *PortStatus)
+	// Overruns counts the packets lost on their way to the workers.
+	Overruns() uint64
+	Close()
 }
 
 // Plane is a running dataplane. Its methods are safe for concurrent use.
 type Plane struct {
 	options Options
-	workers []*worker
-	current atomic.Pointer[snapshot]
+	workers []*worker.Worker
+	current atomic.Pointer[pipeline.Snapshot]
 	// shortcut has a lock of its own, which is taken after the others.
-	shortcut shortcutState
+	shortcut *shortcut.Mirror
 	// unwatch ends the watch on the interfaces' XDP features.
 	unwatch func()
 
 	mu      sync.Mutex // guards the next three
 	slots   map[string]uint8
-	bounces fabricStats
-	before  [maxPorts]PortCounters // what earlier ports in each slot counted
+	bounces pipeline.Bounces
+	before  [pipeline.MaxPorts]PortCounters // what earlier ports in each slot counted
 
-	ioMu   sync.Mutex // guards the rest, and worker.do
+	ioMu   sync.Mutex // guards the rest, and Worker.Do
 	engine engine
 	active bool
 	taps   []*Tap
@@ -84,50 +88,46 @@ func New(options Options) (*Plane, error) {
 	if len(options.CPUs) == 0 {
 		return nil, errors.New("the dataplane needs at least one CPU")
 	}
-	p := &Plane{options: options, slots: map[string]uint8{}, bounces: fabricStats{workers: len(options.CPUs)}}
-	p.current.Store(compile(&State{}, nil))
+	p := &Plane{options: options, slots: map[string]uint8{}, bounces: pipeline.Bounces{Workers: len(options.CPUs)}}
+	p.current.Store(pipeline.Compile(&State{}, nil))
 	// A worker keeps its scheduler slot for good. Extra slots leave the rest of
 	// the process its share, and let a preempted worker resume at once.
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), runtime.NumCPU()+len(options.CPUs)+1))
 	salt := rand.Uint64()
-	p.shortcut.salt, p.shortcut.snapshot = salt, p.current.Load()
+	p.shortcut = shortcut.New(salt, p.current.Load())
+	hooks := pipeline.Hooks{Resolve: options.Resolve, Punt: options.Punt, Seen: options.Seen}
 	for i, cpu := range options.CPUs {
-		w := &worker{pipeline: newPipeline(i, salt, &p.options), cpu: cpu, reader: options.Readers.NewReader(), state: &p.current}
-		if err := w.start(); err != nil {
-			w.reader.Close()
+		w, err := worker.Start(pipeline.New(i, salt, hooks), cpu, options.Readers, &p.current)
+		if err != nil {
 			p.Close()
 			return nil, err
 		}
 		p.workers = append(p.workers, w)
 	}
 	if options.Mode == NFQueue {
-		p.engine = newQueueEngine(p.workers, options.Log)
+		p.engine = nfqueue.New(p.workers, options.Log)
 	} else {
-		e := &xdpEngine{workers: p.workers, log: options.Log, errors: portErrors{log: options.Log}, shortcut: &p.shortcut, ownsCPUs: options.OwnsCPUs}
+		e := afxdp.New(p.workers, p.shortcut, options.OwnsCPUs, options.Log)
 		p.engine = e
 		p.watchTargets(e)
 	}
 	return p, nil
 }
 
-// watchTargets keeps the shortcut to the interfaces that can take its frames.
-func (p *Plane) watchTargets(e *xdpEngine) {
+// watchTargets offers the shortcut to the interfaces that can take its frames.
+func (p *Plane) watchTargets(e *afxdp.Engine) {
 	changed := make(chan struct{}, 1)
-	stop, err := netdev.WatchXDPTargets(func(targets map[int]bool) {
-		p.shortcut.setTargets(targets) // at once, whereas the rest waits for ioMu
+	stop := p.shortcut.Watch(func() {
 		select {
 		case changed <- struct{}{}:
 		default:
 		}
 	})
-	if e.shortcutErr = err; err != nil {
-		return
-	}
 	var syncing sync.WaitGroup
 	syncing.Go(func() {
 		for range changed {
 			p.ioMu.Lock()
-			e.syncShortcut()
+			e.SyncShortcut()
 			p.ioMu.Unlock()
 		}
 	})
@@ -148,12 +148,12 @@ func (p *Plane) Publish(state *State) error {
 			return err
 		}
 	}
-	s := compile(state, p.slots)
-	p.bounces.attach(s.fabric)
+	s := pipeline.Compile(state, p.slots)
+	p.bounces.Attach(s)
 	p.current.Store(s)
-	p.shortcut.publish(s)
+	p.shortcut.Publish(s)
 	for _, w := range p.workers {
-		w.wake() // to send the packets that it holds
+		w.Wake() // to send the packets that it holds
 	}
 	p.options.Readers.Wait()
 	return nil
@@ -163,13 +163,13 @@ func (p *Plane) assignSlot(name string) error {
 	if _, ok := p.slots[name]; ok {
 		return nil
 	}
-	var used [maxPorts]bool
+	var used [pipeline.MaxPorts]bool
 	for _, slot := range p.slots {
 		used[slot] = true
 	}
 	slot := slices.Index(used[:], false)
 	if slot < 0 {
-		return fmt.Errorf("%s: the limit is %d ports", name, maxPorts)
+		return fmt.Errorf("%s: the limit is %d ports", name, pipeline.MaxPorts)
 	}
 	p.slots[name], p.before[slot] = uint8(slot), p.slotCounters(uint8(slot))
 	return nil
@@ -182,22 +182,22 @@ func (p *Plane) SyncPorts() error {
 	p.ioMu.Lock()
 	defer p.ioMu.Unlock()
 	s := p.current.Load()
-	p.engine.sync(s, p.active)
+	p.engine.Sync(s, p.active)
 	var errs []error
-	for _, slot := range s.slots {
+	for _, slot := range s.Slots {
 		var status PortStatus
-		if p.engine.status(slot, &status); status.Error != "" {
-			errs = append(errs, fmt.Errorf("interface %s: %s", s.ports[slot].Name, status.Error))
+		if p.engine.Status(slot, &status); status.Error != "" {
+			errs = append(errs, fmt.Errorf("interface %s: %s", s.BySlot[slot].Name, status.Error))
 		}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for name, slot := range p.slots {
-		if s.ports[slot] == nil && p.current.Load().ports[slot] == nil {
+		if s.BySlot[slot] == nil && p.current.Load().BySlot[slot] == nil {
 			delete(p.slots, name)
 		}
 	}
-	p.bounces.agePathMTUs()
+	p.bounces.AgePathMTUs()
 	return errors.Join(errs...)
 }
 
@@ -217,9 +217,9 @@ func (p *Plane) AddTap(t *Tap) (remove func()) {
 		defer p.ioMu.Unlock()
 		p.taps = edit(slices.Clone(p.taps))
 		for _, w := range p.workers {
-			w.do(func() { w.taps = p.taps })
+			w.Do(func() { w.Taps = p.taps })
 		}
-		p.shortcut.change(func() { p.shortcut.paused = len(p.taps) > 0 })
+		p.shortcut.Pause(len(p.taps) > 0)
 	}
 	change(func(taps []*Tap) []*Tap { return append(taps, t) })
 	return func() {
@@ -232,7 +232,7 @@ func (p *Plane) Ping() {
 	p.ioMu.Lock()
 	defer p.ioMu.Unlock()
 	for _, w := range p.workers {
-		w.do(func() {})
+		w.Do(func() {})
 	}
 }
 
@@ -244,13 +244,13 @@ func (p *Plane) Close() {
 	p.ioMu.Lock()
 	defer p.ioMu.Unlock()
 	if p.engine != nil {
-		p.engine.close()
+		p.engine.Close()
 	}
-	p.shortcut.close()
+	p.shortcut.Close()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, w := range p.workers {
-		w.stop()
+		w.Stop()
 	}
 	p.workers = nil
 }

@@ -1,140 +1,63 @@
 package dataplane
 
 import (
-	"net/netip"
-
+	"carom/dataplane/internal/pipeline"
 	"carom/fib"
 )
 
-// State is everything that forwarding depends on, apart from the content of
-// the table. A published State must not be changed.
-type State struct {
-	Table fib.Table
-	Ports []Port
-	// Groups is indexed by fib.Group. Element 0 is unused.
-	Groups []Group
-	// Neighbors are the next hops whose MAC address is known.
-	Neighbors map[NextHop]MAC
-	// Local are the host's own addresses, and Beyond the subnets on its other
-	// interfaces. Traffic for both is Linux's.
-	Local, Beyond []netip.Prefix
-	// RouterID is the source of ICMP errors on ports without an address.
-	RouterID netip.Addr
-	// SourceRoutes lets loose source routes pass that are not addressed to this host.
-	SourceRoutes bool
-	// ICMPRate bounds the ICMP errors that each worker sends in a second.
-	ICMPRate int
-	// Shortcut lets XDP forward ordinary packets itself where AF_XDP would copy them.
-	Shortcut bool
-	// Fabric is nil unless the router takes part in two-phase balancing.
-	Fabric *Fabric
-	// Translator is nil unless the router has services.
-	Translator Translator
-}
-
-// MAC is an Ethernet address.
-type MAC [6]byte
-
-// Port is an interface that Carom forwards on.
-type Port struct {
-	Name string
-	// Index is the kernel's, or 0 while the interface does not exist.
-	Index int
-	// Up is the administrative state.
-	Up  bool
-	MAC MAC
-	MTU int
-	// NoLinkLayer marks a port that carries bare IP packets, such as TUN.
-	NoLinkLayer bool
-	// Offloaded marks a virtual port, on which hosts leave checksums unfinished.
-	Offloaded bool
-	Addrs     []netip.Prefix
-}
-
-// NextHop is a neighbour on an interface. Without an address, it stands for
-// the packet's own destination on that interface.
-type NextHop struct {
-	Ifindex int
-	Addr    netip.Addr
-}
-
-// Action is what a group does with packets.
-type Action uint8
+// What the control plane describes.
+type (
+	// State is everything that forwarding depends on, apart from the content of
+	// the table. A published State must not be changed.
+	State = pipeline.State
+	// MAC is an Ethernet address.
+	MAC = pipeline.MAC
+	// Port is an interface that Carom forwards on.
+	Port = pipeline.Port
+	// NextHop is a neighbour on an interface.
+	NextHop = pipeline.NextHop
+	// Action is what a group does with packets.
+	Action = pipeline.Action
+	// Group is a next-hop group.
+	Group = pipeline.Group
+	// Fabric configures two-phase balancing.
+	Fabric = pipeline.Fabric
+	// Area is a part of the fabric that balances on its own.
+	Area = pipeline.Area
+	// Intermediate is a router that packets bounce off.
+	Intermediate = pipeline.Intermediate
+	// Translator rewrites packets before they are looked up.
+	Translator = pipeline.Translator
+	// Verdict is what a Translator did with a packet.
+	Verdict = pipeline.Verdict
+)
 
 // The actions. A group that forwards but has no next hop has no route.
 const (
-	Forward     Action = iota
-	Blackhole          // drop silently
-	Unreachable        // drop, with ICMP host unreachable
-	Prohibit           // drop, with ICMP administratively prohibited
-	Punt               // hand to Options.Punt
+	Forward     = pipeline.Forward
+	Blackhole   = pipeline.Blackhole
+	Unreachable = pipeline.Unreachable
+	Prohibit    = pipeline.Prohibit
+	Punt        = pipeline.Punt
 )
-
-// Group is a next-hop group.
-type Group struct {
-	Action Action
-	// NextHops share the flows evenly. One that is repeated takes more.
-	NextHops []NextHop
-	// Transit marks routes that the other routers of the fabric have too, so
-	// that a packet may reach its destination by way of any of them.
-	Transit bool
-	// Watched reports each packet to Options.Seen, at some cost in speed.
-	Watched bool
-}
-
-// Fabric configures two-phase balancing.
-type Fabric struct {
-	// Address is where this router's tunnels start and end.
-	Address netip.Addr
-	// Routers are the addresses of the fabric's Caroms.
-	Routers []netip.Addr
-	// SourceRoute selects a loose source route instead of GRE in UDP.
-	SourceRoute bool
-	// PerPacket takes the buckets in turn instead of by flow.
-	PerPacket bool
-	// Edges are the indices of the ports whose traffic is balanced.
-	Edges []int
-	Areas []Area
-}
-
-// Buckets is the number of shares that an area's traffic is divided into.
-const Buckets = 4096
-
-// Area is a part of the fabric that balances on its own.
-type Area struct {
-	// Ports are the indices of the ports that lead to other routers.
-	Ports         []int
-	Intermediates []Intermediate
-	// Buckets index Intermediates. Without them, packets take shortest paths.
-	Buckets *[Buckets]uint16
-}
-
-// Intermediate is a router that packets bounce off.
-type Intermediate struct {
-	Address netip.Addr
-	// NextHops lead to it. They are empty for this router.
-	NextHops []NextHop
-}
-
-// Translator rewrites packets before they are looked up.
-type Translator interface {
-	// Translate is given the IP packets of a batch, not yet validated and
-	// perhaps padded, which it may change in place. It sets the verdict of
-	// each. Workers, numbered from 0, call it at the same time.
-	Translate(worker int, packets [][]byte, verdicts []Verdict)
-	// Restore undoes the translation of a packet, which may be cut short, so
-	// that an error about it reaches its sender and is recognised there.
-	Restore(worker int, packet []byte)
-}
-
-// Verdict is what a Translator did with a packet.
-type Verdict uint8
 
 // The verdicts. The first two let the packet go on.
 const (
-	Untouched Verdict = iota
-	Translated
-	NoService     // for a service's address, but for none of its services or flows
-	NoBackend     // no backend is healthy
-	FlowTableFull // a new connection found no room
+	Untouched     = pipeline.Untouched
+	Translated    = pipeline.Translated
+	NoService     = pipeline.NoService
+	NoBackend     = pipeline.NoBackend
+	FlowTableFull = pipeline.FlowTableFull
 )
+
+// Buckets is the number of shares that an area's traffic is divided into.
+const Buckets = pipeline.Buckets
+
+// Loopback is a worker's pipeline between ports in memory, for benchmarks and tests.
+type Loopback = pipeline.Loopback
+
+// NewLoopback returns a pipeline with so many frames of 2,048 bytes. worker is
+// its number for the Translator.
+func NewLoopback(state *State, readers *fib.Readers, worker, frames int) (*Loopback, error) {
+	return pipeline.NewLoopback(state, readers, worker, frames)
+}

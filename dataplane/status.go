@@ -1,49 +1,41 @@
 package dataplane
 
-import "net/netip"
+import (
+	"net/netip"
 
-// PortStatus tells how a port is served.
-type PortStatus struct {
-	// Open reports whether workers serve the port. If not, Error says why,
-	// unless the interface is just down or absent.
-	Open  bool   `json:"open"`
-	Error string `json:"error,omitempty"`
-	// Mode is "native", "generic" or "nfqueue".
-	Mode     string `json:"mode,omitempty"`
-	ZeroCopy bool   `json:"zero_copy"`
-	BusyPoll bool   `json:"busy_poll"`
-	// Shortcut reports whether XDP forwards the port's ordinary packets itself.
-	Shortcut bool `json:"shortcut"`
-	// Notes explain each fallback from the fastest mode.
-	Notes  []string      `json:"notes,omitempty"`
-	Queues []QueueStatus `json:"queues,omitempty"`
-	PortCounters
-}
+	"carom/dataplane/internal/pipeline"
+	"carom/internal/api/planeview"
+)
 
-// QueueStatus is one receive queue of a port.
-type QueueStatus struct {
-	Worker    int    `json:"worker"`
-	RxPackets uint64 `json:"rx_packets"`
-	Overruns  uint64 `json:"overruns"`
-}
+// What the dataplane reports.
+type (
+	// PortStatus tells how a port is served.
+	PortStatus = planeview.PortStatus
+	// QueueStatus is one receive queue of a port.
+	QueueStatus = planeview.QueueStatus
+	// PortCounters count what was received and sent on a port, apart from Linux's own traffic.
+	PortCounters = planeview.PortCounters
+	// Counters are totals since the start.
+	Counters = planeview.Counters
+	// WorkerCounters are one worker's share.
+	WorkerCounters = planeview.WorkerCounters
 
-// PortCounters count what was received and sent on a port, apart from Linux's own traffic.
-type PortCounters struct {
-	RxPackets uint64 `json:"rx_packets"`
-	RxBytes   uint64 `json:"rx_bytes"`
-	TxPackets uint64 `json:"tx_packets"`
-	TxBytes   uint64 `json:"tx_bytes"`
-}
+	// Tap observes packets.
+	Tap = pipeline.Tap
+	// Filter selects packets for a Tap.
+	Filter = planeview.Filter
+	// Capture is a frame as it crossed a port.
+	Capture = planeview.Capture
+	// Trace tells what happened to a packet.
+	Trace = planeview.Trace
+	// Step is one stage's decision.
+	Step = planeview.Step
+)
 
 func (p *Plane) slotCounters(slot uint8) (c PortCounters) {
-	t := p.shortcut.tally(slot)
-	c = PortCounters{t.Received.Packets, t.Received.Bytes, t.Sent.Packets, t.Sent.Bytes}
+	p.shortcut.AddPort(slot, &c)
 	for _, w := range p.workers {
-		t := &w.counters.ports[slot]
-		c.RxPackets += t.rxPackets.load()
-		c.RxBytes += t.rxBytes.load()
-		c.TxPackets += t.txPackets.load()
-		c.TxBytes += t.txBytes.load()
+		w.Counters.AddPort(slot, &c)
 	}
 	return c
 }
@@ -55,14 +47,14 @@ func (p *Plane) Ports() map[string]PortStatus {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s, all := p.current.Load(), map[string]PortStatus{}
-	for _, slot := range s.slots {
+	for _, slot := range s.Slots {
 		now, before := p.slotCounters(slot), p.before[slot]
 		status := PortStatus{PortCounters: PortCounters{
-			now.RxPackets - before.RxPackets, now.RxBytes - before.RxBytes,
-			now.TxPackets - before.TxPackets, now.TxBytes - before.TxBytes,
+			RxPackets: now.RxPackets - before.RxPackets, RxBytes: now.RxBytes - before.RxBytes,
+			TxPackets: now.TxPackets - before.TxPackets, TxBytes: now.TxBytes - before.TxBytes,
 		}}
-		p.engine.status(slot, &status)
-		all[s.ports[slot].Name] = status
+		p.engine.Status(slot, &status)
+		all[s.BySlot[slot].Name] = status
 	}
 	return all
 }
@@ -71,12 +63,12 @@ func (p *Plane) Ports() map[string]PortStatus {
 func (p *Plane) Counters() Counters {
 	p.ioMu.Lock()
 	defer p.ioMu.Unlock()
-	c := newCounters()
+	c := pipeline.NewTotals()
 	for _, w := range p.workers {
-		c.include(w.cpu, w.counters)
+		w.Counters.AddTo(&c, w.CPU)
 	}
-	p.shortcut.count(&c)
-	c.Drops[reasonNames[dropRxOverrun]] += p.engine.overruns()
+	p.shortcut.AddTo(&c)
+	c.Drops[pipeline.DropRxOverrun.String()] += p.engine.Overruns()
 	return c
 }
 
@@ -84,25 +76,12 @@ func (p *Plane) Counters() Counters {
 func (p *Plane) Bounces() map[netip.Addr]uint64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	packets := map[netip.Addr]uint64{}
-	for addr, stats := range p.bounces.byAddr {
-		for i := range stats.packets {
-			packets[addr] += stats.packets[i].load()
-		}
-	}
-	return packets
+	return p.bounces.Packets()
 }
 
 // UsedNeighbors returns the hosts on attached subnets that were sent packets
 // since the last call. The kernel cannot see that traffic, so it must be told
 // to keep them fresh.
-func (p *Plane) UsedNeighbors() (used []NextHop) {
-	s := p.current.Load()
-	used = p.shortcut.usedHosts()
-	for i := range s.hosts {
-		if h := &s.hosts[i]; h.mtu != 0 && h.used.Swap(false) {
-			used = append(used, NextHop{s.ports[h.slot].Index, h.addr.Addr().Unmap()})
-		}
-	}
-	return used
+func (p *Plane) UsedNeighbors() []NextHop {
+	return append(p.shortcut.UsedHosts(), p.current.Load().UsedHosts()...)
 }

@@ -5,8 +5,8 @@ package api
 import (
 	"net/netip"
 
-	"carom/dataplane"
 	"carom/fib"
+	"carom/internal/api/planeview"
 )
 
 // DefaultSocket is where the router listens unless told otherwise.
@@ -39,7 +39,7 @@ type Interface struct {
 	MAC       string         `json:"mac"`
 	MTU       int            `json:"mtu"`
 	Addresses []netip.Prefix `json:"addresses"`
-	dataplane.PortStatus
+	planeview.PortStatus
 }
 
 // Neighbor is an entry of the kernel's neighbour table on a port.

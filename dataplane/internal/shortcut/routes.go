@@ -1,26 +1,12 @@
 package shortcut
 
-import "sync/atomic"
+import (
+	"sync/atomic"
 
-// These mirror route.h. A group whose hops find no room goes to the workers, and
-// so do all attached hosts if their table is too large.
-const (
-	Ports  = 256
-	groups = 65536
-	hops   = 16384
-	Hosts  = 8192
+	"carom/internal/traffic/abi"
 )
 
-// Mode is how the packets from a port are treated.
-type Mode uint8
-
-// The modes.
-const (
-	Off Mode = iota
-	On
-	// Offloaded also finishes checksums.
-	Offloaded
-)
+// The structures mirror bpf/route.h.
 
 // Hop is what sending to a neighbour takes.
 type Hop struct {
@@ -46,16 +32,16 @@ type Host struct {
 type Bank struct {
 	Salt                  uint64
 	groupCount, hostCount uint32
-	Modes                 [Ports]Mode
-	groups                [groups]struct{ first, count uint16 }
-	hops                  [hops]Hop
-	hosts                 [Hosts]Host
+	Modes                 [abi.Ports]uint8
+	groups                [abi.Groups]struct{ first, count uint16 }
+	hops                  [abi.Hops]Hop
+	hosts                 [abi.Hosts]Host
 }
 
 type shared struct {
 	generation atomic.Uint64
 	_          [56]byte
-	refusing   [Ports]bool
+	refusing   [abi.Ports]bool
 	banks      [2]Bank
 }
 
@@ -66,7 +52,7 @@ func (b *Bank) AddGroup(members []Hop) {
 		before := b.groups[b.groupCount-1]
 		g.first = before.first + before.count
 	}
-	if b.groupCount++; int(g.first)+len(members) <= hops {
+	if b.groupCount++; int(g.first)+len(members) <= abi.Hops {
 		g.count = uint16(copy(b.hops[g.first:], members))
 	}
 }
@@ -80,22 +66,22 @@ func (b *Bank) SetHosts(n int) []Host {
 
 // Publish has fill complete an empty bank, and then makes it current. No packet
 // is routed by an older one after it returns.
-func (s *Shortcut) Publish(fill func(*Bank)) {
+func (s *kernel) Publish(fill func(*Bank)) {
 	b := &s.shared.banks[^s.shared.generation.Load()&1]
-	b.groupCount, b.hostCount, b.Modes = 0, 0, [Ports]Mode{}
+	b.groupCount, b.hostCount, b.Modes = 0, 0, [abi.Ports]uint8{}
 	fill(b)
 	s.shared.generation.Add(1)
 }
 
 // Refusing reports whether a port has failed to transmit at all. Its packets
 // then go to the workers, until Retry.
-func (s *Shortcut) Refusing(slot uint8) bool { return s.shared.refusing[slot] }
+func (s *kernel) Refusing(slot uint8) bool { return s.shared.refusing[slot] }
 
 // Retry gives every port another chance.
-func (s *Shortcut) Retry() { s.shared.refusing = [Ports]bool{} }
+func (s *kernel) Retry() { s.shared.refusing = [abi.Ports]bool{} }
 
 // Hosts returns the current table of hosts.
-func (s *Shortcut) Hosts() []Host {
+func (s *kernel) Hosts() []Host {
 	b := &s.shared.banks[s.shared.generation.Load()&1]
 	return b.hosts[:b.hostCount]
 }

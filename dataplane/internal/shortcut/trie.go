@@ -5,13 +5,15 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"carom/internal/traffic/abi"
+
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
 
 // Trie is the kernel's copy of one family's trie. It implements triecopy.Copy.
 type Trie struct {
-	owner  *Shortcut
+	owner  *kernel
 	family uint32
 	memory []byte
 	err    atomic.Pointer[error]
@@ -20,9 +22,9 @@ type Trie struct {
 // Grow implements triecopy.Copy. The kernel returns from a change of the outer
 // map only when no program uses the old trie, which takes some milliseconds.
 func (t *Trie) Grow(words []uint32) []uint32 {
-	const rowWords, spareRows = 256, 256
+	const spareRows = 256
 	spec, outer := t.owner.spec.Maps["tries"].InnerMap.Copy(), t.owner.objects.Maps["tries"]
-	spec.MaxEntries = uint32(len(words)*3/2/rowWords + spareRows)
+	spec.MaxEntries = uint32(len(words)*3/2/abi.RowWords + spareRows)
 	t.unmap()
 	inner, err := ebpf.NewMap(spec)
 	if err == nil {

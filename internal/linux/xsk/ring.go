@@ -8,7 +8,7 @@ import (
 )
 
 // Desc is a frame in the UMEM, as the kernel's rings describe it.
-type Desc struct {
+type Desc = struct {
 	Addr    uint64
 	Len     uint32
 	Options uint32

@@ -1,0 +1,20 @@
+// Code generated from internal/traffic/abi; DO NOT EDIT.
+
+#define FILTER_BITS 12u
+#define FILTER_MULTIPLIER 2654435761u
+#define GROUPS 65536u
+#define HOPS 16384u
+#define HOSTS 8192u
+#define MAX_LEAF 65535u
+#define MIX_FINAL 11562461410679940143u
+#define MIX_FIRST 11400714819323198485u
+#define MIX_SECOND 15485907386658061715u
+#define MODE_OFF 0u
+#define MODE_OFFLOADED 2u
+#define MODE_ON 1u
+#define OWNER_BEYOND 2u
+#define OWNER_LOCAL 1u
+#define OWNER_ROUTED 0u
+#define PORTS 256u
+#define ROW_WORDS 256u
+#define TUNNEL_PORT 4754u

@@ -1,0 +1,166 @@
+// Reading and rewriting a frame. Each function has a twin in Go, and the
+// shortcut's tests compare the results. Words are little-endian unless swapped.
+
+#define IPV4_END (ETH_HLEN + 20)
+#define IPV6_END (ETH_HLEN + 40)
+#define MAX_FRAME 3584
+
+// Where the fields are in a frame.
+#define ETH_TYPE offsetof(struct ethhdr, h_proto)
+#define IP4(field) (ETH_HLEN + offsetof(struct iphdr, field))
+#define IP6(field) (ETH_HLEN + offsetof(struct ipv6hdr, field))
+
+// And in the transport headers.
+enum { UDP_CHECKSUM = 6, TCP_CHECKSUM = 16, SCTP_CHECKSUM = 8 };
+
+#define U16(p, at) (*(__u16 *)((p) + (at)))
+#define U32(p, at) (*(__u32 *)((p) + (at)))
+#define U64(p, at) (*(__u64 *)((p) + (at)))
+#define BE16(p, at) __builtin_bswap16(U16(p, at))
+
+struct packet {
+	// The addresses as on the wire. Both of IPv4 are in the first word.
+	__u64 addrs[4];
+	// What else identifies the flow.
+	__u64 rest;
+	// The destination as two numbers; IPv4 in its IPv4-mapped form.
+	__u64 hi, lo;
+	// The frame's size, and its length without padding.
+	int size, length;
+	__u8 is4, protocol, unfinished;
+};
+
+static __always_inline __u16 fold(__u64 sum)
+{
+	sum = (sum & 0xffffffff) + (sum >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return (sum & 0xffff) + (sum >> 16);
+}
+
+static __always_inline __u64 halves(__u64 word) { return (word & 0xffffffff) + (word >> 32); }
+
+static __always_inline int martian4(__u8 *addr)
+{
+	return addr[0] == 0 || addr[0] == 127 || addr[0] >= 224 || BE16(addr, 0) == (169 << 8 | 254);
+}
+
+static __always_inline int has_ports(__u8 protocol)
+{
+	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
+}
+
+// read_transport takes the ports from a datagram that is whole and, on a port
+// with offloads, looks for an unfinished checksum. It fails for one of SCTP.
+static __always_inline int read_transport(struct packet *p, __u8 *at, void *end, int length, int offloaded)
+{
+	if (!has_ports(p->protocol) || length < 4 || (void *)(at + 4) > end)
+		return 1;
+	p->rest = (__u64)U32(at, 0) << 8 | p->protocol;
+	if (!offloaded)
+		return 1;
+	__u16 field;
+	if (p->protocol == IPPROTO_SCTP)
+		return length < 12 || (void *)(at + 12) > end || U32(at, SCTP_CHECKSUM) != 0;
+	else if (p->protocol == IPPROTO_UDP && length >= 8 && (void *)(at + 8) <= end)
+		field = U16(at, UDP_CHECKSUM);
+	else if (p->protocol == IPPROTO_TCP && length >= 20 && (void *)(at + 20) <= end)
+		field = U16(at, TCP_CHECKSUM);
+	else
+		return 1;
+	__u64 sum = halves(p->addrs[0]) + halves(p->addrs[1]) + halves(p->addrs[2]) + halves(p->addrs[3]);
+	p->unfinished = field == fold(sum + (p->protocol << 8) + __builtin_bswap16(length));
+	return 1;
+}
+
+static __always_inline int parse4(struct packet *p, __u8 *h, void *end, int offloaded)
+{
+	if ((void *)(h + IPV4_END) > end || h[ETH_HLEN] != 0x45 || h[IP4(ttl)] <= 1 || martian4(h + IP4(saddr)) || martian4(h + IP4(daddr)))
+		return 0;
+	p->length = BE16(h, IP4(tot_len)) + ETH_HLEN;
+	if (p->length < IPV4_END || p->length > p->size || fold(halves(U64(h, ETH_HLEN)) + halves(U64(h, IP4(ttl))) + U32(h, IP4(daddr))) != 0xffff)
+		return 0;
+	p->is4 = 1;
+	p->rest = p->protocol = h[IP4(protocol)];
+	p->addrs[0] = U64(h, IP4(saddr));
+	p->lo = 0xffffull << 32 | __builtin_bswap32(U32(h, IP4(daddr)));
+	return (BE16(h, IP4(frag_off)) & 0x3fff) || read_transport(p, h + IPV4_END, end, p->length - IPV4_END, offloaded);
+}
+
+static __always_inline int parse6(struct packet *p, __u8 *h, void *end, int offloaded)
+{
+	// First bytes from 1 to 0xfd hold no martians.
+	if ((void *)(h + IPV6_END) > end || h[ETH_HLEN] >> 4 != 6 || h[IP6(hop_limit)] <= 1 || (__u8)(h[IP6(saddr)] - 1) >= 0xfd ||
+	    (__u8)(h[IP6(daddr)] - 1) >= 0xfd)
+		return 0;
+	p->length = BE16(h, IP6(payload_len)) + IPV6_END;
+	p->protocol = h[IP6(nexthdr)];
+	// A source route may follow these headers.
+	if (p->length > p->size || p->protocol == IPPROTO_HOPOPTS || p->protocol == IPPROTO_ROUTING || p->protocol == IPPROTO_DSTOPTS ||
+	    p->protocol == IPPROTO_AH)
+		return 0;
+	for (int i = 0; i < 4; i++)
+		p->addrs[i] = U64(h, IP6(saddr) + 8 * i);
+	p->rest = __builtin_bswap32(U32(h, ETH_HLEN)) & 0xfffff;
+	p->hi = __builtin_bswap64(p->addrs[2]);
+	p->lo = __builtin_bswap64(p->addrs[3]);
+	return read_transport(p, h + IPV6_END, end, p->length - IPV6_END, offloaded);
+}
+
+// parse reports whether an IP frame is ordinary.
+static __always_inline int parse(struct xdp_md *ctx, struct packet *p, int offloaded)
+{
+	__u8 *h = (void *)(long)ctx->data;
+	void *end = (void *)(long)ctx->data_end;
+	p->size = end - (void *)h;
+	if ((void *)(h + ETH_HLEN) > end || p->size > MAX_FRAME)
+		return 0;
+	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP) ? parse4(p, h, end, offloaded) : parse6(p, h, end, offloaded);
+}
+
+// The functions that are not static are verified once, whoever calls them.
+
+// finish_checksum sums a segment that ends where the frame does.
+__noinline int finish_checksum(struct xdp_md *ctx, int is4, int is_tcp)
+{
+	__u8 *segment = (__u8 *)(long)ctx->data + (is4 ? IPV4_END : IPV6_END), *at = segment;
+	void *end = (void *)(long)ctx->data_end;
+	__u64 sum = 0;
+#pragma nounroll
+	for (int i = 0; i < MAX_FRAME / 64 && (void *)(at + 64) <= end; i++, at += 64) {
+#pragma unroll
+		for (int word = 0; word < 64; word += 4)
+			sum += U32(at, word);
+	}
+#pragma nounroll
+	for (int i = 0; i < 16 && (void *)(at + 4) <= end; i++, at += 4)
+		sum += U32(at, 0);
+	if ((void *)(at + 2) <= end) {
+		sum += U16(at, 0);
+		at += 2;
+	}
+	asm volatile("" : "+r"(at)); // the verifier must see this check on its own
+	if ((void *)(at + 1) <= end)
+		sum += at[0];
+	__u8 *field = segment + (is_tcp ? TCP_CHECKSUM : UDP_CHECKSUM);
+	__u16 result = ~fold(sum);
+	if ((void *)(field + 2) <= end)
+		U16(field, 0) = result ? result : 0xffff; // 0 would tell UDP that there is no checksum
+	return 0;
+}
+
+static __always_inline void rewrite(struct xdp_md *ctx, int is4, __u32 *macs)
+{
+	__u8 *h = (void *)(long)ctx->data;
+	if ((void *)(h + IPV4_END) > (void *)(long)ctx->data_end)
+		return; // for the verifier: parse has seen more
+	for (int i = 0; i < 3; i++)
+		U32(h, 4 * i) = macs[i];
+	if (!is4) {
+		h[IP6(hop_limit)]--;
+		return;
+	}
+	__u32 sum = U16(h, IP4(check)) + 1; // RFC 1624
+	U16(h, IP4(check)) = sum + ((sum + 1) >> 16);
+	h[IP4(ttl)]--;
+}

@@ -1,0 +1,190 @@
+// Finding a packet's next hop, in memory that the router writes meanwhile.
+// dataplane/internal/shortcut has the same structures, and fib/direct the tries' format.
+
+#define HOST_PROBES 16
+
+struct hop {
+	__u32 macs[3];
+	__u32 ifindex;
+	__u16 mtu; // 0 if the worker must look closer
+	__u8 slot;
+	__u8 attached; // the destination is the neighbour
+};
+
+struct host {
+	__u64 hi, lo;
+	struct hop hop;
+	__u32 used;
+};
+
+struct group {
+	__u16 first, count;
+};
+
+struct bank {
+	__u64 salt;
+	__u32 group_count, host_count;
+	__u8 modes[PORTS];
+	struct group groups[GROUPS];
+	struct hop hops[HOPS];
+	struct host hosts[HOSTS];
+};
+
+// The router writes only to the bank that the generation's lowest bit does not
+// select, and changes the generation before it reuses any memory of the tries.
+// So what was read between two equal readings of it is consistent.
+struct shared {
+	volatile __u64 generation;
+	__u64 unused[7];
+	// Set, by slot, once a port has refused a whole batch. See tally.h.
+	volatile __u8 refusing[PORTS];
+	struct bank banks[2];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__type(key, __u32);
+	__uint(value_size, sizeof(struct shared));
+} shared SEC(".maps");
+
+struct trie {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__uint(map_flags, BPF_F_MMAPABLE | BPF_F_INNER_MAP);
+	__uint(key_size, 4);
+	__uint(value_size, 4 * ROW_WORDS);
+};
+
+// IPv4, and then IPv6.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, 2);
+	__type(key, __u32);
+	__array(values, struct trie);
+} tries SEC(".maps");
+
+// after returns 0, but only once a value is known. An address that includes it
+// is read after that value on any processor, and BPF has no cheaper barrier.
+static __always_inline __u64 after(__u64 value)
+{
+	asm volatile("%0 &= 0" : "+r"(value));
+	return value;
+}
+
+// bounded keeps a number's range in sight of the verifier.
+static __always_inline __u64 bounded(__u64 value, __u64 power_of_two)
+{
+	asm volatile("" : "+r"(value));
+	return value & (power_of_two - 1);
+}
+
+// word reads as "no route" outside the trie.
+static __always_inline __u32 word(void *trie, __u32 at)
+{
+	__u32 row = at / ROW_WORDS;
+	volatile __u32 *words = bpf_map_lookup_elem(trie, &row);
+	return words ? words[bounded(at, ROW_WORDS)] : 0;
+}
+
+static __always_inline __u32 in_packed(void *trie, __u32 node, __u32 byte)
+{
+	__u32 header = word(trie, node + (byte >> 4)), starts = (header & 0xffff) >> (~byte & 15);
+	return word(trie, node + (header >> 16) + __builtin_popcount(starts));
+}
+
+// lookup returns the group of a destination, or a higher number if it was disturbed.
+__noinline __u32 lookup(__u32 is6, __u64 hi, __u64 lo)
+{
+	void *trie = bpf_map_lookup_elem(&tries, &is6);
+	if (!trie)
+		return 0;
+	if (!is6)
+		hi = lo << 32;
+	__u32 entry = word(trie, hi >> 48), byte = hi >> 40 & 0xff;
+	if (entry <= MAX_LEAF)
+		return entry;
+	__u32 width = entry & 3; // a word holds 1 << width slots
+	entry = word(trie, entry - width + (byte >> width)) >> (byte << (5 - width) & 31) & ~0u >> (32 - (32 >> width));
+	hi = hi << 24 | lo >> 40;
+	lo <<= 24;
+#pragma nounroll
+	for (int depth = 24; depth < 128 && entry > MAX_LEAF; depth += 8) {
+		entry = in_packed(trie, entry, hi >> 56);
+		hi = hi << 8 | lo >> 56;
+		lo <<= 8;
+	}
+	return entry;
+}
+
+// folded_product is the two halves of a 128-bit product, exclusive-ored.
+static __always_inline __u64 folded_product(__u64 a, __u64 b)
+{
+	__u64 a0 = (__u32)a, a1 = a >> 32, b0 = (__u32)b, b1 = b >> 32;
+	__u64 middle = a1 * b0 + (a0 * b0 >> 32), carry = (a0 * b1 + (__u32)middle) >> 32;
+	return (a1 * b1 + (middle >> 32) + carry) ^ a * b;
+}
+
+__noinline __u64 mix(__u64 a, __u64 b, __u64 key)
+{
+	__u64 first = folded_product(a ^ key ^ MIX_FIRST, b ^ (key << 29 | key >> 35) ^ MIX_SECOND);
+	return folded_product(first, MIX_FINAL);
+}
+
+// flow_hash is the workers', so that a flow has one path whoever forwards it.
+static __always_inline __u32 flow_hash(struct packet *p, __u64 salt)
+{
+	if (p->is4)
+		return mix(p->addrs[0], p->rest, salt);
+	return mix(mix(p->addrs[0], p->addrs[1], salt) ^ mix(p->addrs[2], p->addrs[3], ~salt), p->rest, salt);
+}
+
+static __always_inline int find_host(struct bank *b, struct packet *p, struct hop *to)
+{
+	__u64 start = mix(p->hi, p->lo, to->slot), mask = b->host_count - 1;
+#pragma nounroll
+	for (int i = 0; i < HOST_PROBES && b->host_count; i++) {
+		struct host *h = &b->hosts[bounded((start + i) & mask, HOSTS)];
+		if (!h->hop.mtu)
+			break;
+		if (h->hi == p->hi && h->lo == p->lo && h->hop.slot == to->slot) {
+			if (!h->used)
+				h->used = 1;
+			*to = h->hop;
+			return 1;
+		}
+	}
+	return 0;
+}
+
+// try_route returns 1 for a next hop, 0 for none, and -1 if it was disturbed.
+__noinline int try_route(struct packet *p, struct hop *to)
+{
+	__u32 zero = 0;
+	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
+	if (!s || !p || !to)
+		return 0;
+	__u64 generation = s->generation;
+	struct bank *b = &s->banks[bounded(generation, 2)];
+	__u64 id = lookup(!p->is4 + after(generation), p->hi, p->lo), read = id;
+	int found = 0;
+	if (id < b->group_count) {
+		struct group g = b->groups[bounded(id, GROUPS)];
+		if (g.count > 1)
+			g.first += (__u64)flow_hash(p, b->salt) * g.count >> 32;
+		*to = b->hops[bounded(g.first, HOPS)];
+		found = g.count && (!to->attached || find_host(b, p, to));
+		read = to->macs[0] | to->macs[1] | to->macs[2] | to->ifindex | to->mtu | to->slot;
+	}
+	return (&s->generation)[after(read)] == generation ? found : -1;
+}
+
+// route gives up after a few tries, and the worker then routes the packet.
+static __always_inline int route(struct packet *p, struct hop *to)
+{
+	int found = -1;
+	for (int i = 0; i < 3 && found < 0; i++)
+		found = try_route(p, to);
+	return found > 0;
+}

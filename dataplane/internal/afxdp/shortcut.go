@@ -1,0 +1,124 @@
+package afxdp
+
+import (
+	"cmp"
+	"slices"
+
+	"carom/dataplane/internal/pipeline"
+	"carom/dataplane/internal/shortcut"
+	"carom/dataplane/internal/worker"
+	"carom/internal/api/planeview"
+)
+
+// portShortcut is how a port stands with the shortcut.
+type portShortcut struct {
+	// whyNot is "" while the port takes it.
+	whyNot string
+	// loaded means that the port runs its program, and refused that it cannot.
+	loaded  bool
+	refused error
+	// refusing means that the port takes no frames from XDP, though it claims to.
+	refusing bool
+	// favoured means that the port is tuned for the shortcut, if it is tuned.
+	tuned, favoured bool
+	// unpinned is why it does not receive on its workers' CPUs, though it should.
+	unpinned error
+}
+
+// SyncShortcut turns the shortcut on for each port that gains by it.
+func (e *Engine) SyncShortcut() {
+	objection := e.shortcut.Objection()
+	var open []*port
+	var outputs []shortcut.Port
+	for _, p := range e.ports {
+		if p != nil && p.steering {
+			var takes bool
+			takes, p.shortcut.refusing = e.shortcut.Takes(p.place())
+			if open = append(open, p); takes && p.program.WhyGeneric == "" {
+				outputs = append(outputs, p.place())
+			}
+		}
+	}
+	var from [pipeline.MaxPorts]bool
+	for _, p := range open {
+		why := cmp.Or(objection, e.prepareShortcut(p, len(outputs), objection == ""))
+		from[p.slot] = why == ""
+		if p.announced && (why == "") != (p.shortcut.whyNot == "") {
+			e.log.Info("shortcut changed", "interface", p.name, "on", why == "", "reason", why)
+		}
+		p.shortcut.whyNot = why
+		// Few packets leave by the port that they came in on, unless there is no other.
+		e.tune(p, why == "" && (len(open) == 1 || slices.ContainsFunc(outputs, func(o shortcut.Port) bool { return o != p.place() })))
+	}
+	e.shortcut.Connect(from, outputs)
+}
+
+func (p *port) place() shortcut.Port { return shortcut.Port{Index: p.index, Slot: p.slot} }
+
+// prepareShortcut returns why a port cannot take the shortcut, or "". With load,
+// it gives the port the program.
+func (e *Engine) prepareShortcut(p *port, outputs int, load bool) string {
+	switch {
+	case p.program.WhyGeneric != "":
+		return "it needs native XDP"
+	case p.queues[0].WhyCopy == "":
+		return "zero-copy is faster"
+	case outputs == 0 && e.shortcut.Err() == nil:
+		return "no port sends frames from XDP; a veth does if its peer has GRO on, or an XDP program"
+	case !load:
+		return ""
+	}
+	if err := e.shortcut.Open(); err != nil {
+		return err.Error()
+	}
+	if !p.shortcut.loaded && p.shortcut.refused == nil {
+		p.shortcut.refused = e.shortcut.Install(p.program, p.place())
+		p.shortcut.loaded = p.shortcut.refused == nil
+	}
+	if err := cmp.Or(p.shortcut.refused, e.shortcut.Err()); err != nil {
+		return err.Error()
+	}
+	return ""
+}
+
+// leaveShortcut is for a port that closes.
+func (e *Engine) leaveShortcut(p *port) {
+	e.shortcut.Disconnect(p.place())
+	if p.device.ResetReceive(); p.device.Pinned {
+		e.leftPinned[p.slot] = p.index
+	}
+}
+
+// tune sets a port's receive work up for the shortcut, or for the workers.
+func (e *Engine) tune(p *port, forShortcut bool) {
+	s := &p.shortcut
+	if s.tuned && s.favoured == forShortcut && !p.device.LostThreads() {
+		return
+	}
+	if !s.tuned && e.leftPinned[p.slot] == p.index {
+		p.device.Pinned, e.leftPinned[p.slot] = true, 0
+	}
+	s.tuned, s.favoured, s.unpinned = true, forShortcut, nil
+	p.device.ResetReceive()
+	switch {
+	case !forShortcut:
+		_ = p.device.DeferInterrupts() // it only adds speed: through busy polling, or else through larger batches
+	case e.ownsCPUs && p.device.Driver() == "veth":
+		var cpus []int
+		for _, q := range p.queues {
+			cpus = append(cpus, e.workers[q.worker].CPU)
+		}
+		s.unpinned = p.device.PinReceive(cpus, worker.Nice)
+	}
+}
+
+func (s portShortcut) describe(status *planeview.PortStatus) {
+	if status.Shortcut = s.whyNot == ""; !status.Shortcut && !status.ZeroCopy {
+		status.Notes = append(status.Notes, "no shortcut: "+s.whyNot)
+	} else if s.unpinned != nil {
+		status.Notes = append(status.Notes, "the shortcut runs on the sender's CPU: "+s.unpinned.Error())
+	}
+	if s.refusing {
+		status.Notes = append(status.Notes, "it refused frames from XDP, so the workers send its packets until a link changes")
+	}
+}

@@ -1,0 +1,5 @@
+package pipeline
+
+const HoldPerNeighbor = holdPerNeighbor
+
+var Pick = pick

@@ -1,0 +1,185 @@
+package pipeline
+
+import (
+	"math/bits"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"carom/dataplane/internal/packet"
+	"carom/fib"
+)
+
+// fabric is a Fabric compiled for the workers.
+type fabric struct {
+	*Fabric
+	address uint32
+	routers []uint32 // an open-addressed hash set
+	areas   []*area
+	stats   map[netip.Addr]*bounceStats // set by attach; they outlive the snapshot
+}
+
+type area struct {
+	intermediates []intermediate
+	buckets       *[Buckets]uint16
+
+	// The same for the fast path. The way of a bucket is the index of its
+	// intermediate's first lane, and in the low laneBits how many that has.
+	perPacket bool
+	ways      [Buckets]uint32
+	lanes     []lane
+}
+
+const laneBits = 10
+
+// lane is one next hop towards an intermediate.
+type lane struct {
+	Adjacency
+	outer packet.Outer
+	// maxFrame is the longest frame that the fast path may tunnel here.
+	maxFrame uint32
+	// direct means that packets need no tunnel to the intermediate.
+	direct bool
+	*bounceStats
+}
+
+type intermediate struct {
+	Hops    []Hop // empty if packets need no tunnel to it
+	outer   packet.Outer
+	address uint32
+	*bounceStats
+}
+
+// Bounces is what the workers record about intermediates.
+type Bounces struct {
+	Workers int
+	byAddr  map[netip.Addr]*bounceStats
+}
+
+type bounceStats struct {
+	packets []paddedCounter // by worker
+	// pathMTU is the least MTU that an ICMP error reported for the tunnel, or 0.
+	pathMTU atomic.Uint32
+	learned atomic.Int64 // when, in Unix seconds
+}
+
+type paddedCounter struct {
+	Counter
+	_ [56]byte
+}
+
+// pathMTUAge is how long a reported MTU is believed (RFC 1191 6.3).
+const pathMTUAge = 10 * time.Minute
+
+func (s *Snapshot) compileFabric() {
+	if s.Fabric == nil {
+		return
+	}
+	f := &fabric{Fabric: s.Fabric, address: uint32(fib.From4(s.Fabric.Address))}
+	s.fabric = f
+	f.routers = make([]uint32, 4<<bits.Len(uint(len(f.Routers)+1)))
+	*f.routerSlot(f.address) = f.address
+	for _, r := range f.Routers {
+		*f.routerSlot(uint32(fib.From4(r))) = uint32(fib.From4(r))
+	}
+	for _, index := range f.Edges {
+		if p := s.ByIndex[index]; p != nil {
+			p.edge = true
+		}
+	}
+	for _, from := range f.Areas {
+		a := &area{buckets: from.Buckets}
+		for _, index := range from.Ports {
+			if p := s.ByIndex[index]; p != nil {
+				p.area = a
+			}
+		}
+		for _, via := range from.Intermediates {
+			a.intermediates = append(a.intermediates, intermediate{
+				Hops: s.compileHops(via.NextHops), address: uint32(fib.From4(via.Address)), outer: packet.NewOuter(f.Address, via.Address),
+			})
+		}
+		f.areas = append(f.areas, a)
+	}
+}
+
+// Packets returns how many were sent by way of each intermediate.
+func (stats *Bounces) Packets() map[netip.Addr]uint64 {
+	packets := map[netip.Addr]uint64{}
+	for addr, b := range stats.byAddr {
+		for i := range b.packets {
+			packets[addr] += b.packets[i].Load()
+		}
+	}
+	return packets
+}
+
+// Attach gives each intermediate its statistics, and forgets those of routers
+// that have left the fabric.
+func (stats *Bounces) Attach(s *Snapshot) {
+	f, old := s.fabric, stats.byAddr
+	stats.byAddr = map[netip.Addr]*bounceStats{}
+	if f == nil {
+		return
+	}
+	get := func(addr netip.Addr) *bounceStats {
+		if stats.byAddr[addr] == nil {
+			if stats.byAddr[addr] = old[addr]; old[addr] == nil {
+				stats.byAddr[addr] = &bounceStats{packets: make([]paddedCounter, stats.Workers)}
+			}
+		}
+		return stats.byAddr[addr]
+	}
+	for _, addr := range f.Routers {
+		get(addr)
+	}
+	for _, a := range f.areas {
+		for i := range a.intermediates {
+			a.intermediates[i].bounceStats = get(fib.Addr4(a.intermediates[i].address).Addr())
+		}
+		a.layLanes(f.Fabric)
+	}
+	f.stats = stats.byAddr
+}
+
+func (a *area) layLanes(f *Fabric) {
+	if a.perPacket = f.PerPacket; a.buckets == nil {
+		return
+	}
+	ways := make([]uint32, len(a.intermediates))
+	for i, via := range a.intermediates {
+		first, l := len(a.lanes), lane{outer: via.outer, direct: len(via.Hops) == 0, bounceStats: via.bounceStats}
+		// The slow path writes source routes, and takes a group of any size.
+		if l.direct || f.SourceRoute || len(via.Hops) >= 1<<laneBits || first >= 1<<(31-laneBits) {
+			a.lanes = append(a.lanes, l)
+		} else {
+			for _, h := range via.Hops {
+				l.Adjacency, l.maxFrame = h.Adjacency, uint32(max(int(h.MTU)+packet.EthLen-packet.TunnelLen, 0))
+				a.lanes = append(a.lanes, l)
+			}
+		}
+		ways[i] = uint32(first<<laneBits | (len(a.lanes) - first))
+	}
+	for i, owner := range a.buckets {
+		a.ways[i] = ways[owner]
+	}
+}
+
+// AgePathMTUs forgets the MTUs that were reported long ago.
+func (stats *Bounces) AgePathMTUs() {
+	for _, b := range stats.byAddr {
+		if b.pathMTU.Load() != 0 && time.Since(time.Unix(b.learned.Load(), 0)) > pathMTUAge {
+			b.pathMTU.Store(0)
+		}
+	}
+}
+
+func (f *fabric) routerSlot(addr uint32) *uint32 {
+	for i := uint64(addr) * 0x9e3779b97f4a7c15 >> 32; ; i++ {
+		if slot := &f.routers[i&uint64(len(f.routers)-1)]; *slot == addr || *slot == 0 {
+			return slot
+		}
+	}
+}
+
+func (f *fabric) isRouter(addr uint32) bool { return *f.routerSlot(addr) != 0 }

@@ -1,0 +1,193 @@
+package pipeline
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"carom/dataplane/internal/packet"
+	"carom/fib"
+	"carom/internal/traffic/ratelimit"
+)
+
+const (
+	holdLimit       = 1024 // packets that one worker holds
+	holdPerNeighbor = 128
+	// holdTime is what Linux allows for three solicitations.
+	holdTime = 3 * time.Second
+	// holdTick is how often held packets are looked at.
+	holdTick = 20 * time.Millisecond
+	// Solicitations are limited so that a scan of a subnet cannot fill the
+	// kernel's neighbour table, which has 1,024 entries by default.
+	solicitRate, solicitBurst = 200, 200
+)
+
+// holdQueue has the packets whose next hop is being resolved, oldest first.
+// They are copies, so that they tie up no frames.
+type holdQueue struct {
+	packets []*heldPacket
+	spare   []*heldPacket
+	// waiting counts the packets for each hash of a next hop.
+	waiting  [4 * holdLimit]uint16
+	solicits ratelimit.Bucket
+	nextTick time.Duration
+}
+
+type heldPacket struct {
+	ip        packet.IP
+	in        int // the slot, or -1 for the router's own
+	out       uint8
+	next      NextHop
+	hash      uint16
+	deadline  time.Duration
+	solicited bool
+}
+
+func (p *Pipeline) holdPacket(in *Interface, d Desc, to path) {
+	q, now := &p.hold, p.Now()
+	next := NextHop{to.Out.Index, to.Via}
+	if !next.Addr.IsValid() {
+		next.Addr = p.IP(d).Destination()
+	}
+	a := fib.From6(next.Addr)
+	hash := uint16(packet.Mix(a.Hi, a.Lo, p.salt+uint64(next.Ifindex)) % uint64(len(q.waiting)))
+	if q.waiting[hash] >= holdPerNeighbor {
+		p.discard(in != nil, DropHoldFull)
+		p.Frames.Put(d.Addr)
+		return
+	}
+	if len(q.packets) == holdLimit {
+		// The oldest half lives to get its errors, and a new host still gets
+		// the time to answer.
+		victim := q.packets[holdLimit/2]
+		q.packets = slices.Delete(q.packets, holdLimit/2, holdLimit/2+1)
+		p.forget(victim)
+		p.discard(victim.in >= 0, DropHoldFull)
+	}
+	if len(q.spare) == 0 {
+		q.spare = append(q.spare, &heldPacket{})
+	}
+	h := q.spare[len(q.spare)-1]
+	q.spare = q.spare[:len(q.spare)-1]
+	*h = heldPacket{ip: append(h.ip[:0], p.IP(d)...), in: -1, out: to.Out.Slot, next: next, hash: hash, deadline: now + holdTime}
+	if in != nil {
+		h.in = int(in.Slot)
+		p.Counters.held.Add(1)
+	}
+	p.Frames.Put(d.Addr)
+	q.packets = append(q.packets, h)
+	if q.waiting[hash]++; q.waiting[hash] == 1 {
+		p.solicit(h, now)
+	}
+}
+
+// discard counts a packet that has no frame. The router's own are not drops.
+func (p *Pipeline) discard(received bool, why Reason) {
+	if received {
+		p.Counters.drops[why].Add(1)
+	} else {
+		p.count(EventICMPSuppressed)
+	}
+}
+
+func (p *Pipeline) solicit(h *heldPacket, now time.Duration) {
+	if h.solicited = p.hold.solicits.Take(now, solicitRate, solicitBurst); h.solicited {
+		p.hooks.Resolve(h.next)
+	}
+}
+
+func (p *Pipeline) forget(h *heldPacket) {
+	p.hold.waiting[h.hash]--
+	p.hold.spare = append(p.hold.spare, h)
+	if h.in >= 0 {
+		p.Counters.released.Add(1)
+	}
+}
+
+// releaseHeld routes again the packets whose next hop is resolved or no longer
+// wanted, and rejects those that have waited too long.
+func (p *Pipeline) releaseHeld() {
+	q := &p.hold
+	if len(q.packets) == 0 {
+		return
+	}
+	now := p.Now()
+	q.nextTick = now + holdTick
+	// Sending may hold more packets, so the queue is made whole first.
+	var due [BatchSize]*heldPacket
+	n := 0
+	q.packets = slices.DeleteFunc(q.packets, func(h *heldPacket) bool {
+		if n == len(due) || now < h.deadline && !p.canLeave(h) {
+			return false
+		}
+		due[n], n = h, n+1
+		return true
+	})
+	if n == len(due) {
+		q.nextTick = now
+	}
+	for _, h := range due[:n] {
+		p.release(h, now)
+	}
+	// Newest first: under a scan, those have the most time left.
+	for _, h := range slices.Backward(q.packets) {
+		if h.solicited {
+			continue
+		}
+		if slices.ContainsFunc(q.packets, func(o *heldPacket) bool { return o.solicited && o.next == h.next }) {
+			h.solicited = true
+		} else if p.solicit(h, now); !h.solicited {
+			break
+		}
+	}
+}
+
+// canLeave reports whether a held packet would now fare differently.
+func (p *Pipeline) canLeave(h *heldPacket) bool {
+	if p.host(h.out, fib.From6(h.next.Addr)).MTU != 0 {
+		return true
+	}
+	dst := h.ip.Destination()
+	if h.next.Addr != dst && p.fabric != nil {
+		return false // it may be waiting for the path to an intermediate
+	}
+	return !slices.ContainsFunc(p.Routes[p.Table.Lookup(dst)].Hops, func(to Hop) bool {
+		return to.Out != nil && to.Out.Slot == h.out && (to.Via == h.next.Addr || to.Via == netip.Addr{})
+	})
+}
+
+func (p *Pipeline) release(h *heldPacket, now time.Duration) {
+	var in *Interface
+	if h.in >= 0 {
+		in = p.BySlot[h.in]
+	}
+	received, expired := h.in >= 0, now >= h.deadline && !p.canLeave(h)
+	if received && in == nil || len(h.ip) > p.Frames.MaxPacket() || !p.Frames.Reserve(1) {
+		p.forget(h)
+		p.discard(received, DropNoFrame)
+		return
+	}
+	d := p.NewFrame(len(h.ip))
+	copy(p.IP(d), h.ip)
+	p.Frame(d).SetEtherType()
+	p.forget(h)
+	switch {
+	case expired:
+		p.reject(in, d, DropNoNeighbor, packet.NoNeighbor, 0)
+	case received:
+		p.slow(in, d)
+	default:
+		p.originate(d)
+	}
+}
+
+// Tick does the work that is due by time. It reports whether more is to come.
+func (p *Pipeline) Tick() bool {
+	if len(p.hold.packets) > 0 && p.Now() >= p.hold.nextTick {
+		p.releaseHeld()
+	}
+	return len(p.hold.packets) > 0
+}
+
+// UntilTick returns how long that may wait.
+func (p *Pipeline) UntilTick() time.Duration { return max(p.hold.nextTick-p.Now(), 0) }

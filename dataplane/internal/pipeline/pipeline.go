@@ -1,0 +1,196 @@
+// Package pipeline takes a batch of frames from a port's receive ring to other
+// ports' transmit rings. It knows nothing of sockets or the kernel. Start at Process.
+package pipeline
+
+import (
+	"net/netip"
+	"time"
+
+	"carom/dataplane/internal/frames"
+	"carom/fib"
+	"carom/internal/api/planeview"
+)
+
+// BatchSize is the most packets that go through the stages together. A byte
+// indexes arrays of that size without a bounds check.
+const BatchSize = 256
+
+// Pipeline is one worker's packet processing. A batch from one port goes
+// through these stages in turn:
+//
+//	taps       copy for captures, single out traced packets     tap.go
+//	offload    finish checksums that a virtual host left open   offload.go
+//	tunnels    end tunnels, and keep them out at the edge       decap.go
+//	services   translate virtual addresses                      service.go
+//	parse      validate, and sort by family                     fastpath.go
+//	look up    longest-prefix match                             the fib.Table
+//	rewrite    balance, choose a next hop, rewrite              fastpath.go, balance.go
+//
+// A packet that is unusual in any way leaves the last three for slowpath.go,
+// which can do all of their work, one packet at a time.
+type Pipeline struct {
+	*Snapshot
+	worker   int
+	salt     uint64
+	hooks    Hooks
+	Frames   frames.Cache
+	Counters *Counters
+	// out holds the frames to transmit, by slot.
+	out [MaxPorts][]Desc
+	// forwarded is what counters.forwarded still lacks. It is added after
+	// transmission, less what that dropped.
+	forwarded int
+
+	v4, v6  [BatchSize]Desc
+	dst4    [BatchSize]fib.Addr4
+	dst6    [BatchSize]fib.Addr6
+	answers [BatchSize]fib.Group
+
+	services serviceBatch
+	balancer balancerState
+	hold     holdQueue
+	icmp     icmpLimiter
+	Taps     []*Tap
+	trace    *planeview.Trace // of the packet in hand, or nil
+	SlowOnly bool             // makes the slow path an oracle for the fast one
+	laps     *laps            // set by benchmarks
+	Now      func() time.Duration
+}
+
+// Hooks are called by workers, and must not block. dataplane.Options describes them.
+type Hooks struct {
+	Resolve func(NextHop)
+	Punt    func(ifindex int, packet []byte) bool
+	Seen    func(source, destination netip.Addr)
+}
+
+// New returns the pipeline of a worker, numbered from 0. All workers of a router share a salt.
+func New(worker int, salt uint64, hooks Hooks) *Pipeline {
+	start := time.Now()
+	return &Pipeline{
+		worker: worker, salt: salt, hooks: hooks, Counters: &Counters{},
+		Now: func() time.Duration { return time.Since(start) },
+	}
+}
+
+// Use switches to a snapshot, and sends the held packets that it resolves.
+func (p *Pipeline) Use(s *Snapshot) {
+	if s != p.Snapshot {
+		p.Snapshot = s
+		p.releaseHeld()
+	}
+}
+
+// Process takes over a batch of frames. Each ends in out, or is freed.
+func (p *Pipeline) Process(slot uint8, batch []Desc) {
+	p.Counters.ports[slot].rxPackets.Add(len(batch))
+	p.Counters.ports[slot].rxBytes.Add(bytesIn(batch))
+	switch in := p.BySlot[slot]; {
+	case in == nil:
+		p.DropAll(batch, DropPortDown)
+	case len(p.Taps) > 0:
+		p.processTapped(in, batch)
+	default:
+		p.stages(in, batch)
+	}
+}
+
+func (p *Pipeline) stages(in *Interface, batch []Desc) {
+	if in.Offloaded {
+		p.finishChecksums(batch)
+		p.lap(stageOffload)
+	}
+	slow := p.trace != nil || p.SlowOnly
+	// At the edge tunnel traffic is rare, so parse picks it out for less.
+	guard := p.fabric != nil && in.area == nil && !slow
+	if p.fabric != nil && !guard {
+		batch = p.tunnels(in, batch)
+		p.lap(stageTunnels)
+	}
+	if p.Translator != nil {
+		batch = p.translate(batch)
+		p.lap(stageServices)
+	}
+	n4, n6, odd := 0, 0, len(batch)
+	if !slow {
+		n4, n6, odd = p.parse(batch, guard)
+	}
+	if batch = batch[:odd]; guard {
+		batch = p.tunnels(in, batch)
+	}
+	for _, d := range batch {
+		p.slow(in, d)
+	}
+	p.lap(stageParse)
+	if n4 > 0 {
+		p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
+		p.lap(stageLookup)
+		p.rewrite(in, p.balance(in, p.v4[:n4], true), true)
+		p.lap(stageRewrite)
+	}
+	if n6 > 0 {
+		p.Table.Lookup6(p.dst6[:n6], p.answers[:n6])
+		p.lap(stageLookup)
+		p.rewrite(in, p.balance(in, p.v6[:n6], false), false)
+		p.lap(stageRewrite)
+	}
+}
+
+func bytesIn(batch []Desc) (n int) {
+	for i := range batch {
+		n += int(batch[i].Len)
+	}
+	return n
+}
+
+// Drop frees a frame and counts why.
+func (p *Pipeline) Drop(d Desc, why Reason) {
+	p.Counters.drops[why].Add(1)
+	p.Frames.Put(d.Addr)
+	if p.trace != nil {
+		p.trace.Drop = why.String()
+	}
+}
+
+// DropAll is Drop for a batch.
+func (p *Pipeline) DropAll(batch []Desc, why Reason) {
+	for _, d := range batch {
+		p.Drop(d, why)
+	}
+}
+
+// Lost counts packets that were sent on, and that a device then dropped.
+func (p *Pipeline) Lost(n int) { p.forwarded -= n }
+
+func (p *Pipeline) count(e Event) { p.Counters.events[e].Add(1) }
+
+// Transmitter takes over frames for a port. It frees and counts those that it
+// cannot send, and returns how many those were.
+type Transmitter interface {
+	Transmit(p *Pipeline, out *Interface, batch []Desc) (dropped int)
+}
+
+// Flush transmits everything in out.
+func (p *Pipeline) Flush(t Transmitter) {
+	for _, slot := range p.Slots {
+		batch := p.out[slot]
+		if len(batch) == 0 {
+			continue
+		}
+		if len(p.Taps) > 0 {
+			p.capture(p.BySlot[slot], batch, true)
+		}
+		bytes := bytesIn(batch)
+		dropped := t.Transmit(p, p.BySlot[slot], batch)
+		// Which frames a device dropped is not known, so they count as average.
+		sent := max(len(batch)-dropped, 0)
+		p.Counters.ports[slot].txPackets.Add(sent)
+		p.Counters.ports[slot].txBytes.Add(bytes * sent / len(batch))
+		p.forwarded -= dropped
+		p.out[slot] = batch[:0]
+	}
+	if p.forwarded > 0 {
+		p.Counters.forwarded.Add(p.forwarded)
+		p.forwarded = 0
+	}
+}

@@ -1,0 +1,176 @@
+package pipeline
+
+import (
+	"math/bits"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+
+	"carom/dataplane/internal/packet"
+	"carom/fib"
+	"carom/internal/traffic/abi"
+)
+
+// MaxPorts bounds the ports, so that a byte indexes arrays of them unchecked.
+const MaxPorts = abi.Ports
+
+// Snapshot is a State compiled for the workers, which read it without locks.
+type Snapshot struct {
+	*State
+	// direct has the adjacency of each group with one resolved gateway.
+	direct  []Adjacency
+	Routes  []Route // by group
+	BySlot  [MaxPorts]*Interface
+	Slots   []uint8 // those in use
+	ByIndex map[int]*Interface
+	Hosts   []Host // an open-addressed hash table
+	fabric  *fabric
+}
+
+// Interface is a Port in its slot, which it keeps for as long as it is configured.
+type Interface struct {
+	Port
+	Slot uint8
+	edge bool
+	area *area // nil unless the port leads to the fabric
+}
+
+// Adjacency is what sending to a neighbour takes.
+type Adjacency struct {
+	MACs0 uint64 // the frame's first twelve bytes, in native order
+	MACs1 uint32
+	MTU   uint16 // 0 if packets need a closer look, which no length passes
+	Slot  uint8
+}
+
+// Route is a compiled Group.
+type Route struct {
+	action  Action
+	Watched bool
+	Hops    []Hop
+	area    *area // where its packets are balanced, if anywhere
+}
+
+// Hop is a compiled NextHop.
+type Hop struct {
+	Adjacency
+	Out *Interface // nil if the interface is not Carom's
+	Via netip.Addr
+}
+
+// Host is a resolved neighbour.
+type Host struct {
+	Addr fib.Addr6
+	Adjacency
+	used atomic.Bool
+}
+
+// Compile prepares a State whose ports have these slots.
+func Compile(state *State, slots map[string]uint8) *Snapshot {
+	s := &Snapshot{State: state, ByIndex: map[int]*Interface{}}
+	for _, p := range state.Ports {
+		slot := slots[p.Name]
+		s.BySlot[slot] = &Interface{Port: p, Slot: slot}
+		s.Slots = append(s.Slots, slot)
+		s.ByIndex[p.Index] = s.BySlot[slot]
+	}
+	s.Hosts = make([]Host, 2<<bits.Len(uint(len(state.Neighbors))))
+	for n, mac := range state.Neighbors {
+		if p := s.ByIndex[n.Ifindex]; p != nil {
+			h := s.host(p.Slot, fib.From6(n.Addr))
+			h.Addr, h.Adjacency = fib.From6(n.Addr), p.towards(mac)
+		}
+	}
+	s.compileFabric()
+	s.Routes = make([]Route, max(len(state.Groups), 1))
+	s.direct = make([]Adjacency, len(s.Routes))
+	for id := 1; id < len(state.Groups); id++ {
+		from, g := state.Groups[id], &s.Routes[id]
+		if g.action, g.Watched = from.Action, from.Watched; g.action != Forward {
+			continue
+		}
+		g.Hops = s.compileHops(from.NextHops)
+		if len(g.Hops) == 1 && !g.Watched {
+			s.direct[id] = g.Hops[0].Adjacency
+		}
+		if from.Transit && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
+			g.area = g.Hops[0].Out.area
+		}
+	}
+	return s
+}
+
+// compileHops keeps the next hops that are best placed to deliver: resolved
+// ones if there are any, and else those on Carom's ports.
+func (s *Snapshot) compileHops(nextHops []NextHop) []Hop {
+	hops, best := make([]Hop, 0, len(nextHops)), 0
+	for _, n := range nextHops {
+		h, rank := Hop{Out: s.ByIndex[n.Ifindex], Via: n.Addr}, 2
+		switch {
+		case h.Out == nil:
+			rank = 0
+		case h.Out.NoLinkLayer:
+			h.Adjacency = h.Out.towards(MAC{})
+		case n.Addr.IsValid():
+			if h.Adjacency = s.host(h.Out.Slot, fib.From6(n.Addr)).Adjacency; h.MTU == 0 {
+				rank = 1
+			}
+		}
+		if rank > best {
+			hops, best = hops[:0], rank
+		}
+		if rank == best {
+			hops = append(hops, h)
+		}
+	}
+	return hops
+}
+
+func (p *Interface) towards(to MAC) Adjacency {
+	MACs0, MACs1 := packet.MACWords(to, p.MAC)
+	return Adjacency{MACs0, MACs1, uint16(min(p.MTU, 0xffff)), p.Slot}
+}
+
+// host returns a neighbour's entry, which has no MTU if it is unresolved.
+// IPv4 addresses are given in their IPv4-mapped form.
+func (s *Snapshot) host(slot uint8, addr fib.Addr6) *Host {
+	for i := packet.Mix(addr.Hi, addr.Lo, uint64(slot)); ; i++ {
+		if h := &s.Hosts[i&uint64(len(s.Hosts)-1)]; h.MTU == 0 || h.Addr == addr && h.Slot == slot {
+			return h
+		}
+	}
+}
+
+// resolve returns the adjacency of a hop for a packet's destination.
+func (s *Snapshot) resolve(h *Hop, frame *packet.Frame) *Adjacency {
+	if h.MTU != 0 || h.Via.IsValid() || h.Out == nil {
+		return &h.Adjacency
+	}
+	hi, lo := frame.Destination()
+	to := s.host(h.Out.Slot, fib.Addr6{Hi: hi, Lo: lo})
+	if !to.used.Load() {
+		to.used.Store(true)
+	}
+	return &to.Adjacency
+}
+
+// UsedHosts returns the hosts on attached subnets that were sent packets since the last call.
+func (s *Snapshot) UsedHosts() (used []NextHop) {
+	for i := range s.Hosts {
+		if h := &s.Hosts[i]; h.MTU != 0 && h.used.Swap(false) {
+			used = append(used, NextHop{s.BySlot[h.Slot].Index, h.Addr.Addr().Unmap()})
+		}
+	}
+	return used
+}
+
+// Subnets returns those of all ports.
+func (s *Snapshot) Subnets() (subnets []netip.Prefix) {
+	for _, p := range s.Ports {
+		subnets = append(subnets, p.Addrs...)
+	}
+	return subnets
+}
+
+// pick chooses among hops by the low half of a flow hash.
+func pick(hops []Hop, hash uint64) *Hop { return &hops[uint64(uint32(hash))*uint64(len(hops))>>32] }

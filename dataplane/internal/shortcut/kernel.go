@@ -1,0 +1,179 @@
+// Package shortcut forwards ordinary packets inside a port's XDP program.
+//
+// Where AF_XDP has no zero-copy, a trip to a worker costs a copy on the way in
+// and a new socket buffer on the way out, which is several times the work of
+// routing. The shortcut reads a live copy of the direct FIB and of the next
+// hops, and redirects the frame that the driver already has.
+package shortcut
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"unsafe"
+
+	"carom/bpf"
+	"carom/internal/traffic/abi"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+)
+
+// kernel is what the programs of all ports share. Its methods must not be
+// called at the same time; those of its tries may be.
+type kernel struct {
+	// V4 and V6 are the copies of the table.
+	V4, V6 *Trie
+
+	spec    *ebpf.CollectionSpec
+	objects *ebpf.Collection
+	links   []link.Link
+	memory  []byte
+	shared  *shared
+	indices [abi.Ports]int // by slot, as the slots map has them
+}
+
+// portMaps are those that each port has for itself.
+var portMaps = []string{"settings", "owners", "sockets"}
+
+// openKernel makes the maps, with no route in them, and starts counting.
+func openKernel() (*kernel, error) {
+	spec, err := bpf.ShortcutSpec()
+	if err != nil {
+		return nil, err
+	}
+	s := &kernel{spec: spec}
+	if err := s.open(); err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *kernel) open() (err error) {
+	spec := s.only("transmitted", "refused")
+	for _, name := range portMaps {
+		delete(spec.Maps, name)
+	}
+	if s.objects, err = ebpf.NewCollection(spec); err != nil {
+		return fmt.Errorf("load the counting programs: %w", err)
+	}
+	for _, program := range s.objects.Programs {
+		attached, err := link.AttachTracing(link.TracingOptions{Program: program})
+		if err != nil {
+			return fmt.Errorf("attach a counting program: %w", err)
+		}
+		s.links = append(s.links, attached)
+	}
+	if s.memory, err = mapMemory(s.objects.Maps["shared"]); err != nil {
+		return err
+	}
+	s.shared = (*shared)(unsafe.Pointer(&s.memory[0]))
+	s.V4, s.V6 = &Trie{owner: s, family: 0}, &Trie{owner: s, family: 1}
+	return nil
+}
+
+func mapMemory(m *ebpf.Map) ([]byte, error) {
+	return unix.Mmap(m.FD(), 0, int(m.ValueSize())*int(m.MaxEntries()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+}
+
+// only returns the specification with some of its programs.
+func (s *kernel) only(names ...string) *ebpf.CollectionSpec {
+	spec := s.spec.Copy()
+	all := spec.Programs
+	spec.Programs = map[string]*ebpf.ProgramSpec{}
+	for _, name := range names {
+		spec.Programs[name] = all[name]
+	}
+	return spec
+}
+
+// Program loads the program of the port in a slot, on the maps of its plain
+// one. Unless tagsFrom is 0, it asks that interface for stripped VLAN tags.
+// Unlike the other methods, this one may be called at any time before Close.
+func (s *kernel) Program(own map[string]*ebpf.Map, slot uint8, tagsFrom int) (*ebpf.Program, error) {
+	name := "shortcut"
+	if tagsFrom != 0 {
+		name = "shortcut_untagged"
+	}
+	spec, replacements := s.only(name), maps.Clone(s.objects.Maps)
+	if tagsFrom != 0 {
+		spec.Programs[name].Ifindex, spec.Programs[name].Flags = uint32(tagsFrom), unix.BPF_F_XDP_DEV_BOUND_ONLY
+	}
+	delete(replacements, ".rodata")
+	for _, name := range portMaps {
+		replacements[name] = own[name]
+	}
+	if err := spec.Variables["in_slot"].Set(uint32(slot)); err != nil {
+		return nil, err
+	}
+	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: replacements})
+	if err != nil {
+		return nil, fmt.Errorf("load the XDP program: %w", err)
+	}
+	defer objects.Close()
+	return objects.DetachProgram(name), nil
+}
+
+// Allow lets packets leave by an interface, which must take frames from XDP.
+func (s *kernel) Allow(ifindex int, slot uint8) error {
+	slots := s.objects.Maps["slots"]
+	for other, index := range s.indices {
+		if index != 0 && (index == ifindex) != (other == int(slot)) {
+			s.Forbid(index)
+			s.indices[other] = 0
+			_ = slots.Delete(uint32(index))
+		}
+	}
+	if err := slots.Put(uint32(ifindex), uint32(slot)); err != nil {
+		return err
+	}
+	s.indices[slot], s.shared.refusing[slot] = ifindex, false
+	return s.objects.Maps["outputs"].Put(uint32(ifindex), uint32(ifindex))
+}
+
+// Forbid leaves an interface's packets to the workers. Those on their way still count.
+func (s *kernel) Forbid(ifindex int) { _ = s.objects.Maps["outputs"].Delete(uint32(ifindex)) }
+
+// Traffic is an amount of it.
+type Traffic struct{ Packets, Bytes uint64 }
+
+// Tally is what the shortcut did on a port.
+type Tally struct {
+	Received Traffic
+	_        Traffic // queued
+	Sent     Traffic
+	// Dropped counts what the port would not take, and Finished the checksums of what it received.
+	Dropped, Finished uint64
+}
+
+// Tally returns the counts of a slot since Open.
+func (s *kernel) Tally(slot uint8) (sum Tally) {
+	var perCPU []Tally
+	_ = s.objects.Maps["tallies"].Lookup(uint32(slot), &perCPU) // the key exists
+	for _, t := range perCPU {
+		sum.Received = Traffic{sum.Received.Packets + t.Received.Packets, sum.Received.Bytes + t.Received.Bytes}
+		sum.Sent = Traffic{sum.Sent.Packets + t.Sent.Packets, sum.Sent.Bytes + t.Sent.Bytes}
+		sum.Dropped, sum.Finished = sum.Dropped+t.Dropped, sum.Finished+t.Finished
+	}
+	return sum
+}
+
+// Err returns why a trie has no copy, if one has none.
+func (s *kernel) Err() error { return errors.Join(s.V4.failure(), s.V6.failure()) }
+
+// Close releases everything. No table may still keep a copy here.
+func (s *kernel) Close() {
+	for _, l := range s.links {
+		_ = l.Close()
+	}
+	if s.shared != nil {
+		s.V4.unmap()
+		s.V6.unmap()
+		_ = unix.Munmap(s.memory)
+	}
+	if s.objects != nil {
+		s.objects.Close()
+	}
+}

@@ -1,0 +1,204 @@
+package shortcut
+
+import (
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"carom/dataplane/internal/pipeline"
+	"carom/fib"
+	"carom/internal/api/planeview"
+	"carom/internal/tables/triecopy"
+	"carom/internal/traffic/abi"
+)
+
+// Mirror keeps the shortcut's routes equal to the workers'. The AF_XDP engine
+// decides which ports take it.
+type Mirror struct {
+	salt uint64
+
+	mu     sync.Mutex
+	kernel *kernel // nil until a port first takes it
+	// err is why this kernel cannot run it.
+	err      error
+	snapshot *pipeline.Snapshot
+	// table is the one that keeps copies in kernel, if any.
+	table triecopy.Source
+	// from has the ports that take it, by slot, and to the interfaces that it sends on.
+	from [pipeline.MaxPorts]bool
+	to   map[int]bool
+	// targets are the interfaces that it could send on.
+	targets map[int]bool
+	paused  bool
+	// slots counts the slots, from 0, that may have a tally.
+	slots int
+}
+
+// New returns a mirror of a snapshot. The salt is that of the workers' hash.
+func New(salt uint64, s *pipeline.Snapshot) *Mirror { return &Mirror{salt: salt, snapshot: s} }
+
+// Pause leaves all packets to the workers, or ends that.
+func (c *Mirror) Pause(paused bool) { c.change(func() { c.paused = paused }) }
+
+// Objection says why no packet can take the shortcut in the current state, or is "".
+func (c *Mirror) Objection() string {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return objection(c.snapshot)
+}
+
+func objection(s *pipeline.Snapshot) string {
+	_, copies := s.Table.(triecopy.Source)
+	switch {
+	case !s.Shortcut:
+		return "it is turned off"
+	case !copies:
+		return `it needs fib = "direct"`
+	case s.Fabric != nil:
+		return "balancing needs the workers"
+	case s.Translator != nil:
+		return "services need the workers"
+	}
+	return ""
+}
+
+// change edits the state, and brings the kernel's routes into line.
+func (c *Mirror) change(edit func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if edit(); c.kernel == nil {
+		return
+	}
+	table, _ := c.snapshot.Table.(triecopy.Source)
+	usable := table == c.table && objection(c.snapshot) == ""
+	c.kernel.Publish(func(b *Bank) {
+		if usable && !c.paused {
+			c.fill(b)
+		}
+	})
+	if !usable {
+		c.dropTable()
+	}
+}
+
+// Publish follows the workers to a snapshot.
+func (c *Mirror) Publish(s *pipeline.Snapshot) {
+	c.change(func() {
+		// A new list of ports comes with each change of a link, such as its carrier.
+		if c.kernel != nil && unsafe.SliceData(s.Ports) != unsafe.SliceData(c.snapshot.Ports) {
+			c.kernel.Retry()
+		}
+		c.snapshot = s
+	})
+}
+
+func (c *Mirror) dropTable() {
+	if c.table != nil {
+		c.table.KeepCopies(nil, nil)
+		c.table = nil
+	}
+}
+
+// copyTable has the table keep its copies, or frees them if they are of no use.
+func (c *Mirror) copyTable() {
+	if objection(c.snapshot) != "" {
+		c.dropTable()
+		c.kernel.V4.Release()
+		c.kernel.V6.Release()
+	} else if c.table == nil {
+		c.table = c.snapshot.Table.(triecopy.Source)
+		c.table.KeepCopies(c.kernel.V4, c.kernel.V6)
+	}
+}
+
+func (c *Mirror) fill(b *Bank) {
+	s := c.snapshot
+	b.Salt = c.salt
+	for _, slot := range s.Slots {
+		if c.slots = max(c.slots, int(slot)+1); c.from[slot] {
+			if b.Modes[slot] = abi.ModeOn; s.BySlot[slot].Offloaded {
+				b.Modes[slot] = abi.ModeOffloaded
+			}
+		}
+	}
+	var members []Hop
+	for i := range s.Routes {
+		members = members[:0]
+		for _, h := range s.Routes[i].Hops {
+			member := hopOf(s, h.Adjacency)
+			if h.Out != nil && h.MTU == 0 && !h.Via.IsValid() {
+				member.Slot, member.Attached = h.Out.Slot, true
+			}
+			if !s.Routes[i].Watched {
+				members = append(members, member)
+			}
+		}
+		b.AddGroup(members)
+	}
+	if len(s.Hosts) <= abi.Hosts {
+		hosts := b.SetHosts(len(s.Hosts))
+		for i := range hosts {
+			hosts[i] = Host{Hi: s.Hosts[i].Addr.Hi, Lo: s.Hosts[i].Addr.Lo, Hop: hopOf(s, s.Hosts[i].Adjacency)}
+		}
+	}
+}
+
+func hopOf(s *pipeline.Snapshot, a pipeline.Adjacency) Hop {
+	if a.MTU == 0 {
+		return Hop{}
+	}
+	return Hop{
+		MACs: [3]uint32{uint32(a.MACs0), uint32(a.MACs0 >> 32), a.MACs1}, Ifindex: uint32(s.BySlot[a.Slot].Index), MTU: a.MTU, Slot: a.Slot,
+	}
+}
+
+// AddPort adds what the shortcut did on a slot to a total.
+func (c *Mirror) AddPort(slot uint8, total *planeview.PortCounters) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.kernel != nil {
+		t := c.kernel.Tally(slot)
+		total.RxPackets, total.RxBytes = total.RxPackets+t.Received.Packets, total.RxBytes+t.Received.Bytes
+		total.TxPackets, total.TxBytes = total.TxPackets+t.Sent.Packets, total.TxBytes+t.Sent.Bytes
+	}
+}
+
+// AddTo adds what the shortcut did to the workers' totals.
+func (c *Mirror) AddTo(total *planeview.Counters) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for slot := range c.slots {
+		t := c.kernel.Tally(uint8(slot))
+		total.Received += t.Received.Packets
+		total.Forwarded += t.Sent.Packets
+		total.Drops[pipeline.DropTxDevice.String()] += t.Dropped
+		total.Events[pipeline.EventShortcut.String()] += t.Received.Packets
+		total.Events[pipeline.EventChecksumFinished.String()] += t.Finished
+	}
+}
+
+// UsedHosts returns the attached hosts that were sent packets since the last call.
+func (c *Mirror) UsedHosts() (used []pipeline.NextHop) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.kernel == nil {
+		return nil
+	}
+	for hosts, i := c.kernel.Hosts(), 0; i < len(hosts); i++ {
+		if h := &hosts[i]; atomic.SwapUint32(&h.Used, 0) != 0 {
+			used = append(used, pipeline.NextHop{Ifindex: int(h.Ifindex), Addr: fib.Addr6{Hi: h.Hi, Lo: h.Lo}.Addr().Unmap()})
+		}
+	}
+	return used
+}
+
+// Close releases the kernel's copy.
+func (c *Mirror) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.kernel != nil {
+		c.dropTable()
+		c.kernel.Close()
+		c.kernel, c.to, c.slots = nil, nil, 0
+	}
+}
