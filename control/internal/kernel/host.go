@@ -47,6 +47,8 @@ type Addr struct {
 	// its peer's. It is not valid if the address has no route.
 	Subnet netip.Prefix
 	Peer   netip.Addr
+	// Scoped means link or host scope, and Secondary that the link has an older address in the subnet.
+	Scoped, Secondary bool
 }
 
 // Link returns the link with a name, or one with only that name.
@@ -114,7 +116,7 @@ func ReadHost() (*Host, error) {
 }
 
 func convertAddr(a netlink.Addr) Addr {
-	addr := Addr{Prefix: PrefixOf(a.IPNet)}
+	addr := Addr{Prefix: PrefixOf(a.IPNet), Scoped: a.Scope >= unix.RT_SCOPE_LINK, Secondary: a.Flags&unix.IFA_F_SECONDARY != 0}
 	subnet := addr.Prefix
 	if a.Peer != nil {
 		subnet = PrefixOf(a.Peer)

@@ -3,6 +3,7 @@ package ospf
 import (
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"carom/control/internal/ospf/wire"
@@ -16,6 +17,22 @@ func within(t, from, until time.Time) bool {
 	return !t.Before(from) && (until.IsZero() || t.Before(until))
 }
 
+// sendEnd is when the key expires for sending. Neighbours with the same keys
+// would refuse it after accept_until.
+func (k KeyConfig) sendEnd() time.Time {
+	if k.SendUntil.IsZero() || !k.AcceptUntil.IsZero() && k.AcceptUntil.Before(k.SendUntil) {
+		return k.AcceptUntil
+	}
+	return k.SendUntil
+}
+
+// acceptedLast reports whether a key has expired with none to follow it yet.
+func (c *InterfaceConfig) acceptedLast(t time.Time, k KeyConfig) bool {
+	return !t.Before(k.AcceptFrom) && !slices.ContainsFunc(c.Keys, func(o KeyConfig) bool {
+		return !t.Before(o.AcceptFrom) && (o.AcceptUntil.IsZero() || o.AcceptUntil.After(k.AcceptUntil))
+	})
+}
+
 // sendKey picks the valid key that became so last, or the first of several.
 // When none is valid it never falls back to no authentication, but keeps the
 // one that expired last (RFC 2328 D.3), or else takes the first to come.
@@ -26,7 +43,7 @@ func (c *InterfaceConfig) sendKey(t time.Time) (key wire.AuthKey, overdue bool) 
 	var valid, expired, coming *KeyConfig
 	for i := range c.Keys {
 		switch k := &c.Keys[i]; {
-		case within(t, k.SendFrom, k.SendUntil):
+		case within(t, k.SendFrom, k.sendEnd()):
 			if valid == nil || k.SendFrom.After(valid.SendFrom) {
 				valid = k
 			}
@@ -34,7 +51,7 @@ func (c *InterfaceConfig) sendKey(t time.Time) (key wire.AuthKey, overdue bool) 
 			if coming == nil || k.SendFrom.Before(coming.SendFrom) {
 				coming = k
 			}
-		case expired == nil || k.SendUntil.After(expired.SendUntil):
+		case expired == nil || k.sendEnd().After(expired.sendEnd()):
 			expired = k
 		}
 	}
@@ -62,7 +79,7 @@ func (c *InterfaceConfig) authenticate(t time.Time, authType wire.AuthType, payl
 	for _, k := range c.Keys {
 		switch {
 		case k.ID != int(id):
-		case !within(t, k.AcceptFrom, k.AcceptUntil) && (!overdue || id != ours.ID):
+		case !within(t, k.AcceptFrom, k.AcceptUntil) && (!overdue || id != ours.ID) && !c.acceptedLast(t, k):
 			return fmt.Sprintf("authentication failed: key %d is outside its accept_from and accept_until", id)
 		case !k.key().Verify(payload):
 			return fmt.Sprintf("authentication failed: key %d has another secret, or another algorithm than %s", id, k.Algorithm)

@@ -11,6 +11,10 @@ import (
 
 func (i *iface) describedMTU() uint16 { return uint16(min(i.link.MTU, 0xffff)) }
 
+func mtuMismatch(theirs, ours uint16) string {
+	return fmt.Sprintf("MTU mismatch: theirs is %d, ours is %d", theirs, ours)
+}
+
 func (n *neighbor) description(flags uint8, headers []wire.Header) *wire.Packet {
 	if n.master {
 		flags |= wire.FlagMaster
@@ -48,14 +52,13 @@ func (n *neighbor) describeNext() {
 
 func (n *neighbor) receiveDescription(p *wire.Packet) {
 	d := p.Description
-	// RFC 2328 refuses only a larger MTU and trusts the other side to do the
-	// same. Not all do, and then our large updates never arrive.
-	if ours := n.i.describedMTU(); d.MTU != ours && d.MTU != 0 && !n.i.config.MTUIgnore {
+	n.mtu = d.MTU
+	if ours := n.i.describedMTU(); d.MTU > ours && !n.i.config.MTUIgnore {
 		n.r.counters.Refused["mtu"]++
 		if n.problem == "" {
 			n.r.log.Warn("OSPF MTU mismatch", "interface", n.i.name, "neighbor", n.id.String(), "theirs", d.MTU, "ours", ours)
 		}
-		n.problem = fmt.Sprintf("MTU mismatch: theirs is %d, ours is %d", d.MTU, ours)
+		n.problem = mtuMismatch(d.MTU, ours)
 		return
 	}
 	d.MTU, d.Flags = 0, d.Flags&(wire.FlagInit|wire.FlagMore|wire.FlagMaster)

@@ -1,7 +1,6 @@
 package ospf
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 
@@ -15,11 +14,10 @@ type Link struct {
 	// Up means that the interface exists, is up and has carrier.
 	Up  bool
 	MTU int
-	// Addrs are its addresses with their lengths. OSPF speaks from the first
-	// IPv4 one, and advertises the subnets of all.
-	Addrs []netip.Prefix
-	// Peer is the far end's address, if the first address has one.
-	Peer netip.Addr
+	// Loopback makes the interface passive, and its addresses host routes.
+	Loopback bool
+	// Addrs are its addresses, oldest first.
+	Addrs []Address
 }
 
 // Override changes at run time how an interface is advertised. The zero value
@@ -51,12 +49,6 @@ func (s ifState) String() string {
 	return [...]string{"Down", "Passive", "Waiting", "Point-to-point", "DROther", "Backup", "DR"}[s]
 }
 
-// attachment is the part of an interface that cannot change while it is up.
-type attachment struct {
-	index            int
-	addr, mask, peer ID
-}
-
 type iface struct {
 	r      *Router
 	name   string
@@ -81,7 +73,7 @@ type iface struct {
 	updates updateQueue
 	acks    []wire.Header // delayed
 
-	helloAt, lastHello, waitAt, ackAt instant
+	upAt, helloAt, lastHello, waitAt, ackAt instant
 }
 
 func newInterface(r *Router, name string, a *area) *iface {
@@ -94,11 +86,11 @@ func newInterface(r *Router, name string, a *area) *iface {
 // configured. A Link with nothing but a name stands for one that is gone.
 func (r *Router) SetLink(now time.Time, link Link) {
 	r.setTime(now)
-	link.Addrs = slices.DeleteFunc(slices.Clone(link.Addrs), func(p netip.Prefix) bool {
+	link.Addrs = slices.DeleteFunc(slices.Clone(link.Addrs), func(p Address) bool {
 		return !p.IsValid() || !p.Addr().Is4() || p.Addr().IsLoopback()
 	})
 	old := r.links[link.Name]
-	if old.Index == link.Index && old.Up == link.Up && old.MTU == link.MTU && old.Peer == link.Peer && slices.Equal(old.Addrs, link.Addrs) {
+	if old.Index == link.Index && old.Up == link.Up && old.MTU == link.MTU && slices.Equal(old.Addrs, link.Addrs) {
 		return
 	}
 	if r.links[link.Name] = link; link.Index == 0 {
@@ -106,6 +98,8 @@ func (r *Router) SetLink(now time.Time, link Link) {
 	}
 	if r.byName[link.Name] != nil {
 		r.refreshInterfaces()
+	} else if !slices.Equal(old.Addrs, link.Addrs) {
+		r.scheduleSPF() // for flushOrphans
 	}
 }
 
@@ -146,23 +140,19 @@ func (r *Router) refreshInterfaces() {
 }
 
 func (i *iface) configure(c InterfaceConfig) {
-	if i.speaks() {
-		i.electionDue = i.electionDue || c.priority() != i.config.priority()
+	old := i.config
+	if i.config = c; i.speaks() {
+		i.electionDue = i.electionDue || c.priority() != old.priority()
 		i.helloSoon()
+		i.retime(old)
 	}
-	i.config = c
 }
 
 // refresh raises InterfaceUp and InterfaceDown as the link requires.
 func (i *iface) refresh() {
 	i.readdressed = i.readdressed || i.link.Index != i.r.links[i.name].Index || !slices.Equal(i.link.Addrs, i.r.links[i.name].Addrs)
 	i.link, i.override = i.r.links[i.name], i.r.overrides[i.name]
-	at := attachment{index: i.link.Index, peer: wire.IDOf(i.link.Peer)}
-	if len(i.link.Addrs) > 0 {
-		at.addr, at.mask = wire.IDOf(i.link.Addrs[0].Addr()), wire.Mask(i.link.Addrs[0].Bits())
-	} else if i.config.pointToPoint() && i.r.idIsLocal {
-		at.addr, at.mask = i.r.id, hostMask
-	}
+	at := i.chooseAttachment()
 	switch {
 	case i.r.phase == stopped:
 	case i.link.Index == 0:
@@ -173,19 +163,17 @@ func (i *iface) refresh() {
 		i.leave("switched off at run time")
 	case at.addr == 0:
 		i.down("no IPv4 address")
-	case at.mask == hostMask && !i.config.pointToPoint() && !i.config.Passive:
+	case at.mask == hostMask && !i.config.pointToPoint() && !i.passive():
 		i.down(`a /32 address needs network = "point-to-point" or passive = true`)
 	case i.state == ifDown || at != i.attachment:
-		i.down("address changed")
-		i.attachment = at
-		i.up()
+		i.attach(at)
 	}
 }
 
 func (i *iface) up() {
-	i.downReason, i.helloAt, i.waitAt, i.ackAt = "", i.r.now, never, never
+	i.downReason, i.upAt, i.helloAt, i.waitAt, i.ackAt = "", i.r.now, i.r.now, never, never
 	switch {
-	case i.config.Passive:
+	case i.passive():
 		i.setState(ifPassive)
 	case i.config.pointToPoint():
 		i.setState(ifPointToPoint)
@@ -220,6 +208,7 @@ func (i *iface) setState(s ifState) {
 	}
 }
 
+func (i *iface) passive() bool    { return i.config.Passive || i.link.Loopback }
 func (i *iface) speaks() bool     { return i.state > ifPassive }
 func (i *iface) designated() bool { return i.state == ifDR || i.state == ifBackup }
 func (i *iface) unnumbered() bool { return i.mask == hostMask && i.peer == 0 }
@@ -229,6 +218,9 @@ func (i *iface) onSubnet(addr ID) bool { return (addr^i.addr)&i.mask == 0 }
 func (i *iface) cost() uint16 {
 	if i.override.Cost != 0 {
 		return i.override.Cost
+	}
+	if i.link.Loopback {
+		return uint16(valueOr(i.config.Cost, 0))
 	}
 	return uint16(valueOr(i.config.Cost, 10))
 }
@@ -242,13 +234,17 @@ func (i *iface) expire() {
 	if !i.speaks() {
 		return
 	}
+	lost := false
 	i.neighbors = slices.DeleteFunc(i.neighbors, func(n *neighbor) bool {
 		if i.r.now >= n.deadAt {
 			n.setState(nbrDown, "dead interval expired")
-			i.r.spfAt = i.r.now
+			i.r.spfAt, lost = i.r.now, true
 		}
 		return n.state == nbrDown
 	})
+	if lost && len(i.neighbors) == 0 {
+		i.refresh() // the address may have been kept for their sake
+	}
 	if i.state == ifWaiting && i.r.now >= i.waitAt {
 		i.elect()
 	}

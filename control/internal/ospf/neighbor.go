@@ -34,6 +34,7 @@ type neighbor struct {
 	since, deadAt instant
 	cryptoSeq     uint32
 	ddSeq         uint32
+	mtu           uint16 // as last described, or 0
 	// problem says why the adjacency last failed to progress.
 	problem string
 	adjacency

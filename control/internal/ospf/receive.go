@@ -79,8 +79,8 @@ func (i *iface) admits(src ID, p *wire.Packet, payload []byte) bool {
 	switch {
 	case p.Area != i.area.ID:
 		i.refuse(src, p, "area", fmt.Sprintf("area mismatch: theirs is %v, ours is %v", p.Area, i.area.ID))
-	case !i.config.pointToPoint() && !i.onSubnet(src):
-		i.refuse(src, p, "subnet", fmt.Sprintf("subnet mismatch: their address is outside %v", i.link.Addrs[0].Masked()))
+	case !i.config.pointToPoint() && !i.onSubnet(src) && !i.follow(src, p, payload):
+		i.refuse(src, p, "subnet", fmt.Sprintf("subnet mismatch: their address is outside %v", i.address().Masked()))
 	case p.Router == i.r.id || p.Router == 0:
 		i.refuse(src, p, "router_id", fmt.Sprintf("their router ID is %v: each router needs its own, other than 0.0.0.0", p.Router))
 	default:

@@ -83,6 +83,7 @@ func (r *Router) runSPF() {
 	old := r.table
 	r.table = r.calculate()
 	r.reportChanges(old)
+	r.flushOrphans()
 	for _, a := range r.areas {
 		r.wantSummaries(a)
 		a.changed = true

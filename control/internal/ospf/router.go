@@ -108,7 +108,9 @@ func (r *Router) Configure(now time.Time, config Config) error {
 		return fmt.Errorf("router_id cannot change from %v to %v while OSPF runs: restart the router", r.id, config.RouterID)
 	}
 	r.setTime(now)
+	old := r.config
 	r.config = config.Global
+	r.retime(old)
 	for _, i := range r.ifaces {
 		c, ok := config.Interfaces[i.name]
 		if !ok || c.Area != i.config.Area || c.network() != i.config.network() || c.Passive != i.config.Passive || r.config.area(c.Area).Stub != i.area.Stub {

@@ -29,10 +29,12 @@ func (r *Router) ownLinks(a *area) (links []ownLink) {
 			links = i.appendLinks(links)
 		}
 	}
-	// Like any address, the router ID belongs to one area, the lowest.
-	first := slices.IndexFunc(r.areas, (*area).active)
-	if r.idIsLocal && r.areas[max(first, 0)] == a {
-		links = append(links, stubLink(newPrefix(r.id, 32), 0, nil))
+	// Like any address, the router ID belongs to one area: its loopback
+	// interface's, or else the lowest.
+	id, first := newPrefix(r.id, 32), slices.IndexFunc(r.areas, (*area).active)
+	onLoopback := func(i *iface) bool { return i.link.Loopback && i.state != ifDown && slices.Contains(i.subnets(), id) }
+	if r.idIsLocal && r.areas[max(first, 0)] == a && !slices.ContainsFunc(r.ifaces, onLoopback) {
+		links = append(links, stubLink(id, 0, nil))
 	}
 	for _, p := range r.serviceStubs {
 		links = append(links, stubLink(p, 0, nil))
@@ -66,22 +68,6 @@ func (i *iface) appendLinks(links []ownLink) []ownLink {
 		}
 	}
 	return links
-}
-
-// subnets returns the networks that an interface leads to.
-func (i *iface) subnets() (subnets []prefix) {
-	for at, addr := range i.link.Addrs {
-		p := prefixOf(addr)
-		if at == 0 && i.peer != 0 {
-			p = newPrefix(i.peer, addr.Bits())
-		} else if at == 0 && i.unnumbered() && !i.config.Passive {
-			continue
-		}
-		if !slices.Contains(subnets, p) {
-			subnets = append(subnets, p)
-		}
-	}
-	return subnets
 }
 
 // Advertised reports whether no change of our router-LSAs is held back.

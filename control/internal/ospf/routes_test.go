@@ -21,7 +21,7 @@ func TestLinksWithoutASubnet(t *testing.T) {
 			if onLink {
 				p.link.Addrs, p.addr = nil, p.node.config.RouterID
 			} else {
-				p.link.Addrs, p.link.Peer = []netip.Prefix{netip.PrefixFrom(p.addr.Addr(), 32)}, other.addr.Addr()
+				p.link.Addrs = []Address{{Prefix: netip.PrefixFrom(p.addr.Addr(), 32), Peer: other.addr.Addr()}}
 			}
 		}
 		s.run(settle)

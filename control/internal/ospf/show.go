@@ -70,6 +70,8 @@ func (n *neighbor) diagnose() string {
 	switch {
 	case n.i.config.pointToPoint() && n.dr != 0:
 		return "network type mismatch: theirs is broadcast, ours is point-to-point"
+	case n.state >= nbrExStart && n.state < nbrLoading && n.mtu != 0 && n.mtu < n.i.describedMTU():
+		return mtuMismatch(n.mtu, n.i.describedMTU()) // which they may refuse
 	case n.r.now-n.since < n.i.config.dead():
 	case n.state == nbrInit:
 		return "their Hellos do not list us: they refuse ours or do not receive them"
@@ -95,14 +97,14 @@ func (r *Router) Interfaces(now time.Time) []ospfview.Interface {
 			Authentication: cmp.Or(string(key.Algorithm), "none"), Neighbors: len(i.neighbors),
 			Hidden: i.override.Hide, StubRouter: r.isStubRouter(), Problem: i.downReason,
 		}
-		if len(i.link.Addrs) > 0 {
-			v.Address = i.link.Addrs[0].String()
+		if addr := i.address(); addr.IsValid() {
+			v.Address = addr.String()
 		}
 		if key.Type() == wire.AuthCryptographic {
 			v.KeyID = new(int(key.ID))
 		}
 		if overdue && v.Problem == "" {
-			v.Problem = fmt.Sprintf("no key is valid for sending now, so key %d is used", key.ID)
+			v.Problem = fmt.Sprintf("no key is valid now, so key %d is used", key.ID)
 		}
 		list = append(list, v)
 	}

@@ -85,7 +85,7 @@ func (s *sim) join(c InterfaceConfig, members ...int) *segment {
 	seg := &segment{prefix: netip.PrefixFrom(base.Addr(), 29)}
 	for at, m := range members {
 		p := &port{node: s.nodes[m], segment: seg, addr: base + 1 + ID(at), cost: valueOr(c.Cost, 1+s.rand.IntN(3))}
-		p.link = Link{Name: fmt.Sprint("e", number), Index: number + 1, Up: true, MTU: 1500, Addrs: []netip.Prefix{netip.PrefixFrom(p.addr.Addr(), 29)}}
+		p.link = Link{Name: fmt.Sprint("e", number), Index: number + 1, Up: true, MTU: 1500, Addrs: []Address{{Prefix: netip.PrefixFrom(p.addr.Addr(), 29)}}}
 		own := c
 		own.Cost = &p.cost
 		p.node.ports[p.link.Name], p.node.config.Interfaces[p.link.Name], seg.ports = p, own, append(seg.ports, p)

@@ -1,6 +1,7 @@
 package ospf
 
 import (
+	"cmp"
 	"slices"
 
 	"carom/control/internal/ospf/wire"
@@ -24,11 +25,16 @@ func (q *updateQueue) add(e *entry) {
 	}
 }
 
-// room returns how many bytes can follow the OSPF header without fragmenting.
+// room returns how many bytes can follow the OSPF header without fragmenting,
+// and without passing the MTU of a neighbour, which would never get the packet.
 func (i *iface) room() int {
 	key, _ := i.config.sendKey(i.r.wall)
+	mtu := i.describedMTU()
+	for _, n := range i.neighbors {
+		mtu = min(mtu, cmp.Or(n.mtu, mtu))
+	}
 	// Every host takes datagrams of 576 bytes, if need be in fragments.
-	return max(int(i.describedMTU()), 576) - ipHeaderLen - wire.HeaderLen - key.Trailer()
+	return max(int(mtu), 576) - ipHeaderLen - wire.HeaderLen - key.Trailer()
 }
 
 func (i *iface) send(dst ID, p *wire.Packet) {

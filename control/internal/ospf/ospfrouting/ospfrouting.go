@@ -137,9 +137,9 @@ func (o *Subsystem) HostChanged(host *kernel.Host) {
 	s.SetRouterIDLocal(host.IsLocal(c.RouterID))
 	for _, port := range c.Interfaces {
 		link := host.Link(port.Name)
-		state := ospf.Link{Name: link.Name, Index: link.Index, Up: link.Running, MTU: link.MTU, Addrs: link.Prefixes()}
-		if i := slices.IndexFunc(link.Addrs, func(a kernel.Addr) bool { return a.Addr().Is4() }); i >= 0 {
-			state.Peer = link.Addrs[i].Peer
+		state := ospf.Link{Name: link.Name, Index: link.Index, Up: link.Running, MTU: link.MTU, Loopback: link.Loopback}
+		for _, a := range link.Addrs {
+			state.Addrs = append(state.Addrs, ospf.Address{Prefix: a.Prefix, Peer: a.Peer, Scoped: a.Scoped, Secondary: a.Secondary})
 		}
 		s.SetLink(state)
 	}

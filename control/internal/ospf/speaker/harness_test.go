@@ -120,7 +120,7 @@ func startCarom(t testing.TB, l *lab.Lab, node *lab.Node, n int, config string) 
 			link := ospf.Link{Name: a.Name, Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_LOWER_UP != 0}
 			addrs, _ := node.Netlink.AddrList(u.Link, netlink.FAMILY_V4)
 			for _, addr := range addrs {
-				link.Addrs = append(link.Addrs, netip.MustParsePrefix(addr.IPNet.String()))
+				link.Addrs = append(link.Addrs, ospf.Address{Prefix: netip.MustParsePrefix(addr.IPNet.String())})
 			}
 			s.SetLink(link)
 		}
