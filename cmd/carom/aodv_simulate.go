@@ -45,7 +45,7 @@ func newAODVSimulate() *cobra.Command {
 		},
 	}
 	f := cmd.Flags()
-	f.StringSliceVar(&e.Variants, "variant", e.Variants, "any of rfc3561, ext, r-ext, rd and ba")
+	f.StringSliceVar(&e.Variants, "variant", e.Variants, "any of rfc3561, ext, r-ext, rd and ba; r-ext/no-let and the like lack a part")
 	f.IntSliceVar(&e.Nodes, "nodes", e.Nodes, "sizes of the network")
 	f.Uint64Var(&e.Seed, "seed", e.Seed, "the first seed")
 	f.IntVar(&e.Runs, "runs", e.Runs, "seeds for each variant and size; 2 or more give confidence intervals")
@@ -55,7 +55,8 @@ func newAODVSimulate() *cobra.Command {
 	f.Float64Var(&e.MaxSpeed, "max-speed", e.MaxSpeed, "in metres a second; 0 keeps the nodes still")
 	f.DurationVar(&e.Pause, "pause", e.Pause, "pause at each waypoint")
 	f.DurationVar(&e.Duration, "duration", e.Duration, "simulated time")
-	f.IntVar(&e.Connections, "connections", e.Connections, "constant-rate flows")
+	f.IntVar(&e.Connections, "connections", e.Connections, "constant-rate flows, each one way")
+	f.IntVar(&e.Queries, "queries", e.Queries, "single packets from random nodes to the flows' sources")
 	f.DurationVar(&e.Interval, "interval", e.Interval, "time between a flow's packets")
 	f.IntVar(&e.PacketBytes, "size", e.PacketBytes, "payload of a packet, in bytes")
 	f.Float64Var(&e.ControlFactor, "control-factor", e.ControlFactor, "scales the forwarding probability of ext and r-ext")

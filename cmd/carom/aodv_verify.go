@@ -40,16 +40,20 @@ func newAODVVerify() *cobra.Command {
 	f.IntVar(&b.Packets, "packets", b.Packets, "data packets, from 1 to 3")
 	f.IntVar(&b.Changes, "changes", b.Changes, "links that may break or appear")
 	f.IntVar(&b.Delays, "delays", b.Delays, "times that messages on their way may be held for up to 40 ms")
+	f.IntVar(&b.Reboots, "reboots", b.Reboots, "times that a node may lose its memory")
+	f.DurationVar(&b.Stream, "stream", b.Stream, "keep S sending for this long after the horizon; 25s reaches the deletion of routes")
+	f.StringVar(&b.Links, "links", "", "search only this `topology`, such as S-A,A-B,B-D")
 	f.BoolVar(&b.Hellos, "hellos", b.Hellos, "send hellos, besides the link layer's reports of breaks")
-	f.DurationVar(&b.Horizon, "horizon", b.Horizon, "no new packet or link change comes after this time")
+	f.DurationVar(&b.Horizon, "horizon", b.Horizon, "no new packet, link change or reboot comes after this time")
 	f.IntVar(&b.MaxStates, "max-states", b.MaxStates, "give up if one topology has more states")
-	f.StringVar(&b.Without, "without", "", "remove a loop-freedom `rule`: fresher or raise")
+	f.StringVar(&b.Without, "without", "", "remove a loop-freedom `rule`: fresher, raise, reverse or reboot")
 	return jsonFlag(cmd)
 }
 
 func printAODVVerification(w io.Writer, b aodvlab.Bounds, v aodvlab.Verification) {
-	fmt.Fprintf(w, "%s: %d states in all %d topologies of %d nodes\n", b.Variant, v.States, v.Topologies, b.Nodes)
-	fmt.Fprintf(w, "bounds: packets %d, link changes %d, delays %d, hellos %t, horizon %v\n\n", b.Packets, b.Changes, b.Delays, b.Hellos, b.Horizon)
+	fmt.Fprintf(w, "%s: %d states in %d topologies of %d nodes\n", b.Variant, v.States, v.Topologies, b.Nodes)
+	fmt.Fprintf(w, "bounds: packets %d, link changes %d, reboots %d, delays %d, hellos %t, horizon %v, stream %v\n\n",
+		b.Packets, b.Changes, b.Reboots, b.Delays, b.Hellos, b.Horizon, b.Stream)
 	verdict := map[bool]string{true: "holds", false: "fails"}
 	row(w, "PROPERTY", "SOME PATH", "ALL PATHS")
 	for _, p := range v.Properties {

@@ -21,6 +21,7 @@ import (
 // Experiment is a set of simulations: each variant at each size, with Runs
 // seeds from Seed on. Lengths are in metres, and speeds in metres a second.
 type Experiment struct {
+	// A variant may name a rule or a part to remove, as in "r-ext/no-let".
 	Variants                  []string
 	Nodes                     []int
 	Seed                      uint64
@@ -33,6 +34,9 @@ type Experiment struct {
 	ControlFactor float64
 	// MovementFile is an ns-2 movement file that replaces Nodes and the random waypoints.
 	MovementFile string
+	// Queries is how many single packets go from random nodes to the sources of
+	// the connections, which are one-way streams.
+	Queries int
 }
 
 // DefaultExperiment returns table I of Windianto, Djanali and Husni.
@@ -81,13 +85,27 @@ func parseVariant(name string) (aodv.Variant, error) {
 	return v, nil
 }
 
+// parseReduced reads a variant that may lack a rule or a part.
+func parseReduced(name string) (aodv.Variant, aodv.Rule, error) {
+	name, part, cut := strings.Cut(strings.ToLower(strings.TrimSpace(name)), "/no-")
+	v, err := parseVariant(name)
+	known := aodv.Rules
+	if v == aodv.RExt {
+		known = append(slices.Clip(known), aodv.RuleLongestLived, aodv.RuleCollect)
+	}
+	if err == nil && cut && !slices.Contains(known, aodv.Rule(part)) {
+		err = fmt.Errorf("%q is not a part of %s: use one of %q", part, v, known)
+	}
+	return v, aodv.Rule(part), err
+}
+
 // Validate reports the first setting that is out of range.
 func (e Experiment) Validate() error {
 	if len(e.Variants) == 0 || len(e.Nodes) == 0 {
 		return fmt.Errorf("there are %d variants and %d sizes: give at least one of each", len(e.Variants), len(e.Nodes))
 	}
 	for _, name := range e.Variants {
-		if _, err := parseVariant(name); err != nil {
+		if _, _, err := parseReduced(name); err != nil {
 			return err
 		}
 	}
@@ -101,6 +119,7 @@ func (e Experiment) Validate() error {
 		{"duration in seconds", e.Duration.Seconds(), 1, 3600}, {"pause in seconds", e.Pause.Seconds(), 0, 3600},
 		{"interval in seconds", e.Interval.Seconds(), 0.001, 3600}, {"connections", float64(e.Connections), 1, 1000},
 		{"packet size", float64(e.PacketBytes), 1, 2268}, {"control factor", e.ControlFactor, 0.01, 1},
+		{"queries", float64(e.Queries), 0, 100000},
 		{"packets in a run", float64(e.Connections) * e.Duration.Seconds() / e.Interval.Seconds(), 0, 1e7},
 	} {
 		if !(s.value >= s.low && s.value <= s.high) {
@@ -123,12 +142,12 @@ func (e Experiment) scenarios() (list []sim.Scenario, err error) {
 	}
 	for _, nodes := range slices.Compact(slices.Sorted(slices.Values(e.Nodes))) {
 		for _, name := range e.Variants {
-			variant, _ := parseVariant(name)
+			variant, without, _ := parseReduced(name)
 			for run := range uint64(e.Runs) {
 				list = append(list, sim.Scenario{
 					Variant: variant, Nodes: nodes, Seed: e.Seed + run, Side: e.Side, Range: e.Range, MinSpeed: e.MinSpeed, MaxSpeed: e.MaxSpeed,
 					Duration: e.Duration, Pause: e.Pause, Interval: e.Interval, Connections: e.Connections, PacketBytes: e.PacketBytes,
-					ControlFactor: e.ControlFactor, Movement: movement,
+					ControlFactor: e.ControlFactor, Movement: movement, Queries: e.Queries, Without: without,
 				})
 			}
 		}
@@ -186,6 +205,9 @@ func stepper(progress func(done, total int64)) func(total int) {
 
 func summarise(s sim.Scenario, results []sim.Result) Point {
 	p := Point{Variant: string(s.Variant), Nodes: s.Nodes}
+	if s.Without != "" {
+		p.Variant += "/no-" + string(s.Without)
+	}
 	var ratio, throughput, dropped, delay, overhead []float64
 	for _, r := range results {
 		delivered := float64(r.Delivered)

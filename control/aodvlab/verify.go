@@ -11,7 +11,7 @@ import (
 // Bounds say what the model checker explores.
 type Bounds struct {
 	Variant string
-	// Without names a loop-freedom rule to remove: "fresher" or "raise".
+	// Without names a loop-freedom rule to remove: "fresher", "raise", "reverse" or "reboot".
 	Without string
 	Nodes   int
 	Packets int
@@ -24,6 +24,13 @@ type Bounds struct {
 	Horizon time.Duration
 	// MaxStates bounds the search of each topology. Reaching it is an error.
 	MaxStates int
+	// Reboots is how often a node may lose its memory before the horizon.
+	Reboots int
+	// Stream is for how long the source goes on sending after the horizon, while
+	// routes are deleted and nodes ask for them again.
+	Stream time.Duration
+	// Links, such as "S-A,A-D", is the only topology to search, unless it is empty.
+	Links string
 }
 
 // DefaultBounds returns the bounds of `carom aodv verify`.
@@ -55,7 +62,7 @@ func (b Bounds) options() (verify.Options, error) {
 	}
 	o := verify.Options{
 		Variant: variant, Without: aodv.Rule(b.Without), Nodes: b.Nodes, Packets: b.Packets, Changes: b.Changes, Delays: b.Delays,
-		Hellos: b.Hellos, Horizon: b.Horizon, MaxStates: b.MaxStates,
+		Hellos: b.Hellos, Horizon: b.Horizon, MaxStates: b.MaxStates, Reboots: b.Reboots, Stream: b.Stream, Links: b.Links,
 	}
 	return o, o.Validate()
 }

@@ -49,7 +49,8 @@ const (
 	maxRequests    = 8192 // remembered, to recognise duplicates
 	maxDiscoveries = 64
 	maxWaiting     = 64 // packets, for each discovery
-	maxLifetime    = time.Minute
+	// maxLifetime is below DeletePeriod, so that no route outlives its next hop's entry.
+	maxLifetime = 2 * myRouteTimeout
 	// silenceLimit lets the last allowed hello be late.
 	silenceLimit = allowedHelloLoss*helloInterval + 2*NodeTraversalTime
 	// choiceWindow is how long an r-ext destination collects copies of a request.
@@ -85,6 +86,21 @@ const (
 	RuleFresher Rule = "fresher"
 	// RuleRaise raises a route's sequence number when the route is lost.
 	RuleRaise Rule = "raise"
+	// RuleReverse lets data refresh only the route that it follows, not the one back.
+	RuleReverse Rule = "reverse"
+	// RuleReboot learns no route during the wait after a reboot.
+	RuleReboot Rule = "reboot"
+)
+
+// Rules lists them all.
+var Rules = []Rule{RuleFresher, RuleRaise, RuleReverse, RuleReboot}
+
+// The parts of r-ext that the simulator can remove, to show what each gains.
+const (
+	// RuleLongestLived answers along the longest-lived path, not the first.
+	RuleLongestLived Rule = "let"
+	// RuleCollect has the destination wait for copies, and then raise its number.
+	RuleCollect Rule = "wait"
 )
 
 // Config holds a node's settings.

@@ -35,6 +35,15 @@ func (n *Node) repair(r *Route, predicted bool) bool {
 	})
 }
 
+// revive starts one repair of a route that expired here but not upstream. r may be nil.
+func (n *Node) revive(r *Route) bool {
+	if r == nil || !r.lapsed || !n.Config.LocalRepair {
+		return false
+	}
+	r.lapsed, r.Expires = false, n.keepUntil(r)
+	return n.repair(r, false)
+}
+
 // report tells the precursors of routes that are lost.
 func (n *Node) report(lost []*Route) {
 	lost = slices.DeleteFunc(lost, func(r *Route) bool { return len(r.Precursors) == 0 })
@@ -78,7 +87,8 @@ func (n *Node) sendError(to []wire.Addr, m *wire.Message) {
 	}
 }
 
-// receiveError obeys only the current next hop, and only a higher number.
+// receiveError obeys only the current next hop, and only a higher number. A
+// next hop without a number, as after a reboot, sends 0, which is a break like any other.
 func (n *Node) receiveError(from wire.Addr, m *wire.Message) {
 	var lost []*Route
 	for _, u := range m.Unreachable {
@@ -91,6 +101,8 @@ func (n *Node) receiveError(from wire.Addr, m *wire.Message) {
 			n.warn(r, m.Predicted)
 		case newer(u.Seq, r.Seq):
 			r.Seq, r.numbered, r.confirmed = u.Seq, true, false
+			fallthrough
+		case u.Seq == 0:
 			n.invalidate(r)
 			lost = append(lost, r)
 		}

@@ -96,6 +96,11 @@ func (n *Node) Receive(now Time, from wire.Addr, ttl uint8, m *wire.Message) {
 		return
 	}
 	peer.heardUntil = n.at(now + silenceLimit)
+	if n.quiet() && n.Config.Without != RuleReboot {
+		// Section 6.13 learns routes meanwhile, but the sender's own may lead through us.
+		n.catchUp(m)
+		return
+	}
 	switch m.Type {
 	case wire.RREQ:
 		if !m.Predicted || !n.weak(peer) {
@@ -122,18 +127,23 @@ func (n *Node) Route(now Time, p Packet) {
 	case r != nil && r.Valid && !n.quiet():
 		n.host.Forward(p, r.NextHop)
 		n.Used(now, p.Src, p.Dst)
-	case local || n.discovery(p.Dst) != nil:
+	case local || n.discovery(p.Dst) != nil || n.revive(r):
 		n.hold(p)
 	default:
 		n.refuse(p, r)
 	}
 }
 
-// Used reports data that was sent, forwarded or received, which keeps its
-// routes alive (section 6.2).
+// Used reports data that was sent, forwarded or received, which keeps the route
+// to its destination alive.
+//
+// Section 6.2 refreshes the route to the source as well. But the data need not
+// have come that way, so the route could outlive the entries further along it,
+// and be offered back to a node that has forgotten its number.
 func (n *Node) Used(now Time, src, dst wire.Addr) {
 	n.now = now
 	until := now + ActiveRouteTimeout
+	n.remember(src)
 	back, r := n.valid(src), n.valid(dst)
 	if back == nil && r == nil && dst != n.self {
 		return
@@ -144,7 +154,9 @@ func (n *Node) Used(now Time, src, dst wire.Addr) {
 		if used == nil {
 			continue
 		}
-		used.Expires = max(used.Expires, until)
+		if used == r || n.Config.Without == RuleReverse {
+			used.Expires = max(used.Expires, until)
+		}
 		if hop := n.valid(used.NextHop); hop != nil && hop.NextHop == hop.Dest {
 			hop.Expires = max(hop.Expires, until)
 		}

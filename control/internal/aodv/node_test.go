@@ -213,6 +213,29 @@ func TestWaitAfterReboot(t *testing.T) {
 	r.want(wire.RREQ)
 }
 
+func TestErrorOfARebootedNextHopIsObeyed(t *testing.T) {
+	r := relay(t, Config{}, 2, 2)
+	r.hear(other, lost(0))
+	r.want()
+	r.hear(right, lost(0))
+	r.check(r.want(wire.RERR)[0].Unreachable[0].Seq == 6 && r.valid(dest) == nil, "the route is lost, with a raised number")
+}
+
+func TestOneWayStream(t *testing.T) {
+	r := relay(t, Config{LocalRepair: true, NoHellos: true}, 2, 2)
+	for r.now < 3*DeletePeriod {
+		r.until(r.now + time.Second)
+		r.Route(r.now, Packet{Src: origin, Dst: dest})
+	}
+	r.want()
+	r.check(r.valid(dest) != nil && r.valid(origin) == nil && r.find(origin) != nil, "the way back expires, and its number is kept")
+	r.Route(r.now, Packet{Src: dest, Dst: origin})
+	r.check(r.want(wire.RREQ)[0].DestSeq == 2 && len(r.dropped) == 0, "an answer from a node that kept its way back waits for a repair")
+	r.until(r.now + NetTraversalTime)
+	r.Route(r.now, Packet{Src: dest, Dst: origin})
+	r.want(wire.RERR)
+}
+
 func TestExtForwardsByDensity(t *testing.T) {
 	r := newRig(t, Config{Variant: Ext, Density: 4, ControlFactor: 0.5})
 	r.draw = 0.99

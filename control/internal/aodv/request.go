@@ -30,6 +30,13 @@ func (n *Node) firstCopy(m *wire.Message) bool {
 	return true
 }
 
+// catchUp raises the node's number to that which a request for it asks for (section 6.1).
+func (n *Node) catchUp(m *wire.Message) {
+	if m.Type == wire.RREQ && m.Dest == n.self && m.Flags&wire.UnknownSeq == 0 && newer(m.DestSeq, n.seq) {
+		n.seq = m.DestSeq
+	}
+}
+
 // receiveRequest follows section 6.5.
 func (n *Node) receiveRequest(from wire.Addr, ttl uint8, m *wire.Message) {
 	n.learnNeighbor(from, ActiveRouteTimeout)
@@ -43,9 +50,7 @@ func (n *Node) receiveRequest(from wire.Addr, ttl uint8, m *wire.Message) {
 	hops := m.Hops + 1
 	back := n.offer(m.Origin, from, m.OriginSeq, hops, 2*NetTraversalTime-2*NodeTraversalTime*Time(min(hops, netDiameter)))
 	asked := m.Flags&wire.UnknownSeq == 0
-	if m.Dest == n.self && asked && newer(m.DestSeq, n.seq) {
-		n.seq = m.DestSeq
-	}
+	n.catchUp(m)
 	if back == nil || n.quiet() {
 		return
 	}
@@ -102,7 +107,7 @@ func (n *Node) sendReply(to wire.Addr, m *wire.Message) {
 
 // receiveReply follows section 6.7, but also passes on a reply that brings this
 // node nothing new, with its own route in it. The originator would otherwise
-// wait in vain.
+// wait in vain. Like data, a reply does not refresh the route back.
 func (n *Node) receiveReply(from wire.Addr, m *wire.Message) {
 	if m.Flags&wire.AckRequired != 0 && !n.quiet() {
 		n.host.Send(from, 1, &wire.Message{Type: wire.RREPAck})
@@ -116,7 +121,6 @@ func (n *Node) receiveReply(from wire.Addr, m *wire.Message) {
 	n.learnNeighbor(from, ActiveRouteTimeout)
 	r := n.offer(m.Dest, from, m.DestSeq, m.Hops+1, lifetime)
 	if back := n.valid(m.Origin); r != nil && r.confirmed && back != nil && m.Origin != m.Dest && !n.quiet() {
-		back.Expires = max(back.Expires, n.now+ActiveRouteTimeout)
 		n.advertise(r, back)
 	}
 }

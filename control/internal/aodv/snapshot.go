@@ -37,7 +37,7 @@ func (n *Node) AppendState(b []byte, now Time) []byte {
 		put(left(n.activeUntil), left(n.nextHello))
 	}
 	for _, r := range n.routes {
-		put(uint64(r.Dest), uint64(r.NextHop), uint64(r.Seq), uint64(r.Hops), bit(r.Valid), bit(r.numbered), bit(r.confirmed), left(r.Expires),
+		put(uint64(r.Dest), uint64(r.NextHop), uint64(r.Seq), uint64(r.Hops), bit(r.Valid), bit(r.numbered), bit(r.confirmed), bit(r.lapsed && !r.Valid), left(r.Expires),
 			left(r.sourceUntil), left(r.transitUntil), uint64(r.sourceHops), left(r.warnedUntil), uint64(len(r.Precursors)))
 		for _, a := range r.Precursors {
 			put(uint64(a))
@@ -51,7 +51,7 @@ func (n *Node) AppendState(b []byte, now Time) []byte {
 		put(uint64(d.dest), uint64(d.ttl), uint64(d.floods), left(d.deadline), bit(d.repair), uint64(d.oldHops), bit(d.predicted),
 			uint64(d.oldSeq), uint64(len(d.waiting)))
 		for _, p := range d.waiting {
-			put(uint64(p.ID), bit(p.Local))
+			put(uint64(p.ID), uint64(p.Src), bit(p.Local))
 		}
 	}
 	for _, c := range n.choices {

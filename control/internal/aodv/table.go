@@ -21,6 +21,8 @@ type Route struct {
 	// offered a route with it. Only such a number is passed on, and so only such
 	// a number needs raising when the route is lost.
 	numbered, confirmed bool
+	// lapsed means that the route expired unused, and nobody upstream was told.
+	lapsed bool
 	// The route carries this node's data, or that of a source sourceHops away.
 	sourceUntil, transitUntil Time
 	sourceHops                uint8
@@ -139,8 +141,16 @@ func (n *Node) invalidate(r *Route) {
 	if r.confirmed && n.Config.Without != RuleRaise {
 		r.Seq++
 	}
-	r.Valid, r.confirmed, r.Expires = false, false, n.at(n.now+DeletePeriod)
+	r.Valid, r.confirmed, r.lapsed, r.Expires = false, false, false, n.at(n.now+DeletePeriod)
 	n.host.RouteChanged(*r)
+}
+
+// remember keeps the number of a source whose route has expired while its data
+// still passes, for nodes downstream may refresh their routes to it through us.
+func (n *Node) remember(source wire.Addr) {
+	if r := n.find(source); r != nil {
+		r.Expires = max(r.Expires, n.keepUntil(r))
+	}
 }
 
 func (n *Node) expireRoutes() {
@@ -148,7 +158,7 @@ func (n *Node) expireRoutes() {
 	for i := range n.routes {
 		if r := &n.routes[i]; r.Expires <= n.now && r.Valid {
 			n.invalidate(r)
-			r.Precursors = nil
+			r.Precursors, r.lapsed = nil, true
 		} else if r.Expires <= n.now {
 			deleted = true
 		}

@@ -91,7 +91,7 @@ type choice struct {
 
 func (n *Node) beginChoice(from wire.Addr, m *wire.Message) bool {
 	expiry, ok := n.pathExpiry(from, m)
-	if !ok || len(n.choices) >= maxDiscoveries {
+	if !ok || len(n.choices) >= maxDiscoveries || n.Config.Without == RuleCollect {
 		return false
 	}
 	n.choices = append(n.choices, choice{m.Origin, from, m.ID, expiry, n.at(n.now + choiceWindow)})
@@ -101,7 +101,7 @@ func (n *Node) beginChoice(from wire.Addr, m *wire.Message) bool {
 func (n *Node) compareCopy(from wire.Addr, m *wire.Message) {
 	for i := range n.choices {
 		if c := &n.choices[i]; c.origin == m.Origin && c.id == m.ID {
-			if expiry, ok := n.pathExpiry(from, m); ok && expiry > c.expiry {
+			if expiry, ok := n.pathExpiry(from, m); ok && expiry > c.expiry && n.Config.Without != RuleLongestLived {
 				c.via, c.expiry = from, expiry
 			}
 		}

@@ -9,6 +9,7 @@ const (
 	channelAccess
 	frameEnd
 	jittered
+	query
 	generate
 )
 

@@ -33,6 +33,10 @@ type Scenario struct {
 	Duration, Pause, Interval time.Duration
 	Connections, PacketBytes  int
 	ControlFactor             float64
+	// Queries is how many single packets go from random nodes to the
+	// connections' sources, at random times.
+	Queries int
+	Without aodv.Rule
 	// Movement, if set, replaces the random waypoints and Nodes.
 	Movement *Movement
 }
@@ -73,7 +77,7 @@ func newWorld(s Scenario) *world {
 	}
 	w := &world{Scenario: s, channel: stream(1), draws: stream(2)}
 	config := aodv.Config{
-		Variant: s.Variant, LocalRepair: true, Range: s.Range, ControlFactor: s.ControlFactor,
+		Variant: s.Variant, Without: s.Without, LocalRepair: true, Range: s.Range, ControlFactor: s.ControlFactor,
 		Density:    float64(s.Nodes-1) * 0.8 * math.Pi * s.Range * s.Range / area, // equation 6 of Windianto et al.
 		WeakSignal: w.signal(weakAt * weakAt * s.Range * s.Range),
 	}
@@ -90,11 +94,18 @@ func newWorld(s Scenario) *world {
 		w.schedule(event{at: st.timer, kind: timer, station: st})
 		w.stations = append(w.stations, st)
 	}
+	var sources []int
 	for range s.Connections {
 		from := traffic.IntN(s.Nodes)
+		sources = append(sources, from)
 		to := w.stations[(from+1+traffic.IntN(s.Nodes-1))%s.Nodes]
 		start := aodv.Time(traffic.Int64N(int64(s.Duration / 8)))
 		w.schedule(event{at: start, kind: generate, station: w.stations[from], frame: &frame{to: to.addr}})
+	}
+	for range s.Queries {
+		to := sources[traffic.IntN(len(sources))]
+		from := w.stations[(to+1+traffic.IntN(s.Nodes-1))%s.Nodes]
+		w.schedule(event{at: aodv.Time(traffic.Int64N(int64(s.Duration))), kind: query, station: from, frame: &frame{to: w.stations[to].addr}})
 	}
 	return w
 }
@@ -123,11 +134,11 @@ func (w *world) run(ctx context.Context) (Result, error) {
 			s.endFrame()
 		case jittered:
 			s.enqueue(*e.frame)
-		case generate:
+		case generate, query:
 			w.result.Sent++
 			w.sentAt = append(w.sentAt, w.now)
 			s.node.Route(w.now, aodv.Packet{Src: s.addr, Dst: e.frame.to, Local: true, ID: len(w.sentAt) - 1})
-			if e.at += w.Interval; e.at < w.Duration {
+			if e.at += w.Interval; e.at < w.Duration && e.kind == generate {
 				w.schedule(e)
 			}
 		}

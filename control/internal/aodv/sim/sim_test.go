@@ -55,6 +55,22 @@ func TestLoopsAreCounted(t *testing.T) {
 	}
 }
 
+// While a stream goes one way for minutes, other nodes now and then ask for its source.
+func TestOneWayStreamsDoNotLoop(t *testing.T) {
+	loops := map[aodv.Rule]int{}
+	for _, without := range []aodv.Rule{"", aodv.RuleReverse} {
+		for seed := range uint64(20) {
+			s := tableI(aodv.Variants[seed%5], 20, seed)
+			s.Without, s.Connections, s.Queries, s.MaxSpeed, s.Duration = without, 4, 60, 5, 5*time.Minute
+			loops[without] += mustRun(t, s).Loops
+		}
+	}
+	if loops[""] > 0 || loops[aodv.RuleReverse] == 0 {
+		t.Errorf("loops, by the rule removed: %v", loops)
+	}
+	t.Log(loops)
+}
+
 func TestRange(t *testing.T) {
 	if r := mustRun(t, inLine(0, 249, 498, 747)); r.Delivered != r.Sent {
 		t.Errorf("a chain: %+v", r)

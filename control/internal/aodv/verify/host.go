@@ -40,7 +40,7 @@ func (m *model) Forward(p aodv.Packet, nextHop wire.Addr) {
 }
 
 func (m *model) Drop(p aodv.Packet, why aodv.Reason) {
-	m.story.effect("drops packet %d (%s)", p.ID+1, why)
+	m.story.effect("drops %s (%s)", m.describe(transit{packet: p}), why)
 	if d := &m.s.duties[p.ID]; d.delivery {
 		m.broken[delivery], d.delivery = true, false
 	}
@@ -85,11 +85,18 @@ func (m *model) judge() {
 					break
 				}
 				next, ok := s.nodes[r.NextHop-1].Lookup(r.Dest)
-				if ok && !r.Precedes(next) {
+				if ok && !r.Precedes(next) || !ok && !m.guards(r) {
 					m.broken[ordering] = true
 				}
 				r = next
 			}
 		}
 	}
+}
+
+// guards reports whether the next hop of a route, though it has no valid one
+// itself, cannot be offered that route: it has an entry still, or is waiting after a reboot.
+func (m *model) guards(r aodv.Route) bool {
+	n := m.s.nodes[r.NextHop-1]
+	return n.QuietUntil() > m.s.now || slices.ContainsFunc(n.Routes(), func(next aodv.Route) bool { return next.Dest == r.Dest })
 }

@@ -1,6 +1,7 @@
 package verify
 
 import (
+	"cmp"
 	"encoding/binary"
 	"hash/maphash"
 	"slices"
@@ -52,13 +53,27 @@ type state struct {
 	links   links
 	fading  links
 	nodes   [MaxNodes]*aodv.Node
-	digests [MaxNodes]digest // of the nodes; zero if out of date
-	flight  []transit        // by link, then oldest first
-	duties  [maxPackets]duty
+	digests [MaxNodes]digest     // of the nodes; zero if out of date
+	flight  []transit            // by link, then oldest first
+	duties  [maxPackets + 1]duty // the last stays empty, for the stream and the probe
 	packets int
 	changes int
 	delays  int
+	reboots int
+	// streamAt is when the stream's next packet is due.
+	streamAt aodv.Time
+	// forgetful is the set of nodes that may probe now, and probeEnd, once one
+	// has, when the run ends.
+	forgetful uint8
+	probeEnd  aodv.Time
 }
+
+const (
+	// streamInterval is just short enough to keep routes alive.
+	streamInterval = aodv.ActiveRouteTimeout - 500*time.Millisecond
+	// probeTime covers the requests with TTLs 1 and 3, and their answers.
+	probeTime = 500 * time.Millisecond
+)
 
 type digest [2]uint64
 
@@ -68,9 +83,12 @@ const (
 	deliver verb = iota // flight[a]
 	fire                // a's timers
 	wait
+	stream // its next packet
 	inject // a packet at a
 	fade   // the link from a to b
 	toggle
+	reboot // of a
+	probe  // from a to b
 )
 
 // action is one step. lose makes a node lose its random draw.
@@ -99,22 +117,31 @@ type model struct {
 
 func addr(node int) wire.Addr { return wire.Addr(node + 1) }
 
-func (m *model) start(l links) *state {
-	s := &state{links: l}
+func (m *model) boot(node int, quietUntil aodv.Time) *aodv.Node {
 	config := aodv.Config{
 		Variant: m.Variant, LocalRepair: true, NoHellos: !m.Hellos, Without: m.Without, Density: 1, ControlFactor: 1, Range: 250,
 	}
+	return aodv.New(addr(node), config, m, quietUntil)
+}
+
+func (m *model) start(l links) *state {
+	s := &state{links: l, streamAt: aodv.Never}
+	if m.Stream > 0 {
+		s.streamAt = streamInterval
+	}
 	for i := range m.Nodes {
-		s.nodes[i] = aodv.New(addr(i), config, m, 0)
+		s.nodes[i] = m.boot(i, 0)
 	}
 	return m.apply(s, action{verb: inject})
 }
 
 // next returns when time must stop: at a timer, or where a message or a duty falls due.
 func (m *model) next(s *state) (t aodv.Time, owed bool) {
-	t = aodv.Never
+	t = s.streamAt
 	for _, n := range s.nodes[:m.Nodes] {
-		t = min(t, n.Deadline())
+		if t = min(t, n.Deadline()); n.QuietUntil() > s.now {
+			t = min(t, n.QuietUntil())
+		}
 	}
 	for _, f := range s.flight {
 		t = min(t, f.due)
@@ -130,7 +157,7 @@ func (m *model) next(s *state) (t aodv.Time, owed bool) {
 	return t, owed
 }
 
-// actions appends all that can happen in a state.
+// actions appends all that can happen in a state to an empty list.
 func (m *model) actions(list []action, s *state) []action {
 	for i, f := range s.flight {
 		if i == 0 || s.flight[i-1].from != f.from || s.flight[i-1].to != f.to {
@@ -142,13 +169,36 @@ func (m *model) actions(list []action, s *state) []action {
 			list = append(list, action{verb: fire, a: int8(i)})
 		}
 	}
-	if t, owed := m.next(s); t > s.now && (t <= m.Horizon || owed) && (len(s.flight) == 0 || s.delays < m.Delays) {
+	if s.streamAt <= s.now {
+		list = append(list, action{verb: stream})
+	}
+	t, owed := m.next(s)
+	if t > s.now && (t <= cmp.Or(s.probeEnd, m.Horizon+m.Stream) || owed) && (len(s.flight) == 0 || s.delays < m.Delays) {
 		list = append(list, action{verb: wait})
 	}
-	if s.now > m.Horizon {
+	switch {
+	case s.now <= m.Horizon:
+		return m.disturbances(list, s)
+	case m.Stream == 0 || owed || s.probeEnd != 0:
 		return list
 	}
+	list = list[:min(len(list), 1)]
 	for a := range m.Nodes {
+		for b := range m.Nodes {
+			if _, known := s.nodes[a].Lookup(addr(b)); s.forgetful>>a&1 != 0 && a != b && !known && t > s.now && len(s.flight) == 0 {
+				list = append(list, action{verb: probe, a: int8(a), b: int8(b)})
+			}
+		}
+	}
+	return list
+}
+
+// disturbances appends the new packets, link changes and reboots that the bounds still allow.
+func (m *model) disturbances(list []action, s *state) []action {
+	for a := range m.Nodes {
+		if s.reboots < m.Reboots {
+			list = append(list, action{verb: reboot, a: int8(a)})
+		}
 		if s.packets < m.Packets && a != m.Nodes-1 {
 			list = append(list, action{verb: inject, a: int8(a)})
 		}
@@ -191,20 +241,36 @@ func (m *model) apply(old *state, act action) *state {
 		s.flight = slices.Delete(s.flight, a, a+1)
 		m.on(f.to, func(n *aodv.Node) { m.arrive(n, f) })
 	case fire:
-		m.on(a, func(n *aodv.Node) { n.Tick(s.now) })
+		if m.on(a, func(n *aodv.Node) { n.Tick(s.now) }); len(s.nodes[a].Routes()) < len(old.nodes[a].Routes()) {
+			m.story.effect("%s deletes an invalid route", m.name(addr(a)))
+			s.forgetful |= 1 << a
+		}
 	case wait:
 		if len(s.flight) > 0 {
 			s.delays++
 		}
 		s.now, _ = m.next(s)
-		s.digests = [MaxNodes]digest{}
+		s.digests, s.forgetful = [MaxNodes]digest{}, 0
+		for i, n := range s.nodes[:m.Nodes] {
+			if n.QuietUntil() == s.now {
+				s.forgetful |= 1 << i
+			}
+		}
+	case stream:
+		s.streamAt += streamInterval
+		m.originate(0, dest, maxPackets)
+	case probe:
+		s.probeEnd = s.now + probeTime
+		m.originate(a, b, maxPackets)
+	case reboot:
+		// Nothing is owed any more, for the node may be the only way.
+		s.nodes[a], s.digests[a], s.duties = m.boot(a, s.now+aodv.DeletePeriod), digest{}, [len(s.duties)]duty{}
+		s.reboots++
 	case inject:
-		reachable := s.links.connects(a, dest)
+		reachable := s.links.connects(a, dest) && s.reboots == 0
 		s.duties[s.packets] = duty{a, s.now, reachable, reachable}
 		s.packets++
-		m.on(a, func(n *aodv.Node) {
-			n.Route(s.now, aodv.Packet{Src: addr(a), Dst: addr(dest), Local: true, ID: s.packets - 1})
-		})
+		m.originate(a, dest, s.packets-1)
 	case fade:
 		s.fading = link(a, b)
 		m.on(a, func(n *aodv.Node) { n.Signal(s.now, addr(b), -1) })
@@ -219,6 +285,10 @@ func (m *model) apply(old *state, act action) *state {
 	}
 	m.judge()
 	return s
+}
+
+func (m *model) originate(from, to, id int) {
+	m.on(from, func(n *aodv.Node) { n.Route(m.s.now, aodv.Packet{Src: addr(from), Dst: addr(to), Local: true, ID: id}) })
 }
 
 func (m *model) arrive(n *aodv.Node, f transit) {
@@ -252,7 +322,9 @@ func (m *model) digest(s *state) digest {
 	}
 	put(uint64(s.now))
 	put(uint64(s.links)<<16 | uint64(s.fading))
-	b = append(b, byte(s.packets), byte(s.changes), byte(s.delays))
+	put(uint64(s.streamAt))
+	put(uint64(s.probeEnd))
+	b = append(b, byte(s.packets), byte(s.changes), byte(s.delays), byte(s.reboots), s.forgetful)
 	for _, d := range s.duties {
 		for _, owed := range [...]bool{d.route, d.delivery} {
 			if b = append(b, 0); owed {
@@ -262,7 +334,7 @@ func (m *model) digest(s *state) digest {
 		}
 	}
 	for _, f := range s.flight {
-		b = append(b, 0xff, byte(f.from), byte(f.to), f.ttl, byte(f.packet.ID), byte(f.packet.Src))
+		b = append(b, 0xff, byte(f.from), byte(f.to), f.ttl, byte(f.packet.ID), byte(f.packet.Src), byte(f.packet.Dst))
 		if put(uint64(f.due)); f.message != nil {
 			b = f.message.Append(b)
 		}

@@ -3,6 +3,7 @@ package verify
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"carom/control/internal/aodv"
@@ -23,6 +24,8 @@ func (m *model) name(a wire.Addr) string {
 func (m *model) describe(f transit) string {
 	g := f.message
 	switch {
+	case g == nil && f.packet.ID == maxPackets:
+		return fmt.Sprintf("data of %s for %s", m.name(f.packet.Src), m.name(f.packet.Dst))
 	case g == nil:
 		return fmt.Sprint("packet ", f.packet.ID+1)
 	case g.Type == wire.RREQ:
@@ -58,6 +61,12 @@ func (t *story) step(m *model, act action) {
 		now, _ = m.next(s)
 	case inject:
 		text = fmt.Sprintf("%s has packet %d for D", name(act.a), s.packets+1)
+	case stream:
+		text = "S has more data for D"
+	case probe:
+		text = fmt.Sprintf("%s has data for %s", name(act.a), name(act.b))
+	case reboot:
+		text = name(act.a) + " reboots"
 	case fade:
 		text = fmt.Sprintf("link %s-%s fades", name(act.a), name(act.b))
 	case toggle:
@@ -99,7 +108,7 @@ func (t *story) route(m *model, r aodv.Route) {
 }
 
 var endings = [properties]string{
-	"the next hops now form a loop", "a next hop's route is now no better than the route through it",
+	"the next hops now form a loop", "a next hop's route is now gone, or no better than the route through it",
 	"the source has no route in time", "the packet is not delivered in time",
 }
 
@@ -117,7 +126,12 @@ func (m *model) retell(p property, l links, steps []action) []string {
 	defer func() { m.story = nil }()
 	s := m.start(l)
 	for _, act := range steps {
+		told, streaming := len(m.story.lines), m.Stream > 0 && s.now > m.Horizon && s.probeEnd == 0 && act.verb != probe
 		s = m.apply(s, act)
+		// Of the stream and its hellos, only what changes a route is worth telling.
+		if streaming && !slices.ContainsFunc(m.story.lines[told:], func(line string) bool { return strings.Contains(line, " route") }) {
+			m.story.lines = m.story.lines[:told]
+		}
 	}
 	return append(m.story.lines, "result: "+endings[p])
 }

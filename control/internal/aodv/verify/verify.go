@@ -10,6 +10,7 @@ import (
 	"hash/maphash"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -34,9 +35,18 @@ type Options struct {
 	Changes int
 	// Delays is how often time may pass while messages are on their way.
 	Delays int
-	Hellos bool
-	// Horizon ends new packets and changes.
+	// Reboots is how often a node may lose its memory.
+	Reboots int
+	Hellos  bool
+	// Horizon ends new packets, changes and reboots.
 	Horizon time.Duration
+	// Stream is for how long the first node goes on sending after the horizon.
+	// Those events take one fixed order. Whenever a node deletes a route or ends
+	// its wait after a reboot, it may send a probe to any node, whose events
+	// take every order again.
+	Stream time.Duration
+	// Links, such as "S-A,A-D", is the only topology to search, unless it is empty.
+	Links string
 	// MaxStates bounds the search of one topology.
 	MaxStates int
 }
@@ -52,10 +62,35 @@ func (o Options) Validate() error {
 		return fmt.Errorf("%d changes and %d delays: give 0 to 3 changes and 0 to 20 delays", o.Changes, o.Delays)
 	case o.Horizon < 0 || o.Horizon > time.Minute:
 		return fmt.Errorf("a horizon of %v is outside 0s to 1m", o.Horizon)
-	case o.Without != "" && o.Without != aodv.RuleFresher && o.Without != aodv.RuleRaise:
-		return fmt.Errorf("%q is not a rule: use %q or %q", o.Without, aodv.RuleFresher, aodv.RuleRaise)
+	case o.Reboots < 0 || o.Reboots > 2:
+		return fmt.Errorf("%d reboots is outside 0 to 2", o.Reboots)
+	case o.Stream < 0 || o.Stream > 2*time.Minute:
+		return fmt.Errorf("a stream of %v is outside 0s to 2m", o.Stream)
+	case o.Without != "" && !slices.Contains(aodv.Rules, o.Without):
+		return fmt.Errorf("%q is not a rule: use one of %q", o.Without, aodv.Rules)
 	}
-	return nil
+	_, err := o.topologies()
+	return err
+}
+
+func (o Options) topologies() (list []links, err error) {
+	if o.Links == "" {
+		for l := range links(1) << (o.Nodes * (o.Nodes - 1) / 2) {
+			list = append(list, l)
+		}
+		return list, nil
+	}
+	var l links
+	names := strings.Split("SABC"[:o.Nodes-1]+"D", "")
+	for pair := range strings.FieldsFuncSeq(o.Links, func(r rune) bool { return r == ',' || r == ' ' }) {
+		from, to, _ := strings.Cut(strings.ToUpper(pair), "-")
+		a, b := slices.Index(names, from), slices.Index(names, to)
+		if a < 0 || b < 0 || a == b {
+			return nil, fmt.Errorf(`%q is not a link: join two of %v, as in "S-D"`, pair, names)
+		}
+		l |= link(a, b)
+	}
+	return []links{l}, nil
 }
 
 type property int
@@ -102,13 +137,14 @@ func Run(ctx context.Context, o Options, progress func(total int)) (Result, erro
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	findings := make([]finding, 1<<(o.Nodes*(o.Nodes-1)/2))
+	topologies, _ := o.topologies()
+	findings := make([]finding, len(topologies))
 	var taken atomic.Int64
 	var workers sync.WaitGroup
 	for range min(runtime.GOMAXPROCS(0), 8) { // each may hold a gigabyte
 		workers.Go(func() {
 			for l := int(taken.Add(1)) - 1; l < len(findings) && ctx.Err() == nil; l = int(taken.Add(1)) - 1 {
-				if findings[l] = newModel(o).search(ctx, links(l)); findings[l].err != nil {
+				if findings[l] = newModel(o).search(ctx, topologies[l]); findings[l].err != nil {
 					cancel(findings[l].err)
 				}
 				progress(len(findings))
@@ -126,13 +162,13 @@ func Run(ctx context.Context, o Options, progress func(total int)) (Result, erro
 		shortest := -1
 		v.SomePath = true
 		for l, f := range findings {
-			v.SomePath = v.SomePath && (f.met[p] || !links(l).connects(0, o.Nodes-1))
+			v.SomePath = v.SomePath && (f.met[p] || !topologies[l].connects(0, o.Nodes-1))
 			if f.broken[p] && (shortest < 0 || len(f.runs[p]) < len(findings[shortest].runs[p])) {
 				shortest = l
 			}
 		}
 		if shortest >= 0 {
-			v.Counterexample = newModel(o).retell(property(p), links(shortest), findings[shortest].runs[p])
+			v.Counterexample = newModel(o).retell(property(p), topologies[shortest], findings[shortest].runs[p])
 		}
 	}
 	return r, nil

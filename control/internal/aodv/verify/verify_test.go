@@ -42,6 +42,30 @@ func TestARemovedRuleGivesALoop(t *testing.T) {
 	}
 }
 
+// These loops need a stream that lasts until a route is deleted, or a reboot.
+func TestDeletionAndReboot(t *testing.T) {
+	for rule, c := range map[aodv.Rule]struct {
+		Options
+		cause string
+	}{
+		aodv.RuleReverse: {Options{Changes: 1, Hellos: true}, "B deletes an invalid route"},
+		aodv.RuleReboot:  {Options{Reboots: 1}, "A reboots"},
+	} {
+		o := c.Options
+		o.Nodes, o.Packets, o.Links, o.Stream = 4, 1, "S-A,A-B,B-D", 25*time.Second
+		for _, o.Variant = range []aodv.Variant{aodv.RFC3561, aodv.BA} {
+			o.Without = rule
+			if run := strings.Join(explore(t, o).LoopFreedom.Counterexample, "\n"); !strings.Contains(run, c.cause) {
+				t.Errorf("%+v:\n%s", o, run)
+			}
+			o.Without = ""
+			if r := explore(t, o); r.LoopFreedom.Counterexample != nil || r.Ordering.Counterexample != nil {
+				t.Errorf("%+v:\n%s", o, strings.Join(r.Ordering.Counterexample, "\n"))
+			}
+		}
+	}
+}
+
 // A relay that may lose the draw can starve a discovery, which flooding cannot.
 func TestTimedProperties(t *testing.T) {
 	for v, holds := range map[aodv.Variant]bool{aodv.RFC3561: true, aodv.Ext: false} {
