@@ -174,3 +174,31 @@ func BenchmarkLinkCut(b *testing.B) {
 		})
 	}
 }
+
+// Addresses come and go on the port that faces FRR, and lo is added by a reload.
+func TestOSPFFollowsAddresses(t *testing.T) {
+	t.Parallel()
+	s, _, _ := triangle(t)
+	ip(t, s.r, "addr add 198.18.77.1/24 scope link dev p2") // which Linux lists first
+	ip(t, s.r, "addr add 198.18.88.1/32 dev lo")
+	config := fmt.Sprintf(triangleConfig, dataplane.XDP)
+	r := startRouter(t, s.r, config)
+	r.routesBy("198.19.0.1", "p2")
+	learns := func(prefix string) {
+		t.Helper()
+		eventually(t, func() error {
+			route := ip(t, s.hosts[2], "route show "+prefix)
+			return expect(strings.Contains(route, "via 198.18.2.1 "), "FRR's route to %s: %q", prefix, route)
+		})
+	}
+	ip(t, s.r, "addr add 169.254.7.7/16 scope link dev p2")
+	ip(t, s.r, "addr del 198.18.77.1/24 dev p2")
+	check(t, r.reload(config+"[[interface]]\nname = \"lo\"\nospf = {}\n"))
+	learns("198.18.88.1/32")
+	ip(t, s.r, "addr add 198.18.89.1/24 dev lo")
+	learns("198.18.89.1/32")
+	if log := r.Output(); strings.Contains(log, "address changed") {
+		t.Error(log)
+	}
+	wantError(t, r.reload(config+"[[interface]]\nname = \"lo\"\nospf = {}\nedge = {}\n"), "lo is no port")
+}

@@ -43,6 +43,7 @@ type Subsystem struct {
 	// declared is what the LSAs were last made from.
 	declaredConfig *config.Config
 	declaredHost   *kernel.Host
+	declaredLinks  []ospf.ID
 
 	mu        sync.Mutex
 	areas     map[ospf.ID]*balancedArea
@@ -130,8 +131,12 @@ func (b *Subsystem) Update() {
 		b.published = next
 	}
 	// Others learn of this router only once it can end their tunnels.
-	if c != b.declaredConfig || host != b.declaredHost {
-		b.declaredConfig, b.declaredHost = c, host
+	var links []ospf.ID
+	for _, port := range c.Interfaces {
+		links = append(links, b.OSPF.Speaker().LinkData(port.Name))
+	}
+	if c != b.declaredConfig || host != b.declaredHost || !slices.Equal(links, b.declaredLinks) {
+		b.declaredConfig, b.declaredHost, b.declaredLinks = c, host, links
 		b.advertiser.Declare(c, host)
 	}
 }

@@ -37,6 +37,9 @@ type Config struct {
 	Flows       Flows             `toml:"flows"`
 	AODV        *AODV             `toml:"aodv"`
 
+	// loopback is the ospf key of the [[interface]] for lo, which is no port.
+	loopback *ospf.InterfaceConfig
+
 	path  string
 	lines map[string]int // by key, as in "interface[1].ospf.cost"
 }
@@ -137,6 +140,7 @@ func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
 		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
+		c.takeLoopback,
 	} {
 		if err := check(); err != nil {
 			return err

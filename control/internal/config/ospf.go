@@ -3,6 +3,9 @@ package config
 import (
 	"errors"
 	"fmt"
+	"reflect"
+	"slices"
+	"strings"
 
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/wire"
@@ -19,7 +22,36 @@ func (c *Config) OSPFConfig() ospf.Config {
 			all.Interfaces[port.Name] = *port.OSPF
 		}
 	}
+	if c.loopback != nil {
+		all.Interfaces[loopbackName] = *c.loopback
+	}
 	return all
+}
+
+const loopbackName = "lo"
+
+// takeLoopback moves lo out of the ports. It is listed only for OSPF to announce its addresses.
+func (c *Config) takeLoopback() error {
+	at := slices.IndexFunc(c.Interfaces, func(port Interface) bool { return port.Name == loopbackName })
+	if at < 0 || c.Interfaces[at].OSPF == nil {
+		return nil
+	}
+	lo, key := c.Interfaces[at], fmt.Sprintf("interface[%d]", at)
+	if !reflect.DeepEqual(lo, Interface{Name: lo.Name, OSPF: lo.OSPF}) || len(c.Interfaces) == 1 {
+		return c.Errorf(key+".name", "lo is no port: give it only an ospf key, and list the ports besides it")
+	}
+	c.loopback, c.Interfaces = lo.OSPF, slices.Delete(c.Interfaces, at, at+1)
+	lines := map[string]int{}
+	for key, line := range c.lines {
+		var i int
+		if _, err := fmt.Sscanf(key, "interface[%d]", &i); err != nil || i < at {
+			lines[key] = line
+		} else if _, rest, _ := strings.Cut(key, "]"); i > at {
+			lines[fmt.Sprintf("interface[%d]%s", i-1, rest)] = line
+		}
+	}
+	c.lines = lines
+	return nil
 }
 
 func (c *Config) validateOSPF() error {

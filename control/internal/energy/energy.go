@@ -169,7 +169,7 @@ func (e *Subsystem) trackLinks(c *config.Config, now time.Time) {
 		link.Cost = awakeCost(port)
 		for _, n := range neighbors {
 			if n.Interface == port.Name && n.State == "Full" {
-				link.Data, link.Neighbor, link.NeighborData, link.lastFull = advertise.LinkData(e.env.Host().Link(port.Name)), parseID(n.RouterID), parseID(n.Address), now
+				link.Data, link.Neighbor, link.NeighborData, link.lastFull = e.OSPF.Speaker().LinkData(port.Name), parseID(n.RouterID), parseID(n.Address), now
 			}
 		}
 		switch off := c.Energy.PowerDown && link.State >= fabric.Drained; {

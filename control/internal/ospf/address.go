@@ -24,6 +24,8 @@ type attachment struct {
 	addr, mask, peer ID
 }
 
+func (a attachment) unnumbered() bool { return a.mask == hostMask && a.peer == 0 }
+
 func (i *iface) attachmentOf(a Address) attachment {
 	return attachment{i.link.Index, wire.IDOf(a.Addr()), wire.Mask(a.Bits()), wire.IDOf(a.Peer)}
 }

@@ -211,7 +211,6 @@ func (i *iface) setState(s ifState) {
 func (i *iface) passive() bool    { return i.config.Passive || i.link.Loopback }
 func (i *iface) speaks() bool     { return i.state > ifPassive }
 func (i *iface) designated() bool { return i.state == ifDR || i.state == ifBackup }
-func (i *iface) unnumbered() bool { return i.mask == hostMask && i.peer == 0 }
 
 func (i *iface) onSubnet(addr ID) bool { return (addr^i.addr)&i.mask == 0 }
 

@@ -43,11 +43,19 @@ func (r *Router) ownLinks(a *area) (links []ownLink) {
 }
 
 // linkData names the interface in its links.
-func (i *iface) linkData() ID {
-	if i.unnumbered() {
-		return ID(i.index)
+func (a attachment) linkData() ID {
+	if a.unnumbered() {
+		return ID(a.index)
 	}
-	return i.addr
+	return a.addr
+}
+
+// LinkData returns the name of an interface in our router-LSA, as it last was up.
+func (r *Router) LinkData(name string) ID {
+	if i := r.byName[name]; i != nil {
+		return i.linkData()
+	}
+	return 0
 }
 
 func (i *iface) appendLinks(links []ownLink) []ownLink {

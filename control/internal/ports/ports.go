@@ -111,7 +111,7 @@ func claimPort(host *kernel.Host, name string) (net.PacketConn, error) {
 		}
 		return nil, fmt.Errorf("there is no interface %q; did you mean %q?", name, suggest.Nearest(name, names))
 	case link.Loopback:
-		return nil, fmt.Errorf("%s is the loopback interface, which needs no [[interface]]: its addresses are the host's already", name)
+		return nil, fmt.Errorf("%s is the loopback interface, which needs no [[interface]] unless an ospf key is to announce its addresses", name)
 	}
 	claim, err := net.ListenPacket("unixgram", "@carom/port/"+name)
 	if errors.Is(err, unix.EADDRINUSE) {

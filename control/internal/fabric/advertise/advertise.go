@@ -14,7 +14,6 @@ import (
 	"carom/control/internal/kernel"
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/speaker"
-	"carom/control/internal/ospf/wire"
 	"carom/internal/linux/netdev"
 )
 
@@ -78,8 +77,7 @@ func (a *Advertiser) Declare(c *config.Config, host *kernel.Host) {
 				ingress, egress := edgeDemand(port)
 				demand.Ingress, demand.Egress = demand.Ingress+ingress, demand.Egress+egress
 			} else if IsFabricPort(port) {
-				link, rate := host.Link(port.Name), CapacityOf(port)
-				links[port.OSPF.Area] = append(links[port.OSPF.Area], fabric.Capacity{Data: LinkData(link), Rate: rate})
+				links[port.OSPF.Area] = append(links[port.OSPF.Area], fabric.Capacity{Data: a.Speaker().LinkData(port.Name), Rate: CapacityOf(port)})
 			}
 		}
 		for area, list := range links {
@@ -101,20 +99,6 @@ func edgeDemand(port config.Interface) (ingress, egress uint64) {
 		return r.BitsPerSecond
 	}
 	return rate(port.Edge.Ingress), rate(port.Edge.Egress)
-}
-
-// LinkData names a link as a router-LSA does: by its address or, if it is
-// unnumbered, its index.
-func LinkData(link kernel.Link) ospf.ID {
-	for _, a := range link.Addrs {
-		if a.Addr().Is4() {
-			if a.IsSingleIP() && !a.Peer.IsValid() {
-				break
-			}
-			return wire.IDOf(a.Addr())
-		}
-	}
-	return ospf.ID(link.Index)
 }
 
 // CapacityOf returns a port's configured capacity, or else its link's speed.

@@ -37,6 +37,7 @@ type Subsystem struct {
 	cancel     context.CancelFunc
 	done       chan struct{}
 	watchers   []chan struct{}
+	linkNames  []string // as last given to the speaker
 	services   atomic.Pointer[[]netip.Addr]
 	lastChange atomic.Int64 // of a route, in Unix nanoseconds
 
@@ -135,8 +136,15 @@ func (o *Subsystem) HostChanged(host *kernel.Host) {
 		return
 	}
 	s.SetRouterIDLocal(host.IsLocal(c.RouterID))
-	for _, port := range c.Interfaces {
-		link := host.Link(port.Name)
+	// OSPF hears of every link, to know all the addresses that are ours.
+	for _, name := range o.linkNames {
+		if host.Link(name).Index == 0 {
+			s.SetLink(ospf.Link{Name: name})
+		}
+	}
+	o.linkNames = o.linkNames[:0]
+	for _, link := range host.Links {
+		o.linkNames = append(o.linkNames, link.Name)
 		state := ospf.Link{Name: link.Name, Index: link.Index, Up: link.Running, MTU: link.MTU, Loopback: link.Loopback}
 		for _, a := range link.Addrs {
 			state.Addrs = append(state.Addrs, ospf.Address{Prefix: a.Prefix, Peer: a.Peer, Scoped: a.Scoped, Secondary: a.Secondary})

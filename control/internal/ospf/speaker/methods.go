@@ -70,6 +70,13 @@ func (s *Speaker) Snapshot(area ospf.ID) (ospf.Snapshot, bool) {
 	return s.router.Snapshot(area)
 }
 
+// LinkData returns the name of an interface in our router-LSA.
+func (s *Speaker) LinkData(name string) ospf.ID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.LinkData(name)
+}
+
 // Advertised reports whether no change of our router-LSAs is held back.
 func (s *Speaker) Advertised() bool {
 	s.mu.Lock()
