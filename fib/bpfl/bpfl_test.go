@@ -138,3 +138,34 @@ func TestWorstCase(t *testing.T) {
 		t.Errorf("a random table exceeds the worst case of %d and %d", v4, v6)
 	}
 }
+
+func TestWritesAreCounted(t *testing.T) {
+	readers, rng := &fib.Readers{}, rand.New(rand.NewPCG(1, 1))
+	both := exercise.Open(t, New, readers).(*family.Table)
+	half := both.IPv6.(*table)
+	nodes := exercise.Watch(t, readers, half.Words, func() int { return half.Touched() / 4 })
+	current, copies := make([]*ranges, len(half.levels)), make([]ranges, len(half.levels))
+	changed := func() uint64 {
+		n := nodes()
+		for i := range half.levels {
+			r := half.levels[i].ranges.Load()
+			if r != current[i] {
+				n++
+			}
+			for j := 0; r != nil && j < len(r.trees); j++ {
+				if r != current[i] || r.bounds[j] != copies[i].bounds[j] {
+					n += 2
+				}
+				if r != current[i] || r.trees[j] != copies[i].trees[j] {
+					n++
+				}
+			}
+			if current[i] = r; r != nil {
+				copies[i] = ranges{slices.Clone(r.bounds), slices.Clone(r.trees)}
+			}
+		}
+		return n
+	}
+	pool := slices.Concat(exercise.Cluster(rng, "2000::/3", 48, 150), exercise.Cluster(rng, "2000::/3", 128, 150), exercise.Cluster(rng, "2001:db8::/32", 40, 40))
+	exercise.Writes(t, both, pool, changed, 1.002, 194870)
+}

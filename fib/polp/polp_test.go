@@ -152,3 +152,31 @@ func TestWorstCase(t *testing.T) {
 		t.Errorf("a random table exceeds the worst case of %d and %d", v4, v6)
 	}
 }
+
+func TestWritesAreCounted(t *testing.T) {
+	rng, both := rand.New(rand.NewPCG(1, 1)), open(t, 4)
+	tr, last := both.IPv4.(*trie), map[*uint32]uint32{}
+	changed := func() (n uint64) {
+		now := make(map[*uint32]uint32, len(last))
+		var walk func(at *uint32)
+		walk = func(at *uint32) {
+			if was, ok := last[at]; !ok || was != *at {
+				n++
+			}
+			if now[at] = *at; *at >= inner {
+				walk(&tr.pairs[*at-inner][0])
+				walk(&tr.pairs[*at-inner][1])
+			}
+		}
+		for i := range tr.dit {
+			walk(&tr.dit[i])
+		}
+		last = now
+		return n
+	}
+	pool := slices.Concat(exercise.Cluster(rng, "0.0.0.0/0", 24, 200), exercise.Cluster(rng, "0.0.0.0/0", 8, 20), exercise.Cluster(rng, "0.0.0.0/0", 2, 2))
+	exercise.Writes(t, both, pool, changed, 1.4, 23729)
+	if r := tr.remedy; r.shifts == 0 || r.pipelineRemaps == 0 || r.fullRemaps < 2 {
+		t.Errorf("the count must cover each remedy: %+v", r)
+	}
+}

@@ -81,3 +81,20 @@ func TestLookupStopsAtAPriorityNode(t *testing.T) {
 	tr.publish(tr.write(&node{route{family.Truncate(p.Addr, 8), 1, true}, [2]uint32{below, 0}}, 0))
 	fibtest.Compare(t, both, fibtest.Oracle{netip.PrefixFrom(addr, 8).Masked(): 1}, []netip.Addr{addr})
 }
+
+func TestWritesAreCounted(t *testing.T) {
+	readers, rng := &fib.Readers{}, rand.New(rand.NewPCG(1, 1))
+	both := exercise.Open(t, New, readers).(*family.Table)
+	var halves []func() uint64
+	for _, tr := range []*trie{both.IPv4.(*trie), both.IPv6.(*trie)} {
+		nodes, root := exercise.Watch(t, readers, tr.Words, func() int { return tr.Touched() / 4 }), uint32(0)
+		halves = append(halves, func() uint64 {
+			if old := root; old != tr.root.Load() {
+				root = tr.root.Load()
+				return nodes() + 1
+			}
+			return nodes()
+		})
+	}
+	exercise.Writes(t, both, sample.Nested(rng, 300), func() uint64 { return halves[0]() + halves[1]() }, 1, 49308)
+}
