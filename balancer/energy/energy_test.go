@@ -71,32 +71,57 @@ func compareHops(before, after [][]int) (lost, gained int) {
 	return lost, gained
 }
 
-// checkRoutes follows every ECMP next hop over the waking links: each must lead
-// to the destination, and never back to a router on the way.
-func checkRoutes(t *testing.T, rest *topology.Topology) {
-	p, err := plan.Solve(t.Context(), rest, plan.Valiant)
-	labtest.Check(t, err)
+// checkRoutes follows the routes of the papers' routers, of which each importer
+// forwards by its exporter's tree. None may loop or cross a link that sleeps.
+func (n *network) checkRoutes(moves []move, asleep []int) error {
 	const onTheWay, arrives = 1, 2
-	for to, r := range rest.Routers {
-		state := make([]int8, len(rest.Routers))
-		var follow func(at int)
-		follow = func(at int) {
-			if at == to || state[at] == arrives {
-				return
+	sleeps := map[int]bool{}
+	for _, l := range asleep {
+		sleeps[l] = true
+	}
+	for to := range int32(len(n.Nodes)) {
+		state := make([]int8, len(n.Nodes))
+		state[to] = arrives
+		for from := range int32(len(n.Nodes)) {
+			var way []int32
+			for at := from; state[at] != arrives; {
+				l := n.nextLink(moves, at, to)
+				if state[at] == onTheWay || l < 0 || sleeps[n.LinkIndex[l]] {
+					return fmt.Errorf("the route to %s loops, ends or sleeps at %s", n.Nodes[to].Name, n.Nodes[at].Name)
+				}
+				state[at], way, at = onTheWay, append(way, at), n.To[l]
 			}
-			next := p.NextLinks(at, to)
-			if state[at] == onTheWay || len(next) == 0 {
-				t.Fatalf("the route to %s loops or ends at %s", r.Name, rest.Routers[at].Name)
+			for _, at := range way {
+				state[at] = arrives
 			}
-			state[at] = onTheWay
-			for _, l := range next {
-				follow(rest.Links[l].To)
-			}
-			state[at] = arrives
 		}
-		for from := range rest.Routers {
-			follow(from)
-		}
+	}
+	return nil
+}
+
+func proposal(t *testing.T, top *topology.Topology, o Options) (*network, []move) {
+	n, err := newNetwork(t.Context(), top)
+	labtest.Check(t, err)
+	moves, err := n.propose(t.Context(), o)
+	labtest.Check(t, err)
+	return n, moves
+}
+
+func TestCheckRoutesNoticesFaults(t *testing.T) {
+	top, o := load(t, "torus:size=4"), Options{Method: MaxCompatibility}
+	n, moves := proposal(t, top, o)
+	asleep, m := solve(t, top, o).Asleep, moves[0]
+	labtest.Check(t, n.checkRoutes(moves, asleep))
+	if n.checkRoutes(moves, append(asleep, n.LinkIndex[m.uplink])) == nil {
+		t.Error("an importer's link to its exporter sleeps unnoticed")
+	}
+	if n.checkRoutes(moves[1:], asleep) == nil {
+		t.Error("a router loses links without a move, unnoticed")
+	}
+	back := move{importer: m.exporter, exporter: m.importer}
+	back.uplink = n.trees[back.importer].parent[back.exporter]
+	if n.checkRoutes([]move{m, back}, nil) == nil {
+		t.Error("two routers import each other's trees, unnoticed")
 	}
 }
 
@@ -107,7 +132,14 @@ func checkSleep(t *testing.T, top *topology.Topology, o Options) *Plan {
 	if lost > 0 {
 		t.Fatalf("%+v: %d pairs lose their path", o, lost)
 	}
-	checkRoutes(t, rest)
+	// Standard's moves may clash, and a whole cable takes a link that no move gave
+	// up. There, and on segments, routers must recompute their shortest paths.
+	if o.Method != Standard && !o.WholeCables && !slices.ContainsFunc(top.Routers, func(r topology.Router) bool { return r.Segment }) {
+		n, moves := proposal(t, top, o)
+		if err := n.checkRoutes(moves, p.Asleep); err != nil {
+			t.Errorf("%+v: %v", o, err)
+		}
+	}
 	if !slices.ContainsFunc(top.Links, func(l topology.Link) bool { return l.Cost != 1 }) && (gained != p.ExtraHops || o.Method != Standard && gained > 2) {
 		t.Errorf("%+v: a path gains %d hops, and the plan says %d", o, gained, p.ExtraHops)
 	}
@@ -223,23 +255,27 @@ func TestLoadStaysGuaranteed(t *testing.T) {
 	}
 }
 
-// forward follows the modified path trees hop by hop, as the papers' routers do
-// before they recompute. It returns nil for a loop.
+// nextLink is a router's choice by the modified path trees, or -1.
+func (n *network) nextLink(moves []move, at, to int32) int32 {
+	t, next := n.trees[at], int32(-1)
+	for _, m := range moves {
+		if m.importer == at {
+			t, next = n.trees[m.exporter], m.uplink
+		}
+	}
+	for l := t.parent[to]; l >= 0; l = t.parent[n.From[l]] {
+		if n.From[l] == at {
+			next = l
+		}
+	}
+	return next
+}
+
+// forward follows nextLink hop by hop. It returns nil for a loop.
 func (n *network) forward(moves []move, from, to int32) []int32 {
 	path := []int32{}
 	for at := from; at != to; at = n.To[path[len(path)-1]] {
-		t, next := n.trees[at], int32(-1)
-		for _, m := range moves {
-			if m.importer == at {
-				t, next = n.trees[m.exporter], m.uplink
-			}
-		}
-		for l := t.parent[to]; l >= 0; l = t.parent[n.From[l]] {
-			if n.From[l] == at {
-				next = l
-			}
-		}
-		if path = append(path, next); len(path) > len(n.Nodes) {
+		if path = append(path, n.nextLink(moves, at, to)); len(path) > len(n.Nodes) {
 			return nil
 		}
 	}
