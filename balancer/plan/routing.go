@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"context"
 	"iter"
 	"slices"
@@ -59,13 +60,14 @@ func (r *routing) routesTo(destination int32, base Scheme) routes {
 			case t.distance[r.To[l]]+r.Cost[l] != t.distance[node]:
 			case base == ECMP:
 				use(l)
-			case chosen < 0 || base == SPRm && children[r.To[l]] < children[r.To[chosen]]:
+			case chosen < 0 || cmp.Or(children[r.To[l]]-children[r.To[chosen]], r.Rank[l]-r.Rank[chosen]) < 0:
 				chosen = l
 			}
 		}
 		if chosen >= 0 {
-			use(chosen)
-			children[r.To[chosen]]++
+			if use(chosen); base == SPRm {
+				children[r.To[chosen]]++
+			}
 		}
 	}
 	return t

@@ -14,7 +14,7 @@ type Scheme string
 // The direct schemes follow shortest paths to the destination. The two-phase
 // ones follow them to an intermediate, chosen by weight, and on from there.
 const (
-	SPR     Scheme = "spr"     // one path: the next hop with the first name
+	SPR     Scheme = "spr"     // one path: the next hop with the first name, or port
 	SPRm    Scheme = "sprm"    // one path: the next hop that the fewest have chosen
 	ECMP    Scheme = "ecmp"    // an even split over the next hops, at each hop
 	Valiant Scheme = "valiant" // equal weights over ECMP

@@ -76,6 +76,8 @@ func grid(b *builder, dimensions, size int, joined func(i, j, size int) bool) {
 			for i := range j {
 				if joined(i, j, size) {
 					b.join(r-(j-i)*stride, r, 1)
+					cable := b.Links[len(b.Links)-2:]
+					cable[0].Port, cable[1].Port = stride, stride // ports go by dimension
 				}
 			}
 		}

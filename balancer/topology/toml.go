@@ -150,8 +150,8 @@ func (d *draft) addTOMLLink(file *tomlFile, l tomlLink, cable string) error {
 	}
 	from, to, cost := d.index[l.From], d.index[l.To], cmp.Or(l.Cost, file.Defaults.Cost, new(uint32(1)))
 	links := []Link{
-		{from, to, *cost, firstRate(l.Capacity, file.Defaults.Capacity), cable, l.StayAwake},
-		{to, from, *cmp.Or(l.ReverseCost, cost), firstRate(l.ReverseCapacity, l.Capacity, file.Defaults.Capacity), cable, l.StayAwake},
+		{from, to, *cost, firstRate(l.Capacity, file.Defaults.Capacity), cable, l.StayAwake, 0},
+		{to, from, *cmp.Or(l.ReverseCost, cost), firstRate(l.ReverseCapacity, l.Capacity, file.Defaults.Capacity), cable, l.StayAwake, 0},
 	}
 	if l.OneWay {
 		if l.ReverseCost != nil || l.ReverseCapacity.text != "" {

@@ -16,10 +16,14 @@ const (
 	minRate, maxRate = 1e-9, 1e18
 )
 
-// Topology is a directed network. No result depends on the order of its slices.
+// Topology is a directed network. No result depends on the order of its slices,
+// unless TiesByPort is set.
 type Topology struct {
 	Routers []Router
 	Links   []Link
+	// TiesByPort makes single-path schemes choose among equal next hops by the
+	// router's lowest port, not by the neighbour's name.
+	TiesByPort bool
 }
 
 // Router is a node of the network.
@@ -49,6 +53,8 @@ type Link struct {
 	Cable string
 	// StayAwake forbids energy planning to put this link to sleep.
 	StayAwake bool
+	// Port ranks the links out of a router. Equal ones count in the order listed.
+	Port int
 }
 
 // Validate returns the first reason why the topology cannot be planned.
@@ -130,7 +136,7 @@ func (t *Topology) Without(links []int) *Topology {
 	for _, l := range links {
 		gone[l] = true
 	}
-	rest := &Topology{Routers: append([]Router(nil), t.Routers...)}
+	rest := &Topology{Routers: append([]Router(nil), t.Routers...), TiesByPort: t.TiesByPort}
 	for i, l := range t.Links {
 		if !gone[i] {
 			rest.Links = append(rest.Links, l)

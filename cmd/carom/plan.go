@@ -49,10 +49,16 @@ func loadTopology(cmd *cobra.Command, argument string) (*topology.Topology, erro
 	for _, w := range warnings {
 		warn(cmd, w)
 	}
+	if ties, _ := cmd.Flags().GetString("ties"); ties != "" && err == nil {
+		if t.TiesByPort = ties == "port"; ties != "name" && ties != "port" {
+			return nil, usagef("--ties %s is not known: use name or port", ties)
+		}
+	}
 	return t, err
 }
 
 func schemesFlag(cmd *cobra.Command, names *[]string) {
+	cmd.Flags().String("ties", "name", "single paths take the next hop with the first `name`, or the lowest port")
 	cmd.Flags().StringSliceVar(names, "scheme", nil, "`schemes` to compare: spr, sprm, ecmp, valiant, lb-spr, lb-sprm, lb-ecr (default all)")
 }
 

@@ -23,6 +23,9 @@ type Graph struct {
 	Out, In  [][]int32 // the links of each node, ascending
 	First    []int32   // the links out of node i are numbered from First[i] up to First[i+1]
 
+	// Rank orders a node's links where a single path must choose. The least wins.
+	Rank []int32
+
 	// The topology's index of each node and link, and the reverse.
 	RouterIndex, LinkIndex []int
 	NodeOf, LinkOf         []int32
@@ -58,6 +61,12 @@ func New(t *topology.Topology) (*Graph, error) {
 		g.Cable, g.Cables[cable] = append(g.Cable, cable), append(g.Cables[cable], l)
 		g.Out[from], g.In[to] = append(g.Out[from], l), append(g.In[to], l)
 	}
+	_, g.Rank = sorted(len(t.Links), func(a, b int) int {
+		if i, j := g.LinkIndex[a], g.LinkIndex[b]; t.TiesByPort {
+			return cmp.Or(cmp.Compare(t.Links[i].Port, t.Links[j].Port), i-j)
+		}
+		return a - b
+	})
 	g.First = make([]int32, 1+len(g.Nodes))
 	for node, links := range g.Out {
 		g.First[node+1] = g.First[node] + int32(len(links))
