@@ -197,8 +197,8 @@ func TestOSPFFollowsAddresses(t *testing.T) {
 	learns("198.18.88.1/32")
 	ip(t, s.r, "addr add 198.18.89.1/24 dev lo")
 	learns("198.18.89.1/32")
-	if log := r.Output(); strings.Contains(log, "address changed") {
+	if log := r.Output(); strings.Contains(log, "interface=p2 from=Point-to-point") {
 		t.Error(log)
 	}
-	wantError(t, r.reload(config+"[[interface]]\nname = \"lo\"\nospf = {}\nedge = {}\n"), "lo is no port")
+	wantError(t, r.reload(config+"[[interface]]\nname = \"lo\"\nospf = {}\ncapacity = \"1Gbit\"\n"), "lo is no port")
 }
