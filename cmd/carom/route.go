@@ -95,14 +95,17 @@ func printLookup(w io.Writer, answer api.Lookup) {
 		}
 		fmt.Fprintf(w, "%s %s [%s/%d] %s\n", mark, c.Prefix, c.Source, c.Distance, c.Action)
 		for _, g := range c.Gateways {
-			name := routefile.NextHop{Addr: g.Address, Interface: g.Interface}
+			name, indent := routefile.NextHop{Addr: g.Address, Interface: g.Interface}, "    "
+			if g.Backup {
+				indent += "backup "
+			}
 			switch {
 			case g.Problem != "":
-				fmt.Fprintf(w, "    %s: %s\n", name, g.Problem)
+				fmt.Fprintf(w, "%s%s: %s\n", indent, name, g.Problem)
 			case g.Through.IsValid():
-				fmt.Fprintf(w, "    %s: through %s [%s]: %s\n", name, g.Through, g.Source, cmp.Or(describeNextHops(g.NextHops), "discarded"))
+				fmt.Fprintf(w, "%s%s: through %s [%s]: %s\n", indent, name, g.Through, g.Source, cmp.Or(describeNextHops(g.NextHops), "discarded"))
 			default:
-				fmt.Fprintf(w, "    %s\n", describeNextHops(g.NextHops))
+				fmt.Fprintf(w, "%s%s\n", indent, describeNextHops(g.NextHops))
 			}
 		}
 	}

@@ -109,6 +109,8 @@ type Gateway struct {
 	Source   string       `json:"source,omitempty"`
 	NextHops []NextHop    `json:"next_hops"`
 	Problem  string       `json:"problem,omitempty"`
+	// Backup is used only while those before it are unreachable.
+	Backup bool `json:"backup,omitempty"`
 }
 
 // Verification is the result of comparing the FIB with the RIB.

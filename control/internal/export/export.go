@@ -22,12 +22,13 @@ import (
 // Subsystem runs kernel.export.
 type Subsystem struct {
 	subsystem.Base
-	env     *subsystem.Env
-	rib     *rib.RIB
-	synced  func() bool
-	started bool
-	mode    atomic.Value // the value of kernel.export
-	wake    chan struct{}
+	env      *subsystem.Env
+	rib      *rib.RIB
+	synced   func() bool
+	started  bool
+	mode     atomic.Value // the value of kernel.export
+	wake     chan struct{}
+	backends atomic.Pointer[[]netip.Prefix] // in order
 
 	mu    sync.Mutex
 	dirty map[netip.Prefix]struct{}
@@ -58,7 +59,7 @@ func (e *Subsystem) Exports(source rib.Source) bool {
 		return false
 	case rib.Stale:
 		return true
-	case rib.File, rib.BGP:
+	case rib.File, rib.BGP, rib.Announced:
 		return e.mode.Load() == "all"
 	}
 	return e.mode.Load() != "none"
@@ -141,6 +142,7 @@ func (e *Subsystem) HostChanged(*kernel.Host) {
 
 func (e *Subsystem) Start() {
 	e.started = true
+	e.followBackends()
 	e.env.Every(0, e.wake, e.flush)
 	if e.rib.Counts()[rib.Stale] == 0 {
 		return
@@ -175,7 +177,7 @@ func (e *Subsystem) flush() {
 		if best, ok := e.rib.Best(prefix); ok && e.Exports(best.Source) && best.Action != dataplane.Punt {
 			return &kernel.Route{Action: best.Action, NextHops: best.NextHops}
 		}
-		return nil
+		return e.backendRoute(prefix)
 	})
 }
 

@@ -22,13 +22,14 @@ const (
 	BGP
 	OSPF
 	AODV
-	Stale // exported to the kernel by an earlier run
+	Announced // discards what no route inside an announced prefix takes
+	Stale     // exported to the kernel by an earlier run
 	sources
 )
 
 var (
-	sourceNames = [sources]string{"connected", "runtime", "static", "kernel", "file", "bgp", "ospf", "aodv", "stale"}
-	distances   = [sources]uint8{0, 1, 1, 5, 10, 20, 110, 130, 255}
+	sourceNames = [sources]string{"connected", "runtime", "static", "kernel", "file", "bgp", "ospf", "aodv", "announced", "stale"}
+	distances   = [sources]uint8{0, 1, 1, 5, 10, 20, 110, 130, 254, 255}
 )
 
 // InternalBGP is the distance of routes from iBGP peers.
@@ -46,6 +47,10 @@ type Path struct {
 	Distance uint8
 	Action   dataplane.Action
 	NextHops []NextHop
+	// Backups are tried one by one while none of NextHops is reachable.
+	Backups []NextHop
+	// Metric is the IGP's cost, which breaks ties among BGP's next hops.
+	Metric uint32
 	// Watched is passed on to dataplane.Group.
 	Watched bool
 }
@@ -59,6 +64,9 @@ type NextHop struct {
 	Interface string
 	// Weight is its share of the flows; 0 means 1.
 	Weight uint16
+	// Adjacent keeps it from being resolved through BGP, whose tables cover
+	// the links to upstreams too.
+	Adjacent bool
 }
 
 // Link is what the RIB knows of an interface.
@@ -87,15 +95,18 @@ func (r *RIB) intern(source Source, p *Path) *path {
 	if own.Watched {
 		key[3] = 1
 	}
-	for _, n := range own.NextHops {
-		key = fmt.Appendf(n.Addr.AppendTo(key), " %d %q %d,", n.Ifindex, n.Interface, n.Weight)
+	key = fmt.Appendf(key, "%d %d;", own.Metric, len(own.Backups))
+	for _, n := range own.gateways() {
+		key = fmt.Appendf(n.Addr.AppendTo(key), " %d %q %d %t,", n.Ifindex, n.Interface, n.Weight, n.Adjacent)
 	}
 	if known := r.paths[string(key)]; known != nil {
 		return known
 	}
-	own.key, own.NextHops = string(key), slices.Clone(own.NextHops)
+	own.key, own.NextHops, own.Backups = string(key), slices.Clone(own.NextHops), slices.Clone(own.Backups)
 	return own
 }
+
+func (p *Path) gateways() []NextHop { return slices.Concat(p.NextHops, p.Backups) }
 
 func (n NextHop) recursive() bool { return n.Ifindex == 0 && n.Interface == "" }
 
@@ -116,7 +127,7 @@ func (r *RIB) release(p *path) {
 }
 
 func (r *RIB) track(p *path, change int) {
-	for _, n := range p.NextHops {
+	for _, n := range p.gateways() {
 		if n.recursive() {
 			r.tracked.Modify(netip.PrefixFrom(n.Addr, n.Addr.BitLen()), func(count int, _ bool) (int, bool) {
 				return count + change, count+change == 0

@@ -148,11 +148,11 @@ func (r *RIB) explainPath(prefix netip.Prefix, e *entry, p *path) api.Candidate 
 	c := api.Candidate{
 		Prefix: prefix, Source: p.source.String(), Distance: int(p.Distance), Action: actionNames[p.Action], Selected: p == e.winner,
 	}
-	for _, n := range p.NextHops {
+	for i, n := range p.gateways() {
 		v := r.resolver()
 		v.visiting, v.budget = []*entry{e}, resolveBudget
 		res, through := v.nextHop(n)
-		gateway := api.Gateway{Address: n.Addr, Interface: n.Interface, Through: through, NextHops: r.describeHops(res.members)}
+		gateway := api.Gateway{Address: n.Addr, Interface: n.Interface, Through: through, NextHops: r.describeHops(res.members), Backup: i >= len(p.NextHops)}
 		if n.Ifindex != 0 {
 			gateway.Interface = r.links[n.Ifindex].Name
 		}

@@ -24,6 +24,10 @@ type resolution struct {
 	members []dataplane.NextHop
 	action  dataplane.Action
 	transit bool
+	// lost marks a discard that only means that a next hop's own route has gone,
+	// and left it to an aggregate.
+	lost   bool
+	metric uint32
 }
 
 func (a resolution) equal(b resolution) bool {
@@ -82,15 +86,31 @@ func (v *resolver) usable(res resolution) bool {
 		slices.ContainsFunc(res.members, func(n dataplane.NextHop) bool { return v.links[n.Ifindex].Port })
 }
 
+// reaches reports whether a next hop forwards, or discards on purpose.
+func (res resolution) reaches() bool {
+	return len(res.members) > 0 || res.winner != nil && res.action != dataplane.Punt && !res.lost
+}
+
 func (v *resolver) path(p *path) resolution {
-	res := resolution{winner: p, action: p.Action, transit: p.source == OSPF || p.source == BGP}
+	res := v.by(p, p.NextHops)
+	for i := 0; i < len(p.Backups) && !res.reaches(); i++ {
+		if backup := v.by(p, p.Backups[i:i+1]); backup.reaches() {
+			res = backup
+		}
+	}
+	return res
+}
+
+func (v *resolver) by(p *path, hops []NextHop) resolution {
+	res := resolution{metric: p.Metric, winner: p, action: p.Action, transit: p.source == OSPF || p.source == BGP}
 	if p.Action != dataplane.Forward {
 		return res
 	}
 	weights := map[dataplane.NextHop]int{}
 	var discard dataplane.Action
-	for _, n := range p.NextHops {
+	for _, n := range hops {
 		through, _ := v.nextHop(n)
+		res.lost, res.metric = res.lost || through.lost, max(res.metric, through.metric)
 		res.transit, discard = res.transit || through.transit, max(discard, through.action)
 		for _, m := range through.members {
 			weights[m] = max(weights[m], int(n.Weight), 1)
@@ -105,6 +125,9 @@ func (v *resolver) path(p *path) resolution {
 	}
 	return res
 }
+
+// discardNetworks hold the customary next hops for blackholing (RFC 5635, RFC 6666).
+var discardNetworks = []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("100::/64")}
 
 // nextHop returns the neighbours that a next hop leads to, and the prefix of
 // the route that says so. A default route resolves nothing: it would hide
@@ -126,7 +149,10 @@ func (v *resolver) nextHop(n NextHop) (resolution, netip.Prefix) {
 			v.loops++
 			continue
 		}
-		if res := v.entry(e); res.winner != nil {
+		if res := v.entry(e); res.winner != nil && res.winner.source != Announced && (!n.Adjacent || res.winner.source != BGP) {
+			if res.winner.Action != dataplane.Forward {
+				res.lost = !prefix.IsSingleIP() && !slices.ContainsFunc(discardNetworks, func(d netip.Prefix) bool { return d.Contains(n.Addr) })
+			}
 			res.members = slices.Clone(res.members)
 			for i := range res.members {
 				res.members[i].Addr = cmp.Or(res.members[i].Addr, n.Addr)
@@ -241,6 +267,7 @@ func (r *RIB) SetLinks(links map[int]Link) {
 	defer r.mu.Unlock()
 	if !r.closed && !maps.Equal(r.links, links) {
 		r.links = links
+		r.version.Add(1)
 		r.resolveAll(nil)
 	}
 }

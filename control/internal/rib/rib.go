@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gaissmai/bart"
@@ -53,6 +54,7 @@ type RIB struct {
 	counts  [sources]int
 	listed  int // the prefixes in all entries' lists
 	updates uint64
+	version atomic.Uint64
 	// next is a table being filled to replace Table, or nil.
 	next fib.Table
 
@@ -199,6 +201,7 @@ func (r *RIB) applyChunk(source Source, chunk []change, undo *undoLog) (err erro
 	if r.closed {
 		return nil
 	}
+	r.version.Add(1)
 	var fresh []*entry
 	interned, affectsNextHops := map[*Path]*path{nil: nil}, false
 	for i := range chunk {

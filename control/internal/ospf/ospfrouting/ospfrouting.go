@@ -42,7 +42,7 @@ type Subsystem struct {
 	lastChange atomic.Int64 // of a route, in Unix nanoseconds
 
 	mu     sync.Mutex // serialises changes to the RIB's OSPF routes
-	routes map[netip.Prefix][]ospf.NextHop
+	routes map[netip.Prefix]ospf.Route
 	// pinned narrows routes to one of their next hops.
 	pinned map[netip.Prefix]fabric.Hop
 }
@@ -56,7 +56,7 @@ type RIB interface {
 
 // New returns the subsystem, turned off.
 func New(env *subsystem.Env, routes RIB) *Subsystem {
-	return &Subsystem{env: env, rib: routes, localChanged: make(chan struct{}, 1), routes: map[netip.Prefix][]ospf.NextHop{}}
+	return &Subsystem{env: env, rib: routes, localChanged: make(chan struct{}, 1), routes: map[netip.Prefix]ospf.Route{}}
 }
 
 // Redistributes reports whether a change to a source's routes calls for RoutesChanged.
@@ -189,7 +189,7 @@ func (o *Subsystem) install(changes []ospf.Route) {
 	defer o.mu.Unlock()
 	prefixes := make([]netip.Prefix, len(changes))
 	for i, route := range changes {
-		if prefixes[i], o.routes[route.Prefix] = route.Prefix, route.NextHops; len(route.NextHops) == 0 {
+		if prefixes[i], o.routes[route.Prefix] = route.Prefix, route; len(route.NextHops) == 0 {
 			delete(o.routes, route.Prefix)
 		}
 	}
@@ -230,14 +230,15 @@ func (o *Subsystem) apply(prefixes []netip.Prefix) {
 }
 
 func (o *Subsystem) path(prefix netip.Prefix) *rib.Path {
-	if len(o.routes[prefix]) == 0 {
+	route, ok := o.routes[prefix]
+	if !ok {
 		return nil
 	}
-	p := &rib.Path{}
-	for _, n := range o.routes[prefix] {
+	p := &rib.Path{Metric: route.Cost + route.Type2Cost}
+	for _, n := range route.NextHops {
 		hop := rib.NextHop{Addr: n.Addr, Ifindex: n.Index}
 		if o.pinned[prefix] == (fabric.Hop{Interface: n.Interface, Addr: n.Addr}) {
-			return &rib.Path{NextHops: []rib.NextHop{hop}}
+			return &rib.Path{NextHops: []rib.NextHop{hop}, Metric: p.Metric}
 		}
 		p.NextHops = append(p.NextHops, hop)
 	}

@@ -1,0 +1,57 @@
+package rib
+
+import (
+	"net/netip"
+	"slices"
+)
+
+// Reach is how a next hop stands.
+type Reach struct {
+	// Reachable includes one that is there to discard.
+	Reachable bool
+	// Metric is the IGP's cost to it, or 0.
+	Metric uint32
+	// Ifindex is one of the links that lead to it.
+	Ifindex int
+}
+
+// Reach resolves a next hop, which no route need use.
+func (r *RIB) Reach(n NextHop) Reach {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	v := r.resolver()
+	v.budget = resolveBudget
+	res, _ := v.nextHop(n)
+	reach := Reach{Reachable: res.reaches(), Metric: res.metric}
+	if len(res.members) > 0 {
+		reach.Ifindex = res.members[0].Ifindex
+	}
+	return reach
+}
+
+// Version grows whenever Reach or Covering may give another answer.
+func (r *RIB) Version() uint64 { return r.version.Load() }
+
+// Cover is a route that covers a prefix.
+type Cover struct {
+	Best
+	Prefix   netip.Prefix
+	Distance uint8
+}
+
+// Covering returns the longest usable route that covers all of a prefix, as if
+// some sources had none.
+func (r *RIB) Covering(prefix netip.Prefix, without ...Source) (Cover, bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for covering, id := range r.index.Supernets(prefix) {
+		e, v := r.entries[id], r.resolver()
+		for _, p := range e.ranked() {
+			v.visiting, v.budget = []*entry{e}, resolveBudget
+			if res := v.path(p); res.winner != nil && !slices.Contains(without, p.source) {
+				return Cover{Best{Source: p.source, Action: res.action, NextHops: res.members}, covering, p.Distance}, true
+			}
+		}
+	}
+	return Cover{}, false
+}
