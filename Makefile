@@ -1,8 +1,6 @@
 # CAROM_TESTDATA may name a folder of public data; see docs/development.md.
 LINT_VERSION := v2.12.2
 LINT := .tools/golangci-lint-$(LINT_VERSION)
-APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
-APIDIFF := .tools/apidiff-$(APIDIFF_VERSION)
 RELEASED := 184a7eb
 VERSION ?= 0.1.0+git$(shell git log -1 --format=%cd.%h --date=format:%Y%m%d 2>/dev/null || echo 0)
 REAL_TABLE := $(wildcard $(CAROM_TESTDATA)/tables/ris-as3333-20260511.txt.gz)
@@ -35,19 +33,10 @@ $(LINT):
 	mv .tools/golangci-lint $@
 
 # Fails if a program written against the released commit could stop compiling.
-apidiff: $(APIDIFF) .tools/api-$(RELEASED)
-	$(APIDIFF) -m -incompatible .tools/api-$(RELEASED) carom >.tools/api-changes 2>.tools/api-log || { cat .tools/api-log; exit 1; }
-	@! grep . .tools/api-changes
-
-.tools/api-$(RELEASED): $(APIDIFF)
-	rm -rf .tools/released && mkdir .tools/released
+apidiff:
+	rm -rf .tools/released && mkdir -p .tools/released
 	git archive $(RELEASED) | tar -x -C .tools/released
-	cd .tools/released && ../../$(APIDIFF) -m -w ../../$@ carom
-	rm -rf .tools/released
-
-$(APIDIFF):
-	GOBIN=$(CURDIR)/.tools go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
-	mv .tools/apidiff $@
+	go run ./packaging/internal/apidiff .tools/released .; status=$$?; rm -rf .tools/released; exit $$status
 
 soak:
 	packaging/install-peers test
