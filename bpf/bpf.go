@@ -37,10 +37,7 @@ func Attach(ifindex int) (*Program, error) {
 		p, err = attach(ifindex, "steer", link.XDPDriverMode)
 	}
 	if err != nil && !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EEXIST) {
-		why := fmt.Sprintf("the driver refused native XDP (%v)", errno(err))
-		if errors.Is(err, unix.EOPNOTSUPP) {
-			why = "the driver has no native XDP"
-		}
+		why := refusal(ifindex, err)
 		if p, err = attach(ifindex, "steer", link.XDPGenericMode); err == nil {
 			p.WhyGeneric = why
 		}
@@ -54,11 +51,10 @@ func Attach(ifindex int) (*Program, error) {
 	return p, err
 }
 
-func errno(err error) error {
-	if e, ok := errors.AsType[unix.Errno](err); ok {
-		return e
-	}
-	return err
+// Attached reports whether the program is still on its interface. A privileged user can detach it.
+func (p *Program) Attached() bool {
+	info, err := p.link.Info()
+	return err != nil || info.XDP().Ifindex != 0
 }
 
 func attach(ifindex int, name string, mode link.XDPAttachFlags) (*Program, error) {

@@ -50,15 +50,13 @@ static __always_inline int has_ports(__u8 protocol)
 	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
 }
 
-// read_transport takes the ports from a datagram that is whole and, on a port
-// with offloads, looks for an unfinished checksum. It fails for one of SCTP.
-static __always_inline int read_transport(struct packet *p, __u8 *at, void *end, int length, int offloaded)
+// read_transport takes the ports from a datagram that is whole, and looks for
+// an unfinished checksum. It fails for one of SCTP.
+static __always_inline int read_transport(struct packet *p, __u8 *at, void *end, int length)
 {
 	if (!has_ports(p->protocol) || length < 4 || (void *)(at + 4) > end)
 		return 1;
 	p->rest = (__u64)U32(at, 0) << 8 | p->protocol;
-	if (!offloaded)
-		return 1;
 	__u16 field;
 	if (p->protocol == IPPROTO_SCTP)
 		return length < 12 || (void *)(at + 12) > end || U32(at, SCTP_CHECKSUM) != 0;
@@ -73,7 +71,7 @@ static __always_inline int read_transport(struct packet *p, __u8 *at, void *end,
 	return 1;
 }
 
-static __always_inline int parse4(struct packet *p, __u8 *h, void *end, int offloaded)
+static __always_inline int parse4(struct packet *p, __u8 *h, void *end)
 {
 	if ((void *)(h + IPV4_END) > end || h[ETH_HLEN] != 0x45 || h[IP4(ttl)] <= 1 || martian4(h + IP4(saddr)) || martian4(h + IP4(daddr)))
 		return 0;
@@ -84,10 +82,10 @@ static __always_inline int parse4(struct packet *p, __u8 *h, void *end, int offl
 	p->rest = p->protocol = h[IP4(protocol)];
 	p->addrs[0] = U64(h, IP4(saddr));
 	p->lo = 0xffffull << 32 | __builtin_bswap32(U32(h, IP4(daddr)));
-	return (BE16(h, IP4(frag_off)) & 0x3fff) || read_transport(p, h + IPV4_END, end, p->length - IPV4_END, offloaded);
+	return (BE16(h, IP4(frag_off)) & 0x3fff) || read_transport(p, h + IPV4_END, end, p->length - IPV4_END);
 }
 
-static __always_inline int parse6(struct packet *p, __u8 *h, void *end, int offloaded)
+static __always_inline int parse6(struct packet *p, __u8 *h, void *end)
 {
 	// First bytes from 1 to 0xfd hold no martians.
 	if ((void *)(h + IPV6_END) > end || h[ETH_HLEN] >> 4 != 6 || h[IP6(hop_limit)] <= 1 || (__u8)(h[IP6(saddr)] - 1) >= 0xfd ||
@@ -104,18 +102,18 @@ static __always_inline int parse6(struct packet *p, __u8 *h, void *end, int offl
 	p->rest = __builtin_bswap32(U32(h, ETH_HLEN)) & 0xfffff;
 	p->hi = __builtin_bswap64(p->addrs[2]);
 	p->lo = __builtin_bswap64(p->addrs[3]);
-	return read_transport(p, h + IPV6_END, end, p->length - IPV6_END, offloaded);
+	return read_transport(p, h + IPV6_END, end, p->length - IPV6_END);
 }
 
 // parse reports whether an IP frame is ordinary.
-static __always_inline int parse(struct xdp_md *ctx, struct packet *p, int offloaded)
+static __always_inline int parse(struct xdp_md *ctx, struct packet *p)
 {
 	__u8 *h = (void *)(long)ctx->data;
 	void *end = (void *)(long)ctx->data_end;
 	p->size = end - (void *)h;
 	if ((void *)(h + ETH_HLEN) > end || p->size > MAX_FRAME)
 		return 0;
-	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP) ? parse4(p, h, end, offloaded) : parse6(p, h, end, offloaded);
+	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP) ? parse4(p, h, end) : parse6(p, h, end);
 }
 
 // The functions that are not static are verified once, whoever calls them.

@@ -24,7 +24,7 @@ struct group {
 struct bank {
 	__u64 salt;
 	__u32 group_count, host_count;
-	__u8 modes[PORTS];
+	__u8 on[PORTS]; // whether a port takes the shortcut
 	struct group groups[GROUPS];
 	struct hop hops[HOPS];
 	struct host hosts[HOSTS];
@@ -38,6 +38,8 @@ struct shared {
 	__u64 unused[7];
 	// Set, by slot, once a port has refused a whole batch. See tally.h.
 	volatile __u8 refusing[PORTS];
+	// Unless 0, a port takes frames only on CPUs numbered below this.
+	__u16 cpus[PORTS];
 	struct bank banks[2];
 };
 

@@ -28,12 +28,15 @@ static __always_inline int forward(struct xdp_md *ctx)
 	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
 	if (!s)
 		return 0;
-	__u8 mode = s->banks[s->generation & 1].modes[in_slot % PORTS];
+	__u8 on = s->banks[s->generation & 1].on[in_slot % PORTS];
 	struct packet p = {};
 	struct hop to = {};
-	if (mode == MODE_OFF || !parse(ctx, &p, mode == MODE_OFFLOADED) || !route(&p, &to) || p.length - ETH_HLEN > to.mtu)
+	if (!on || !parse(ctx, &p) || !route(&p, &to) || p.length - ETH_HLEN > to.mtu)
 		return 0;
 	struct tally *in = tally_of(in_slot), *out = tally_of(to.slot);
+	__u32 cpus = s->cpus[bounded(to.slot, PORTS)];
+	if (cpus && bpf_get_smp_processor_id() >= cpus)
+		return 0;
 	if (!in || !out || s->refusing[bounded(to.slot, PORTS)] || bpf_redirect_map(&outputs, to.ifindex, XDP_ABORTED) != XDP_REDIRECT)
 		return 0;
 	if (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size))

@@ -187,7 +187,7 @@ func (r *router) reload() (result api.Result, err error) {
 		r.env.Log.Error("reload refused; nothing changed", "error", err)
 		return result, fmt.Errorf("nothing changed: %w", err)
 	}
-	if err := r.plane.SyncPorts(); err != nil {
+	if err := r.plane.Activate(); err != nil {
 		result.Warnings = append(result.Warnings, err.Error())
 	}
 	r.env.Log.Info("reloaded", "warnings", result.Warnings)

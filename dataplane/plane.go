@@ -50,18 +50,6 @@ type Options struct {
 	Seen func(source, destination netip.Addr)
 }
 
-// engine connects ports to workers.
-type engine interface {
-	// Sync opens and closes ports to match a snapshot. They take traffic
-	// away from Linux only if active.
-	Sync(s *pipeline.Snapshot, active bool)
-	// Status fills in the fields of PortStatus that depend on the mode.
-	Status(slot uint8, status *PortStatus)
-	// Overruns counts the packets lost on their way to the workers.
-	Overruns() uint64
-	Close()
-}
-
 // Plane is a running dataplane. Its methods are safe for concurrent use.
 type Plane struct {
 	options Options
@@ -77,8 +65,10 @@ type Plane struct {
 	bounces pipeline.Bounces
 	before  [pipeline.MaxPorts]PortCounters // what earlier ports in each slot counted
 
-	ioMu   sync.Mutex // guards the rest, and Worker.Do
-	engine engine
+	ioMu sync.Mutex // guards the rest, and Worker.Do
+	// xdp is nil in NFQueue mode. queues takes the ports that it does not.
+	xdp    *afxdp.Engine
+	queues *nfqueue.Engine
 	active bool
 	taps   []*Tap
 }
@@ -104,18 +94,15 @@ func New(options Options) (*Plane, error) {
 		}
 		p.workers = append(p.workers, w)
 	}
-	if options.Mode == NFQueue {
-		p.engine = nfqueue.New(p.workers, options.Log)
-	} else {
-		e := afxdp.New(p.workers, p.shortcut, options.OwnsCPUs, options.Log)
-		p.engine = e
-		p.watchTargets(e)
+	if p.queues = nfqueue.New(p.workers, options.Log); options.Mode != NFQueue {
+		p.xdp = afxdp.New(afxdp.Options{Workers: p.workers, Shortcut: p.shortcut, OwnsCPUs: options.OwnsCPUs, Alternative: p.queues.Prepare, Log: options.Log})
+		p.watchTargets()
 	}
 	return p, nil
 }
 
 // watchTargets offers the shortcut to the interfaces that can take its frames.
-func (p *Plane) watchTargets(e *afxdp.Engine) {
+func (p *Plane) watchTargets() {
 	changed := make(chan struct{}, 1)
 	stop := p.shortcut.Watch(func() {
 		select {
@@ -127,7 +114,7 @@ func (p *Plane) watchTargets(e *afxdp.Engine) {
 	syncing.Go(func() {
 		for range changed {
 			p.ioMu.Lock()
-			e.SyncShortcut()
+			p.xdp.SyncShortcut()
 			p.ioMu.Unlock()
 		}
 	})
@@ -182,11 +169,14 @@ func (p *Plane) SyncPorts() error {
 	p.ioMu.Lock()
 	defer p.ioMu.Unlock()
 	s := p.current.Load()
-	p.engine.Sync(s, p.active)
+	if p.xdp != nil {
+		p.xdp.Sync(s, p.active)
+	}
+	p.queues.Sync(s, p.active, func(slot uint8) bool { return p.xdp == nil || p.xdp.Unfit(slot) != "" })
 	var errs []error
 	for _, slot := range s.Slots {
 		var status PortStatus
-		if p.engine.Status(slot, &status); status.Error != "" {
+		if p.describe(slot, &status); status.Error != "" {
 			errs = append(errs, fmt.Errorf("interface %s: %s", s.BySlot[slot].Name, status.Error))
 		}
 	}
@@ -201,9 +191,13 @@ func (p *Plane) SyncPorts() error {
 	return errors.Join(errs...)
 }
 
-// Activate takes the ports' traffic over from Linux.
+// Activate takes the ports' traffic over from Linux. When it is called again,
+// each port gets the path that a new Plane would give it.
 func (p *Plane) Activate() error {
 	p.ioMu.Lock()
+	if p.active && p.xdp != nil {
+		p.xdp.Reconsider()
+	}
 	p.active = true
 	p.ioMu.Unlock()
 	return p.SyncPorts()
@@ -243,8 +237,11 @@ func (p *Plane) Close() {
 	}
 	p.ioMu.Lock()
 	defer p.ioMu.Unlock()
-	if p.engine != nil {
-		p.engine.Close()
+	if p.xdp != nil {
+		p.xdp.Close()
+	}
+	if p.queues != nil {
+		p.queues.Close()
 	}
 	p.shortcut.Close()
 	p.mu.Lock()

@@ -40,6 +40,13 @@ func (p *Plane) slotCounters(slot uint8) (c PortCounters) {
 	return c
 }
 
+func (p *Plane) describe(slot uint8, status *PortStatus) {
+	if p.xdp != nil {
+		p.xdp.Status(slot, status)
+	}
+	p.queues.Status(slot, status)
+}
+
 // Ports returns the status of each port, by name.
 func (p *Plane) Ports() map[string]PortStatus {
 	p.ioMu.Lock()
@@ -53,7 +60,7 @@ func (p *Plane) Ports() map[string]PortStatus {
 			RxPackets: now.RxPackets - before.RxPackets, RxBytes: now.RxBytes - before.RxBytes,
 			TxPackets: now.TxPackets - before.TxPackets, TxBytes: now.TxBytes - before.TxBytes,
 		}}
-		p.engine.Status(slot, &status)
+		p.describe(slot, &status)
 		all[s.BySlot[slot].Name] = status
 	}
 	return all
@@ -68,7 +75,9 @@ func (p *Plane) Counters() Counters {
 		w.Counters.AddTo(&c, w.CPU)
 	}
 	p.shortcut.AddTo(&c)
-	c.Drops[pipeline.DropRxOverrun.String()] += p.engine.Overruns()
+	if c.Drops[pipeline.DropRxOverrun.String()] += p.queues.Overruns(); p.xdp != nil {
+		p.xdp.AddLosses(c.Drops)
+	}
 	return c
 }
 

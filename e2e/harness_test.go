@@ -23,10 +23,13 @@ import (
 var binary string
 
 // patience bounds a wait that should succeed, on a loaded machine.
-const patience = 45 * time.Second
+var patience = 45 * time.Second
 
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "6") // the tests mostly wait
+	if binary = os.Getenv("CAROM_BINARY"); binary != "" {
+		os.Exit(m.Run())
+	}
 	dir, err := os.MkdirTemp("", "carom-e2e-")
 	if err == nil {
 		err = os.Chmod(dir, 0o755)
@@ -209,15 +212,27 @@ func newLine(t testing.TB) *star {
 
 func (s *star) connect(n int, link lab.End) {
 	s.t.Helper()
+	s.connectBy(n, link, lab.Connect)
+}
+
+// connectBy joins host n to the router with a function that makes the link.
+func (s *star) connectBy(n int, link lab.End, join func(near, far lab.End) error) {
+	s.t.Helper()
 	near, far := link, link
 	near.Node, near.Name, near.Addrs = s.r, fmt.Sprint("p", n), []string{fmt.Sprintf("198.18.%d.1/24", n), fmt.Sprintf("2001:db8:%d::1/64", n)}
 	far.Node, far.Name, far.Addrs = s.hosts[n], "eth0", []string{fmt.Sprintf("198.18.%d.2/24", n), fmt.Sprintf("2001:db8:%d::2/64", n)}
-	check(s.t, lab.Connect(near, far))
+	check(s.t, join(near, far))
 	check(s.t, errors.Join(
 		s.hosts[n].AddRoute("0.0.0.0/0", fmt.Sprintf("198.18.%d.1", n)), s.hosts[n].AddRoute("::/0", fmt.Sprintf("2001:db8:%d::1", n))))
 	if s.allGRO {
 		s.setGRO(n, "on")
 	}
+}
+
+// setForwarding turns Linux's own forwarding on or off.
+func (s *star) setForwarding(value string) {
+	s.t.Helper()
+	check(s.t, s.r.Sysctl("net/ipv4/ip_forward", value), s.r.Sysctl("net/ipv6/conf/all/forwarding", value))
 }
 
 // setGRO decides whether a host's veth takes frames from XDP.

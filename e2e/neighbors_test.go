@@ -38,6 +38,26 @@ func TestScanOfAbsentHosts(t *testing.T) {
 	})
 }
 
+// Traffic never pauses here, so there is no first packet to start a new attempt.
+func TestHostIsFoundAfterAFailedResolution(t *testing.T) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
+		s := newLine(t)
+		r, got := s.start(mode, ""), newSink(t, s.hosts[2])
+		for rate, to := range map[int]string{10: "198.18.2.9", 500: "2001:db8:2::9"} {
+			steady(t, s.hosts[1], to, rate)
+		}
+		eventually(t, func() error {
+			return expect(r.counters().Drops["neighbor_unresolved"] > 130, "no resolution has failed")
+		})
+		check(t, s.hosts[2].AddAddr("eth0", "198.18.2.9/24", "2001:db8:2::9/64"))
+		eventually(t, func() error {
+			got.mu.Lock()
+			defer got.mu.Unlock()
+			return expect(len(got.bySource) == 2, "of two flows, these arrive: %v", got.bySource)
+		})
+	})
+}
+
 func TestGatewayComesAndGoes(t *testing.T) {
 	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newLine(t)

@@ -100,32 +100,69 @@ func TestMTU(t *testing.T) {
 	setMTU(3400)
 	reaches(t, s.hosts[1], far[0], "-s", "3372", "-M", "do")
 	check(t, s.r.SetMTU("p2", 9000))
-	eventually(t, func() error {
-		out := r.cli("status")
-		return expect(strings.Contains(out, "interface p2: its MTU of 9000 is above the limit of 3498"), "%s", out)
-	})
+	r.awaitMode("p2", "nfqueue", "its MTU of 9000 is above the limit of 3494")
+	reaches(t, s.hosts[1], far[0], "-s", "3372", "-M", "do")
 	check(t, s.r.SetMTU("p2", 3400))
+	r.awaitMode("p2", "native", "")
 	reaches(t, s.hosts[1], far[0], "-s", "3372", "-M", "do")
 	check(t, r.Stop())
 
 	setMTU(9000)
-	wantError(t, refused(t, s, s.config(dataplane.XDP, "")), "p1", "9000", "3498", "nfqueue")
-	s.start(dataplane.NFQueue, "")
-	reaches(t, s.hosts[1], far[0], "-s", "8972", "-M", "do")
-	transfer(t, s.hosts[1], s.hosts[2], far[1], 4<<20)
+	for _, mode := range []dataplane.Mode{dataplane.XDP, dataplane.NFQueue} {
+		r := s.start(mode, "")
+		reaches(t, s.hosts[1], far[0], "-s", "8972", "-M", "do")
+		transfer(t, s.hosts[1], s.hosts[2], far[1], 4<<20)
+		check(t, r.Stop())
+	}
 }
 
-// A bridge has no native XDP.
-func TestGenericFallback(t *testing.T) {
+// awaitMode waits until a port is open in a mode, with a note.
+func (r *router) awaitMode(name, mode, note string) {
+	r.t.Helper()
+	eventually(r.t, func() error {
+		port := r.port(name)
+		return expect(port.Open && port.Mode == mode && strings.Contains(strings.Join(port.Notes, "\n"), note), "%+v", port)
+	})
+}
+
+// Hosts on a bridge send TSO frames, and so does the peer of a veth that has no native program.
+func TestPortsThatXDPCannotServeTakeNFQueue(t *testing.T) {
 	t.Parallel()
-	s := newLine(t)
+	s := newStar(t, lab.End{}, lab.End{}, lab.End{})
 	ip(t, s.r, "addr flush dev p1")
-	check(t, s.r.Bridge("br0", "p1"), s.r.AddAddr("br0", "198.18.1.1/24"))
-	r := startRouter(t, s.r, strings.Replace(s.config(dataplane.XDP, ""), "p1", "br0", 1))
+	check(t, s.r.Bridge("br0", "p1"), s.r.AddAddr("br0", "198.18.1.1/24"), s.hosts[3].SetMTU("eth0", 9000))
+	config := strings.Replace(s.config(dataplane.XDP, ""), "p1", "br0", 1)
+	r := startRouter(t, s.r, config)
+	r.awaitMode("br0", "nfqueue", "it is built on p1")
+	r.awaitMode("p2", "native", "")
+	r.awaitMode("p3", "nfqueue", "Peer MTU is too large to set XDP); lower the MTU of the peer of p3")
+	for from := 1; from <= 3; from++ {
+		to := from%3 + 1
+		reaches(t, s.hosts[from], fmt.Sprintf("198.18.%d.2", to))
+		transfer(t, s.hosts[from], s.hosts[to], fmt.Sprintf("198.18.%d.2", to), 4<<20)
+	}
+	if c := r.counters(); c.Drops["rx_too_long"] != 0 {
+		t.Errorf("%+v", c)
+	}
+	check(t, s.hosts[3].SetMTU("eth0", 1500), r.reload(config))
+	r.awaitMode("p3", "native", "")
+}
+
+// A port that joins with more queues than the pool has room for gets frames of its own.
+func TestALargeNewPortSparesTheOthers(t *testing.T) {
+	t.Parallel()
+	s := newStar(t, lab.End{}, lab.End{}, lab.End{Queues: 8, MTU: 3000})
+	all := s.config(dataplane.XDP, "")
+	r, got := startRouter(t, s.r, strings.TrimSuffix(all, "[[interface]]\nname = \"p3\"\n")), newSink(t, s.hosts[2])
 	reaches(t, s.hosts[1], far[0])
-	transfer(t, s.hosts[2], s.hosts[1], "198.18.1.2", 1<<20)
-	if out := r.cli("show", "interfaces"); r.port("br0").Mode != "generic" || !strings.Contains(out, "no native XDP") {
-		t.Error(out)
+	stop := steady(t, s.hosts[1], far[0], 1000)
+	check(t, r.reload(all))
+	r.awaitMode("p3", "native", "copied")
+	transfer(t, s.hosts[1], s.hosts[3], "198.18.3.2", 32<<20)
+	transfer(t, s.hosts[3], s.hosts[2], far[1], 32<<20)
+	got.await(t, stop())
+	if n := strings.Count(r.Output(), `msg="port open"`); n != 3 {
+		t.Errorf("ports were opened %d times", n)
 	}
 }
 

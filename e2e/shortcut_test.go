@@ -127,7 +127,7 @@ func TestShortcutRunsOnTheNamedCPUs(t *testing.T) {
 		r := startRouter(t, s.r, config)
 		pinned := func() error {
 			notes := strings.Join(r.port(name).Notes, "\n")
-			got := labtest.Run(t, s.r, "sh", "-c", `for p in $(grep -ls "^napi/`+name+`-" /proc/[0-9]*/comm); do grep Cpus_allowed_list ${p%comm}status; done`)
+			got := labtest.Run(t, s.r, "sh", "-c", `for p in $(grep -ls "^napi/`+name+`-" /proc/[0-9]*/comm); do grep -s Cpus_allowed_list ${p%comm}status; done; true`)
 			return expect(got == strings.Repeat(fmt.Sprintf("Cpus_allowed_list:\t%d\n", cpu), 2) || got == "" && strings.Contains(notes, "out of sight"),
 				"the receive threads have:\n%s%s", got, notes)
 		}

@@ -43,9 +43,12 @@ func TestTUNPort(t *testing.T) {
 	ip(t, remote, "route add default dev tun0")
 	ip(t, remote, "-6 route add default dev tun0")
 	config := s.config(dataplane.XDP, "") + "[[interface]]\nname = \"p2\"\n"
-	wantError(t, refused(t, s, config), "p2", "not an Ethernet interface", "nfqueue")
-	startRouter(t, s.r, strings.Replace(config, "xdp", "nfqueue", 1))
-	for _, to := range far {
-		transfer(t, s.hosts[1], remote, to, 2<<20)
+	for mode, note := range map[string]string{"xdp": "not an Ethernet interface", "nfqueue": ""} {
+		r := startRouter(t, s.r, strings.Replace(config, "xdp", mode, 1))
+		r.awaitMode("p2", "nfqueue", note)
+		for _, to := range far {
+			transfer(t, s.hosts[1], remote, to, 2<<20)
+		}
+		check(t, r.Stop())
 	}
 }

@@ -2,13 +2,17 @@
 package gen
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"carom/bench/internal/packets"
+	"carom/bpf"
 	"carom/internal/linux/xsk"
 )
 
@@ -67,23 +71,44 @@ type Latency struct {
 type Sender struct {
 	port
 	free []uint64
+	// program is attached only for the sake of zero-copy.
+	program *bpf.Program
+	sendErr unix.Errno
 }
 
 // OpenSender opens an interface of the calling thread's namespace.
 func OpenSender(name string) (_ *Sender, err error) {
-	s := &Sender{free: frames(0)}
+	s := &Sender{free: frames(1)}
 	if s.iface, err = findInterface(name); err != nil {
 		return nil, err
 	}
-	if err := s.open(false); err != nil {
-		s.close()
+	if err := s.bind(); err != nil {
+		s.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
+// bind takes zero-copy only with a native program, without which drivers do not send.
+func (s *Sender) bind() (err error) {
+	if err := s.open(1, true); err != nil || !s.sockets[0].ZeroCopy() || hasNativeXDP(s.iface.Index) {
+		return err
+	}
+	if s.program, err = bpf.Attach(s.iface.Index); err == nil && s.program.WhyGeneric == "" {
+		s.awaitCarrier()
+		return nil
+	}
+	s.Close()
+	return s.open(1, false)
+}
+
 // Close releases the interface.
-func (s *Sender) Close() { s.close() }
+func (s *Sender) Close() {
+	if s.close(); s.program != nil {
+		s.program.Close()
+		s.program = nil
+	}
+}
 
 func (l *Load) check(mtu int) error {
 	if l.Duration <= 0 || l.Duration > MaxDuration || l.Rate < 0 || l.Flows < 0 {
@@ -157,7 +182,7 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 		}
 		before = sink.arrivals()
 	}
-	clear(s.memory.Items)
+	clear(s.memory.Items[frames(1)[0]:])
 	write, socket := load.writer([6]byte(s.iface.HardwareAddr)), s.sockets[0]
 	limit := uint64(1<<32 - 1) // what a sequence number holds
 	if load.Count > 0 {
@@ -173,7 +198,7 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 			skipped += max(owed-batchSize, 0)
 			due = max(min(due, owed), 0)
 		}
-		n := min(int(due), len(s.free))
+		n := min(int(due), len(s.free), socket.Tx.Room())
 		for i, addr := range s.free[len(s.free)-n:] {
 			batch[i] = xsk.Desc{Addr: addr, Len: uint32(write(s.memory.Items[addr:][:frameSize], result.Sent+uint64(i), now))}
 		}
@@ -191,7 +216,7 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 	result.Blocked /= result.Seconds
 	for deadline := time.Now().Add(time.Second); len(s.free) < ringSize; s.push() {
 		if time.Now().After(deadline) {
-			return result, fmt.Errorf("%s does not transmit: is its link up?", s.iface.Name)
+			return result, fmt.Errorf("%s does not transmit (%w): is its link up?", s.iface.Name, cmp.Or(s.sendErr, unix.ETIMEDOUT))
 		}
 	}
 	if sink != nil {
@@ -204,7 +229,9 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 // push transmits, and takes back the frames that have gone. Frames that the
 // device drops count as sent: on veth, that is the receiver's overflow.
 func (s *Sender) push() {
-	s.sockets[0].Flush()
+	if _, err := s.sockets[0].Flush(); err != 0 {
+		s.sendErr = err
+	}
 	s.free = s.free[:len(s.free)+s.sockets[0].Completion.Read(s.free[len(s.free):ringSize])]
 }
 

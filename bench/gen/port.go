@@ -3,6 +3,11 @@ package gen
 import (
 	"fmt"
 	"net"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
 
 	"carom/internal/linux/hugemem"
 	"carom/internal/linux/netdev"
@@ -33,29 +38,47 @@ func findInterface(name string) (*net.Interface, error) {
 	return iface, nil
 }
 
-func (p *port) open(allQueues bool) (err error) {
-	queues := 1
-	if allQueues {
-		device, err := netdev.Open(p.iface.Name)
-		if err != nil {
-			return err
-		}
-		defer device.Close()
-		if queues, _, err = device.Queues(); err != nil {
-			return err
-		}
-	}
-	if p.memory, err = hugemem.New[byte](queues * ringSize * frameSize); err != nil {
+// open binds the first queues. Each receives into its own frames, and the frames after those are for sending.
+func (p *port) open(queues int, tryZeroCopy bool) (err error) {
+	if p.memory, err = hugemem.New[byte]((queues + 1) * ringSize * frameSize); err != nil {
 		return err
 	}
 	p.memory.UseHugePages(0)
-	p.sockets, err = xsk.Open(xsk.Config{
-		Ifindex: p.iface.Index, Queues: queues, Memory: p.memory.Items, FrameSize: frameSize, RxSize: ringSize, TxSize: ringSize,
-	})
-	if err != nil {
+	c := xsk.Config{Ifindex: p.iface.Index, Queues: queues, Memory: p.memory.Items, FrameSize: frameSize, RxSize: ringSize, TxSize: ringSize, Fill: frames}
+	if !tryZeroCopy {
+		c.WhyCopy = "it needs native XDP"
+	}
+	if p.sockets, err = xsk.Open(c); err != nil {
 		return fmt.Errorf("interface %s: %w", p.iface.Name, err)
 	}
+	if p.sockets[0].ZeroCopy() {
+		p.awaitCarrier()
+	}
 	return nil
+}
+
+// awaitCarrier waits out the reset with which many drivers answer a program or a bind.
+func (p *port) awaitCarrier() {
+	for deadline := time.Now().Add(10 * time.Second); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+		if link, err := netlink.LinkByIndex(p.iface.Index); err != nil || link.Attrs().RawFlags&unix.IFF_LOWER_UP != 0 {
+			return
+		}
+	}
+}
+
+func hasNativeXDP(index int) bool {
+	link, err := netlink.LinkByIndex(index)
+	return err == nil && link.Attrs().Xdp != nil && link.Attrs().Xdp.AttachMode == nl.XDP_ATTACHED_DRV
+}
+
+func receiveQueues(name string) (int, error) {
+	device, err := netdev.Open(name)
+	if err != nil {
+		return 0, err
+	}
+	defer device.Close()
+	queues, _, err := device.Queues()
+	return queues, err
 }
 
 func (p *port) close() {
@@ -63,6 +86,7 @@ func (p *port) close() {
 		s.Close()
 	}
 	p.memory.Free()
+	p.sockets = nil
 }
 
 // frames returns the addresses of a socket's frames.

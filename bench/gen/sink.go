@@ -46,9 +46,12 @@ func OpenSink(name string) (_ *Sink, err error) {
 		_ = s.objects.Close()
 		return nil, fmt.Errorf("attach the sink to %s: %w", name, err)
 	}
-	err = s.open(true)
+	queues, err := receiveQueues(name)
+	if err == nil {
+		err = s.open(queues, hasNativeXDP(s.iface.Index))
+	}
 	for queue, socket := range s.sockets {
-		if socket.Fill.Write(frames(queue)); err == nil {
+		if err == nil {
 			err = s.objects.Sockets.Put(uint32(queue), uint32(socket.FD))
 		}
 	}

@@ -47,7 +47,7 @@ func printInterfaces(w io.Writer, ports []api.Interface) {
 		row(w, p.Name, p.State, p.MTU, mode, len(p.Queues), p.RxPackets, p.TxPackets, strings.Trim(fmt.Sprint(p.Addresses), "[]"))
 	}
 	for _, p := range ports {
-		for _, note := range append(p.Notes, p.Error) {
+		for _, note := range slices.Concat(p.Notes, p.Problems, []string{p.Error}) {
 			if note != "" {
 				fmt.Fprintf(w, "%s: %s\n", p.Name, note)
 			}

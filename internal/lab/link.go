@@ -36,6 +36,11 @@ func Connect(a, b End) error {
 	if err := a.Node.Netlink.LinkAdd(veth); err != nil {
 		return fmt.Errorf("join %s:%s to %s:%s: %w", a.Node.Name, a.Name, b.Node.Name, b.Name, err)
 	}
+	return Configure(a, b)
+}
+
+// Configure sets up both ends of a link that exists, and waits until it carries traffic.
+func Configure(a, b End) error {
 	for _, end := range []End{a, b} {
 		if err := end.configure(); err != nil {
 			return err
@@ -63,7 +68,7 @@ func (e End) configure() error {
 
 func (n *Node) awaitCarrier(name string) error {
 	return n.withLink(name, func(link netlink.Link) (err error) {
-		for deadline := time.Now().Add(5 * time.Second); link.Attrs().OperState != netlink.OperUp; {
+		for deadline := time.Now().Add(30 * time.Second); !isRunning(link); {
 			if time.Now().After(deadline) {
 				return fmt.Errorf("no carrier")
 			}
@@ -74,6 +79,19 @@ func (n *Node) awaitCarrier(name string) error {
 		}
 		return nil
 	})
+}
+
+// isRunning allows for drivers that never report a state.
+func isRunning(link netlink.Link) bool {
+	return link.Attrs().OperState == netlink.OperUp || link.Attrs().OperState == netlink.OperUnknown && link.Type() == "device"
+}
+
+// Take moves an interface from the calling thread's namespace into the node, under a new name.
+func (n *Node) Take(link netlink.Link, name string) error {
+	if err := netlink.LinkSetNsFd(link, int(n.ns)); err != nil {
+		return err
+	}
+	return n.withLink(link.Attrs().Name, func(moved netlink.Link) error { return n.Netlink.LinkSetName(moved, name) })
 }
 
 func (n *Node) withLink(name string, f func(netlink.Link) error) error {

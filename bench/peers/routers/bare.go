@@ -90,7 +90,7 @@ func (l *bareLoop) run() error {
 			*(*[12]byte)(frame) = l.macs[uint8(l.table.Items[binary.BigEndian.Uint32(frame[at:])>>8])]
 		}
 		l.out.Tx.Write(batch[:n])
-		if l.out.Flush(); n == 0 {
+		if _, _ = l.out.Flush(); n == 0 {
 			_, _ = unix.Poll(wait, 100)
 		}
 	}

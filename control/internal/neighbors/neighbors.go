@@ -38,7 +38,7 @@ type Needs struct {
 
 // New returns the subsystem, already at work.
 func New(env *subsystem.Env, needs Needs) *Subsystem {
-	n := &Subsystem{env: env, Needs: needs, requests: make(chan dataplane.NextHop, 1024), gatewaysChanged: make(chan struct{}, 1)}
+	n := &Subsystem{env: env, Needs: needs, requests: make(chan dataplane.NextHop, 4096), gatewaysChanged: make(chan struct{}, 1)}
 	n.follow()
 	return n
 }

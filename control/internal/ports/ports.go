@@ -128,7 +128,6 @@ func (p *Subsystem) HostChanged(host *kernel.Host) {
 		link := host.Link(port.Name)
 		converted := dataplane.Port{
 			Name: link.Name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet,
-			Offloaded: c.Dataplane.Mode == dataplane.XDP && link.Kind != "device",
 		}
 		copy(converted.MAC[:], link.MAC)
 		list, running[link.Name] = append(list, converted), link.Running
@@ -197,6 +196,9 @@ func (p *Subsystem) interfaces() []api.Interface {
 
 func (p *Subsystem) Problems() (problems []string) {
 	for _, port := range p.interfaces() {
+		for _, problem := range port.Problems {
+			problems = append(problems, fmt.Sprintf("interface %s: %s", port.Name, problem))
+		}
 		if port.Error != "" {
 			problems = append(problems, fmt.Sprintf("interface %s: %s", port.Name, port.Error))
 		} else if port.State != "up" {

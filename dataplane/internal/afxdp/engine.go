@@ -9,194 +9,142 @@ import (
 	"strings"
 
 	"carom/bpf"
-	"carom/dataplane/internal/frames"
-	"carom/dataplane/internal/packet"
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/shortcut"
 	"carom/dataplane/internal/worker"
 	"carom/internal/api/planeview"
 	"carom/internal/linux/netdev"
-	"carom/internal/linux/xsk"
 )
 
-const (
-	rxRingSize = 2048
-	txRingSize = 1024
-	// largeFrame is a page, the most that the kernel allows.
-	largeFrame = 4096
-	// maxXDPMTU is what fits a page beside the headroom and the kernel's own
-	// trailer, and so what drivers accept for single-buffer XDP.
-	maxXDPMTU = 3498
-)
+// Options connect an Engine to the rest of the dataplane.
+type Options struct {
+	Workers  []*worker.Worker
+	Shortcut *shortcut.Mirror
+	// OwnsCPUs lets it move the shortcut's work on veth to the workers' CPUs.
+	OwnsCPUs bool
+	// Alternative returns why the ports that XDP cannot serve have no other path, or nil.
+	Alternative func() error
+	Log         *slog.Logger
+}
 
 // Engine serves ports through AF_XDP sockets.
 type Engine struct {
-	workers []*worker.Worker
-	log     *slog.Logger
-	pool    *frames.Pool
-	ports   [pipeline.MaxPorts]*port
-	errors  worker.PortErrors
-	lastID  uint16
+	Options
+	ports [pipeline.MaxPorts]*port
+	// unfit has the ports that are left to the alternative.
+	unfit  [pipeline.MaxPorts]unfitness
+	errors worker.PortErrors
+	umems  []*umem
+	lastID uint16
 	// dealt counts the queues given out, so that single-queue ports go to
 	// different workers.
 	dealt int
-	// closedOverruns are those of sockets that are gone.
-	closedOverruns uint64
-
-	shortcut *shortcut.Mirror
-	ownsCPUs bool
-	// leftPinned has, by slot, the interface that was down when its threads were to end.
-	leftPinned [pipeline.MaxPorts]int
+	// overruns and tooLong are the losses of sockets that are gone.
+	overruns, tooLong uint64
 }
 
-type port struct {
-	name    string
-	index   int
-	slot    uint8
-	id      uint16 // see frames.Pool.Lend
-	device  *netdev.Device
-	program *bpf.Program
-	rules   bpf.Rules
-	notes   []string
-	// rxQueues and txQueues are the counts when the program was attached.
-	rxQueues, txQueues int
-	queues             []*queue
-	steering           bool
-	announced          bool // in the log
-	shortcut           portShortcut
+// unfitness is why XDP cannot serve an interface rightly, at an MTU.
+type unfitness struct {
+	why        string
+	index, mtu int
 }
 
-// New returns an engine without ports. ownsCPUs lets it move the shortcut's work on veth to the workers' CPUs.
-func New(workers []*worker.Worker, mirror *shortcut.Mirror, ownsCPUs bool, log *slog.Logger) *Engine {
-	return &Engine{workers: workers, log: log, errors: worker.PortErrors{Log: log}, shortcut: mirror, ownsCPUs: ownsCPUs}
+// New returns an engine without ports.
+func New(options Options) *Engine {
+	return &Engine{Options: options, errors: worker.PortErrors{Log: options.Log}}
 }
 
+// Sync opens and closes ports to match a snapshot. They take traffic away from
+// Linux only if active.
 func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
-	for slot, open := range e.ports {
-		if want := s.BySlot[slot]; open != nil && (want == nil || !want.Up || want.Index != open.index || want.MTU > maxXDPMTU || open.queuesChanged()) {
-			e.closePort(open)
-		}
-	}
 	var failed [pipeline.MaxPorts]error
-	for _, slot := range s.Slots {
-		if want := s.BySlot[slot]; e.ports[slot] == nil && want.Index != 0 && want.Up {
-			e.ports[slot], failed[slot] = attachPort(want)
+	for slot, want := range s.BySlot {
+		if u := e.unfit[slot]; want == nil || !want.Up || want.Index != u.index || want.MTU != u.mtu {
+			e.unfit[slot] = unfitness{}
 		}
-	}
-	poolErr := e.sizePool(s)
-	for _, slot := range s.Slots {
+		if p := e.ports[slot]; p != nil && (want == nil || want.Index != p.index || !p.stillRight(want)) {
+			e.closePort(p)
+		}
+		if e.ports[slot] == nil && want != nil && want.Index != 0 && want.Up && e.unfit[slot].why == "" {
+			failed[slot] = e.open(want)
+		}
 		if p := e.ports[slot]; p != nil {
-			if failed[slot] = poolErr; poolErr == nil {
-				failed[slot] = e.serve(p, s, active)
-			}
-			if failed[slot] != nil {
-				e.closePort(p)
-			}
+			e.review(p, want)
 		}
 	}
+	for _, p := range e.attached() {
+		if failed[p.slot] = e.serve(p, s, active); failed[p.slot] != nil {
+			e.closePort(p)
+		}
+	}
+	e.freeUnused()
 	e.errors.Update(s, &failed)
 	e.SyncShortcut()
-	for _, p := range e.ports {
-		if p != nil && p.steering && !p.announced {
+	for _, p := range e.attached() {
+		if p.steering && !p.announced {
 			var status planeview.PortStatus
 			e.Status(p.slot, &status)
-			e.log.Info("port open", "interface", p.name, "mode", status.Mode, "zero_copy", status.ZeroCopy, "shortcut", status.Shortcut,
+			e.Log.Info("port open", "interface", p.name, "mode", status.Mode, "zero_copy", status.ZeroCopy, "shortcut", status.Shortcut,
 				"queues", len(p.queues), "notes", strings.Join(status.Notes, "; "))
 			p.announced = true
 		}
 	}
 }
 
-func attachPort(want *pipeline.Interface) (*port, error) {
-	const advice = `; dataplane.mode = "nfqueue" works without XDP`
-	if want.MTU > maxXDPMTU {
-		return nil, fmt.Errorf("its MTU of %d is above the limit of %d for AF_XDP%s", want.MTU, maxXDPMTU, advice)
-	}
-	if want.NoLinkLayer {
-		return nil, fmt.Errorf("it is not an Ethernet interface%s", advice)
-	}
-	p := &port{name: want.Name, index: want.Index, slot: want.Slot, shortcut: portShortcut{whyNot: "the port is not in service yet"}}
-	var err error
-	if p.device, err = netdev.Open(want.Name); err != nil {
-		return nil, err
-	}
-	if p.program, err = bpf.Attach(want.Index); err != nil {
-		p.device.Restore()
-		return nil, fmt.Errorf("%w%s", err, advice)
-	}
-	// Some drivers add queues for XDP, so they are counted only now.
-	if p.rxQueues, p.txQueues, err = p.device.Queues(); err != nil {
-		p.program.Close()
-		p.device.Restore()
-		return nil, err
-	}
-	if p.program.WhyGeneric != "" {
-		p.notes = append(p.notes, "generic mode: "+p.program.WhyGeneric)
-		// These would merge frames beyond the MTU before XDP sees them.
-		p.device.Disable("rx-gro", "rx-lro", "rx-gro-hw")
-	}
-	if !p.program.SeesStrippedTags || p.device.Driver() != "veth" {
-		// A virtual device passes tags beside the frame whatever its features say.
-		if !p.device.Disable("rx-vlan-hw-parse", "rx-vlan-stag-hw-parse") || !p.device.IsHardware() {
-			p.notes = append(p.notes, "stripped VLAN tags are invisible here: send this port no tagged frames")
-		}
-	}
-	return p, nil
+// attached lists the ports that have a program.
+func (e *Engine) attached() []*port {
+	return slices.DeleteFunc(slices.Clone(e.ports[:]), func(p *port) bool { return p == nil })
 }
 
-func (p *port) queuesChanged() bool {
-	rx, tx, err := p.device.Queues()
-	return err == nil && (rx != p.rxQueues || tx != p.txQueues)
-}
-
-func (p *port) ringSize() int {
-	if p.rxQueues > 8 {
-		return rxRingSize / 2
+func (e *Engine) open(want *pipeline.Interface) error {
+	if why := impossible(want.Port); why != "" {
+		return e.giveUp(want, why)
 	}
-	return rxRingSize
-}
-
-// sizePool replaces the frames if the ports need more or larger ones. That
-// rebinds every socket, so the pool is made with room to spare.
-func (e *Engine) sizePool(s *pipeline.Snapshot) (err error) {
-	count, frameSize := len(e.workers)*frames.CacheSize+txRingSize, frames.Small
-	for slot, p := range e.ports {
-		if p != nil {
-			count += p.rxQueues * (p.ringSize() + txRingSize/2)
-			if s.BySlot[slot].MTU > frames.Small-xsk.Headroom-packet.EthLen {
-				frameSize = largeFrame
-			}
-		}
+	device, err := netdev.Open(want.Name)
+	if err != nil {
+		return err
 	}
-	if e.pool != nil && e.pool.Len() >= count && e.pool.FrameSize >= frameSize {
+	if why := stacked(device); why != "" && e.giveUp(want, why) == nil {
+		device.Close()
 		return nil
 	}
-	e.freePool()
-	if e.pool, err = frames.NewPool(count+max(count/4, 3*rxRingSize), frameSize); err == nil {
-		e.deal()
-	}
+	e.ports[want.Slot], err = attach(want, device)
 	return err
 }
 
-func (e *Engine) freePool() {
-	if e.pool == nil {
-		return
+// giveUp leaves a port to the alternative, if there is one.
+func (e *Engine) giveUp(want *pipeline.Interface, why string) error {
+	if err := e.Alternative(); err != nil {
+		return fmt.Errorf("%s, and NFQUEUE cannot take it either: %w", why, err)
 	}
-	for _, p := range e.ports {
-		if p != nil {
+	e.unfit[want.Slot] = unfitness{why, want.Index, want.MTU}
+	e.Log.Warn("the port takes the slower way through NFQUEUE", "interface", want.Name, "reason", why)
+	return nil
+}
+
+// review moves a port off XDP once that cannot serve it rightly. It otherwise
+// keeps the program, because attaching resets many links, and keeps the sockets
+// as long as they fit.
+func (e *Engine) review(p *port, want *pipeline.Interface) {
+	if rx, tx, err := p.device.Queues(); err == nil {
+		// Unbinding a port that is down frees its frames, and lets the user lower its queue count.
+		if p.queues != nil && (rx != p.rxQueues || tx != p.txQueues || frameSizeFor(want.MTU) > p.umem.FrameSize || !want.Up && !p.zeroCopy()) {
 			e.unbind(p)
 		}
+		p.rxQueues, p.txQueues = rx, tx
 	}
-	pool := e.pool
-	e.pool = nil
-	e.deal()
-	pool.Free()
+	p.up, p.flaw = want.Up && p.rxQueues > 0, nil
+	if why := p.flawNow(); why != "" && p.up {
+		if p.flaw = e.giveUp(want, why); p.flaw == nil {
+			e.closePort(p)
+		}
+	}
 }
 
 // serve brings an attached port into service and keeps its rules current.
 func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
-	if p.queues == nil {
-		if err := e.bind(p); err != nil {
+	if p.queues == nil && p.up {
+		if err := e.bind(p, s); err != nil {
 			return err
 		}
 	}
@@ -209,7 +157,7 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 		}
 		p.rules = rules
 	}
-	if active && !p.steering {
+	if active && !p.steering && p.queues != nil {
 		for i, q := range p.queues {
 			if err := p.program.SetSocket(i, q.FD); err != nil {
 				return err
@@ -229,130 +177,52 @@ func rulesFor(s *pipeline.Snapshot, on *pipeline.Interface) bpf.Rules {
 	return r
 }
 
-func (e *Engine) bind(p *port) error {
-	sockets, err := xsk.Open(xsk.Config{
-		Ifindex: p.index, Queues: p.rxQueues, Memory: e.pool.Memory, FrameSize: e.pool.FrameSize,
-		RxSize: p.ringSize(), TxSize: txRingSize, BusyPollBudget: pipeline.BatchSize,
-	})
-	if err != nil {
-		return err
-	}
-	p.shortcut.tuned = false // the queues are dealt anew
-	for e.lastID++; e.lastID == 0 || slices.ContainsFunc(e.ports[:], func(o *port) bool { return o != nil && o.id == e.lastID }); {
-		e.lastID++
-	}
-	p.id = e.lastID
-	senders := min(p.rxQueues, p.txQueues)
-	for i, s := range sockets {
-		p.queues = append(p.queues, &queue{
-			Socket: s, port: p, worker: (e.dealt + i) % len(e.workers), quiet: quietPolls, shared: senders < len(e.workers),
-		})
-	}
-	e.dealt += len(sockets)
-	e.deal()
-	return nil
-}
-
-// deal gives each worker its queues as they are now, with full fill rings.
-func (e *Engine) deal() {
-	for i, w := range e.workers {
-		io := &workerIO{}
-		for _, p := range e.ports {
-			if p == nil || p.queues == nil {
-				continue
-			}
-			senders := p.queues[:min(len(p.queues), p.txQueues)]
-			own := slices.IndexFunc(senders, func(q *queue) bool { return q.worker == i })
-			if own < 0 {
-				own = i % len(senders)
-			}
-			io.tx[p.slot] = senders[own]
-			io.sending = append(io.sending, io.tx[p.slot])
-			for _, q := range p.queues {
-				if q.worker == i {
-					io.rx = append(io.rx, q)
-				}
-			}
-		}
-		w.Do(func() {
-			if w.IO = nil; w.Frames.Pool != e.pool {
-				w.Frames = frames.NewCache(e.pool, 8*frames.CacheSize)
-			}
-			if e.pool != nil {
-				w.IO = io
-				for _, q := range io.rx {
-					q.refill(&w.Frames)
-				}
-			}
-		})
-	}
-}
-
-func (e *Engine) unbind(p *port) {
-	queues := p.queues
-	if queues == nil {
-		return
-	}
-	p.queues, p.steering = nil, false
-	e.deal()
-	for _, q := range queues {
-		e.closedOverruns += q.Dropped() + uint64(q.Rx.Len())
-		q.Close()
-	}
-	e.pool.Recover(p.id)
-}
-
 func (e *Engine) closePort(p *port) {
 	if p.steering {
-		e.log.Info("port closed", "interface", p.name)
+		e.Log.Info("port closed", "interface", p.name)
 	}
-	e.leaveShortcut(p)
-	// Detaching first makes a zero-copy driver let go of the frames.
+	p.device.ResetReceive()
+	// Without a program, a zero-copy driver lets go of its queues with no further reset.
 	p.program.Close()
 	e.unbind(p)
 	p.device.Restore()
 	e.ports[p.slot] = nil
 }
 
+// Unfit returns why a slot's port is left to the alternative, or "".
+func (e *Engine) Unfit(slot uint8) string { return e.unfit[slot].why }
+
+// Reconsider makes the next Sync try XDP on every port again.
+func (e *Engine) Reconsider() { e.unfit = [pipeline.MaxPorts]unfitness{} }
+
+// Status fills in how a slot's port is served.
 func (e *Engine) Status(slot uint8, status *planeview.PortStatus) {
-	p := e.ports[slot]
-	if status.Error = e.errors.Text[slot]; p == nil || p.queues == nil {
-		return
-	}
-	first := p.queues[0]
-	status.Open, status.Mode, status.ZeroCopy, status.BusyPoll = true, "native", first.WhyCopy == "", first.BusyPoll.Load()
-	if status.Notes = slices.Clone(p.notes); p.program.WhyGeneric != "" {
-		status.Mode = "generic"
-	}
-	if !status.ZeroCopy {
-		status.Notes = append(status.Notes, "copy mode: "+first.WhyCopy)
-	}
-	if !status.BusyPoll {
-		status.Notes = append(status.Notes, "no busy polling: the kernel offers none for this queue")
-	}
-	p.shortcut.describe(status)
-	for _, q := range p.queues {
-		status.Queues = append(status.Queues, planeview.QueueStatus{Worker: q.worker, RxPackets: q.received.Load(), Overruns: q.Dropped()})
-	}
-}
-
-func (e *Engine) Overruns() uint64 {
-	total := e.closedOverruns
-	for _, p := range e.ports {
-		if p != nil {
-			for _, q := range p.queues {
-				total += q.Dropped()
-			}
+	if status.Error = e.errors.Text[slot]; e.unfit[slot].why != "" {
+		status.Notes = []string{"no XDP: " + e.unfit[slot].why}
+	} else if p := e.ports[slot]; p != nil && p.queues != nil && p.up {
+		if p.describe(status); len(e.umems) > 1 && p.umem != e.umems[0] {
+			status.Notes = append(status.Notes, "its frames lie apart from those of earlier ports, so traffic between them is copied until a restart")
 		}
 	}
-	return total
 }
 
+// AddLosses adds the packets that were lost on their way to the workers.
+func (e *Engine) AddLosses(drops map[string]uint64) {
+	overruns, tooLong := e.overruns, e.tooLong
+	for _, p := range e.attached() {
+		for _, q := range p.queues {
+			o, t := q.Dropped()
+			overruns, tooLong = overruns+o, tooLong+t
+		}
+	}
+	drops[pipeline.DropRxOverrun.String()] += overruns
+	drops[pipeline.DropRxTooLong.String()] += tooLong
+}
+
+// Close gives the ports back to Linux.
 func (e *Engine) Close() {
-	for _, p := range e.ports {
-		if p != nil {
-			e.closePort(p)
-		}
+	for _, p := range e.attached() {
+		e.closePort(p)
 	}
-	e.freePool()
+	e.freeUnused()
 }

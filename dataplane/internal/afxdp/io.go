@@ -2,11 +2,13 @@ package afxdp
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
 	"carom/dataplane/internal/frames"
 	"carom/dataplane/internal/pipeline"
+	"carom/dataplane/internal/worker"
 	"carom/internal/linux/xsk"
 )
 
@@ -15,7 +17,10 @@ type queue struct {
 	*xsk.Socket
 	port     *port
 	worker   int
+	quota    quota
 	received pipeline.Counter
+	// lent counts the frames in the fill and receive rings, and with the driver.
+	lent int
 	// quiet counts the polls since the last packet.
 	quiet int
 
@@ -23,8 +28,16 @@ type queue struct {
 	// where a port has fewer queues than there are workers. They take turns.
 	shared bool
 	txMu   sync.Mutex
-	// unfinished counts the frames in the transmit and completion rings.
+	// unfinished counts the frames in the transmit and completion rings, and with the driver.
 	unfinished int
+	// sendErr is the error of the last attempt to send, or 0.
+	sendErr atomic.Uint32
+}
+
+// share is a queue with one worker's frames of its pool.
+type share struct {
+	*queue
+	cache *frames.Cache
 }
 
 // quietPolls is how long a queue is still busy-polled after its last packet.
@@ -33,92 +46,142 @@ const quietPolls = 64
 
 // workerIO is a worker's AF_XDP queues.
 type workerIO struct {
-	rx []*queue
-	tx [pipeline.MaxPorts]*queue
+	rx []share
+	tx [pipeline.MaxPorts]share
 	// sending lists the queues in tx.
-	sending   []*queue
-	batch     [pipeline.BatchSize]pipeline.Desc
-	completed [2 * txRingSize]uint64
+	sending []share
+	batch   [pipeline.BatchSize]pipeline.Desc
+	// passes counts the calls of Poll.
+	passes uint
 }
 
-func (io *workerIO) Poll(p *pipeline.Pipeline) (packets int) {
+func (io *workerIO) Poll(w *worker.Worker) (packets int) {
 	for _, q := range io.rx {
 		if q.Rx.Len() < pipeline.BatchSize && (q.BusyPoll.Load() && q.quiet < quietPolls || q.Fill.NeedsWakeup()) {
 			q.Poll()
 		}
 		n := q.Rx.Read(io.batch[:])
 		if q.quiet++; n > 0 {
-			q.quiet = 0
+			q.quiet, q.lent = 0, q.lent-n
 			q.received.Add(n)
-			p.Process(q.port.slot, io.batch[:n])
-			p.Flush(io)
+			w.Forward(q.cache, q.port.slot, io.batch[:n], !q.ZeroCopy())
 			packets += n
 		}
-		q.refill(&p.Frames)
+		q.refill()
+	}
+	// A worker that never sleeps must not leave frames waiting on a quiet port.
+	const pushEvery = 32
+	if io.passes++; io.passes%pushEvery == 0 {
+		io.pushAll(w.Pipeline)
 	}
 	return packets
 }
 
-func (q *queue) refill(cache *frames.Cache) {
-	if room := q.Fill.Room(); room >= pipeline.BatchSize/4 {
-		addrs := cache.Take(room)
-		for _, addr := range addrs {
-			cache.Lend(addr, q.port.id)
-		}
-		q.Fill.Write(addrs)
+// lend takes up to n frames for a port's rings.
+func lend(cache *frames.Cache, n int, id uint16) []uint64 {
+	addrs := cache.Take(n)
+	for _, addr := range addrs {
+		cache.Lend(addr, id)
+	}
+	return addrs
+}
+
+func (q share) refill() {
+	if room := min(q.quota.rx-q.lent, q.Fill.Room()); room >= pipeline.BatchSize/4 {
+		q.lent += q.Fill.Write(lend(q.cache, room, q.port.id))
 	}
 }
 
+func (io *workerIO) Sends(slot uint8) bool { return io.tx[slot].queue != nil }
+
 func (io *workerIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batch []pipeline.Desc) (dropped int) {
-	q := io.tx[out.Slot]
-	if q == nil || q.port.index != out.Index {
+	q, offered := io.tx[out.Slot], len(batch)
+	if q.port.index != out.Index || !out.Up {
 		p.DropAll(batch, pipeline.DropPortDown)
-		return len(batch)
+		return offered
+	}
+	if q.cache != p.Frames {
+		batch = q.copyIn(p, batch)
 	}
 	if q.shared {
 		q.txMu.Lock()
 		defer q.txMu.Unlock()
 	}
 	for _, d := range batch {
-		p.Frames.Lend(d.Addr, q.port.id)
+		q.cache.Lend(d.Addr, q.port.id)
 	}
-	for len(batch) > 0 {
-		n := q.Tx.Write(batch)
-		q.unfinished += n
-		dropped += io.push(p, q)
-		if batch = batch[n:]; q.Tx.Room() == 0 {
+	written := 0
+	for {
+		n := q.Tx.Write(batch[written:min(len(batch), written+q.quota.tx-q.unfinished)])
+		written, q.unfinished = written+n, q.unfinished+n
+		if dropped += q.push(p); written == len(batch) || q.unfinished == q.quota.tx || q.Tx.Room() == 0 {
 			break
 		}
 	}
-	p.DropAll(batch, pipeline.DropTxFull)
-	return dropped + len(batch)
+	p.Confirm(dropped - written) // the pipeline takes what is dropped off by itself
+	q.cache.PutAll(batch[written:])
+	p.Counters.Dropped(pipeline.DropTxFull, len(batch)-written)
+	return dropped + offered - written
+}
+
+// copyIn moves frames from the pipeline's pool to the queue's, and drops those that find no room.
+func (q share) copyIn(p *pipeline.Pipeline, batch []pipeline.Desc) []pipeline.Desc {
+	copies := batch[:0]
+	for _, d := range batch {
+		if int(d.Len) > q.cache.FrameSize-frames.Headroom || !q.cache.Reserve(1) {
+			p.Drop(d, pipeline.DropNoFrame)
+			continue
+		}
+		addr := q.cache.Take(1)[0] + frames.Headroom
+		copy(q.cache.Memory[addr:], p.Frames.Memory[d.Addr:][:d.Len])
+		p.Frames.Put(d.Addr)
+		copies = append(copies, pipeline.Desc{Addr: addr, Len: d.Len})
+	}
+	return copies
 }
 
 // push sends what is in a transmit ring, frees what has been sent, and returns
 // how many frames the device dropped.
-func (io *workerIO) push(p *pipeline.Pipeline, q *queue) int {
-	dropped := q.Flush()
-	p.Counters.Dropped(pipeline.DropTxDevice, dropped)
-	done := io.completed[:q.Completion.Read(io.completed[:])]
-	for _, addr := range done {
-		p.Frames.Put(addr)
+func (q share) push(p *pipeline.Pipeline) int {
+	dropped, err := q.Flush()
+	if err != 0 {
+		p.Counters.Happened(pipeline.EventSendError)
 	}
-	q.unfinished -= len(done)
+	if q.sendErr.Load() != uint32(err) {
+		q.sendErr.Store(uint32(err))
+	}
+	p.Counters.Dropped(pipeline.DropTxDevice, dropped)
+	p.Confirm(-dropped)
+	var completed [64]uint64
+	for n := len(completed); n == len(completed); {
+		n = q.Completion.Read(completed[:])
+		for _, addr := range completed[:n] {
+			q.cache.Put(addr)
+		}
+		q.unfinished -= n
+		p.Confirm(n)
+	}
 	return dropped
 }
 
-func (io *workerIO) Settle(p *pipeline.Pipeline, fds []unix.PollFd) (_ []unix.PollFd, pending bool) {
+// pushAll reports whether frames are still on their way out.
+func (io *workerIO) pushAll(p *pipeline.Pipeline) (pending bool) {
 	for _, q := range io.sending {
 		q.txMu.Lock()
 		if q.unfinished > 0 {
-			p.Lost(io.push(p, q))
+			q.push(p)
 		}
 		pending = pending || q.unfinished > 0
 		q.txMu.Unlock()
 	}
+	return pending
+}
+
+func (io *workerIO) Settle(w *worker.Worker, fds []unix.PollFd) (_ []unix.PollFd, pending bool) {
+	pending = io.pushAll(w.Pipeline)
 	for _, q := range io.rx {
-		q.refill(&p.Frames)
-		pending = pending || q.Fill.Len() < pipeline.BatchSize
+		q.refill()
+		pending = pending || q.lent < q.quota.rx/2
 		fds = append(fds, unix.PollFd{Fd: int32(q.FD), Events: unix.POLLIN})
 	}
 	return fds, pending

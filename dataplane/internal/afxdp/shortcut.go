@@ -19,6 +19,7 @@ type portShortcut struct {
 	refused error
 	// refusing means that the port takes no frames from XDP, though it claims to.
 	refusing bool
+	cpus     uint16 // see transmitCPUs
 	// favoured means that the port is tuned for the shortcut, if it is tuned.
 	tuned, favoured bool
 	// unpinned is why it does not receive on its workers' CPUs, though it should.
@@ -27,14 +28,15 @@ type portShortcut struct {
 
 // SyncShortcut turns the shortcut on for each port that gains by it.
 func (e *Engine) SyncShortcut() {
-	objection := e.shortcut.Objection()
+	objection := e.Shortcut.Objection()
 	var open []*port
 	var outputs []shortcut.Port
-	for _, p := range e.ports {
-		if p != nil && p.steering {
+	for _, p := range e.attached() {
+		if p.steering && p.up {
 			var takes bool
-			takes, p.shortcut.refusing = e.shortcut.Takes(p.place())
-			if open = append(open, p); takes && p.program.WhyGeneric == "" {
+			p.shortcut.cpus = p.transmitCPUs()
+			takes, p.shortcut.refusing = e.Shortcut.Takes(p.place())
+			if open = append(open, p); takes && p.whyGeneric == "" {
 				outputs = append(outputs, p.place())
 			}
 		}
@@ -44,49 +46,53 @@ func (e *Engine) SyncShortcut() {
 		why := cmp.Or(objection, e.prepareShortcut(p, len(outputs), objection == ""))
 		from[p.slot] = why == ""
 		if p.announced && (why == "") != (p.shortcut.whyNot == "") {
-			e.log.Info("shortcut changed", "interface", p.name, "on", why == "", "reason", why)
+			e.Log.Info("shortcut changed", "interface", p.name, "on", why == "", "reason", why)
 		}
 		p.shortcut.whyNot = why
 		// Few packets leave by the port that they came in on, unless there is no other.
 		e.tune(p, why == "" && (len(open) == 1 || slices.ContainsFunc(outputs, func(o shortcut.Port) bool { return o != p.place() })))
 	}
-	e.shortcut.Connect(from, outputs)
+	e.Shortcut.Connect(from, outputs)
 }
 
-func (p *port) place() shortcut.Port { return shortcut.Port{Index: p.index, Slot: p.slot} }
+func (p *port) place() shortcut.Port {
+	return shortcut.Port{Index: p.index, Slot: p.slot, CPUs: p.shortcut.cpus}
+}
+
+// transmitCPUs returns on how many CPUs, from the first, a port surely takes
+// frames from XDP, or 0 for all. Drivers such as i40e and mlx5 use the CPU's
+// number as the queue's, and the only way to ask them loses frames.
+func (p *port) transmitCPUs() uint16 {
+	if driver := p.device.Driver(); !p.device.IsHardware() || driver == "virtio_net" || driver == "vmxnet3" {
+		return 0
+	}
+	return uint16(p.txQueues)
+}
 
 // prepareShortcut returns why a port cannot take the shortcut, or "". With load,
 // it gives the port the program.
 func (e *Engine) prepareShortcut(p *port, outputs int, load bool) string {
 	switch {
-	case p.program.WhyGeneric != "":
+	case p.whyGeneric != "":
 		return "it needs native XDP"
-	case p.queues[0].WhyCopy == "":
+	case p.zeroCopy():
 		return "zero-copy is faster"
-	case outputs == 0 && e.shortcut.Err() == nil:
+	case outputs == 0 && e.Shortcut.Err() == nil:
 		return "no port sends frames from XDP; a veth does if its peer has GRO on, or an XDP program"
 	case !load:
 		return ""
 	}
-	if err := e.shortcut.Open(); err != nil {
+	if err := e.Shortcut.Open(); err != nil {
 		return err.Error()
 	}
 	if !p.shortcut.loaded && p.shortcut.refused == nil {
-		p.shortcut.refused = e.shortcut.Install(p.program, p.place())
+		p.shortcut.refused = e.Shortcut.Install(p.program, p.place())
 		p.shortcut.loaded = p.shortcut.refused == nil
 	}
-	if err := cmp.Or(p.shortcut.refused, e.shortcut.Err()); err != nil {
+	if err := cmp.Or(p.shortcut.refused, e.Shortcut.Err()); err != nil {
 		return err.Error()
 	}
 	return ""
-}
-
-// leaveShortcut is for a port that closes.
-func (e *Engine) leaveShortcut(p *port) {
-	e.shortcut.Disconnect(p.place())
-	if p.device.ResetReceive(); p.device.Pinned {
-		e.leftPinned[p.slot] = p.index
-	}
 }
 
 // tune sets a port's receive work up for the shortcut, or for the workers.
@@ -95,18 +101,15 @@ func (e *Engine) tune(p *port, forShortcut bool) {
 	if s.tuned && s.favoured == forShortcut && !p.device.LostThreads() {
 		return
 	}
-	if !s.tuned && e.leftPinned[p.slot] == p.index {
-		p.device.Pinned, e.leftPinned[p.slot] = true, 0
-	}
 	s.tuned, s.favoured, s.unpinned = true, forShortcut, nil
 	p.device.ResetReceive()
 	switch {
 	case !forShortcut:
 		_ = p.device.DeferInterrupts() // it only adds speed: through busy polling, or else through larger batches
-	case e.ownsCPUs && p.device.Driver() == "veth":
+	case e.OwnsCPUs && p.device.Driver() == "veth":
 		var cpus []int
 		for _, q := range p.queues {
-			cpus = append(cpus, e.workers[q.worker].CPU)
+			cpus = append(cpus, e.Workers[q.worker].CPU)
 		}
 		s.unpinned = p.device.PinReceive(cpus, worker.Nice)
 	}

@@ -93,7 +93,7 @@ type Cache struct {
 }
 
 // NewCache returns an empty cache, which allocates only to hold more than room.
-func NewCache(pool *Pool, room int) Cache { return Cache{pool, make([]uint64, 0, room)} }
+func NewCache(pool *Pool, room int) *Cache { return &Cache{pool, make([]uint64, 0, room)} }
 
 // Available returns how many frames are free, in the depot or here.
 func (c *Cache) Available() int {
@@ -147,4 +147,11 @@ func (c *Cache) Trim() {
 		c.depot, c.free = append(c.depot, c.free[CacheSize/2:]...), c.free[:CacheSize/2]
 		c.mu.Unlock()
 	}
+}
+
+// Release gives all of a cache's frames back to its pool.
+func (c *Cache) Release() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.depot, c.free = append(c.depot, c.free...), nil
 }

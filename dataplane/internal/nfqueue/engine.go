@@ -2,12 +2,15 @@
 package nfqueue
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
 	"math/bits"
+	"net/netip"
 	"os"
 	"reflect"
+	"slices"
 	"strings"
 
 	"carom/dataplane/internal/frames"
@@ -37,7 +40,9 @@ type Engine struct {
 	first     uint16
 	mechanism string
 	open      [pipeline.MaxPorts]bool
-	errors    worker.PortErrors
+	// overruns are those of queues that are gone.
+	overruns uint64
+	errors   worker.PortErrors
 }
 
 // New returns an engine without ports.
@@ -45,31 +50,62 @@ func New(workers []*worker.Worker, log *slog.Logger) *Engine {
 	return &Engine{workers: workers, log: log, errors: worker.PortErrors{Log: log}}
 }
 
-func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
-	err := e.bindQueues()
-	if err == nil {
-		err = e.sizePool(s)
+// Prepare returns why the kernel cannot queue packets, or nil.
+func (e *Engine) Prepare() error {
+	if e.rules.Table != "" {
+		return nil
 	}
-	rules := Rules{Table: e.table, FirstQueue: e.first, Queues: uint16(len(e.queues)), TunnelPort: packet.TunnelPort}
-	if s.Fabric != nil {
+	if err := e.bindQueues(); err != nil {
+		return err
+	}
+	return e.install(Rules{Table: e.table, FirstQueue: e.first, Queues: uint16(len(e.queues)), TunnelPort: packet.TunnelPort})
+}
+
+func (e *Engine) install(rules Rules) (err error) {
+	if e.mechanism, err = Install(rules); err == nil {
+		e.rules = rules
+	}
+	return err
+}
+
+// Sync serves the ports of a snapshot that it is to take. They take traffic
+// away from Linux only if active.
+func (e *Engine) Sync(s *pipeline.Snapshot, active bool, takes func(slot uint8) bool) {
+	var failed [pipeline.MaxPorts]error
+	var open [pipeline.MaxPorts]bool
+	if slots := slices.DeleteFunc(slices.Clone(s.Slots), func(slot uint8) bool { return !takes(slot) }); len(slots) == 0 {
+		e.Close()
+	} else {
+		err := e.serve(s, slots, active)
+		for _, slot := range slots {
+			failed[slot], open[slot] = err, err == nil && s.BySlot[slot].Index != 0 && s.BySlot[slot].Up
+		}
+	}
+	if e.errors.Update(s, &failed); open != e.open {
+		for i, q := range e.queues {
+			e.workers[i].Do(func() { q.open = open })
+		}
+		e.open = open
+	}
+}
+
+func (e *Engine) serve(s *pipeline.Snapshot, slots []uint8, active bool) error {
+	if err := e.Prepare(); err != nil {
+		return err
+	}
+	rules, mtu := e.rules, 0
+	if rules.Ports, rules.Tunnel = nil, (netip.Addr{}); s.Fabric != nil {
 		rules.Tunnel = s.Fabric.Address
 	}
-	for _, p := range s.Ports {
-		if active && p.Index != 0 {
-			rules.Ports = append(rules.Ports, p.Index)
+	for _, slot := range slots {
+		if mtu = max(mtu, s.BySlot[slot].MTU); active && s.BySlot[slot].Index != 0 {
+			rules.Ports = append(rules.Ports, s.BySlot[slot].Index)
 		}
 	}
-	if err == nil && !reflect.DeepEqual(rules, e.rules) {
-		if e.mechanism, err = Install(rules); err == nil {
-			e.rules = rules
-		}
+	if err := e.sizePool(mtu); err != nil || reflect.DeepEqual(rules, e.rules) {
+		return err
 	}
-	var failed [pipeline.MaxPorts]error
-	e.open = [pipeline.MaxPorts]bool{}
-	for _, slot := range s.Slots {
-		failed[slot], e.open[slot] = err, err == nil && s.BySlot[slot].Index != 0 && s.BySlot[slot].Up
-	}
-	e.errors.Update(s, &failed)
+	return e.install(rules)
 }
 
 func (e *Engine) bindQueues() (err error) {
@@ -93,11 +129,8 @@ func (e *Engine) bindQueues() (err error) {
 	return err
 }
 
-func (e *Engine) sizePool(s *pipeline.Snapshot) error {
-	frameSize := frames.Small
-	for _, p := range s.Ports {
-		frameSize = max(frameSize, 1<<bits.Len(uint(min(p.MTU, 0xffff)+frames.Headroom+packet.EthLen-1)))
-	}
+func (e *Engine) sizePool(mtu int) error {
+	frameSize := max(frames.Small, 1<<bits.Len(uint(min(mtu, 0xffff)+frames.Headroom+packet.EthLen-1)))
 	if e.pool != nil && e.pool.FrameSize >= frameSize {
 		return nil
 	}
@@ -111,8 +144,9 @@ func (e *Engine) sizePool(s *pipeline.Snapshot) error {
 func (e *Engine) usePool(pool *frames.Pool) {
 	for i, w := range e.workers {
 		w.Do(func() {
-			if w.Frames, w.IO = (frames.Cache{Pool: pool}), nil; pool != nil {
-				w.IO = e.queues[i]
+			w.Forget(e.pool)
+			if w.IO[worker.NFQueue] = nil; pool != nil {
+				w.IO[worker.NFQueue], e.queues[i].cache = e.queues[i], w.Cache(pool)
 			}
 		})
 	}
@@ -122,14 +156,16 @@ func (e *Engine) usePool(pool *frames.Pool) {
 	e.pool = pool
 }
 
+// Status fills in how a slot's port is served, if it is one of the engine's.
 func (e *Engine) Status(slot uint8, status *planeview.PortStatus) {
-	if status.Error = e.errors.Text[slot]; e.open[slot] {
-		status.Open, status.Mode, status.Notes = true, "nfqueue", []string{"queued by " + e.mechanism}
+	if status.Error = cmp.Or(status.Error, e.errors.Text[slot]); e.open[slot] {
+		status.Open, status.Mode, status.Notes = true, "nfqueue", append(status.Notes, "queued by "+e.mechanism)
 	}
 }
 
 // overruns counts what the kernel dropped at a full queue or a full socket.
-func (e *Engine) Overruns() (total uint64) {
+func (e *Engine) Overruns() uint64 {
+	total := e.overruns
 	text, _ := os.ReadFile("/proc/net/netfilter/nfnetlink_queue")
 	for line := range strings.Lines(string(text)) {
 		var queue, ignored int
@@ -149,12 +185,17 @@ func (e *Engine) closeQueues() {
 	e.queues = nil
 }
 
+// Close gives the ports back to Linux. The engine can be used again.
 func (e *Engine) Close() {
+	if e.queues == nil {
+		return
+	}
 	if e.rules.Table != "" {
 		if err := Remove(e.table); err != nil {
 			e.log.Error("cannot remove the netfilter tables", "table", e.table, "error", err)
 		}
 	}
+	e.overruns, e.rules = e.Overruns(), Rules{}
 	e.usePool(nil)
 	e.closeQueues()
 }

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"unsafe"
 
+	"carom/dataplane/internal/frames"
 	"carom/dataplane/internal/packet"
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/worker"
@@ -27,6 +28,9 @@ type queueIO struct {
 	arrivals chan nfqueue.Attribute
 	worker   *worker.Worker
 	socket   int
+	cache    *frames.Cache
+	// open has the engine's ports, by slot.
+	open [pipeline.MaxPorts]bool
 
 	// owners tells, for ownersOf, whose an address is.
 	owners   *bart.Table[owner]
@@ -93,15 +97,18 @@ func (q *queueIO) close() {
 	_ = unix.Close(q.socket)
 }
 
-func (q *queueIO) Poll(p *pipeline.Pipeline) int {
+func (q *queueIO) Sends(slot uint8) bool { return q.open[slot] }
+
+func (q *queueIO) Poll(w *worker.Worker) int {
+	p := w.Pipeline
+	p.Frames = q.cache
 	n := min(len(q.arrivals), pipeline.BatchSize)
 	var from *pipeline.Interface
 	var lastTaken *uint32
 	batch := q.batch[:0]
 	process := func() {
 		if len(batch) > 0 {
-			p.Process(from.Slot, batch)
-			p.Flush(q)
+			w.Forward(q.cache, from.Slot, batch, false)
 			batch = batch[:0]
 		}
 	}
@@ -200,7 +207,7 @@ func (q *queueIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, rest [
 	return dropped
 }
 
-func (q *queueIO) Settle(_ *pipeline.Pipeline, fds []unix.PollFd) ([]unix.PollFd, bool) {
+func (q *queueIO) Settle(_ *worker.Worker, fds []unix.PollFd) ([]unix.PollFd, bool) {
 	if len(q.arrivals) > 0 {
 		q.worker.Wake()
 	}

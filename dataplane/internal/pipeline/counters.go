@@ -30,6 +30,7 @@ const (
 	DropTxFull
 	DropTxDevice
 	DropRxOverrun
+	DropRxTooLong
 	DropTunnelSpoofed
 	DropTunnelMalformed
 	DropNoService
@@ -45,7 +46,7 @@ var reasonNames = [reasons]string{
 	DropProhibited: "prohibited", DropTTL: "ttl_expired", DropTooBig: "too_big", DropNotAPort: "egress_not_a_port",
 	DropNoNeighbor: "neighbor_unresolved", DropHoldFull: "neighbor_queue_full", DropNoFrame: "no_frame",
 	DropPortDown: "port_down", DropTxFull: "tx_ring_full", DropTxDevice: "tx_dropped", DropRxOverrun: "rx_overrun",
-	DropTunnelSpoofed: "tunnel_spoofed", DropTunnelMalformed: "tunnel_malformed", DropNoService: "no_service",
+	DropRxTooLong: "rx_too_long", DropTunnelSpoofed: "tunnel_spoofed", DropTunnelMalformed: "tunnel_malformed", DropNoService: "no_service",
 	DropNoBackend: "no_backend", DropFlowTableFull: "flow_table_full", DropPuntFull: "discovery_queue_full",
 }
 
@@ -66,6 +67,7 @@ const (
 	EventBalanceFallback
 	EventErrorRelayed
 	EventShortcut
+	EventSendError
 	events
 )
 
@@ -73,7 +75,7 @@ var eventNames = [events]string{
 	EventICMPSent: "icmp_sent", EventICMPSuppressed: "icmp_suppressed", EventFragmented: "fragmented",
 	EventChecksumFinished: "checksum_finished", EventPunted: "punted", EventEncapsulated: "encapsulated",
 	EventDecapsulated: "decapsulated", EventBalanceFallback: "balance_fallback", EventErrorRelayed: "tunnel_error_relayed",
-	EventShortcut: "shortcut",
+	EventShortcut: "shortcut", EventSendError: "send_error",
 }
 
 func (e Event) String() string { return eventNames[e] }
@@ -102,6 +104,9 @@ type Counters struct {
 
 // Dropped counts packets that have no frame.
 func (w *Counters) Dropped(why Reason, n int) { w.drops[why].Add(n) }
+
+// Happened counts an event.
+func (w *Counters) Happened(e Event) { w.events[e].Add(1) }
 
 // Slept counts a sleep of the worker.
 func (w *Counters) Slept() { w.sleeps.Add(1) }

@@ -17,9 +17,11 @@ const (
 	holdTime = 3 * time.Second
 	// holdTick is how often held packets are looked at.
 	holdTick = 20 * time.Millisecond
-	// Solicitations are limited so that a scan of a subnet cannot fill the
-	// kernel's neighbour table, which has 1,024 entries by default.
-	solicitRate, solicitBurst = 200, 200
+	// askEvery is how often one neighbour is asked for. The kernel paces the
+	// solicitations, but after a failure it needs to hear of the next packet.
+	askEvery = 200 * time.Millisecond
+	// askRate bounds the work that a scan makes for the control plane.
+	askRate = 20000
 )
 
 // holdQueue has the packets whose next hop is being resolved, oldest first.
@@ -28,19 +30,27 @@ type holdQueue struct {
 	packets []*heldPacket
 	spare   []*heldPacket
 	// waiting counts the packets for each hash of a next hop.
-	waiting  [4 * holdLimit]uint16
-	solicits ratelimit.Bucket
+	waiting [4 * holdLimit]uint16
+	// asked has the last next hop with each hash that was asked for.
+	asked    [4 * holdLimit]request
+	asks     ratelimit.Bucket
 	nextTick time.Duration
 }
 
+type request struct {
+	next NextHop
+	at   time.Duration
+}
+
 type heldPacket struct {
-	ip        packet.IP
-	in        int // the slot, or -1 for the router's own
-	out       uint8
-	next      NextHop
-	hash      uint16
-	deadline  time.Duration
-	solicited bool
+	ip       packet.IP
+	in       int // the slot, or -1 for the router's own
+	out      uint8
+	next     NextHop
+	hash     uint16
+	deadline time.Duration
+	// asked means that the control plane has heard of its next hop since it came.
+	asked bool
 }
 
 func (p *Pipeline) holdPacket(in *Interface, d Desc, to path) {
@@ -51,6 +61,7 @@ func (p *Pipeline) holdPacket(in *Interface, d Desc, to path) {
 	}
 	a := fib.From6(next.Addr)
 	hash := uint16(packet.Mix(a.Hi, a.Lo, p.salt+uint64(next.Ifindex)) % uint64(len(q.waiting)))
+	asked := p.ask(next, hash, now)
 	if q.waiting[hash] >= holdPerNeighbor {
 		p.discard(in != nil, DropHoldFull)
 		p.Frames.Put(d.Addr)
@@ -69,16 +80,14 @@ func (p *Pipeline) holdPacket(in *Interface, d Desc, to path) {
 	}
 	h := q.spare[len(q.spare)-1]
 	q.spare = q.spare[:len(q.spare)-1]
-	*h = heldPacket{ip: append(h.ip[:0], p.IP(d)...), in: -1, out: to.Out.Slot, next: next, hash: hash, deadline: now + holdTime}
+	*h = heldPacket{ip: append(h.ip[:0], p.IP(d)...), in: -1, out: to.Out.Slot, next: next, hash: hash, deadline: now + holdTime, asked: asked}
 	if in != nil {
 		h.in = int(in.Slot)
 		p.Counters.held.Add(1)
 	}
 	p.Frames.Put(d.Addr)
 	q.packets = append(q.packets, h)
-	if q.waiting[hash]++; q.waiting[hash] == 1 {
-		p.solicit(h, now)
-	}
+	q.waiting[hash]++
 }
 
 // discard counts a packet that has no frame. The router's own are not drops.
@@ -90,10 +99,18 @@ func (p *Pipeline) discard(received bool, why Reason) {
 	}
 }
 
-func (p *Pipeline) solicit(h *heldPacket, now time.Duration) {
-	if h.solicited = p.hold.solicits.Take(now, solicitRate, solicitBurst); h.solicited {
-		p.hooks.Resolve(h.next)
+// ask reports whether it passed a next hop on to the control plane, now.
+func (p *Pipeline) ask(next NextHop, hash uint16, now time.Duration) bool {
+	last := &p.hold.asked[hash]
+	if last.next == next && now < last.at+askEvery {
+		return now == last.at
 	}
+	if !p.hold.asks.Take(now, askRate, holdLimit) {
+		return false
+	}
+	*last = request{next, now}
+	p.hooks.Resolve(next)
+	return true
 }
 
 func (p *Pipeline) forget(h *heldPacket) {
@@ -131,14 +148,7 @@ func (p *Pipeline) releaseHeld() {
 	}
 	// Newest first: under a scan, those have the most time left.
 	for _, h := range slices.Backward(q.packets) {
-		if h.solicited {
-			continue
-		}
-		if slices.ContainsFunc(q.packets, func(o *heldPacket) bool { return o.solicited && o.next == h.next }) {
-			h.solicited = true
-		} else if p.solicit(h, now); !h.solicited {
-			break
-		}
+		h.asked = h.asked || p.ask(h.next, h.hash, now)
 	}
 }
 

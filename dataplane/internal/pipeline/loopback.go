@@ -77,7 +77,7 @@ func (l *Loopback) Receive(from int, received [][]byte) (elapsed time.Duration, 
 		}
 		l.reader.Enter()
 		p.Tick()
-		p.Process(uint8(from), batch)
+		p.Process(uint8(from), batch, false)
 		p.Flush(inMemory{l})
 		l.reader.Leave()
 		p.lap(stageTransmit)

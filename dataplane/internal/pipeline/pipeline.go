@@ -33,13 +33,14 @@ type Pipeline struct {
 	worker   int
 	salt     uint64
 	hooks    Hooks
-	Frames   frames.Cache
+	Frames   *frames.Cache
 	Counters *Counters
 	// out holds the frames to transmit, by slot.
 	out [MaxPorts][]Desc
 	// forwarded is what counters.forwarded still lacks. It is added after
 	// transmission, less what that dropped.
 	forwarded int
+	offloaded bool // of the batch in hand
 
 	v4, v6  [BatchSize]Desc
 	dst4    [BatchSize]fib.Addr4
@@ -81,8 +82,10 @@ func (p *Pipeline) Use(s *Snapshot) {
 	}
 }
 
-// Process takes over a batch of frames. Each ends in out, or is freed.
-func (p *Pipeline) Process(slot uint8, batch []Desc) {
+// Process takes over a batch of frames. Each ends in out, or is freed. offloaded
+// means that their checksums may be unfinished, even if the port does not say so.
+func (p *Pipeline) Process(slot uint8, batch []Desc, offloaded bool) {
+	p.offloaded = offloaded
 	p.Counters.ports[slot].rxPackets.Add(len(batch))
 	p.Counters.ports[slot].rxBytes.Add(bytesIn(batch))
 	switch in := p.BySlot[slot]; {
@@ -96,7 +99,7 @@ func (p *Pipeline) Process(slot uint8, batch []Desc) {
 }
 
 func (p *Pipeline) stages(in *Interface, batch []Desc) {
-	if in.Offloaded {
+	if in.Offloaded || p.offloaded {
 		p.finishChecksums(batch)
 		p.lap(stageOffload)
 	}
@@ -159,13 +162,14 @@ func (p *Pipeline) DropAll(batch []Desc, why Reason) {
 	}
 }
 
-// Lost counts packets that were sent on, and that a device then dropped.
-func (p *Pipeline) Lost(n int) { p.forwarded -= n }
+// Confirm counts frames as sent that a Transmitter had kept. With a negative
+// number it says that it keeps them, so that they are not yet forwarded.
+func (p *Pipeline) Confirm(sent int) { p.forwarded += sent }
 
 func (p *Pipeline) count(e Event) { p.Counters.events[e].Add(1) }
 
 // Transmitter takes over frames for a port. It frees and counts those that it
-// cannot send, and returns how many those were.
+// cannot send, and returns how many those were. See Confirm for the others.
 type Transmitter interface {
 	Transmit(p *Pipeline, out *Interface, batch []Desc) (dropped int)
 }
@@ -189,6 +193,11 @@ func (p *Pipeline) Flush(t Transmitter) {
 		p.forwarded -= dropped
 		p.out[slot] = batch[:0]
 	}
+	p.Tally()
+}
+
+// Tally brings the count of forwarded packets up to date.
+func (p *Pipeline) Tally() {
 	if p.forwarded > 0 {
 		p.Counters.forwarded.Add(p.forwarded)
 		p.forwarded = 0

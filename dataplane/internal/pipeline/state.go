@@ -46,7 +46,8 @@ type Port struct {
 	MTU int
 	// NoLinkLayer marks a port that carries bare IP packets, such as TUN.
 	NoLinkLayer bool
-	// Offloaded marks a virtual port, on which hosts leave checksums unfinished.
+	// Offloaded marks a port on which hosts leave checksums unfinished. Any port
+	// in copy mode is treated so.
 	Offloaded bool
 	Addrs     []netip.Prefix
 }

@@ -116,9 +116,7 @@ func (c *Mirror) fill(b *Bank) {
 	b.Salt = c.salt
 	for _, slot := range s.Slots {
 		if c.slots = max(c.slots, int(slot)+1); c.from[slot] {
-			if b.Modes[slot] = abi.ModeOn; s.BySlot[slot].Offloaded {
-				b.Modes[slot] = abi.ModeOffloaded
-			}
+			b.On[slot] = true
 		}
 	}
 	var members []Hop

@@ -12,6 +12,8 @@ import (
 type Port struct {
 	Index int
 	Slot  uint8
+	// CPUs, unless 0, says that it takes frames only on CPUs with lower numbers.
+	CPUs uint16
 }
 
 // Watch keeps the shortcut to the interfaces that can take its frames, until
@@ -91,6 +93,7 @@ func (c *Mirror) Connect(from [pipeline.MaxPorts]bool, outputs []Port) {
 	}
 	c.mu.Lock()
 	for _, p := range outputs {
+		c.kernel.shared.cpus[p.Slot] = p.CPUs
 		if c.targets[p.Index] && !c.to[p.Index] && c.kernel.Allow(p.Index, p.Slot) == nil {
 			c.to[p.Index] = true
 		}

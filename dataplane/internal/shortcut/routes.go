@@ -32,7 +32,7 @@ type Host struct {
 type Bank struct {
 	Salt                  uint64
 	groupCount, hostCount uint32
-	Modes                 [abi.Ports]uint8
+	On                    [abi.Ports]bool
 	groups                [abi.Groups]struct{ first, count uint16 }
 	hops                  [abi.Hops]Hop
 	hosts                 [abi.Hosts]Host
@@ -42,6 +42,7 @@ type shared struct {
 	generation atomic.Uint64
 	_          [56]byte
 	refusing   [abi.Ports]bool
+	cpus       [abi.Ports]uint16
 	banks      [2]Bank
 }
 
@@ -68,7 +69,7 @@ func (b *Bank) SetHosts(n int) []Host {
 // is routed by an older one after it returns.
 func (s *kernel) Publish(fill func(*Bank)) {
 	b := &s.shared.banks[^s.shared.generation.Load()&1]
-	b.groupCount, b.hostCount, b.Modes = 0, 0, [abi.Ports]uint8{}
+	b.groupCount, b.hostCount, b.On = 0, 0, [abi.Ports]bool{}
 	fill(b)
 	s.shared.generation.Add(1)
 }

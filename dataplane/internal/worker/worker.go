@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"carom/dataplane/internal/frames"
 	"carom/dataplane/internal/pipeline"
 	"carom/fib"
 	"carom/internal/linux/cpupin"
@@ -25,22 +26,12 @@ const (
 	Nice = -15
 )
 
-// IO is a worker's share of the ports. Only its worker calls it.
-type IO interface {
-	pipeline.Transmitter
-	// Poll takes one batch from each queue through p.Process and p.Flush, and
-	// returns the number of packets.
-	Poll(p *pipeline.Pipeline) int
-	// Settle finishes what it can before a sleep. It returns the descriptors
-	// that signal packets, and whether frames still await transmission.
-	Settle(p *pipeline.Pipeline, fds []unix.PollFd) (_ []unix.PollFd, pending bool)
-}
-
 // Worker is a pinned thread that runs a pipeline.
 type Worker struct {
 	*pipeline.Pipeline
 	CPU    int
-	IO     IO // nil while there are no ports
+	IO     [engines]IO     // nil for one without ports
+	caches []*frames.Cache // the largest frames first
 	reader *fib.Reader
 	state  *atomic.Pointer[pipeline.Snapshot]
 
@@ -112,32 +103,43 @@ func (w *Worker) run() {
 }
 
 func (w *Worker) pass() (packets int, holding bool) {
-	if w.IO == nil {
+	if len(w.caches) == 0 {
 		return 0, false
 	}
 	w.reader.Enter()
+	w.Frames = w.caches[0] // any held packet fits these
 	w.Use(w.state.Load())
 	holding = w.Tick()
-	w.Flush(w.IO)
-	packets = w.IO.Poll(w.Pipeline)
+	for _, io := range w.IO {
+		if w.Flush(w); io != nil {
+			packets += io.Poll(w)
+		}
+	}
 	w.reader.Leave()
-	w.Frames.Trim()
+	for _, c := range w.caches {
+		c.Trim()
+	}
 	return packets, holding
 }
 
 func (w *Worker) sleep(holding bool) {
 	const retransmit = 5 * time.Millisecond
-	timeout, pending := -1, false
+	timeout := -1
 	w.fds = append(w.fds[:0], unix.PollFd{Fd: int32(w.wakeFD), Events: unix.POLLIN})
 	w.sleeping.Store(true)
-	if w.IO != nil {
-		w.fds, pending = w.IO.Settle(w.Pipeline, w.fds)
-	}
-	if pending {
-		timeout = int(retransmit.Milliseconds())
-	} else if holding {
+	if holding {
 		timeout = int(w.UntilTick().Milliseconds())
 	}
+	for _, io := range w.IO {
+		if io == nil {
+			continue
+		}
+		var pending bool
+		if w.fds, pending = io.Settle(w, w.fds); pending {
+			timeout = int(retransmit.Milliseconds())
+		}
+	}
+	w.Tally()
 	// Whoever changed these after this point saw sleeping, and wakes us.
 	if !w.hasMail.Load() && (!holding || w.state.Load() == w.Snapshot) {
 		w.Counters.Slept()

@@ -19,8 +19,10 @@ type PortStatus struct {
 	// Shortcut reports whether XDP forwards the port's ordinary packets itself.
 	Shortcut bool `json:"shortcut"`
 	// Notes explain each fallback from the fastest mode.
-	Notes  []string      `json:"notes,omitempty"`
-	Queues []QueueStatus `json:"queues,omitempty"`
+	Notes []string `json:"notes,omitempty"`
+	// Problems can lose or misroute the traffic of a port that is open.
+	Problems []string      `json:"problems,omitempty"`
+	Queues   []QueueStatus `json:"queues,omitempty"`
 	PortCounters
 }
 

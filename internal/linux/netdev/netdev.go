@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"net"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/safchain/ethtool"
@@ -19,12 +20,12 @@ type Device struct {
 	// Pinned means that threaded mode is ours to end.
 	Pinned bool
 
-	name    string
-	index   int
-	sysfs   *os.Root
-	ethtool *ethtool.Ethtool
-	undo    []func()
-	threads []int
+	name     string
+	index    int
+	sysfs    *os.Root
+	ethtool  *ethtool.Ethtool
+	disabled []string
+	threads  []int
 }
 
 // Open finds an interface.
@@ -95,6 +96,47 @@ func (d *Device) IsHardware() bool {
 	return err == nil
 }
 
+// Lower returns an interface that this one is built on, as a bridge, a bond or a VLAN is, or "".
+func (d *Device) Lower() string {
+	if links, _ := fs.Glob(d.sysfs.FS(), "lower_*"); len(links) > 0 {
+		return strings.TrimPrefix(links[0], "lower_")
+	}
+	return ""
+}
+
+// Rings returns the sizes of the driver's own rings for each queue, or 0 if it does not say.
+func (d *Device) Rings() (rx, tx int) {
+	rings, _ := d.ethtool.GetRing(d.name)
+	return int(rings.RxPending), int(rings.TxPending)
+}
+
+// Logged runs f, and returns the last thing that the driver said of the
+// interface in the kernel's log meanwhile. Reading that may need CAP_SYSLOG.
+func (d *Device) Logged(f func()) (said string) {
+	log, err := unix.Open("/dev/kmsg", unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		f()
+		return ""
+	}
+	defer unix.Close(log)
+	_, _ = unix.Seek(log, 0, unix.SEEK_END)
+	f()
+	for record := make([]byte, 8192); ; {
+		n, err := unix.Read(log, record)
+		if err != nil || n == 0 {
+			return said
+		}
+		var level int
+		line, _, _ := strings.Cut(string(record[:n]), "\n")
+		const warning = 4
+		if _, err := fmt.Sscanf(line, "%d,", &level); err == nil && level <= warning {
+			if _, text, ok := strings.Cut(line, " "+d.name+": "); ok {
+				said = text
+			}
+		}
+	}
+}
+
 // Get reads an attribute under /sys/class/net/NAME.
 func (d *Device) Get(attribute string) (string, error) {
 	value, err := d.sysfs.ReadFile(attribute)
@@ -106,28 +148,28 @@ func (d *Device) Set(attribute, value string) error {
 	return d.sysfs.WriteFile(attribute, []byte(value), 0)
 }
 
-// Disable turns off ethtool features, and reports whether all are now off.
-func (d *Device) Disable(features ...string) bool {
-	before, _ := d.ethtool.Features(d.name)
+// Disable turns off ethtool features, and returns one that is still on, or "".
+func (d *Device) Disable(features ...string) (stuck string) {
+	state, _ := d.ethtool.FeaturesWithState(d.name)
 	for _, f := range features {
-		if before[f] && d.ethtool.Change(d.name, map[string]bool{f: false}) == nil {
-			d.undo = append(d.undo, func() { _ = d.ethtool.Change(d.name, map[string]bool{f: true}) })
+		if !state[f].Active {
+			continue
+		}
+		if state[f].Available && d.ethtool.Change(d.name, map[string]bool{f: false}) == nil && !slices.Contains(d.disabled, f) {
+			d.disabled = append(d.disabled, f)
+		}
+		if now, _ := d.ethtool.Features(d.name); now[f] {
+			stuck = f
 		}
 	}
-	after, _ := d.ethtool.Features(d.name)
-	for _, f := range features {
-		if after[f] {
-			return false
-		}
-	}
-	return true
+	return stuck
 }
 
 // Restore undoes the changes and releases the device.
 func (d *Device) Restore() {
 	d.ResetReceive()
-	for _, undo := range d.undo {
-		undo()
+	for _, f := range slices.Backward(d.disabled) {
+		_ = d.ethtool.Change(d.name, map[string]bool{f: true})
 	}
 	d.Close()
 }

@@ -25,14 +25,6 @@ const (
 	FilterMultiplier = 0x9e3779b1
 )
 
-// How the shortcut treats a port's packets.
-const (
-	ModeOff = iota
-	ModeOn
-	// ModeOffloaded also finishes checksums.
-	ModeOffloaded
-)
-
 // The shortcut's capacities. A group whose hops find no room goes to the
 // workers, and so do all attached hosts if their table is too large.
 const (

@@ -1,0 +1,188 @@
+// Package xsk is a thin layer over AF_XDP sockets.
+package xsk
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Config describes the sockets of one interface.
+type Config struct {
+	Ifindex int
+	Queues  int
+	// Memory is the UMEM. Several interfaces may register the same memory.
+	// Frames then move between them without a copy, and each interface still
+	// gets zero-copy or copy mode as its own driver allows.
+	Memory    []byte
+	FrameSize int
+	// RxSize and TxSize are ring sizes, in powers of two.
+	RxSize, TxSize int
+	// WhyCopy, if set, is the reason not to ask for zero-copy. It must be set
+	// without a native XDP program: drivers accept the bind, and then never send.
+	WhyCopy string
+	// Fill, if set, gives the frames that a queue starts with. With zero-copy,
+	// even the host's own traffic needs them from the moment of the bind.
+	Fill func(queue int) []uint64
+	// BusyPollBudget, if not 0, makes system calls run the driver's receive
+	// work, that many frames at a time.
+	BusyPollBudget int
+}
+
+// NoZeroCopy is the WhyCopy of a driver that does not offer it.
+const NoZeroCopy = "the driver has no zero-copy"
+
+// errRefused is a driver's refusal of a zero-copy bind.
+var errRefused = errors.New("the driver refused zero-copy")
+
+// Open binds a socket to every queue. From the first queue that is refused
+// zero-copy on, they are in copy mode.
+func Open(c Config) (sockets []*Socket, err error) {
+	var owner *Socket // of the UMEM, which decides the mode of all that share it
+	for queue := range c.Queues {
+		var fill []uint64
+		if c.Fill != nil {
+			fill = c.Fill(queue)
+		}
+		s, err := open(c, queue, owner, fill)
+		if errors.Is(err, errRefused) {
+			c.WhyCopy, owner = err.Error(), nil
+			s, err = open(c, queue, nil, fill)
+		}
+		if err != nil {
+			for _, s := range sockets {
+				s.Close()
+			}
+			return nil, fmt.Errorf("queue %d: %w", queue, err)
+		}
+		sockets, owner, c.WhyCopy = append(sockets, s), cmp.Or(owner, s), s.WhyCopy
+	}
+	return sockets, nil
+}
+
+// AwaitRelease waits until the kernel has let go of the frames of a queue whose
+// socket was closed. It does that on a work queue, and then allows a new bind.
+func AwaitRelease(ifindex, queue int) error {
+	page, err := unix.Mmap(-1, 0, unix.Getpagesize(), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return err
+	}
+	defer unix.Munmap(page) //nolint:errcheck // it is mapped
+	s, err := open(Config{Ifindex: ifindex, Memory: page, FrameSize: 2048, RxSize: 1, TxSize: 1, WhyCopy: "it is a probe"}, queue, nil, nil)
+	if err == nil {
+		s.Close()
+	} else if errors.Is(err, unix.ENODEV) { // the frames went with the device
+		return nil
+	}
+	return err
+}
+
+func open(c Config, queue int, owner *Socket, fill []uint64) (*Socket, error) {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if errors.Is(err, unix.EPERM) {
+		return nil, errors.New("opening an AF_XDP socket needs CAP_NET_RAW, or root")
+	} else if err != nil {
+		return nil, fmt.Errorf("open an AF_XDP socket: %w", err)
+	}
+	s := &Socket{FD: fd, WhyCopy: c.WhyCopy}
+	if owner == nil {
+		err = s.register(c)
+	}
+	if err == nil {
+		err = s.mapRings(c)
+	}
+	if err == nil {
+		s.Fill.Write(fill)
+		err = s.attach(unix.SockaddrXDP{Ifindex: uint32(c.Ifindex), QueueID: uint32(queue)}, owner)
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	s.tune(c)
+	return s, nil
+}
+
+func (s *Socket) mapRings(c Config) error {
+	for option, size := range map[int]int{
+		unix.XDP_RX_RING: c.RxSize, unix.XDP_UMEM_FILL_RING: c.RxSize,
+		unix.XDP_TX_RING: c.TxSize, unix.XDP_UMEM_COMPLETION_RING: c.TxSize,
+	} {
+		if err := unix.SetsockoptInt(s.FD, unix.SOL_XDP, option, size); err != nil {
+			return fmt.Errorf("size the rings: %w", err)
+		}
+	}
+	at, err := getOption[unix.XDPMmapOffsets](s.FD, unix.XDP_MMAP_OFFSETS)
+	if err == nil {
+		err = errors.Join(
+			s.Rx.open(s.FD, unix.XDP_PGOFF_RX_RING, at.Rx, c.RxSize),
+			s.Tx.open(s.FD, unix.XDP_PGOFF_TX_RING, at.Tx, c.TxSize),
+			s.Fill.open(s.FD, unix.XDP_UMEM_PGOFF_FILL_RING, at.Fr, c.RxSize),
+			s.Completion.open(s.FD, unix.XDP_UMEM_PGOFF_COMPLETION_RING, at.Cr, c.TxSize))
+	}
+	if err != nil {
+		return fmt.Errorf("map the rings: %w", err)
+	}
+	return nil
+}
+
+func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket) error {
+	switch {
+	case owner != nil:
+		addr.Flags, addr.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(owner.FD)
+	case s.ZeroCopy():
+		addr.Flags = unix.XDP_ZEROCOPY | unix.XDP_USE_NEED_WAKEUP
+	default:
+		addr.Flags = unix.XDP_COPY | unix.XDP_USE_NEED_WAKEUP
+	}
+	switch err := s.bind(&addr); {
+	case err == nil:
+		return nil
+	case errors.Is(err, unix.EBUSY):
+		return fmt.Errorf("another AF_XDP socket holds the queue: %w", err)
+	case !s.ZeroCopy():
+		return fmt.Errorf("bind: %w", err)
+	case errors.Is(err, unix.EOPNOTSUPP) && owner == nil: // no driver has seen the rings, so they can be used again
+		s.WhyCopy = NoZeroCopy
+		return s.attach(addr, nil)
+	default:
+		return fmt.Errorf("%w (%w)", errRefused, err)
+	}
+}
+
+func (s *Socket) register(c Config) error {
+	reg := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&c.Memory[0]))), Len: uint64(len(c.Memory)), Size: uint32(c.FrameSize)}
+	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(s.FD), unix.SOL_XDP, unix.XDP_UMEM_REG,
+		uintptr(unsafe.Pointer(&reg)), unsafe.Sizeof(reg), 0)
+	switch errno {
+	case 0:
+		return nil
+	case unix.ENOBUFS:
+		return fmt.Errorf("the memlock limit is too low for %d MiB of frames on each port: raise `ulimit -l`, or grant CAP_IPC_LOCK", len(c.Memory)>>20)
+	}
+	return fmt.Errorf("register %d MiB of frames: %w", len(c.Memory)>>20, errno)
+}
+
+// bind waits out EBUSY: the kernel frees a closed socket's queue a little later.
+func (s *Socket) bind(addr *unix.SockaddrXDP) error {
+	for deadline := time.Now().Add(5 * time.Second); ; time.Sleep(2 * time.Millisecond) {
+		if err := unix.Bind(s.FD, addr); !errors.Is(err, unix.EBUSY) || time.Now().After(deadline) {
+			return err
+		}
+	}
+}
+
+// tune sets the options that older kernels lack and that only add speed.
+func (s *Socket) tune(c Config) {
+	_ = unix.SetsockoptInt(s.FD, unix.SOL_XDP, unix.XDP_MAX_TX_SKB_BUDGET, c.TxSize)
+	_ = unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, c.TxSize*c.FrameSize)
+	s.prefersBusyPoll = c.BusyPollBudget > 0 && errors.Join(
+		unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_PREFER_BUSY_POLL, 1),
+		unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_BUSY_POLL, 20),
+		unix.SetsockoptInt(s.FD, unix.SOL_SOCKET, unix.SO_BUSY_POLL_BUDGET, c.BusyPollBudget)) == nil
+	s.CheckBusyPoll()
+}
