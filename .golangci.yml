@@ -1,4 +1,6 @@
 version: "2"
+run:
+  build-tags: [kernels]
 linters:
   default: standard
   enable: [bodyclose, copyloopvar, depguard, errorlint, misspell, nilerr, nolintlint, unconvert]

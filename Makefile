@@ -7,10 +7,11 @@ REAL_TABLE := $(wildcard $(CAROM_TESTDATA)/tables/ris-as3333-20260511.txt.gz)
 TABLE ?= $(REAL_TABLE)
 TABLE_FLAG := $(if $(TABLE),--table $(TABLE))
 SOAK ?= 10m
+KERNELS ?= 6.1 6.12
 
 export CGO_ENABLED := 0
 
-.PHONY: carom test lint apidiff soak bench package generate clean
+.PHONY: carom test test-kernels lint apidiff soak bench package generate clean
 
 carom:
 	go build -trimpath -o carom ./cmd/carom
@@ -21,10 +22,15 @@ test:
 	go test $$(go list ./... | grep -v '^carom/e2e$$')
 	go test -count=1 -timeout 12m ./e2e
 
+# KERNELS takes Debian series and paths of images. SHORT=1 runs fewer tests, and RUN those that match.
+test-kernels:
+	packaging/install-peers kernels
+	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -v -run '^TestKernels$$' ./e2e
+
 lint: $(LINT)
 	@test -z "$$(gofmt -l .)" || { echo "not formatted:"; gofmt -l .; exit 1; }
 	go build ./...
-	go vet ./...
+	go vet -tags kernels ./...
 	GOARCH=arm64 go vet ./fib/... ./dataplane/...
 	$(LINT) run
 

@@ -1,0 +1,464 @@
+//go:build ignore
+
+// A NIC for tests, with zero-copy AF_XDP and the demands of Intel's and
+// Mellanox's drivers. Loading it makes cables from strictN to plainN. The strict end:
+//
+//   - holds a whole ring of frames for each bound queue, and takes more only when woken;
+//   - reads a frame that it sends, and completes it, some milliseconds late;
+//   - accepts a bind without a native program, and then refuses to send;
+//   - refuses a bind on a receive queue without a transmit queue;
+//   - refuses native XDP with LRO on, saying so only in the kernel's log, and above an MTU of 3046;
+//   - drops its carrier at each attach, detach and bind;
+//   - keeps its frames for a while after their socket has closed;
+//   - refuses frames from XDP on a CPU numbered at or above its transmit queues.
+//
+// `ethtool -S` counts what it saw, and any frame that it was given twice.
+
+#include <linux/bpf.h>
+#include <linux/delay.h>
+#include <linux/etherdevice.h>
+#include <linux/ethtool.h>
+#include <linux/filter.h>
+#include <linux/module.h>
+#include <linux/platform_device.h>
+#include <linux/rtnetlink.h>
+#include <linux/version.h>
+#include <net/xdp_sock_drv.h>
+
+#define CABLES 24
+#define QUEUES 4
+#define RX_RING 2048
+#define TX_RING 256
+#define MAX_XDP_MTU 3046
+
+enum { ATTACHES, BINDS, HELD, GIVEN_TWICE, NO_BUFFER, NOT_REDIRECTED, SENT, LOST_ON_WIRE, COUNTS };
+static const char count_names[COUNTS][ETH_GSTRING_LEN] = {
+	"attaches", "binds", "held", "given_twice", "no_buffer", "not_redirected", "sent", "lost_on_wire",
+};
+
+struct queue {
+	struct napi_struct napi;
+	struct xdp_rxq_info info;
+	struct sk_buff_head wire;
+	struct delayed_work interrupt;
+	struct xsk_buff_pool *pool;
+	struct xdp_buff *rx[RX_RING];
+	struct xdp_desc tx[TX_RING];
+	unsigned int rx_first, rx_count, tx_count;
+	unsigned long tx_due;
+};
+
+struct nic {
+	struct net_device *dev, *peer;
+	bool strict, running;
+	struct bpf_prog *program;
+	struct delayed_work link;
+	atomic_long_t counts[COUNTS];
+	struct queue *queues;
+};
+
+static struct platform_device *bus;
+
+// The frames that any ring holds, by DMA address.
+static DEFINE_XARRAY(owned);
+
+static void count(struct nic *nic, int what) { atomic_long_inc(&nic->counts[what]); }
+
+static void own(struct nic *nic, dma_addr_t frame)
+{
+	count(nic, HELD);
+	if (xa_insert_bh(&owned, frame >> 11, xa_mk_value(1), GFP_ATOMIC) == -EBUSY)
+		count(nic, GIVEN_TWICE);
+}
+
+static void disown(struct nic *nic, dma_addr_t frame)
+{
+	atomic_long_dec(&nic->counts[HELD]);
+	xa_erase_bh(&owned, frame >> 11);
+}
+
+static void deliver(struct net_device *to, void *data, unsigned int len)
+{
+	struct sk_buff *skb = netdev_alloc_skb_ip_align(to, len);
+
+	if (!skb)
+		return;
+	skb_put_data(skb, data, len);
+	skb->protocol = eth_type_trans(skb, to);
+	netif_rx(skb);
+}
+
+static void to_plain_end(struct nic *nic, void *data, unsigned int len)
+{
+	count(nic, netif_carrier_ok(nic->dev) ? SENT : LOST_ON_WIRE);
+	if (netif_carrier_ok(nic->dev))
+		deliver(nic->peer, data, len);
+}
+
+static netdev_tx_t start_xmit(struct sk_buff *skb, struct net_device *dev)
+{
+	struct nic *nic = netdev_priv(dev), *strict = netdev_priv(nic->peer);
+	struct queue *q;
+
+	if (nic->strict) {
+		deliver(nic->peer, skb->data, skb->len);
+		goto done;
+	}
+	skb_clear_hash(skb);
+	q = &strict->queues[skb_get_hash(skb) % nic->peer->real_num_rx_queues];
+	// Without a buffer there is no interrupt either.
+	if (READ_ONCE(q->pool) && skb_queue_len_lockless(&q->wire) >= READ_ONCE(q->rx_count)) {
+		count(strict, NO_BUFFER);
+	} else if (READ_ONCE(strict->running) && skb_queue_len_lockless(&q->wire) < RX_RING) {
+		skb_orphan(skb);
+		skb_queue_tail(&q->wire, skb);
+		napi_schedule(&q->napi);
+		return NETDEV_TX_OK;
+	}
+done:
+	dev_kfree_skb_any(skb);
+	return NETDEV_TX_OK;
+}
+
+static struct xdp_buff *take_buffer(struct nic *nic, struct queue *q)
+{
+	struct xdp_buff *xdp = q->rx[q->rx_first++ % RX_RING];
+
+	q->rx_count--;
+	disown(nic, xsk_buff_xdp_get_dma(xdp));
+	return xdp;
+}
+
+static void receive(struct nic *nic, struct queue *q, struct sk_buff *skb)
+{
+	struct bpf_prog *program = READ_ONCE(nic->program);
+	struct xdp_buff in_page, *xdp = &in_page;
+	struct page *page = NULL;
+	int action;
+
+	if (!program) {
+		deliver(nic->dev, skb->data, skb->len);
+		return;
+	}
+	if (q->pool && q->rx_count && skb->len <= xsk_pool_get_rx_frame_size(q->pool)) {
+		xdp = take_buffer(nic, q);
+		xsk_buff_set_size(xdp, skb->len);
+	} else if (!q->pool && skb->len <= MAX_XDP_MTU + ETH_HLEN && (page = dev_alloc_page())) {
+		xdp_init_buff(xdp, PAGE_SIZE, &q->info);
+		xdp_prepare_buff(xdp, page_address(page), XDP_PACKET_HEADROOM, skb->len, false);
+	} else {
+		count(nic, NO_BUFFER);
+		return;
+	}
+	memcpy(xdp->data, skb->data, skb->len);
+	action = bpf_prog_run_xdp(program, xdp);
+	if (action == XDP_REDIRECT && !xdp_do_redirect(nic->dev, xdp, program))
+		return;
+	if (action == XDP_PASS)
+		deliver(nic->dev, xdp->data, xdp->data_end - xdp->data);
+	else
+		count(nic, NOT_REDIRECTED);
+	if (page)
+		put_page(page);
+	else
+		xsk_buff_free(xdp);
+}
+
+static void refill(struct nic *nic, struct queue *q)
+{
+	struct xdp_buff *xdp;
+
+	while (q->rx_count < RX_RING && (xdp = xsk_buff_alloc(q->pool))) {
+		own(nic, xsk_buff_xdp_get_dma(xdp));
+		q->rx[(q->rx_first + q->rx_count++) % RX_RING] = xdp;
+	}
+	if (q->rx_count < RX_RING)
+		xsk_set_rx_need_wakeup(q->pool);
+	else
+		xsk_clear_rx_need_wakeup(q->pool);
+}
+
+static void complete_sends(struct nic *nic, struct queue *q)
+{
+	for (struct xdp_desc *d = q->tx; d < q->tx + q->tx_count; d++) {
+		to_plain_end(nic, xsk_buff_raw_get_data(q->pool, d->addr), d->len);
+		disown(nic, xsk_buff_raw_get_dma(q->pool, d->addr));
+	}
+	xsk_tx_completed(q->pool, q->tx_count);
+	q->tx_count = 0;
+}
+
+static void transmit(struct nic *nic, struct queue *q)
+{
+	if (q->tx_count && time_after(jiffies, q->tx_due))
+		complete_sends(nic, q);
+	if (!q->tx_count)
+		q->tx_due = jiffies;
+	while (q->tx_count < TX_RING && netif_carrier_ok(nic->dev) && xsk_tx_peek_desc(q->pool, &q->tx[q->tx_count]))
+		own(nic, xsk_buff_raw_get_dma(q->pool, q->tx[q->tx_count++].addr));
+	xsk_tx_release(q->pool);
+	xsk_set_tx_need_wakeup(q->pool);
+	if (q->tx_count)
+		schedule_delayed_work(&q->interrupt, 1);
+}
+
+static int poll_queue(struct napi_struct *napi, int budget)
+{
+	struct queue *q = container_of(napi, struct queue, napi);
+	struct nic *nic = netdev_priv(napi->dev);
+	struct sk_buff *skb;
+	int done = 0;
+
+	rcu_read_lock();
+	for (; done < budget && (skb = skb_dequeue(&q->wire)); done++) {
+		receive(nic, q, skb);
+		consume_skb(skb);
+	}
+	xdp_do_flush();
+	if (q->pool && READ_ONCE(nic->program)) {
+		refill(nic, q);
+		transmit(nic, q);
+	}
+	rcu_read_unlock();
+	if (done < budget)
+		napi_complete_done(napi, done);
+	return done;
+}
+
+static void wake(struct queue *q)
+{
+	local_bh_disable();
+	napi_schedule(&q->napi);
+	local_bh_enable();
+}
+
+static void raise_interrupt(struct work_struct *work) { wake(container_of(work, struct queue, interrupt.work)); }
+
+static void link_up(struct work_struct *work)
+{
+	struct nic *nic = container_of(work, struct nic, link.work);
+
+	netif_carrier_on(nic->dev);
+}
+
+static int start(struct net_device *dev)
+{
+	struct nic *nic = netdev_priv(dev);
+
+	if (!nic->strict)
+		return 0;
+	for (int i = 0; i < QUEUES; i++) {
+		struct queue *q = &nic->queues[i];
+
+		// Only the even queues can be busy-polled, so that both ways of waking run.
+		WARN_ON(xdp_rxq_info_reg(&q->info, dev, i, i % 2 ? 0 : q->napi.napi_id));
+		WARN_ON(xdp_rxq_info_reg_mem_model(&q->info, q->pool ? MEM_TYPE_XSK_BUFF_POOL : MEM_TYPE_PAGE_SHARED, NULL));
+		if (q->pool) {
+			xsk_pool_set_rxq_info(q->pool, &q->info);
+			refill(nic, q);
+		}
+		napi_enable(&q->napi);
+	}
+	WRITE_ONCE(nic->running, true);
+	schedule_delayed_work(&nic->link, HZ / 10);
+	return 0;
+}
+
+static int stop(struct net_device *dev)
+{
+	struct nic *nic = netdev_priv(dev);
+
+	if (!nic->strict)
+		return 0;
+	WRITE_ONCE(nic->running, false);
+	cancel_delayed_work_sync(&nic->link);
+	netif_carrier_off(dev);
+	for (struct queue *q = nic->queues; q < nic->queues + QUEUES; q++) {
+		napi_disable(&q->napi);
+		cancel_delayed_work_sync(&q->interrupt);
+		skb_queue_purge(&q->wire);
+		while (q->rx_count)
+			xsk_buff_free(take_buffer(nic, q));
+		if (q->tx_count)
+			complete_sends(nic, q);
+		xdp_rxq_info_unreg(&q->info);
+	}
+	return 0;
+}
+
+static int check_setup(struct nic *nic, struct netdev_bpf *command)
+{
+	struct net_device *dev = nic->dev;
+
+	if (command->command == XDP_SETUP_XSK_POOL) {
+		if (!command->xsk.pool) {
+			msleep(100);
+			return 0;
+		}
+		if (command->xsk.queue_id >= dev->real_num_tx_queues) {
+			netdev_err(dev, "queue %d has no transmit queue\n", command->xsk.queue_id);
+			return -EINVAL;
+		}
+		count(nic, BINDS);
+		return xsk_pool_dma_map(command->xsk.pool, &bus->dev, 0);
+	}
+	if (command->command != XDP_SETUP_PROG)
+		return -EINVAL;
+	if (command->prog && dev->features & NETIF_F_LRO) {
+		netdev_warn(dev, "no XDP while LRO is on\n");
+		return -EINVAL;
+	}
+	if (command->prog && dev->mtu > MAX_XDP_MTU) {
+		NL_SET_ERR_MSG_MOD(command->extack, "the MTU is too large for one buffer");
+		return -EOPNOTSUPP;
+	}
+	if (command->prog && !nic->program)
+		count(nic, ATTACHES);
+	return 0;
+}
+
+static int set_up_xdp(struct net_device *dev, struct netdev_bpf *command)
+{
+	struct nic *nic = netdev_priv(dev);
+	bool is_pool = command->command == XDP_SETUP_XSK_POOL;
+	bool reset = netif_running(dev) && (is_pool || !command->prog != !nic->program);
+	int err = check_setup(nic, command);
+
+	if (err)
+		return err;
+	if (reset)
+		stop(dev);
+	if (is_pool) {
+		struct xsk_buff_pool *old = xchg(&nic->queues[command->xsk.queue_id].pool, command->xsk.pool);
+
+		if (old)
+			xsk_pool_dma_unmap(old, 0);
+	} else {
+		struct bpf_prog *old = xchg(&nic->program, command->prog);
+
+		if (old)
+			bpf_prog_put(old);
+	}
+	return reset ? start(dev) : 0;
+}
+
+static int xsk_wakeup(struct net_device *dev, u32 queue, u32 flags)
+{
+	struct nic *nic = netdev_priv(dev);
+
+	if (!netif_carrier_ok(dev))
+		return -ENETDOWN;
+	if (!READ_ONCE(nic->program) || !READ_ONCE(nic->queues[queue].pool))
+		return -EINVAL;
+	wake(&nic->queues[queue]);
+	return 0;
+}
+
+static int xdp_xmit(struct net_device *dev, int n, struct xdp_frame **frames, u32 flags)
+{
+	if (smp_processor_id() >= dev->real_num_tx_queues)
+		return -ENXIO;
+	for (int i = 0; i < n; i++) {
+		to_plain_end(netdev_priv(dev), frames[i]->data, frames[i]->len);
+		xdp_return_frame(frames[i]);
+	}
+	return n;
+}
+
+static void get_channels(struct net_device *dev, struct ethtool_channels *c)
+{
+	c->max_rx = c->max_tx = QUEUES;
+	c->rx_count = dev->real_num_rx_queues;
+	c->tx_count = dev->real_num_tx_queues;
+}
+
+static int set_channels(struct net_device *dev, struct ethtool_channels *c)
+{
+	return netif_set_real_num_queues(dev, c->tx_count, c->rx_count);
+}
+
+static void get_rings(struct net_device *dev, struct ethtool_ringparam *r, struct kernel_ethtool_ringparam *more, struct netlink_ext_ack *ack)
+{
+	r->rx_pending = r->rx_max_pending = RX_RING;
+	r->tx_pending = r->tx_max_pending = TX_RING;
+}
+
+static int get_count(struct net_device *dev, int set) { return set == ETH_SS_STATS ? COUNTS : -EOPNOTSUPP; }
+
+static void get_names(struct net_device *dev, u32 set, u8 *names) { memcpy(names, count_names, sizeof(count_names)); }
+
+static void get_counts(struct net_device *dev, struct ethtool_stats *stats, u64 *counts)
+{
+	for (int i = 0; i < COUNTS; i++)
+		counts[i] = atomic_long_read(&((struct nic *)netdev_priv(dev))->counts[i]);
+}
+
+static const struct ethtool_ops tools = {
+	.get_link = ethtool_op_get_link, .get_channels = get_channels, .set_channels = set_channels, .get_ringparam = get_rings,
+	.get_sset_count = get_count, .get_strings = get_names, .get_ethtool_stats = get_counts,
+};
+
+static const struct net_device_ops plain_ops = {.ndo_start_xmit = start_xmit};
+
+static const struct net_device_ops strict_ops = {
+	.ndo_open = start, .ndo_stop = stop, .ndo_start_xmit = start_xmit,
+	.ndo_bpf = set_up_xdp, .ndo_xsk_wakeup = xsk_wakeup, .ndo_xdp_xmit = xdp_xmit,
+};
+
+static struct nic *make_end(const char *name, const struct net_device_ops *ops, int queues)
+{
+	struct net_device *dev = alloc_netdev_mqs(sizeof(struct nic), name, NET_NAME_ENUM, ether_setup, queues, queues);
+	struct nic *nic;
+
+	if (!dev)
+		return NULL;
+	nic = netdev_priv(dev);
+	nic->dev = dev;
+	dev->netdev_ops = ops;
+	dev->max_mtu = 9000;
+	dev->priv_flags |= IFF_NO_QUEUE;
+	eth_hw_addr_random(dev);
+	SET_NETDEV_DEV(dev, &bus->dev);
+	return nic;
+}
+
+static int make_cable(void)
+{
+	struct nic *nic = make_end("strict%d", &strict_ops, QUEUES), *plain = make_end("plain%d", &plain_ops, 1);
+
+	if (!nic || !plain || !(nic->queues = kvcalloc(QUEUES, sizeof(struct queue), GFP_KERNEL)))
+		return -ENOMEM;
+	nic->strict = true;
+	nic->peer = plain->dev;
+	plain->peer = nic->dev;
+	nic->dev->ethtool_ops = &tools;
+	nic->dev->features = nic->dev->hw_features = NETIF_F_LRO;
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 3, 0)
+	nic->dev->xdp_features = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_REDIRECT | NETDEV_XDP_ACT_NDO_XMIT | NETDEV_XDP_ACT_XSK_ZEROCOPY;
+#endif
+	INIT_DELAYED_WORK(&nic->link, link_up);
+	for (struct queue *q = nic->queues; q < nic->queues + QUEUES; q++) {
+		skb_queue_head_init(&q->wire);
+		INIT_DELAYED_WORK(&q->interrupt, raise_interrupt);
+		netif_napi_add(nic->dev, &q->napi, poll_queue);
+	}
+	netif_carrier_off(nic->dev);
+	netif_carrier_off(plain->dev);
+	return register_netdev(nic->dev) ?: register_netdev(plain->dev) ?: (netif_carrier_on(plain->dev), 0);
+}
+
+// There is no exit: the module lasts as long as the guest.
+static int __init load(void)
+{
+	int err;
+
+	bus = platform_device_register_simple("strictnic", -1, NULL, 0);
+	err = PTR_ERR_OR_ZERO(bus) ?: dma_coerce_mask_and_coherent(&bus->dev, DMA_BIT_MASK(64));
+	for (int i = 0; i < CABLES && !err; i++)
+		err = make_cable();
+	return err;
+}
+module_init(load);
+
+MODULE_DESCRIPTION("A strict zero-copy NIC for tests");
+MODULE_LICENSE("Dual MIT/GPL");
