@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 
+	"carom/control/internal/bgp/bgprouting"
 	"carom/control/internal/config"
 	"carom/control/internal/routes"
 )
@@ -57,5 +58,6 @@ func Check(configPath string) (warnings []string, err error) {
 	if err != nil {
 		return nil, err
 	}
-	return routes.Check(c)
+	warnings, err = routes.Check(c)
+	return append(warnings, bgprouting.Check(c)...), err
 }

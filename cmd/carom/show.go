@@ -115,27 +115,31 @@ func newShowRoutes() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "routes [PREFIX]", Short: "The best route of each prefix, or of those within one", Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			asJSON, _ := cmd.Flags().GetBool("json")
-			out, separator := bufio.NewWriter(cmd.OutOrStdout()), "[\n"
-			query := url.Values{"source": {source}, "within": args}
-			err := api.Stream(cmd.Context(), client(cmd), "/routes?"+query.Encode(), func(r api.Route) (err error) {
-				if !asJSON {
-					_, err = fmt.Fprintln(out, describeRoute(r))
-					return err
-				}
-				text, err := json.Marshal(r)
-				if err == nil {
-					_, err = fmt.Fprintf(out, "%s%s", separator, text)
-				}
-				separator = ",\n"
-				return err
-			})
-			if asJSON && err == nil {
-				fmt.Fprintf(out, "%s\n]\n", strings.Trim(separator, ",\n"))
-			}
-			return cmp.Or(err, out.Flush())
+			return reportStream(cmd, "/routes?"+url.Values{"source": {source}, "within": args}.Encode(), describeRoute)
 		},
 	}
 	cmd.Flags().StringVar(&source, "source", "", "only routes from this source, such as static, ospf or bgp")
 	return jsonFlag(cmd)
+}
+
+// reportStream prints a long list as it comes: a line for each item, or a JSON array.
+func reportStream[T any](cmd *cobra.Command, path string, describe func(T) string) error {
+	asJSON, _ := cmd.Flags().GetBool("json")
+	out, separator := bufio.NewWriter(cmd.OutOrStdout()), "[\n"
+	err := api.Stream(cmd.Context(), client(cmd), path, func(r T) (err error) {
+		if !asJSON {
+			_, err = fmt.Fprintln(out, describe(r))
+			return err
+		}
+		text, err := json.Marshal(r)
+		if err == nil {
+			_, err = fmt.Fprintf(out, "%s%s", separator, text)
+		}
+		separator = ",\n"
+		return err
+	})
+	if asJSON && err == nil {
+		fmt.Fprintf(out, "%s\n]\n", strings.Trim(separator, ",\n"))
+	}
+	return cmp.Or(err, out.Flush())
 }

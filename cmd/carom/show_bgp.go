@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"net/url"
 	"strings"
 	"time"
 
@@ -13,8 +14,43 @@ import (
 
 func init() {
 	register("show", func() *cobra.Command {
-		return showCommand("bgp", "The BGP peers, and the routes taken from them", "/bgp", printBGP)
+		cmd := showCommand("bgp", "The BGP peers, and the routes taken from them", "/bgp", printBGP)
+		cmd.AddCommand(
+			newShowBGPRoutes("advertised", "The routes that a neighbour was sent"),
+			newShowBGPRoutes("received", "The routes that a neighbour has sent, before the import policy"))
+		return cmd
 	})
+}
+
+func newShowBGPRoutes(name, short string) *cobra.Command {
+	return jsonFlag(&cobra.Command{
+		Use: name + " NEIGHBOR", Short: short, Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return reportStream(cmd, "/bgp/"+name+"?"+url.Values{"neighbor": args}.Encode(), describeBGPRoute)
+		},
+	})
+}
+
+func describeBGPRoute(r api.BGPRoute) string {
+	text := fmt.Sprintf("%s via %s path [%s] origin %s", r.Prefix, r.NextHop, r.ASPath, r.Origin)
+	if r.PathID != 0 {
+		text += fmt.Sprint(" id ", r.PathID)
+	}
+	if r.MED != nil {
+		text += fmt.Sprint(" med ", *r.MED)
+	}
+	if r.LocalPref != nil {
+		text += fmt.Sprint(" local-pref ", *r.LocalPref)
+	}
+	if len(r.Communities) > 0 {
+		text += fmt.Sprint(" communities ", r.Communities)
+	}
+	if r.Filtered {
+		text += " (filtered)"
+	} else if r.Best {
+		text += " (best)"
+	}
+	return text
 }
 
 func printBGP(w io.Writer, s api.BGP) {
@@ -45,9 +81,16 @@ func printBGP(w io.Writer, s api.BGP) {
 	if len(s.Announced) > 0 {
 		row(w, "announced", strings.Trim(fmt.Sprint(s.Announced), "[]"))
 	}
+	if len(s.Withheld) > 0 {
+		row(w, "withheld", fmt.Sprintf("%d of our prefixes have been sent to no neighbour; --json lists them", len(s.Withheld)))
+	}
 	fmt.Fprintln(w)
-	row(w, "PEER", "AS", "STATE", "UP", "RECEIVED", "ACCEPTED", "DESCRIPTION")
+	row(w, "PEER", "AS", "STATE", "UP", "RECEIVED", "ACCEPTED", "SENT", "DESCRIPTION")
 	for _, p := range s.Peers {
-		row(w, p.Address, p.AS, p.State, time.Duration(p.UptimeSeconds)*time.Second, p.Received, p.Accepted, strings.Join(strings.Fields(p.Description), " "))
+		sent := "-"
+		if p.Advertised != nil {
+			sent = fmt.Sprint(*p.Advertised)
+		}
+		row(w, p.Address, p.AS, p.State, time.Duration(p.UptimeSeconds)*time.Second, p.Received, p.Accepted, sent, strings.Join(strings.Fields(p.Description), " "))
 	}
 }

@@ -27,10 +27,12 @@ type BGP struct {
 	LimitHits uint64 `json:"limit_hits"`
 	Updates   uint64 `json:"updates"`
 	// Rejected counts paths without a usable next hop.
-	Rejected      uint64         `json:"rejected"`
-	LastRejection string         `json:"last_rejection,omitempty"`
-	Announced     []netip.Prefix `json:"announced"`
-	Peers         []BGPPeer      `json:"peers"`
+	Rejected      uint64 `json:"rejected"`
+	LastRejection string `json:"last_rejection,omitempty"`
+	// Announced are our own prefixes that some neighbour was sent, and Withheld the rest.
+	Announced []netip.Prefix `json:"announced"`
+	Withheld  []netip.Prefix `json:"withheld"`
+	Peers     []BGPPeer      `json:"peers"`
 }
 
 // BGPPeer is a neighbour of the speaker.
@@ -44,6 +46,26 @@ type BGPPeer struct {
 	UptimeSeconds int64  `json:"uptime_seconds"`
 	Received      uint64 `json:"received"`
 	Accepted      uint64 `json:"accepted"`
+	// Advertised is absent for a remote gobgpd, which takes long to count them.
+	Advertised *uint64 `json:"advertised,omitempty"`
+}
+
+// BGPRoute is an item of GET /bgp/advertised or /bgp/received.
+type BGPRoute struct {
+	Prefix netip.Prefix `json:"prefix"`
+	// PathID is that of ADD-PATH.
+	PathID    uint32     `json:"path_id,omitempty"`
+	NextHop   netip.Addr `json:"next_hop"`
+	ASPath    string     `json:"as_path"`
+	Origin    string     `json:"origin"`
+	MED       *uint32    `json:"med,omitempty"`
+	LocalPref *uint32    `json:"local_pref,omitempty"`
+	// Communities includes the large ones.
+	Communities []string `json:"communities"`
+	// A received route is as the neighbour sent it. Filtered means that the import
+	// policy or a loop keeps it out.
+	Filtered bool `json:"filtered,omitempty"`
+	Best     bool `json:"best,omitempty"`
 }
 
 // BGPStates are those of RFC 4271, and two for peers that are held down: by the

@@ -2,9 +2,7 @@ package bgp
 
 import (
 	"context"
-	"maps"
 	"net/netip"
-	"slices"
 	"time"
 
 	gobgp "github.com/osrg/gobgp/v3/api"
@@ -15,6 +13,11 @@ import (
 // Announce makes prefixes all that the router originates. It does not wait.
 func (f *Follower) Announce(prefixes []netip.Prefix) {
 	f.locked(func() { f.wanted = prefixes })
+	signal(f.wake)
+}
+
+func (f *Follower) doubt(prefix netip.Prefix) {
+	f.locked(func() { f.doubted = append(f.doubted, prefix) })
 	signal(f.wake)
 }
 
@@ -35,12 +38,16 @@ func (f *Follower) announce(ctx context.Context) {
 	for {
 		var wanted []netip.Prefix
 		var retry <-chan time.Time
-		f.locked(func() { wanted = f.wanted })
+		f.locked(func() {
+			for _, prefix := range f.doubted {
+				f.originated[prefix] = false
+			}
+			wanted, f.doubted = f.wanted, nil
+		})
 		if err := f.reconcile(ctx, wanted); err != nil && ctx.Err() == nil {
 			f.log.Warn("cannot change what GoBGP announces", "error", err)
 			retry = time.After(maxBackOff)
 		}
-		f.locked(func() { f.status.Announced = slices.SortedFunc(maps.Keys(f.originated), netip.Prefix.Compare) })
 		select {
 		case <-ctx.Done():
 			return

@@ -1,14 +1,12 @@
 package bgp
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
+	"net/netip"
 	"os"
-	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -18,53 +16,131 @@ import (
 	"github.com/osrg/gobgp/v3/pkg/config"
 	"github.com/osrg/gobgp/v3/pkg/config/oc"
 	"github.com/osrg/gobgp/v3/pkg/server"
+	"google.golang.org/grpc"
+
+	"carom/control/internal/bgp/conf"
+	"carom/control/internal/bgp/native"
+	"carom/control/internal/kernel"
+	"carom/internal/api"
 )
 
-// Embedded is GoBGP in this process.
+// Embedded is GoBGP in this process. GoBGP runs the sessions and holds the
+// paths; what it does with them passes through here, on its one goroutine:
+//
+//	events.go       mends a message before GoBGP sees it
+//	filter.go       applies the policies
+//	best.go         chooses among a prefix's paths, after each change
+//	advertise.go    sends each neighbour what it lacks
+//	sessions.go     follows the neighbours and their links
+//	reconfigure.go  makes all that agree with a file
 type Embedded struct {
+	Options
 	server  *server.BgpServer
-	log     *logger
+	log     *native.Logger
 	address string
-	file    *File
+	cancel  context.CancelFunc
+	meddled meddling
+
+	// The rest belongs to GoBGP's goroutine.
+	in       *native.Server
+	file     *conf.File
+	required bool
+	// restartUntil is how long new sessions say that we are restarting.
+	restartUntil time.Time
+	host         *kernel.Host
+	sessions     map[*native.PeerInfo]*session
+	// managed lists the sessions whose routes are advertised from here.
+	managed []*session
+	// found has the addresses of unnumbered neighbours, by interface.
+	found map[string]string
+	// keys are the addresses and prefixes that the listeners have passwords for.
+	keys    map[string]string
+	feed    *feed // nil while nobody follows
+	chooser chooser
+	filters filters
+	best    selection
+	// muted holds advertisements back, while policies change.
+	muted bool
+	// exporting is set during our own calls of native.Export, and dumped when
+	// GoBGP has made one, and so may have queued routes.
+	exporting, dumped bool
+	revalidation      struct {
+		due  bool
+		last time.Time
+	}
+}
+
+// Settings are what a reload may change.
+type Settings struct {
+	File *conf.File
+	// RequirePolicy is RFC 8212.
+	RequirePolicy bool
 }
 
 // Start runs GoBGP with its API at HOST:PORT or unix://PATH. restarting is gobgpd's --graceful-restart.
-func Start(file *File, address string, restarting bool, log *slog.Logger) (*Embedded, error) {
+func Start(settings Settings, address string, restarting bool, options Options) (*Embedded, error) {
 	network, target := splitAddress(address)
-	if info, err := os.Lstat(target); network == "unix" && err == nil && info.Mode().Type() == os.ModeSocket {
-		if conn, err := net.Dial(network, target); err == nil {
-			_ = conn.Close()
-			return nil, fmt.Errorf("%s is in use: set bgp.api to another address", target)
-		}
-		_ = os.Remove(target) // left by a crash
+	if err := errors.Join(native.Check(), claim(network, target)); err != nil {
+		return nil, err
 	}
-	// GoBGP listens in the background and tells no caller of a failure.
-	probe, err := net.Listen(network, target)
-	if err != nil {
-		return nil, fmt.Errorf("bgp.api: %w", err)
-	}
-	_ = probe.Close()
 	// Go listens with Multipath TCP by default, which has neither MD5 nor TTL options.
 	if settings := os.Getenv("GODEBUG"); !strings.HasSuffix(settings, "multipathtcp=0") {
 		_ = os.Setenv("GODEBUG", strings.TrimPrefix(settings+",multipathtcp=0", ","))
 	}
-	e := &Embedded{log: &logger{Logger: log}, address: address, file: file}
-	e.server = server.NewBgpServer(server.LoggerOption(e.log), server.GrpcListenAddress(address))
-	go e.server.Serve()
+	bare := settings.File.BgpConfigSet
+	bare.Neighbors, bare.PeerGroups, bare.DynamicNeighbors, bare.PolicyDefinitions = nil, nil, nil, nil
+	bare.Global.ApplyPolicy, bare.DefinedSets = oc.ApplyPolicy{}, oc.DefinedSets{}
+	selection := bare.Global.RouteSelectionOptions.Config
+	e := &Embedded{
+		Options: options, log: &native.Logger{Logger: options.Log}, address: address, file: &conf.File{BgpConfigSet: bare}, host: options.Host(),
+		sessions: map[*native.PeerInfo]*session{}, found: map[string]string{},
+		chooser: chooser{
+			reach: options.Routes.Reach, multipath: bare.Global.UseMultiplePaths.Config.Enabled, alwaysMED: selection.AlwaysCompareMed, ignoreASLength: selection.IgnoreAsPathLength,
+		},
+	}
+	if restarting {
+		e.restartUntil = time.Now().Add(callTimeout)
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	e.cancel = cancel
+	e.server = server.NewBgpServer(server.LoggerOption(e.log), server.GrpcListenAddress(address),
+		server.GrpcOption([]grpc.ServerOption{grpc.UnaryInterceptor(e.noteCall), grpc.StreamInterceptor(e.noteStream)}))
+	e.in = native.Of(e.server)
+	go e.in.Serve(driver{e})
+	var err error
 	if network == "unix" {
 		err = restrict(target)
 	}
 	if err == nil {
-		set := *file.set
-		set.Neighbors = slices.Clone(set.Neighbors) // which GoBGP changes
-		running.Store(&set.Global)
-		err = e.log.guard(func() { _, _ = config.InitialConfig(context.Background(), e.server, &set, restarting) })
+		err = e.log.Guard(func() { _, _ = config.InitialConfig(ctx, e.server, &bare, false) })
+	}
+	if err == nil {
+		err = e.Update(settings)
 	}
 	if err != nil {
 		e.Close()
-		return nil, fmt.Errorf("start GoBGP from %s: %w", file.path, err)
+		return nil, fmt.Errorf("start GoBGP from %s: %w", settings.File.Path, err)
 	}
+	go e.track(ctx)
+	go e.discover(ctx)
 	return e, nil
+}
+
+// claim checks the API's address, because GoBGP listens in the background and
+// tells no caller of a failure.
+func claim(network, target string) error {
+	if info, err := os.Lstat(target); network == "unix" && err == nil && info.Mode().Type() == os.ModeSocket {
+		if conn, err := net.Dial(network, target); err == nil {
+			_ = conn.Close()
+			return fmt.Errorf("%s is in use: set bgp.api to another address", target)
+		}
+		_ = os.Remove(target) // left by a crash
+	}
+	probe, err := net.Listen(network, target)
+	if err != nil {
+		return fmt.Errorf("bgp.api: %w", err)
+	}
+	return probe.Close()
 }
 
 // restrict waits for the API's socket and keeps it to our own user.
@@ -77,99 +153,46 @@ func restrict(path string) (err error) {
 	return err
 }
 
+// do runs f on GoBGP's goroutine.
+func (e *Embedded) do(f func()) { _ = native.Do(e.in, func() error { f(); return nil }, false) }
+
 // Close ends the sessions with a Cease.
 func (e *Embedded) Close() {
+	e.cancel()
+	e.do(func() { e.muted = true })
 	e.server.Stop()
-	running.Store(nil)
 }
 
-// CanUpdate refuses a file that differs in what GoBGP takes only at its start.
-func (e *Embedded) CanUpdate(file *File) error {
-	old, next := e.file.set, file.set
-	global := next.Global
-	global.ApplyPolicy = old.Global.ApplyPolicy
-	for _, section := range []struct {
-		name string
-		same bool
-	}{
-		{"global", old.Global.Equal(&global)},
-		{"rpki-servers", reflect.DeepEqual(old.RpkiServers, next.RpkiServers)},
-		{"bmp-servers", reflect.DeepEqual(old.BmpServers, next.BmpServers)},
-		{"vrfs", reflect.DeepEqual(old.Vrfs, next.Vrfs)},
-		{"mrt-dump", reflect.DeepEqual(old.MrtDump, next.MrtDump)},
-		{"zebra", reflect.DeepEqual(old.Zebra, next.Zebra)},
-	} {
-		if !section.same {
-			return fmt.Errorf("%s: a change to [%s] needs a restart", file.path, section.name)
+// track follows the links, and the routes that next hops resolve through.
+func (e *Embedded) track(ctx context.Context) {
+	var host *kernel.Host
+	var version uint64
+	for pause(ctx, trackPause) {
+		if h, v := e.Host(), e.Routes.Version(); h != host || v != version {
+			host, version = h, v
+			e.do(func() {
+				e.followLinks(h)
+				e.chooser.refresh(e.rechoose)
+			})
 		}
 	}
-	return nil
-}
-
-// Update applies the differences in policies, peer groups and neighbours.
-// GoBGP's own UpdateConfig is used for the policies alone: it stops after the
-// first changed neighbour, removes a group before its members, never removes
-// dynamic neighbours, and does not apply a new export policy to routes sent.
-func (e *Embedded) Update(file *File) error {
-	if bytes.Equal(e.file.text, file.text) {
-		return nil
-	}
-	ctx, s, old, next := context.Background(), e.server, e.file.set, file.set
-	e.file = file
-	policies := func(set *oc.BgpConfigSet) *oc.BgpConfigSet {
-		return &oc.BgpConfigSet{Global: oc.Global{ApplyPolicy: set.Global.ApplyPolicy}, DefinedSets: set.DefinedSets, PolicyDefinitions: set.PolicyDefinitions}
-	}
-	refresh := !reflect.DeepEqual(policies(old), policies(next))
-	errs := []error{e.log.guard(func() { _, _ = config.UpdateConfig(ctx, s, policies(old), policies(next)) })}
-	addedGroups, deletedGroups, updatedGroups := oc.UpdatePeerGroupConfig(e.log, old, next)
-	added, deleted, updated := oc.UpdateNeighborConfig(e.log, old, next)
-	for _, d := range old.DynamicNeighbors {
-		if !slices.Contains(next.DynamicNeighbors, d) {
-			errs = append(errs, s.DeleteDynamicNeighbor(ctx, &gobgp.DeleteDynamicNeighborRequest{Prefix: d.Config.Prefix, PeerGroup: d.Config.PeerGroup}))
-		}
-	}
-	for _, n := range deleted {
-		errs = append(errs, s.DeletePeer(ctx, &gobgp.DeletePeerRequest{Address: n.State.NeighborAddress}))
-	}
-	for _, g := range addedGroups {
-		errs = append(errs, s.AddPeerGroup(ctx, &gobgp.AddPeerGroupRequest{PeerGroup: oc.NewPeerGroupFromConfigStruct(&g)}))
-	}
-	for _, g := range updatedGroups {
-		response, err := s.UpdatePeerGroup(ctx, &gobgp.UpdatePeerGroupRequest{PeerGroup: oc.NewPeerGroupFromConfigStruct(&g)})
-		errs, refresh = append(errs, err), refresh || response.GetNeedsSoftResetIn()
-	}
-	for _, n := range updated {
-		response, err := s.UpdatePeer(ctx, &gobgp.UpdatePeerRequest{Peer: oc.NewPeerFromConfigStruct(&n)})
-		errs, refresh = append(errs, err), refresh || response.GetNeedsSoftResetIn()
-	}
-	for _, n := range added {
-		errs = append(errs, s.AddPeer(ctx, &gobgp.AddPeerRequest{Peer: oc.NewPeerFromConfigStruct(&n)}))
-	}
-	for _, d := range next.DynamicNeighbors {
-		if !slices.Contains(old.DynamicNeighbors, d) {
-			errs = append(errs, s.AddDynamicNeighbor(ctx, &gobgp.AddDynamicNeighborRequest{
-				DynamicNeighbor: &gobgp.DynamicNeighbor{Prefix: d.Config.Prefix, PeerGroup: d.Config.PeerGroup},
-			}))
-		}
-	}
-	for _, g := range deletedGroups {
-		errs = append(errs, s.DeletePeerGroup(ctx, &gobgp.DeletePeerGroupRequest{Name: g.Config.PeerGroupName}))
-	}
-	if refresh {
-		errs = append(errs, s.ResetPeer(ctx, &gobgp.ResetPeerRequest{Soft: true, Direction: gobgp.ResetPeerRequest_BOTH}))
-	}
-	return errors.Join(errs...)
 }
 
 func (e *Embedded) describe() (mode, address string) { return "embedded", e.address }
 
-func (e *Embedded) watch(ctx context.Context, request *gobgp.WatchEventRequest, each func(*gobgp.WatchEventResponse)) error {
+func (e *Embedded) follow(ctx context.Context, to *feed) error {
+	e.do(func() {
+		e.feed = to
+		e.eachDestination(func(prefix netip.Prefix, d *native.Destination) { e.decide(prefix, d.KnownPathList, true) })
+	})
+	defer e.do(func() { e.feed = nil })
+	to.dumped()
 	var delivering sync.Mutex
-	err := e.server.WatchEvent(ctx, request, func(event *gobgp.WatchEventResponse) {
+	err := e.server.WatchEvent(ctx, &gobgp.WatchEventRequest{Peer: &gobgp.WatchEventRequest_Peer{}}, func(event *gobgp.WatchEventResponse) {
 		delivering.Lock()
 		defer delivering.Unlock()
-		if each != nil {
-			each(event)
+		if ctx.Err() == nil {
+			to.peer(event.GetPeer())
 		}
 	})
 	if err == nil {
@@ -177,7 +200,6 @@ func (e *Embedded) watch(ctx context.Context, request *gobgp.WatchEventRequest, 
 	}
 	delivering.Lock()
 	defer delivering.Unlock()
-	each = nil
 	return err
 }
 
@@ -186,15 +208,54 @@ func (e *Embedded) global(ctx context.Context) (*gobgp.Global, error) {
 	return response.GetGlobal(), err
 }
 
-func (e *Embedded) peers(ctx context.Context) (peers []*gobgp.Peer, err error) {
-	err = e.server.ListPeer(ctx, &gobgp.ListPeerRequest{}, func(p *gobgp.Peer) { peers = append(peers, p) })
+func (e *Embedded) peers(ctx context.Context) (peers []api.BGPPeer, err error) {
+	err = e.server.ListPeer(ctx, &gobgp.ListPeerRequest{}, func(p *gobgp.Peer) { peers = append(peers, describePeer(p)) })
+	e.do(func() {
+		for i, p := range peers {
+			// GoBGP counts as accepted what the import policy has yet to see.
+			if s := e.session(p.Address); s != nil {
+				if peers[i].Advertised = new(uint64(s.out.count)); s.managed {
+					peers[i].Accepted = uint64(s.accepted + s.otherPaths())
+				}
+			}
+		}
+		for _, n := range e.unfound() {
+			peers = append(peers, api.BGPPeer{Address: n.Config.NeighborInterface, Description: n.Config.Description, AS: n.Config.PeerAs, State: "idle"})
+		}
+	})
 	return peers, errors.Join(err, ctx.Err())
 }
 
 func (e *Embedded) originate(ctx context.Context, path *gobgp.Path) error {
-	if path.IsWithdraw {
+	if path.Identifier = e.ID; path.IsWithdraw {
 		return e.server.DeletePath(ctx, deleteRequest(path))
 	}
 	_, err := e.server.AddPath(ctx, addRequest(path))
 	return err
+}
+
+func (e *Embedded) isOurs(p *native.Path) bool {
+	return native.Source(p).Address == nil && native.NLRI(p).PathIdentifier() == e.ID
+}
+
+func (e *Embedded) survey(_ context.Context, wanted []netip.Prefix) (v survey, _ error) {
+	v.sent, v.again = map[netip.Prefix]bool{}, 250*time.Millisecond
+	e.do(func() {
+		for _, prefix := range wanted {
+			if !slices.ContainsFunc(e.pathsTo(prefix), e.isOurs) {
+				v.absent = append(v.absent, prefix)
+			}
+			for _, s := range e.sessions {
+				v.sent[prefix] = v.sent[prefix] || len(s.out.sent[routeKey{prefix: prefix}]) > 0
+			}
+		}
+		for name, p := range e.in.NeighborMap {
+			s := e.sessions[p.FSM.PeerInfo]
+			v.neighbors = append(v.neighbors, neighbor{name: name, external: s.external(), established: s.out.real != nil, limited: s.adminState() == native.AdminPrefixLimit})
+		}
+		for _, n := range e.unfound() {
+			v.problems = append(v.problems, fmt.Sprintf("no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Config.NeighborInterface))
+		}
+	})
+	return v, nil
 }

@@ -1,6 +1,6 @@
-// Package bgp runs GoBGP or connects to it, and follows its best paths.
+// Package bgp runs GoBGP or connects to it, and follows its paths.
 //
-//	speaker -> decoder (whole sets) -> Table (coalesced by prefix) -> RIB
+//	speaker -> chooser (best and backups) -> Table (coalesced by prefix) -> RIB
 package bgp
 
 import (
@@ -16,28 +16,67 @@ import (
 
 	gobgp "github.com/osrg/gobgp/v3/api"
 
+	"carom/control/internal/kernel"
+	"carom/control/internal/rib"
 	"carom/internal/api"
 )
 
 const (
 	minBackOff, maxBackOff = 100 * time.Millisecond, 5 * time.Second
-	// batchSize is small because GoBGP allocates a whole batch for every event.
-	batchSize = 16
+	// trackPause is how often the links and the next hops are looked at. Traffic
+	// does not wait for it: the RIB has the backups.
+	trackPause = 50 * time.Millisecond
 	// quietTime is how long a table must have all but stopped growing to count as complete.
 	quietTime = 5 * time.Second
 	// callTimeout bounds a request to a speaker.
 	callTimeout = 30 * time.Second
 )
 
+// Options connect a speaker to the router.
+type Options struct {
+	Log    *slog.Logger
+	Host   func() *kernel.Host
+	Routes interface {
+		Reach(rib.NextHop) rib.Reach
+		Version() uint64
+	}
+	// ID is the path identifier of our own prefixes, by which a later run knows them. It is not 0.
+	ID uint32
+}
+
 // Speaker is GoBGP, here or elsewhere.
 type Speaker interface {
 	describe() (mode, address string)
-	// watch calls each for every event, and never after it has returned.
-	watch(ctx context.Context, request *gobgp.WatchEventRequest, each func(*gobgp.WatchEventResponse)) error
 	global(ctx context.Context) (*gobgp.Global, error)
-	peers(ctx context.Context) ([]*gobgp.Peer, error)
+	// follow uses the feed until ctx ends or the connection does, and never after.
+	follow(ctx context.Context, to *feed) error
+	peers(ctx context.Context) ([]api.BGPPeer, error)
+	routes(ctx context.Context, neighbor string, sent bool) ([]listed, error)
 	originate(ctx context.Context, path *gobgp.Path) error
+	// survey is called only once follow has dumped the table.
+	survey(ctx context.Context, wanted []netip.Prefix) (survey, error)
 	Close()
+}
+
+// feed takes what a speaker learns.
+type feed struct {
+	speaker *gobgp.Global
+	set     func(netip.Prefix, *rib.Path)
+	reject  func(error)
+	// dumped follows the routes that the speaker had at first.
+	dumped func()
+	peer   func(*gobgp.WatchEventResponse_PeerEvent)
+	// doubt names a prefix that the speaker may announce for us, or not.
+	doubt func(netip.Prefix)
+}
+
+// pause reports whether ctx has lasted so long.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+	return ctx.Err() == nil
 }
 
 // Follower keeps a Table in step with a speaker, and has it announce prefixes.
@@ -55,6 +94,8 @@ type Follower struct {
 	mu        sync.Mutex
 	status    api.BGP
 	wanted    []netip.Prefix
+	doubted   []netip.Prefix
+	surveyed  survey
 	staleTime time.Duration
 	// expected are the peers seen established, for which a resync waits.
 	expected map[string]bool
@@ -63,10 +104,10 @@ type Follower struct {
 
 // Follow starts a follower. It calls synced each time that the table has
 // settled after connecting, or staleTime has passed.
-func Follow(speaker Speaker, table *Table, staleTime time.Duration, synced func()) *Follower {
+func Follow(speaker Speaker, table *Table, announced []netip.Prefix, staleTime time.Duration, synced func()) *Follower {
 	ctx, cancel := context.WithCancel(context.Background())
 	f := &Follower{
-		speaker: speaker, table: table, log: table.log, synced: synced, staleTime: staleTime, cancel: cancel,
+		speaker: speaker, table: table, log: table.log, synced: synced, wanted: announced, staleTime: staleTime, cancel: cancel,
 		wake: make(chan struct{}, 1), done: make(chan struct{}), originated: map[netip.Prefix]bool{}, expected: map[string]bool{},
 	}
 	f.status.Mode, f.status.API = speaker.describe()
@@ -91,9 +132,9 @@ func (f *Follower) locked(do func()) {
 
 func (f *Follower) run(ctx context.Context) {
 	defer close(f.done)
-	for attempt, pause := 0, minBackOff; ; attempt, pause = attempt+1, min(2*pause, maxBackOff) {
+	for wait := minBackOff; ; wait = min(2*wait, maxBackOff) {
 		began := time.Now()
-		err := f.session(ctx, batchSize+attempt%2)
+		err := f.session(ctx)
 		if ctx.Err() != nil {
 			return
 		}
@@ -104,17 +145,15 @@ func (f *Follower) run(ctx context.Context) {
 			f.status.Connected, f.status.Synced, f.status.Error = false, false, err.Error()
 		})
 		if time.Since(began) > maxBackOff {
-			pause = minBackOff
+			wait = minBackOff
 		}
-		select {
-		case <-ctx.Done():
+		if !pause(ctx, wait) {
 			return
-		case <-time.After(pause):
 		}
 	}
 }
 
-func (f *Follower) session(ctx context.Context, batchSize int) error {
+func (f *Follower) session(ctx context.Context) error {
 	global, err := f.speaker.global(ctx)
 	if err != nil {
 		return err
@@ -126,69 +165,30 @@ func (f *Follower) session(ctx context.Context, batchSize int) error {
 	})
 	f.log.Info("following GoBGP", "api", f.status.API, "as", global.Asn)
 	f.table.markStale()
-	ctx, cancel := context.WithCancelCause(ctx)
+	ctx, cancel := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
-	defer cancel(nil)
-	dumped := make(chan struct{})
-	endDump := sync.OnceFunc(func() { close(dumped) })
+	defer cancel()
 	tasks.Go(func() { f.announce(ctx) })
-	tasks.Go(func() { f.settle(ctx, dumped) })
-
-	d := &decoder{
-		batchSize: batchSize, as: global.Asn, set: f.table.set, reject: f.reject, localAS: map[string]uint32{},
-		peers: func() ([]*gobgp.Peer, error) { return f.speaker.peers(ctx) },
-	}
-	if e, ok := f.speaker.(*Embedded); ok && isCheckedRelease() {
-		var decoding sync.Mutex
-		tasks.Go(func() {
-			watchNative(ctx, e.server, d, func(decode func()) {
-				decoding.Lock()
-				defer decoding.Unlock()
-				decode()
-				endDump()
-			})
-		})
-		return e.watch(ctx, &gobgp.WatchEventRequest{Peer: &gobgp.WatchEventRequest_Peer{}}, func(event *gobgp.WatchEventResponse) {
-			decoding.Lock()
-			defer decoding.Unlock()
-			f.peerEvent(event.GetPeer(), d)
-		})
-	}
-	// A gobgpd from before batching may send a dump that only looks unfinished.
-	// The next attempt asks for another size.
-	stall := time.AfterFunc(callTimeout, func() { cancel(errors.New("the speaker stopped within an event")) })
-	defer stall.Stop()
-	stall.Stop()
-	within := false
-	err = f.speaker.watch(ctx, &gobgp.WatchEventRequest{
-		BatchSize: uint32(batchSize), Peer: &gobgp.WatchEventRequest_Peer{},
-		Table: &gobgp.WatchEventRequest_Table{Filters: []*gobgp.WatchEventRequest_Table_Filter{{Type: gobgp.WatchEventRequest_Table_Filter_BEST, Init: true}}},
-	}, func(event *gobgp.WatchEventResponse) {
-		if p := event.GetPeer(); p != nil {
-			f.peerEvent(p, d)
-		} else if !d.message(event.GetTable().GetPaths()) {
-			within = true
-			stall.Reset(callTimeout)
-		} else if endDump(); within {
-			within = false
-			stall.Stop()
-		}
+	up := map[string]bool{}
+	return f.speaker.follow(ctx, &feed{
+		speaker: global, set: f.table.set, reject: f.reject, doubt: f.doubt,
+		peer: func(event *gobgp.WatchEventResponse_PeerEvent) { f.peerEvent(event.GetPeer().GetState(), up) },
+		dumped: func() {
+			tasks.Go(func() { f.settle(ctx) })
+			tasks.Go(func() { f.survey(ctx) })
+		},
 	})
-	return errors.Join(context.Cause(ctx), err)
 }
 
-func (f *Follower) peerEvent(event *gobgp.WatchEventResponse_PeerEvent, d *decoder) {
-	if event.Type == gobgp.WatchEventResponse_PeerEvent_END_OF_INIT {
-		return
-	}
-	state := event.GetPeer().GetState()
-	_, was := d.localAS[state.GetNeighborAddress()]
-	if d.peerChanged(event.Peer); state.GetSessionState() == gobgp.PeerState_ESTABLISHED {
-		f.locked(func() { f.expected[state.NeighborAddress] = true })
-		f.log.Info("BGP peer up", "peer", state.NeighborAddress, "as", state.PeerAsn)
-	} else if was {
-		f.log.Warn("BGP peer down", "peer", state.GetNeighborAddress(), "state", stateName(state))
+func (f *Follower) peerEvent(state *gobgp.PeerState, up map[string]bool) {
+	if address := state.GetNeighborAddress(); state.GetSessionState() == gobgp.PeerState_ESTABLISHED {
+		up[address] = true
+		f.locked(func() { f.expected[address] = true })
+		f.log.Info("BGP peer up", "peer", address, "as", state.PeerAsn)
+	} else if up[address] {
+		delete(up, address)
+		f.log.Warn("BGP peer down", "peer", address, "state", stateName(state))
 	}
 }
 
@@ -204,18 +204,11 @@ func (f *Follower) reject(err error) {
 
 // settle sweeps once the table is complete. The dump alone does not show that:
 // a speaker that has just restarted has yet to hear from its peers.
-func (f *Follower) settle(ctx context.Context, dumped <-chan struct{}) {
-	select {
-	case <-ctx.Done():
-		return
-	case <-dumped:
-	}
+func (f *Follower) settle(ctx context.Context) {
 	began, calmSince, mark := time.Now(), time.Now(), uint64(0)
 	for {
-		select {
-		case <-ctx.Done():
+		if !pause(ctx, quietTime/10) {
 			return
-		case <-time.After(quietTime / 10):
 		}
 		// The Internet's table is never still, so a trickle counts as quiet.
 		if learned, size := f.table.progress(); learned-mark > uint64(size/1000) || !f.expectedAreUp(ctx, time.Since(calmSince) >= quietTime/2) {
@@ -242,9 +235,9 @@ func (f *Follower) expectedAreUp(ctx context.Context, due bool) bool {
 	}
 	peers, err := f.speaker.peers(ctx)
 	listed := map[string]bool{}
-	for _, p := range peers {
-		address, _, _ := strings.Cut(p.GetState().GetNeighborAddress(), "%")
-		if peer := describePeer(p); peer.State != "disabled" && (peer.State != "established" || peer.UptimeSeconds < int64(quietTime/2/time.Second)) {
+	for _, peer := range peers {
+		address, _, _ := strings.Cut(peer.Address, "%")
+		if peer.State != "disabled" && (peer.State != "established" || peer.UptimeSeconds < int64(quietTime/2/time.Second)) {
 			return false
 		}
 		listed[address] = true
@@ -274,7 +267,7 @@ func stateName(s *gobgp.PeerState) string {
 func describePeer(p *gobgp.Peer) api.BGPPeer {
 	s := p.GetState()
 	peer := api.BGPPeer{
-		Address: s.GetNeighborAddress(), Description: p.GetConf().GetDescription(), AS: max(s.GetPeerAsn(), p.GetConf().GetPeerAsn()),
+		Address: s.GetNeighborAddress(), Description: p.GetConf().GetDescription(), AS: peerAS(p),
 		RouterID: s.GetRouterId(), State: stateName(s),
 	}
 	if up := p.GetTimers().GetState().GetUptime(); up != nil && peer.State == "established" {
@@ -289,15 +282,15 @@ func describePeer(p *gobgp.Peer) api.BGPPeer {
 
 // Status describes the speaker, its peers and the table.
 func (f *Follower) Status(ctx context.Context) (s api.BGP) {
-	f.locked(func() { s = f.status })
+	f.locked(func() {
+		s = f.status
+		s.Announced, s.Withheld = f.announced()
+	})
 	f.table.describe(&s)
-	if s.Peers, s.Announced = []api.BGPPeer{}, append([]netip.Prefix{}, s.Announced...); s.Connected {
+	if s.Peers = []api.BGPPeer{}; s.Connected {
 		peers, err := f.speaker.peers(ctx)
-		if err != nil {
+		if s.Peers = append(s.Peers, peers...); err != nil {
 			s.Error = fmt.Sprintf("list the peers: %v", err)
-		}
-		for _, p := range peers {
-			s.Peers = append(s.Peers, describePeer(p))
 		}
 	}
 	slices.SortFunc(s.Peers, func(a, b api.BGPPeer) int {

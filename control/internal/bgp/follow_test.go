@@ -24,6 +24,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"pgregory.net/rapid"
 
+	"carom/control/internal/bgp/conf"
 	"carom/control/internal/rib"
 	"carom/fib"
 	"carom/internal/api"
@@ -123,38 +124,7 @@ func TestTableAgreesWithAMap(t *testing.T) {
 	})
 }
 
-func TestNextHops(t *testing.T) {
-	peers := []*gobgp.Peer{
-		{State: &gobgp.PeerState{NeighborAddress: "fe80::2%eth2"}},
-		{State: &gobgp.PeerState{NeighborAddress: "fe80::3%eth3"}}, {State: &gobgp.PeerState{NeighborAddress: "fe80::3%eth4"}},
-	}
-	for _, c := range []struct{ hop, peer, want string }{
-		{"198.18.1.2", "198.18.1.2", "198.18.1.2%"},
-		{"2001:db8::2", "fe80::2", "2001:db8::2%"},
-		{"::", "fe80::2", "fe80::2%eth2"},
-		{"fe80::9", "fe80::2", "fe80::9%eth2"},
-		{"0.0.0.0", "<nil>", "withdrawn"},
-		{"::", "2001:db8::2", "next hop :: is not a neighbour's address withdrawn"},
-		{"127.0.0.1", "198.18.1.2", "is not a neighbour's address withdrawn"},
-		{"::", "fe80::3", "give it a different address on each withdrawn"},
-		{"fe80::9", "<nil>", "none of this host's links withdrawn"},
-	} {
-		got := ""
-		d := &decoder{batchSize: batchSize, peers: func() ([]*gobgp.Peer, error) { return peers, nil }, reject: func(err error) { got = err.Error() + " " }}
-		d.set = func(_ netip.Prefix, p *rib.Path) {
-			if p == nil {
-				got += "withdrawn"
-			} else {
-				got += fmt.Sprint(p.NextHops[0].Addr, "%", p.NextHops[0].Interface)
-			}
-		}
-		if d.message([]*gobgp.Path{path(t, nth(1), c.hop, c.peer)}); !strings.HasSuffix(got, c.want) || !strings.Contains(c.want, " ") && got != c.want {
-			t.Errorf("%s from %s: %q, want %q", c.hop, c.peer, got, c.want)
-		}
-	}
-}
-
-// The dump is over gRPC's 4 MiB, its sets of three are cut by the batches, and it is taken during churn.
+// The dump is over gRPC's 4 MiB, has sets of three, and is taken during churn.
 func TestLargeDumpOverTLS(t *testing.T) {
 	const prefixes, width, churned = 9000, 3, 500
 	web := httptest.NewTLSServer(nil) // for its certificate
@@ -162,40 +132,35 @@ func TestLargeDumpOverTLS(t *testing.T) {
 	trusted := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "example.com"}
 	trusted.RootCAs.AddCert(web.Certificate())
 	address, ctx := "unix://"+filepath.Join(t.TempDir(), "api"), t.Context()
-	s := server.NewBgpServer(server.LoggerOption(&logger{Logger: quiet}), server.GrpcListenAddress(address),
+	s := server.NewBgpServer(server.LoggerOption(conf.Quiet()), server.GrpcListenAddress(address),
 		server.GrpcOption([]grpc.ServerOption{grpc.Creds(credentials.NewServerTLSFromCert(&web.TLS.Certificates[0]))}))
 	go s.Serve()
 	defer s.Stop()
 	labtest.Check(t, s.StartBgp(ctx, &gobgp.StartBgpRequest{Global: &gobgp.Global{Asn: 64500, RouterId: "198.18.255.1", ListenPort: -1, UseMultiplePaths: true}}))
-	add := func(i, member, host int) {
+	add := func(to *server.BgpServer, i, member, host int) {
 		p := path(t, nth(i), fmt.Sprintf("198.18.%d.%d", member, host), "")
 		p.SourceAsn, p.SourceId = 64502, fmt.Sprint("198.18.255.", 2+member)
 		p.Identifier = uint32(member)
-		if _, err := s.AddPath(ctx, addRequest(p)); err != nil {
+		if _, err := to.AddPath(ctx, addRequest(p)); err != nil {
 			t.Error(err)
 		}
 	}
+	embedded := start(t, "[global.use-multiple-paths.config]\nenabled = true\n", false)
 	for i := range prefixes * width {
-		add(i/width, i%width, 2)
+		add(s, i/width, i%width, 2)
+		add(embedded.server, i/width, i%width, 2)
 	}
-	follow := func(security *tls.Config, got *routes) *Follower {
-		speaker, err := Dial(address, security)
-		if labtest.Check(t, err); security == nil {
-			speaker.Close()
-			speaker = &Embedded{server: s}
-		}
-		table := NewTable(got.apply, quiet)
-		go table.Run(ctx)
-		f := Follow(speaker, table, time.Millisecond, func() {})
-		t.Cleanup(func() { f.Stop(); speaker.Close() })
-		return f
+	dial := func(security *tls.Config, got *routes) *Follower {
+		speaker, err := Dial(address, security, embedded.Options)
+		labtest.Check(t, err)
+		t.Cleanup(speaker.Close)
+		return follow(t, speaker, got)
 	}
-	got := newRoutes(prefixes)
-	f, distrustful := follow(trusted, got), follow(&tls.Config{RootCAs: x509.NewCertPool()}, newRoutes(0))
-	native := newRoutes(prefixes)
-	follow(nil, native)
+	got, native := newRoutes(prefixes), embedded.rib
+	f, distrustful := dial(trusted, got), dial(&tls.Config{RootCAs: x509.NewCertPool()}, newRoutes(0))
 	for i := range churned {
-		add(i, 0, 9)
+		add(s, i, 0, 9)
+		add(embedded.server, i, 0, 9)
 	}
 	labtest.Eventually(t, time.Minute, func() error {
 		status, refused := f.Status(context.Background()), distrustful.Status(ctx)
@@ -203,7 +168,7 @@ func TestLargeDumpOverTLS(t *testing.T) {
 		defer got.Unlock()
 		native.Lock()
 		defer native.Unlock()
-		if !reflect.DeepEqual(got.paths, native.paths) || native.fewest != width {
+		if !reflect.DeepEqual(got.paths, native.paths) {
 			return fmt.Errorf("%d routes over gRPC and %d from within differ", len(got.paths), len(native.paths))
 		}
 		moved := 0

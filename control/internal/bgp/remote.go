@@ -5,10 +5,14 @@ import (
 	"crypto/tls"
 	"errors"
 	"io"
-	"math"
 	"net"
+	"net/netip"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
+
+	"carom/internal/api"
 
 	gobgp "github.com/osrg/gobgp/v3/api"
 	"google.golang.org/grpc"
@@ -17,16 +21,22 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 )
 
+// maxMessage bounds the paths of one prefix.
+const maxMessage = 64 << 20
+
 // remote is a gobgpd reached over gRPC.
 type remote struct {
+	Options
 	address string
-	conn    *grpc.ClientConn
-	client  gobgp.GobgpApiClient
+	// known are the peers as they were last listed.
+	known  atomic.Pointer[[]*gobgp.Peer]
+	conn   *grpc.ClientConn
+	client gobgp.GobgpApiClient
 }
 
 // Dial returns the gobgpd at HOST:PORT or unix://PATH, which need not run yet.
 // security may be nil.
-func Dial(address string, security *tls.Config) (Speaker, error) {
+func Dial(address string, security *tls.Config, options Options) (Speaker, error) {
 	transport := insecure.NewCredentials()
 	if security != nil {
 		transport = credentials.NewTLS(security)
@@ -43,12 +53,11 @@ func Dial(address string, security *tls.Config) (Speaker, error) {
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff: backoff.Config{BaseDelay: minBackOff, Multiplier: 1.6, Jitter: 0.2, MaxDelay: maxBackOff / 2}, MinConnectTimeout: maxBackOff,
 		}),
-		// An older gobgpd ignores the batch size and sends its table as one message.
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(math.MaxInt32)))
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessage)))
 	if err != nil {
 		return nil, err
 	}
-	return &remote{address, conn, gobgp.NewGobgpApiClient(conn)}, nil
+	return &remote{Options: options, address: address, conn: conn, client: gobgp.NewGobgpApiClient(conn)}, nil
 }
 
 func splitAddress(address string) (network, target string) {
@@ -62,13 +71,16 @@ func (r *remote) describe() (mode, address string) { return "remote", r.address 
 
 func (r *remote) Close() { _ = r.conn.Close() }
 
-func (r *remote) watch(ctx context.Context, request *gobgp.WatchEventRequest, each func(*gobgp.WatchEventResponse)) error {
-	stream, err := r.client.WatchEvent(ctx, request)
+// drain reads a stream to its end, unless opening it has failed.
+func drain[T any](stream interface{ Recv() (T, error) }, err error, each func(T)) error {
 	for err == nil {
-		var event *gobgp.WatchEventResponse
-		if event, err = stream.Recv(); err == nil {
-			each(event)
+		var item T
+		if item, err = stream.Recv(); err == nil {
+			each(item)
 		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
 	}
 	return err
 }
@@ -80,29 +92,100 @@ func (r *remote) global(ctx context.Context) (*gobgp.Global, error) {
 	return response.GetGlobal(), err
 }
 
-func (r *remote) peers(ctx context.Context) (peers []*gobgp.Peer, err error) {
+func (r *remote) rawPeers(ctx context.Context) (peers []*gobgp.Peer, err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	stream, err := r.client.ListPeer(ctx, &gobgp.ListPeerRequest{})
-	for err == nil {
-		var response *gobgp.ListPeerResponse
-		if response, err = stream.Recv(); err == nil {
-			peers = append(peers, response.Peer)
-		}
+	err = drain(stream, err, func(response *gobgp.ListPeerResponse) { peers = append(peers, response.Peer) })
+	return peers, err
+}
+
+func (r *remote) peers(ctx context.Context) (peers []api.BGPPeer, err error) {
+	raw, err := r.rawPeers(ctx)
+	for _, p := range raw {
+		peers = append(peers, describePeer(p))
 	}
-	if errors.Is(err, io.EOF) {
-		return peers, nil
-	}
-	return nil, err
+	return peers, err
 }
 
 func (r *remote) originate(ctx context.Context, path *gobgp.Path) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	if path.IsWithdraw {
+	if path.Identifier = r.ID; path.IsWithdraw {
 		_, err = r.client.DeletePath(ctx, deleteRequest(path))
 	} else {
 		_, err = r.client.AddPath(ctx, addRequest(path))
 	}
 	return err
+}
+
+func (r *remote) isOurs(p *gobgp.Path) bool {
+	return p.Identifier == r.ID && net.ParseIP(p.NeighborIp) == nil
+}
+
+// survey paces itself, because gobgpd works out a neighbour's whole table to
+// say whether it has one prefix.
+func (r *remote) survey(ctx context.Context, wanted []netip.Prefix) (v survey, err error) {
+	began, networks := time.Now(), map[uint32]bool{}
+	defer func() { v.again = max(time.Second, 20*time.Since(began)) }()
+	v.sent, v.absent = map[netip.Prefix]bool{}, slices.Clone(wanted)
+	if len(wanted) > 0 {
+		err = r.list(ctx, &gobgp.ListPathRequest{}, wanted, func(prefix netip.Prefix, paths []*gobgp.Path) {
+			v.absent = slices.DeleteFunc(v.absent, func(p netip.Prefix) bool { return p == prefix && slices.ContainsFunc(paths, r.isOurs) })
+		})
+	}
+	for _, p := range *r.known.Load() {
+		state := stateName(p.GetState())
+		n := neighbor{name: p.GetState().GetNeighborAddress(), external: isExternal(p), established: state == "established", limited: state == "prefix-limit"}
+		if v.neighbors = append(v.neighbors, n); n.external && !p.GetRouteServer().GetRouteServerClient() {
+			networks[peerAS(p)] = true
+		}
+		if n.established && len(v.sent) < len(wanted) && err == nil {
+			err = r.list(ctx, &gobgp.ListPathRequest{TableType: gobgp.TableType_ADJ_OUT, Name: n.name}, wanted, func(prefix netip.Prefix, _ []*gobgp.Path) { v.sent[prefix] = true })
+		}
+	}
+	if len(networks) < 2 || err != nil {
+		return v, err
+	}
+	stream, err := r.client.ListPolicyAssignment(ctx, &gobgp.ListPolicyAssignmentRequest{Name: globalTable, Direction: gobgp.PolicyDirection_EXPORT})
+	err = drain(stream, err, func(response *gobgp.ListPolicyAssignmentResponse) {
+		if a := response.GetAssignment(); len(a.GetPolicies()) == 0 && a.GetDefaultAction() != gobgp.RouteAction_REJECT {
+			v.problems = append(v.problems, "routes leak between gobgpd's eBGP neighbours, for it has no export policy: give it one in [global.apply-policy], since it ignores a neighbour's own")
+		}
+	})
+	return v, err
+}
+
+func (r *remote) routes(ctx context.Context, name string, sent bool) (routes []listed, err error) {
+	request, accepted := &gobgp.ListPathRequest{TableType: gobgp.TableType_ADJ_OUT, Name: name}, map[pathKey]bool{}
+	if !sent {
+		// gobgpd's own marking of filtered paths differs by release, so its table is asked.
+		request.TableType = gobgp.TableType_ADJ_IN
+		address, _, _ := strings.Cut(name, "%")
+		err = r.list(ctx, &gobgp.ListPathRequest{}, nil, func(prefix netip.Prefix, paths []*gobgp.Path) {
+			for i, p := range paths {
+				if p.NeighborIp == address {
+					accepted[pathKey{routeKey{prefix: prefix}, p.Identifier}] = i == 0
+				}
+			}
+		})
+	}
+	if err != nil {
+		return nil, err
+	}
+	err = r.list(ctx, request, nil, func(prefix netip.Prefix, paths []*gobgp.Path) {
+		for _, p := range paths {
+			attr := attributesOfMessage(&gobgp.Path{Pattrs: p.Pattrs})
+			l := listed{prefix: prefix, attributes: func() (netip.Addr, attributes) { return nextHopOf(attr), attr }}
+			if !sent {
+				best, known := accepted[pathKey{routeKey{prefix: prefix}, p.Identifier}]
+				l.id, l.filtered, l.best = p.Identifier, !known, best
+			}
+			routes = append(routes, l)
+		}
+	})
+	if err != nil && strings.Contains(err.Error(), "doesn't exist") {
+		return nil, noSuchNeighbor(name)
+	}
+	return routes, err
 }

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gaissmai/bart"
@@ -50,6 +51,8 @@ type Table struct {
 	limitHits uint64
 	learned   uint64 // prefixes that were new, or stale and confirmed
 	warned    bool
+	// overLimit is the length of waiting, for those who must not wait for mu.
+	overLimit atomic.Int64
 }
 
 // NewTable returns a table that hands its batches to apply, which must change
@@ -139,6 +142,7 @@ func (t *Table) flush() {
 			break
 		}
 	}
+	t.overLimit.Store(int64(len(t.waiting)))
 	if over := len(t.waiting) > 0; over != t.warned {
 		if t.warned = over; over {
 			t.log.Warn("the prefix limit is reached: further BGP prefixes wait for room", "installed", t.installed.Size(), "max_prefixes", t.limit)

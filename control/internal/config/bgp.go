@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"carom/control/internal/bgp"
+	"carom/control/internal/bgp/conf"
 	"carom/control/internal/units"
 	"carom/internal/tables/routefile"
 	"carom/internal/text/textfile"
@@ -21,6 +21,8 @@ type BGP struct {
 	Config          string `toml:"config"`
 	API             string `toml:"api"`
 	GracefulRestart bool   `toml:"graceful_restart"`
+	// RequirePolicy is RFC 8212.
+	RequirePolicy bool `toml:"require_policy"`
 	// Remote is the API address of a running gobgpd.
 	Remote string  `toml:"remote"`
 	TLS    *BGPTLS `toml:"tls"`
@@ -31,7 +33,7 @@ type BGP struct {
 	StaleTime units.Duration `toml:"stale_time"`
 
 	// File, Prefixes and Security are Config, Announce and TLS as read.
-	File     *bgp.File      `toml:"-"`
+	File     *conf.File     `toml:"-"`
 	Prefixes []netip.Prefix `toml:"-"`
 	Security *tls.Config    `toml:"-"`
 }
@@ -42,6 +44,11 @@ type BGPTLS struct {
 	Cert       string `toml:"cert"`
 	Key        string `toml:"key"`
 	ServerName string `toml:"server_name"`
+}
+
+// KeepsRoutes reports whether neighbours are asked to go on using our routes after a stop.
+func (b *BGP) KeepsRoutes() bool {
+	return b != nil && b.GracefulRestart && b.File != nil && b.File.Graceful()
 }
 
 const defaultBGPStaleTime = 2 * time.Minute
@@ -57,6 +64,8 @@ func (c *Config) validateBGP() (err error) {
 		return c.Errorf("bgp.tls", "it applies only with remote")
 	case b.Remote != "" && (b.API != "" || b.GracefulRestart):
 		return c.Errorf("bgp.remote", "api and graceful_restart apply only with config: give gobgpd its own flags")
+	case b.Remote != "" && b.RequirePolicy:
+		return c.Errorf("bgp.require_policy", "it applies only with config: in gobgpd's own file, set default-import-policy and default-export-policy to \"reject-route\"")
 	case b.MaxPrefixes < 0:
 		return c.Errorf("bgp.max_prefixes", "%d is negative: give a limit, or 0 for none", b.MaxPrefixes)
 	}
@@ -74,7 +83,7 @@ func (c *Config) validateBGP() (err error) {
 		return err
 	}
 	b.Config = c.Resolve(b.Config)
-	if b.File, err = bgp.ReadFile(b.Config); err != nil {
+	if b.File, err = conf.Read(b.Config); err != nil {
 		return c.Errorf("bgp.config", "%w", err)
 	}
 	return nil

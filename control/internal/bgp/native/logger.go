@@ -1,4 +1,4 @@
-package bgp
+package native
 
 import (
 	"context"
@@ -12,17 +12,17 @@ import (
 	"github.com/osrg/gobgp/v3/pkg/log"
 )
 
-// logger sends GoBGP's messages to slog. GoBGP reports a bad configuration by
-// calling Fatal and expects no return; guard turns that into an error.
-type logger struct {
+// Logger sends GoBGP's messages to slog. GoBGP reports a bad configuration by
+// calling Fatal and expects no return; Guard turns that into an error.
+type Logger struct {
 	*slog.Logger
 	fatal atomic.Pointer[error]
 }
 
 type abandoned struct{}
 
-// guard runs a call of GoBGP's config package.
-func (l *logger) guard(call func()) (err error) {
+// Guard runs a call of GoBGP's config package.
+func (l *Logger) Guard(call func()) (err error) {
 	defer func() {
 		if r := recover(); r != nil && r != (abandoned{}) {
 			err = fmt.Errorf("GoBGP cannot use it: %v", r)
@@ -34,7 +34,7 @@ func (l *logger) guard(call func()) (err error) {
 	return nil
 }
 
-func (l *logger) Fatal(msg string, fields log.Fields) {
+func (l *Logger) Fatal(msg string, fields log.Fields) {
 	text := msg
 	for _, key := range []string{"Key", "Error", "Err"} {
 		if value, ok := fields[key]; ok {
@@ -42,14 +42,14 @@ func (l *logger) Fatal(msg string, fields log.Fields) {
 		}
 	}
 	err := fmt.Errorf("%s", text)
-	// Only the config package uses this topic, and it runs on guard's goroutine.
+	// Only the config package uses this topic, and it runs on Guard's goroutine.
 	if l.fatal.CompareAndSwap(nil, &err); fields["Topic"] == "config" {
 		panic(abandoned{})
 	}
 	l.Error(msg, fields)
 }
 
-func (l *logger) write(level slog.Level, msg string, fields log.Fields) {
+func (l *Logger) write(level slog.Level, msg string, fields log.Fields) {
 	if !l.Enabled(context.Background(), level) {
 		return
 	}
@@ -60,12 +60,12 @@ func (l *logger) write(level slog.Level, msg string, fields log.Fields) {
 	l.LogAttrs(context.Background(), level, "GoBGP: "+msg, attrs...)
 }
 
-func (l *logger) Panic(msg string, fields log.Fields) { panic(fmt.Sprint(msg, fields)) }
-func (l *logger) Error(msg string, fields log.Fields) { l.write(slog.LevelError, msg, fields) }
-func (l *logger) Warn(msg string, fields log.Fields)  { l.write(slog.LevelWarn, msg, fields) }
-func (l *logger) Info(msg string, fields log.Fields)  { l.write(slog.LevelInfo, msg, fields) }
+func (l *Logger) Panic(msg string, fields log.Fields) { panic(fmt.Sprint(msg, fields)) }
+func (l *Logger) Error(msg string, fields log.Fields) { l.write(slog.LevelError, msg, fields) }
+func (l *Logger) Warn(msg string, fields log.Fields)  { l.write(slog.LevelWarn, msg, fields) }
+func (l *Logger) Info(msg string, fields log.Fields)  { l.write(slog.LevelInfo, msg, fields) }
 
 // Debug is dropped: it has a line for each path, and configurations with their passwords.
-func (l *logger) Debug(string, log.Fields) {}
-func (l *logger) SetLevel(log.LogLevel)    {}
-func (l *logger) GetLevel() log.LogLevel   { return log.InfoLevel }
+func (l *Logger) Debug(string, log.Fields) {}
+func (l *Logger) SetLevel(log.LogLevel)    {}
+func (l *Logger) GetLevel() log.LogLevel   { return log.InfoLevel }

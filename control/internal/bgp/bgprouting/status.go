@@ -1,0 +1,119 @@
+package bgprouting
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"carom/control/internal/bgp"
+	"carom/control/internal/config"
+	"carom/control/internal/mgmt"
+	"carom/control/internal/subsystem"
+	"carom/internal/api"
+)
+
+// Check returns the warnings about a configuration.
+func Check(c *config.Config) []string {
+	if c.BGP == nil || c.BGP.File == nil {
+		return standing(c)
+	}
+	return slices.Concat(c.BGP.File.Warnings, standing(c))
+}
+
+// standing returns the warnings that `carom status` repeats.
+func standing(c *config.Config) (warnings []string) {
+	b := c.BGP
+	if b == nil {
+		return nil
+	}
+	if b.File != nil {
+		warnings = b.File.PolicyWarnings(b.RequirePolicy)
+	}
+	if exposed(b.API) {
+		warnings = append(warnings, fmt.Sprintf("bgp.api listens on %s without authentication, so whoever reaches it controls BGP: use a unix:// path or a loopback address", b.API))
+	}
+	if exposed(b.Remote) && (b.TLS == nil || b.TLS.Cert == "") {
+		warnings = append(warnings, fmt.Sprintf("gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: use bgp.tls with a client certificate", b.Remote))
+	}
+	if b.KeepsRoutes() && c.Kernel.Export != "all" {
+		warnings = append(warnings, "during a graceful restart neighbours go on sending traffic, and Linux has no BGP routes to forward it by: set kernel.export = \"all\"")
+	}
+	return warnings
+}
+
+func exposed(address string) bool {
+	host, _, err := net.SplitHostPort(address)
+	return err == nil && !strings.HasPrefix(address, "unix://") && host != "localhost" && !net.ParseIP(host).IsLoopback()
+}
+
+func (b *Subsystem) Problems() (problems []string) {
+	all := *b.warnings.Load()
+	if f := b.follower.Load(); f != nil {
+		all = slices.Concat(all, f.Problems())
+	}
+	for _, problem := range all {
+		problems = append(problems, "BGP: "+problem)
+	}
+	return problems
+}
+
+func (b *Subsystem) following() (*bgp.Follower, error) {
+	f := b.follower.Load()
+	if f == nil && b.env.Config().BGP == nil {
+		return nil, errors.New("BGP is off: add [bgp] to the configuration")
+	} else if f == nil {
+		return nil, errors.New("BGP is starting or stopping")
+	}
+	return f, nil
+}
+
+func (b *Subsystem) status() (api.BGP, error) {
+	f, err := b.following()
+	if err != nil {
+		return api.BGP{}, err
+	}
+	ctx, cancel := context.WithTimeout(b.env.Context, 5*time.Second)
+	defer cancel()
+	return f.Status(ctx), nil
+}
+
+func (b *Subsystem) Serve(mux *mgmt.Mux) {
+	mgmt.Handle(mux, "GET /bgp", func(*http.Request) (api.BGP, error) { return b.status() })
+	for pattern, sent := range map[string]bool{"GET /bgp/advertised": true, "GET /bgp/received": false} {
+		mux.Stream(pattern, func(request *http.Request, out *mgmt.Stream) error {
+			f, err := b.following()
+			if err != nil {
+				return err
+			}
+			return f.Routes(request.Context(), request.FormValue("neighbor"), sent, func(r api.BGPRoute) bool { return mgmt.Send(out, r) })
+		})
+	}
+}
+
+func (b *Subsystem) Collect(m *subsystem.Metrics) {
+	s, err := b.status()
+	if err != nil {
+		return
+	}
+	peers := map[string]float64{}
+	for _, p := range s.Peers {
+		peers[p.State]++
+	}
+	for _, state := range api.BGPStates {
+		m.Gauge("bgp_peers", "BGP peers by state.", peers[state], "state", state)
+	}
+	m.Gauge("bgp_connected", "Whether GoBGP is being followed.", subsystem.Boolean(s.Connected))
+	m.Gauge("bgp_synced", "Whether GoBGP's table has settled since connecting.", subsystem.Boolean(s.Synced))
+	m.Gauge("bgp_prefixes", "Prefixes taken from BGP.", float64(s.IPv4Prefixes), "family", "ipv4")
+	m.Gauge("bgp_prefixes", "Prefixes taken from BGP.", float64(s.IPv6Prefixes), "family", "ipv6")
+	m.Gauge("bgp_stale_prefixes", "Prefixes of an earlier connection that await confirmation.", float64(s.Stale))
+	m.Gauge("bgp_over_limit_prefixes", "Prefixes that wait for room.", float64(s.OverLimit))
+	m.Counter("bgp_updates", "Changes to the paths of a prefix.", s.Updates)
+	m.Counter("bgp_limit_hits", "Prefixes that met the limit.", s.LimitHits)
+	m.Counter("bgp_rejected_paths", "Paths without a usable next hop.", s.Rejected)
+}

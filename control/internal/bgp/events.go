@@ -1,0 +1,149 @@
+package bgp
+
+import (
+	"slices"
+	"time"
+
+	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
+
+	"carom/control/internal/bgp/native"
+)
+
+// driver is an Embedded as its server's loop sees it.
+type driver struct{ *Embedded }
+
+func (e driver) Event(p *native.Peer, event *native.Event) {
+	s := e.sessions[p.FSM.PeerInfo]
+	state, changes := event.Data.(wire.FSMState)
+	if !changes {
+		e.receive(s, event)
+		return
+	}
+	if s.out.detach(); state == wire.BGP_FSM_ESTABLISHED {
+		keepWithoutHoldTime(p.FSM)
+		e.learn(s)
+	}
+	native.Handle(e.in, p, event)
+	if e.settle(); state == wire.BGP_FSM_ESTABLISHED {
+		e.attach(s)
+	}
+	e.listSessions()
+}
+
+func (e driver) Requested() {
+	e.settle()
+	e.listSessions()
+	e.hook()
+	e.Flush()
+}
+
+func (e driver) Flush() {
+	e.collect()
+	for _, s := range e.sessions {
+		s.out.flush()
+	}
+}
+
+// OriginsChanged has the policies look again at routes that came before their
+// ROAs. With a full table that is dear, and caches change all the time.
+func (e driver) OriginsChanged() {
+	const gather, rest = 2 * time.Second, time.Minute
+	if r := &e.revalidation; !r.due && e.file.Validates() {
+		r.due = true
+		time.AfterFunc(max(gather, rest-time.Since(r.last)), func() {
+			e.do(func() {
+				e.quietly(func() { _ = native.Reimport(e.in, "", 0) }) // it fails only for a neighbour's address
+				r.due, r.last = false, time.Now()
+			})
+		})
+	}
+}
+
+// keepWithoutHoldTime stands in for a hold time of 0, which GoBGP would take as
+// a write deadline that has passed.
+func keepWithoutHoldTime(f *native.FSM) {
+	const never = 1e9 // seconds
+	f.Lock.Lock()
+	defer f.Lock.Unlock()
+	if t := &f.PConf.Timers.State; t.NegotiatedHoldTime == 0 {
+		t.NegotiatedHoldTime, t.KeepaliveInterval = never, never
+	}
+}
+
+func (e *Embedded) receive(s *session, event *native.Event) {
+	if m, ok := event.Data.(*wire.BGPMessage); ok {
+		if update, ok := m.Body.(*wire.BGPUpdate); ok {
+			mendNextHops(update, event.Paths)
+		}
+	}
+	restore := s.spareLimits(len(event.Paths))
+	native.Handle(e.in, s.peer, event)
+	restore()
+	// A path that has looped replaces the neighbour's earlier one (RFC 4271, 9),
+	// which GoBGP would go on using.
+	for _, p := range event.Paths {
+		if p.Rejected && !p.IsWithdraw && s.managed && prefixOf(native.NLRI(p)).IsValid() {
+			native.Propagate(e.in, s.peer, []*native.Path{native.Clone(p, true)})
+		}
+	}
+	e.settle()
+}
+
+// mendNextHops gives the prefixes in MP_REACH_NLRI that attribute's next hops
+// alone. GoBGP would prefer a NEXT_HOP beside it, and lose the link-local one.
+func mendNextHops(update *wire.BGPUpdate, paths []*native.Path) {
+	var reach *wire.PathAttributeMpReachNLRI
+	stray := false
+	for _, a := range update.PathAttributes {
+		switch a := a.(type) {
+		case *wire.PathAttributeMpReachNLRI:
+			reach = a
+		case *wire.PathAttributeNextHop:
+			stray = true
+		}
+	}
+	if reach == nil {
+		return
+	}
+	onlyLinkLocal := !reach.Nexthop.IsGlobalUnicast() && reach.LinkLocalNexthop.IsLinkLocalUnicast()
+	for i := 0; i < len(paths) && (stray || onlyLinkLocal); i++ {
+		p := paths[i]
+		if own, ok := native.Attribute(p, wire.BGP_ATTR_TYPE_MP_REACH_NLRI).(*wire.PathAttributeMpReachNLRI); ok {
+			if onlyLinkLocal {
+				own.Nexthop = reach.LinkLocalNexthop
+			}
+			p.PathAttrs = slices.DeleteFunc(slices.Clone(p.PathAttrs), func(a wire.PathAttributeInterface) bool { return a.GetType() == wire.BGP_ATTR_TYPE_NEXT_HOP })
+		}
+	}
+}
+
+// spareLimits hides the prefix limits that so many more paths cannot reach. To
+// check one, GoBGP counts the neighbour's whole table after every message, so
+// that a full table would take hours.
+func (s *session) spareLimits(more int) (restore func()) {
+	f := s.peer.FSM
+	if !s.limited || more == 0 {
+		return func() {}
+	}
+	f.Lock.Lock()
+	defer f.Lock.Unlock()
+	limits := make([]uint32, len(f.PConf.AfiSafis))
+	for i := range limits {
+		a := &f.PConf.AfiSafis[i]
+		limit, family := &a.PrefixLimit.Config, a.State.Family
+		threshold := uint64(limit.MaxPrefixes)
+		if limit.ShutdownThresholdPct > 0 && !s.peer.PrefixLimitWarned[family] {
+			threshold = threshold * uint64(limit.ShutdownThresholdPct) / 100
+		}
+		if limits[i] = limit.MaxPrefixes; uint64(s.received(family)+more) <= threshold {
+			limit.MaxPrefixes = 0
+		}
+	}
+	return func() {
+		f.Lock.Lock()
+		defer f.Lock.Unlock()
+		for i, limit := range limits {
+			f.PConf.AfiSafis[i].PrefixLimit.Config.MaxPrefixes = limit
+		}
+	}
+}
