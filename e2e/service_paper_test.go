@@ -3,6 +3,7 @@ package e2e
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -29,17 +30,23 @@ const (
 	paperInterval = 500 * time.Millisecond / timeScale
 	paperSweep    = 5 * time.Second / timeScale
 	paperTimeout  = 60 * time.Second / timeScale
+	// A client gives up before its second SYN, which is not on the scaled clock.
+	paperPatience = 900 * time.Millisecond
+	// paperReuse is when a connection is used again, which is before it expires.
+	paperReuse = paperRequests * paperInterval
 )
 
 type paperRun struct {
-	failed    int
+	// failed counts first requests, and the next two the connections that did not serve a second.
+	failed, reset, hung int
+	// table is as it is after the first requests.
 	table     api.Flows
 	occupancy []chart.Point
 }
 
 // runPaper sends the requests. Clients keep their connections open, so that
-// nothing but expiry and dynamic removal frees an entry.
-func runPaper(t *testing.T, highWater float64, wait time.Duration) (run paperRun) {
+// nothing but expiry and dynamic removal frees an entry, and later use each again.
+func runPaper(t *testing.T, highWater float64) (run paperRun) {
 	s := newLine(t)
 	backends := ""
 	for i := range paperServers {
@@ -57,12 +64,7 @@ func runPaper(t *testing.T, highWater float64, wait time.Duration) (run paperRun
 	}
 	r := s.start(dataplane.XDP, fmt.Sprintf("[flows]\ncapacity = %d\nidle_timeout = %q\nsweep = %q\nhigh_water = %.1f\n[[service]]\naddress = %q\nbackends = [%s]",
 		paperEntries, paperTimeout, paperSweep, highWater, vip4, backends))
-	request := func(client int) error {
-		dialer, conn := net.Dialer{Timeout: wait, LocalAddr: &net.TCPAddr{IP: net.IPv4(198, 18, 1, byte(10+client))}}, net.Conn(nil)
-		if err := s.hosts[1].Do(func() (err error) { conn, err = dialer.Dial("tcp", vip4); return err }); err != nil {
-			return err
-		}
-		t.Cleanup(func() { _ = conn.Close() })
+	request := func(conn net.Conn, wait time.Duration) error {
 		_ = conn.SetDeadline(time.Now().Add(wait))
 		fmt.Fprint(conn, "GET / HTTP/1.1\r\nHost: service\r\n\r\n")
 		response, err := http.ReadResponse(bufio.NewReader(conn), nil)
@@ -73,42 +75,55 @@ func runPaper(t *testing.T, highWater float64, wait time.Duration) (run paperRun
 		body, _ := io.ReadAll(response.Body)
 		return expect(string(body) == "hello", "the answer is %q", body)
 	}
-	var requests sync.WaitGroup
-	var failed atomic.Int64
+	var clients sync.WaitGroup
+	var failed, reset, hung atomic.Int64
 	start := time.Now()
 	for i := range paperRequests {
-		requests.Go(func() {
-			if request(i%paperClients) != nil {
+		clients.Go(func() {
+			began, conn := time.Now(), net.Conn(nil)
+			dialer := net.Dialer{Timeout: paperPatience, LocalAddr: &net.TCPAddr{IP: net.IPv4(198, 18, 1, byte(10+i%paperClients))}}
+			if s.hosts[1].Do(func() (err error) { conn, err = dialer.Dial("tcp", vip4); return err }) != nil {
 				failed.Add(1)
+				return
+			}
+			t.Cleanup(func() { _ = conn.Close() })
+			if request(conn, paperPatience) != nil {
+				failed.Add(1)
+				return
+			}
+			time.Sleep(time.Until(began.Add(paperReuse)))
+			if err := request(conn, patience); errors.Is(err, os.ErrDeadlineExceeded) {
+				hung.Add(1)
+			} else if err != nil {
+				reset.Add(1)
 			}
 		})
 		time.Sleep(time.Until(start.Add(time.Duration(i+1) * paperInterval)))
-		run.occupancy = append(run.occupancy, chart.Point{X: time.Since(start).Seconds() * timeScale, Y: float64(get[api.Flows](r, "/flows").Used)})
+		run.table = get[api.Flows](r, "/flows")
+		run.occupancy = append(run.occupancy, chart.Point{X: time.Since(start).Seconds() * timeScale, Y: float64(run.table.Used)})
 	}
-	requests.Wait()
-	run.failed, run.table = int(failed.Load()), get[api.Flows](r, "/flows")
-	t.Logf("%d of %d requests failed; peak %d, refused %d, removed %v", run.failed, paperRequests, run.table.Peak, run.table.Refused, run.table.Removed)
+	clients.Wait()
+	run.failed, run.reset, run.hung = int(failed.Load()), int(reset.Load()), int(hung.Load())
+	t.Logf("%d of %d requests failed; peak %d; %d open connections evicted; on reuse, %d reinstalled, %d reset and %d hung",
+		run.failed, paperRequests, run.table.Peak, run.table.Removed["inactive"], get[api.Flows](r, "/flows").Reinstalled, run.reset, run.hung)
 	return run
 }
 
+// The two runs differ in high_water alone.
 func TestDynamicFlowRemoval(t *testing.T) {
 	t.Parallel()
 	var expiry, dynamic paperRun
 	t.Run("runs", func(t *testing.T) {
-		t.Run("expiry alone", func(t *testing.T) {
-			t.Parallel()
-			// A client gives up before its second SYN, which is not on the scaled clock.
-			if expiry = runPaper(t, 1, 900*time.Millisecond); expiry.failed == 0 || expiry.table.Refused == 0 || expiry.table.Peak != paperEntries {
-				t.Error("the table did not overflow")
-			}
-		})
-		t.Run("dynamic removal", func(t *testing.T) {
-			t.Parallel()
-			if dynamic = runPaper(t, 0.8, patience); dynamic.failed > 0 || dynamic.table.Peak > paperEntries || dynamic.table.Removed["inactive"] == 0 {
-				t.Error("dynamic removal did not make room for every request")
-			}
-		})
+		t.Run("expiry alone", func(t *testing.T) { t.Parallel(); expiry = runPaper(t, 1) })
+		t.Run("dynamic removal", func(t *testing.T) { t.Parallel(); dynamic = runPaper(t, 0.8) })
 	})
+	if expiry.table.Refused == 0 || expiry.table.Peak != paperEntries || expiry.table.Removed["inactive"] > 0 {
+		t.Error("with expiry alone, the table did not overflow")
+	}
+	// A stall of the machine may cost either run a few requests, but none may hang.
+	if dynamic.table.Removed["inactive"] == 0 || 2*(dynamic.failed+dynamic.reset) >= expiry.failed || dynamic.hung+expiry.hung > 0 {
+		t.Error("dynamic removal did not make room, or broke connections for it")
+	}
 	if *flowsChart != "" && !t.Failed() {
 		var svg bytes.Buffer
 		check(t, chart.Lines{

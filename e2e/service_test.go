@@ -275,3 +275,30 @@ protocol bgp outer { local as 64501; neighbor 198.18.1.1 as 64500; connect delay
 		t.Errorf("host %d answered", host)
 	}
 }
+
+// Linux is the judge of the reset: it ignores one with a wrong checksum or number.
+func TestAnExpiredConnectionIsReset(t *testing.T) {
+	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+		s := newLine(t)
+		s.serveEcho(2)
+		r := s.start(mode, "flows = { idle_timeout = \"1s\", sweep = \"200ms\" }\n"+serviceTable(vip4, "", 2)+serviceTable(vip6, "", 2))
+		var conns []net.Conn
+		for _, address := range []string{vip4, vip6} {
+			eventually(t, func() error {
+				conn, err := dialFrom(t, s.hosts[1], "tcp", address, time.Second)
+				if err == nil {
+					_, err = conn.Read(make([]byte, 1))
+					conns = append(conns, conn)
+				}
+				return err
+			})
+		}
+		eventually(t, func() error { return expect(get[api.Flows](r, "/flows").Used == 0, "flows remain") })
+		for _, conn := range conns {
+			_, _ = conn.Write([]byte{1})
+			if _, err := conn.Read(make([]byte, 1)); !errors.Is(err, syscall.ECONNRESET) {
+				t.Errorf("%s: %v", conn.RemoteAddr(), err)
+			}
+		}
+	})
+}

@@ -17,6 +17,10 @@ const (
 	NoService // for a service's address, but for none of its services or flows
 	NoBackend // no backend can take a new connection
 	TableFull // a new connection found no room
+	// A fragment for a service's address, or from a backend's, came before the
+	// first. Only TranslateInOrder gives these.
+	EarlyRequest
+	EarlyReply
 )
 
 const (
@@ -73,6 +77,16 @@ const (
 // before, so that the memory has time to answer. Whatever is unusual goes to
 // general.go.
 func (b *Balancer) Translate(worker int, packets [][]byte, verdicts []Verdict) {
+	b.translateAll(worker, packets, verdicts, NoService, Untouched)
+}
+
+// TranslateInOrder is Translate for a caller that can hold early fragments, and
+// offer them again.
+func (b *Balancer) TranslateInOrder(worker int, packets [][]byte, verdicts []Verdict) {
+	b.translateAll(worker, packets, verdicts, EarlyRequest, EarlyReply)
+}
+
+func (b *Balancer) translateAll(worker int, packets [][]byte, verdicts []Verdict, earlyRequest, earlyReply Verdict) {
 	b.table.Enter(worker)
 	d, w := b.directory.Load(), b.batches[worker]
 	for len(packets) > 0 {
@@ -93,7 +107,7 @@ func (b *Balancer) Translate(worker int, packets [][]byte, verdicts []Verdict) {
 		for _, i := range w.later[:w.laters] {
 			var p packet.Packet
 			p.Parse(packets[i], false)
-			verdicts[i] = b.translateLater(d, &p)
+			verdicts[i] = b.translateLater(d, &p, earlyRequest, earlyReply)
 		}
 		packets, verdicts, w.laters = packets[n:], verdicts[n:], 0
 	}

@@ -91,7 +91,7 @@ func (b *Balancer) newPool(s Service, old *directory) *pool {
 // directory tells workers which addresses matter. It is replaced, never changed.
 type directory struct {
 	pools []*pool
-	// services also holds each bare address, with port and protocol 0.
+	// Both also hold each bare address, with port and protocol 0.
 	services, backends index
 	// shortcuts holds IPv4 endpoints, by the direction of the packets that name them.
 	shortcuts [2]shortcuts
@@ -121,7 +121,7 @@ func (s *shortcuts) add(key endpointKey, number uint16) {
 
 // publish returns when no worker uses the old directory.
 func (b *Balancer) publish(pools []*pool) {
-	d := &directory{pools: pools, services: newIndex(2 * len(pools)), backends: newIndex(len(b.numbers))}
+	d := &directory{pools: pools, services: newIndex(2 * len(pools)), backends: newIndex(2 * len(b.numbers))}
 	down := map[uint16]bool{}
 	for _, p := range pools {
 		key := b.endpoints[p.number].endpointKey
@@ -140,6 +140,7 @@ func (b *Balancer) publish(pools []*pool) {
 		}
 		if !key.isService {
 			d.backends.add(key.End, key.protocol, n, nil)
+			d.backends.add(packet.End{Addr: key.Addr}, 0, n, nil)
 			d.shortcuts[flowtable.FromBackend].add(key, n)
 		}
 	}
@@ -149,6 +150,10 @@ func (b *Balancer) publish(pools []*pool) {
 
 func (d *directory) isServiceAddr(a packet.Addr) bool {
 	return d.services.find(packet.End{Addr: a}, 0).number != 0
+}
+
+func (d *directory) isBackendAddr(a packet.Addr) bool {
+	return d.backends.find(packet.End{Addr: a}, 0).number != 0
 }
 
 // index is a hash table with linear probing, so sparse that the first probe

@@ -27,26 +27,32 @@ func (b *Balancer) fragmentSlot(p *packet.Packet) (*atomic.Uint64, uint64) {
 	return &b.fragments[uint16(h)], h>>fragmentHashShift<<fragmentHashShift | now<<fragmentTimeShift
 }
 
-// rememberFragment notes the endpoint that a first fragment is translated to.
-// 0, for none, only erases the note on an earlier datagram with the same ID.
-func (b *Balancer) rememberFragment(p *packet.Packet, to uint16) {
-	if slot, word := b.fragmentSlot(p); to != 0 || (slot.Load()^word)>>fragmentHashShift == 0 {
+// rememberFragment notes the endpoint that a first fragment is translated to, or
+// 0 for none. Other hosts' fragments take no slot.
+func (b *Balancer) rememberFragment(d *directory, p *packet.Packet, to uint16) {
+	if to != 0 || d.isServiceAddr(p.Addr(packet.Destination)) || d.isBackendAddr(p.Addr(packet.Source)) {
+		slot, word := b.fragmentSlot(p)
 		slot.Store(word | uint64(to))
 	}
 }
 
-// translateLater sends a later fragment after the first.
-func (b *Balancer) translateLater(d *directory, p *packet.Packet) Verdict {
+// translateLater sends a later fragment after the first. The verdicts are for one that is early.
+func (b *Balancer) translateLater(d *directory, p *packet.Packet, earlyRequest, earlyReply Verdict) Verdict {
 	slot, word := b.fragmentSlot(p)
 	note := slot.Load()
 	age := (word>>fragmentTimeShift - note>>fragmentTimeShift) & fragmentTimeMask
-	if to := uint16(note); to != 0 && (note^word)>>fragmentHashShift == 0 && age <= fragmentSeconds {
+	known, request := (note^word)>>fragmentHashShift == 0 && age <= fragmentSeconds, d.isServiceAddr(p.Addr(packet.Destination))
+	switch to := uint16(note); {
+	case known && to != 0:
 		e := &b.endpoints[to]
 		p.SetAddr(e.side(), e.Addr)
 		return Translated
-	}
-	if d.isServiceAddr(p.Addr(packet.Destination)) {
+	case known && request:
 		return NoService
+	case request:
+		return earlyRequest
+	case !known && d.isBackendAddr(p.Addr(packet.Source)):
+		return earlyReply
 	}
 	return Untouched
 }

@@ -49,7 +49,7 @@ type Balancer struct {
 	fragments fragmentCache
 	batches   [flowtable.MaxWorkers]*batch
 
-	created, refused atomic.Uint64
+	created, refused, reinstalled atomic.Uint64
 
 	mu         sync.Mutex // never taken by workers
 	numbers    map[endpointKey]uint16

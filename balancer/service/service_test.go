@@ -182,6 +182,68 @@ func TestHalfOpenCannotPushOutEstablished(t *testing.T) {
 	}
 }
 
+func TestUDPCannotPushOutConnections(t *testing.T) {
+	b := newBalancer(t, 100, web, Service{Address: vip, UDP: true, Backends: web.Backends})
+	for n := range 70 {
+		b.connect(client(n), vip)
+	}
+	for second := range 50 {
+		for n := range 10 {
+			query := segment{from: client(1000 + 10*second + n), to: vip, udp: true}
+			if backend := b.send(query); backend.IsValid() {
+				b.send(query.between(backend, query.from))
+			}
+		}
+		b.Advance(time.Duration(second)*time.Second, policy)
+	}
+	connections := slices.DeleteFunc(slices.Collect(b.Flows()), func(f Flow) bool { return f.UDP })
+	if s := b.Stats(); len(connections) != 70 || s.Removed["inactive"] == 0 {
+		t.Errorf("%d connections are left; %+v", len(connections), s)
+	}
+}
+
+func TestAnEvictedConnectionGetsItsBackendAgain(t *testing.T) {
+	const connections = 900
+	b, backends := newBalancer(t, 1000, web), []netip.AddrPort{}
+	for n := range connections {
+		backends = append(backends, b.connect(client(n), vip))
+	}
+	now := time.Duration(0)
+	evictAll := func() {
+		for range 3 {
+			now += policy.Sweep
+			b.Advance(now, Policy{IdleTimeout: time.Hour, Sweep: policy.Sweep})
+		}
+		if b.Stats().Used > 0 {
+			t.Fatalf("%+v", b.Stats())
+		}
+	}
+	for round := range 2 { // each end speaks first
+		evictAll()
+		for n, backend := range slices.Backward(backends) {
+			up := segment{from: client(n), to: vip, flags: tcpACK}
+			ways := [][2]segment{{up, up.between(client(n), backend)}, {up.between(backend, client(n)), up.between(vip, client(n))}}
+			for i := range ways {
+				wantTranslation(t, b, "after eviction", ways[i^round][0].bytes(), ways[i^round][1].bytes())
+			}
+		}
+	}
+	if s := b.Stats(); s.Reinstalled != 2*connections || s.Created != connections {
+		t.Errorf("%+v", s)
+	}
+	evictAll()
+	b.send(segment{from: client(0), to: backendA, flags: tcpSYN})
+	if b.send(segment{from: backendA, to: client(0), flags: tcpACK}).IsValid() || b.send(segment{from: backendA, to: client(1), flags: tcpACK}).IsValid() {
+		t.Error("a direct connection, or another backend, took an evicted one's place")
+	}
+	if err := b.Configure([]Service{{Address: vip, Backends: web.Backends[1:]}}); err != nil {
+		t.Fatal(err)
+	}
+	if b.send(segment{from: client(2), to: vip, flags: tcpACK}).IsValid() || b.send(segment{from: client(3), to: vip, flags: tcpACK}) != backendB {
+		t.Error("only the connections of a backend that is gone must be lost")
+	}
+}
+
 func TestChangesOfBackends(t *testing.T) {
 	dns, other := web, Service{Address: at("198.18.100.2:80"), Backends: web.Backends}
 	dns.UDP = true

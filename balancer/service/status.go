@@ -14,13 +14,15 @@ type Stats struct {
 	Capacity, Used, Peak, Bytes int
 	// Refused counts the packets that would have opened a flow in a full table.
 	Created, Refused, Sweeps uint64
+	// Reinstalled counts the evicted TCP connections that got their entries again.
+	Reinstalled uint64
 	// Removed counts by reason: "expired", "closed", "half_open", "inactive" and "replaced".
 	Removed map[string]uint64
 }
 
 var reasonNames = [flowtable.Reasons]string{
 	flowtable.Replaced: "replaced", flowtable.Expired: "expired", flowtable.Ended: "closed",
-	flowtable.ClosedEarly: "closed", flowtable.HalfOpen: "half_open", flowtable.Inactive: "inactive",
+	flowtable.ClosedEarly: "closed", flowtable.HalfOpen: "half_open", flowtable.InactiveUDP: "inactive", flowtable.Inactive: "inactive",
 }
 
 // Stats returns the current figures.
@@ -29,7 +31,7 @@ func (b *Balancer) Stats() Stats {
 	defer b.mu.Unlock()
 	s := Stats{
 		Capacity: b.table.Capacity(), Used: b.table.Used(), Peak: b.table.Peak(), Bytes: b.table.Bytes(),
-		Created: b.created.Load(), Refused: b.refused.Load(), Sweeps: b.sweeps, Removed: map[string]uint64{},
+		Created: b.created.Load(), Refused: b.refused.Load(), Reinstalled: b.reinstalled.Load(), Sweeps: b.sweeps, Removed: map[string]uint64{},
 	}
 	for why, n := range b.removed {
 		s.Removed[reasonNames[why]] += n

@@ -45,6 +45,7 @@ func printFlows(w io.Writer, s api.Flows) {
 	row(w, "flows", fmt.Sprintf("%d of %d, peak %d, in %.1f MiB", s.Used, s.Capacity, s.Peak, float64(s.Bytes)/(1<<20)))
 	row(w, "created", s.Created)
 	row(w, "refused", s.Refused)
+	row(w, "reinstalled", s.Reinstalled)
 	row(w, "removed", strings.Join(removed, ", "))
 	fmt.Fprintln(w)
 	row(w, "SERVICE", "METHOD", "ANNOUNCED", "BACKEND", "FLOWS", "STATE")

@@ -17,6 +17,8 @@ type Flows struct {
 	Refused uint64            `json:"refused"`
 	Removed map[string]uint64 `json:"removed"`
 	Sweeps  uint64            `json:"sweeps"`
+	// Reinstalled counts the evicted TCP connections that got their entries again.
+	Reinstalled uint64 `json:"reinstalled"`
 
 	Services []Service `json:"services"`
 	Flows    []Flow    `json:"flows"`

@@ -255,7 +255,7 @@ func (r *RIB) publish() {
 	groups := make([]dataplane.Group, len(r.entries))
 	for id, e := range r.entries {
 		if e != nil && e.winner != nil {
-			groups[id] = dataplane.Group{Action: e.action, NextHops: e.members, Transit: e.transit, Watched: e.winner.Watched}
+			groups[id] = dataplane.Group{Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.winner.source == OSPF, Watched: e.winner.Watched}
 		}
 	}
 	r.Publish(r.Table, groups)

@@ -35,6 +35,7 @@ func (s *Subsystem) status(limit int) api.Flows {
 	}
 	stats := s.balancer.Stats()
 	out.Capacity, out.Used, out.Peak, out.Bytes = stats.Capacity, stats.Used, stats.Peak, stats.Bytes
+	out.Reinstalled = stats.Reinstalled
 	out.Created, out.Refused, out.Removed, out.Sweeps = stats.Created, stats.Refused, stats.Removed, stats.Sweeps
 
 	type name struct {
@@ -90,6 +91,7 @@ func (s *Subsystem) Collect(m *subsystem.Metrics) {
 	m.Gauge("flows_capacity", "The flow table's capacity.", float64(status.Capacity))
 	m.Counter("flows_created", "Flows opened.", status.Created)
 	m.Counter("flows_refused", "Packets that would have opened a flow in a full table.", status.Refused)
+	m.Counter("flows_reinstalled", "Evicted TCP connections that got their entries again.", status.Reinstalled)
 	m.Counter("flow_sweeps", "Sweeps of the flow table.", status.Sweeps)
 	for reason, n := range status.Removed {
 		m.Counter("flows_removed", "Flows removed, by reason.", n, "reason", reason)

@@ -45,6 +45,11 @@ func (f *Frame) SourceMAC() [6]byte { return [6]byte(f[ethSource:]) }
 // DestinationMAC returns the receiver's address.
 func (f *Frame) DestinationMAC() [6]byte { return [6]byte(f[:]) }
 
+// SetAddresses writes both MAC addresses.
+func (f *Frame) SetAddresses(to, from [6]byte) {
+	*(*[6]byte)(f[:]), *(*[6]byte)(f[ethSource:]) = to, from
+}
+
 // MACWords returns a frame's first twelve bytes as SetMACs takes them.
 func MACWords(to, from [6]byte) (uint64, uint32) {
 	macs := append(to[:], from[:]...)

@@ -68,6 +68,8 @@ const (
 	EventErrorRelayed
 	EventShortcut
 	EventSendError
+	EventHandedBack
+	EventResetSent
 	events
 )
 
@@ -76,6 +78,7 @@ var eventNames = [events]string{
 	EventChecksumFinished: "checksum_finished", EventPunted: "punted", EventEncapsulated: "encapsulated",
 	EventDecapsulated: "decapsulated", EventBalanceFallback: "balance_fallback", EventErrorRelayed: "tunnel_error_relayed",
 	EventShortcut: "shortcut", EventSendError: "send_error",
+	EventHandedBack: "tunnel_handed_back", EventResetSent: "reset_sent",
 }
 
 func (e Event) String() string { return eventNames[e] }

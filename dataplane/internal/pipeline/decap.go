@@ -39,6 +39,7 @@ func (p *Pipeline) tunnels(in *Interface, batch []Desc) []Desc {
 // whether there is a packet to route.
 func (p *Pipeline) endTunnel(in *Interface, d Desc) (Desc, bool) {
 	f, ip, why := p.Frame(d), p.IP(d), DropTunnelMalformed
+	sender := f.SourceMAC()
 	switch {
 	case in.area == nil:
 		why = DropTunnelSpoofed
@@ -47,9 +48,12 @@ func (p *Pipeline) endTunnel(in *Interface, d Desc) (Desc, bool) {
 	case f.IsPlain4() && !f.ChecksumOK4() || !f.IsPlain4() && !ip.ChecksumOK4():
 		why = DropChecksum
 	case ip.HasBounce():
-		return p.decapsulated(Desc{Addr: d.Addr + packet.BounceLen, Len: uint32(packet.EthLen + ip.RemoveBounce().Length())}), true
+		return p.decapsulated(in, Desc{Addr: d.Addr + packet.BounceLen, Len: uint32(packet.EthLen + ip.RemoveBounce().Length())}, sender)
 	case ip.Protocol() == packet.ProtoICMP:
-		if p.relayError(in, ip[:ip.Length()]) {
+		if undelivered, ok := p.relayError(in, ip[:ip.Length()]); ok {
+			if whole, ok := p.salvage(d, ip[:ip.Length()], undelivered); ok {
+				return whole, true
+			}
 			p.count(EventErrorRelayed)
 			p.Frames.Put(d.Addr)
 			return d, false
@@ -57,35 +61,30 @@ func (p *Pipeline) endTunnel(in *Interface, d Desc) (Desc, bool) {
 	case !p.fabric.isRouter(ip.Source4()):
 		why = DropTunnelSpoofed
 	case ip[:ip.Length()].Unwrap():
-		return p.decapsulated(Desc{Addr: d.Addr + packet.TunnelLen, Len: f.Size4() - packet.TunnelLen}), true
+		return p.decapsulated(in, Desc{Addr: d.Addr + packet.TunnelLen, Len: f.Size4() - packet.TunnelLen}, sender)
 	}
 	p.Drop(d, why)
 	return d, false
 }
 
-func (p *Pipeline) decapsulated(d Desc) Desc {
-	p.Frame(d).SetEtherType()
-	p.note("tunnel", "ends here")
-	p.count(EventDecapsulated)
-	return d
-}
-
 // relayError passes an error about one of our tunnel packets on to the source
 // of the packet inside (RFC 2003 4). It reports whether this was such an error.
-func (p *Pipeline) relayError(in *Interface, ip packet.IP) bool {
+// That the intermediate is unreachable says nothing of the packet's destination,
+// so then it gives the tunnel up for a while, and returns what is quoted of the packet.
+func (p *Pipeline) relayError(in *Interface, ip packet.IP) (undelivered packet.IP, ok bool) {
 	m := ip.Error4()
 	if m == nil || !m.ChecksumOK() {
-		return false
+		return nil, false
 	}
 	outer := m.Quoted()
 	stats := p.fabric.stats[fib.Addr4(outer.Destination4()).Addr()]
 	if !outer.Is4() || outer.HasOptions() || !outer.IsTunnel() || outer.Source4() != p.fabric.address || stats == nil {
-		return false
+		return nil, false
 	}
 	e, mtu := m.Kind()
 	if e == packet.TooBig {
 		if mtu < packet.MinMTU4+packet.TunnelLen {
-			return false
+			return nil, false
 		}
 		// Remembered for packets that may be fragmented, and because some
 		// routers quote too little to find the source.
@@ -96,13 +95,17 @@ func (p *Pipeline) relayError(in *Interface, ip packet.IP) bool {
 		mtu -= packet.TunnelLen
 	}
 	switch inner := outer[min(packet.TunnelLen, len(outer)):]; {
+	case e == packet.Unreachable:
+		stats.learned.Store(time.Now().Add(refusalAge - pathMTUAge).Unix())
+		stats.pathMTU.Store(refusedMTU)
+		return inner, true
 	case !inner.HasHeader() || inner.FromMartian():
 	case inner.Is6():
 		p.sendError(in, inner, p.addressOn(in, netip.IPv6Unspecified()), e, max(mtu, packet.MinMTU6), MAC{})
 	case e != packet.TooBig || !inner.MayFragment():
 		p.sendError(in, inner, ip.Source(), e, mtu, MAC{})
 	}
-	return true
+	return nil, true
 }
 
 // mendError removes the bounce from the packet that a passing error quotes.

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"cmp"
 	"math/bits"
 	"net/netip"
 	"sync/atomic"
@@ -16,12 +17,14 @@ type fabric struct {
 	address uint32
 	routers []uint32 // an open-addressed hash set
 	areas   []*area
+	linux   linuxAddrs
 	stats   map[netip.Addr]*bounceStats // set by attach; they outlive the snapshot
 }
 
 type area struct {
 	intermediates []intermediate
 	buckets       *[Buckets]uint16
+	interiorOnly  bool
 
 	// The same for the fast path. The way of a bucket is the index of its
 	// intermediate's first lane, and in the low laneBits how many that has.
@@ -72,11 +75,15 @@ type paddedCounter struct {
 const pathMTUAge = 10 * time.Minute
 
 func (s *Snapshot) compileFabric() {
-	if s.Fabric == nil {
+	f := &fabric{Fabric: cmp.Or(s.Fabric, s.Passing)}
+	if f.Fabric == nil {
 		return
 	}
-	f := &fabric{Fabric: s.Fabric, address: uint32(fib.From4(s.Fabric.Address))}
-	s.fabric = f
+	if s.passing = f; s.Fabric != nil {
+		s.fabric, f.address = f, uint32(fib.From4(f.Address))
+		f.linux.add(s.Local...)
+		f.linux.add(s.Beyond...)
+	}
 	f.routers = make([]uint32, 4<<bits.Len(uint(len(f.Routers)+1)))
 	*f.routerSlot(f.address) = f.address
 	for _, r := range f.Routers {
@@ -88,7 +95,7 @@ func (s *Snapshot) compileFabric() {
 		}
 	}
 	for _, from := range f.Areas {
-		a := &area{buckets: from.Buckets}
+		a := &area{buckets: from.Buckets, interiorOnly: from.InteriorOnly}
 		for _, index := range from.Ports {
 			if p := s.ByIndex[index]; p != nil {
 				p.area = a

@@ -177,9 +177,7 @@ func (p *Pipeline) release(h *heldPacket, now time.Duration) {
 		p.discard(received, DropNoFrame)
 		return
 	}
-	d := p.NewFrame(len(h.ip))
-	copy(p.IP(d), h.ip)
-	p.Frame(d).SetEtherType()
+	d := p.frameOf(h.ip)
 	p.forget(h)
 	switch {
 	case expired:
@@ -191,13 +189,30 @@ func (p *Pipeline) release(h *heldPacket, now time.Duration) {
 	}
 }
 
+// frameOf copies a packet to a reserved frame.
+func (p *Pipeline) frameOf(ip packet.IP) Desc {
+	d := p.NewFrame(len(ip))
+	copy(p.IP(d), ip)
+	p.Frame(d).SetAddresses(MAC{}, MAC{})
+	p.Frame(d).SetEtherType()
+	return d
+}
+
 // Tick does the work that is due by time. It reports whether more is to come.
 func (p *Pipeline) Tick() bool {
 	if len(p.hold.packets) > 0 && p.Now() >= p.hold.nextTick {
 		p.releaseHeld()
 	}
-	return len(p.hold.packets) > 0
+	if len(p.early.fragments) > 0 && p.Now() >= p.early.nextTick {
+		p.retryEarly()
+	}
+	return len(p.hold.packets)+len(p.early.fragments) > 0
 }
 
 // UntilTick returns how long that may wait.
-func (p *Pipeline) UntilTick() time.Duration { return max(p.hold.nextTick-p.Now(), 0) }
+func (p *Pipeline) UntilTick() time.Duration {
+	if len(p.early.fragments) > 0 {
+		return earlyTick
+	}
+	return max(p.hold.nextTick-p.Now(), 0)
+}

@@ -19,7 +19,7 @@ func (p *Pipeline) reject(in *Interface, d Desc, why Reason, e packet.ICMPError,
 		return
 	}
 	ip := p.IP(d)
-	if p.fabric != nil && in.area != nil && ip.HasBounce() {
+	if in.area != nil && ip.HasBounce() {
 		ip, detail = ip.RemoveBounce(), detail-min(detail, packet.BounceLen)
 	}
 	p.sendError(in, ip, p.addressOn(in, ip.Source()), e, detail, p.Frame(d).SourceMAC())

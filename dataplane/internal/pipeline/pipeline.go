@@ -50,6 +50,7 @@ type Pipeline struct {
 	services serviceBatch
 	balancer balancerState
 	hold     holdQueue
+	early    earlyQueue
 	icmp     icmpLimiter
 	Taps     []*Tap
 	trace    *planeview.Trace // of the packet in hand, or nil
@@ -111,7 +112,7 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 		p.lap(stageTunnels)
 	}
 	if p.Translator != nil {
-		batch = p.translate(batch)
+		batch = p.translate(in, batch)
 		p.lap(stageServices)
 	}
 	n4, n6, odd := 0, 0, len(batch)

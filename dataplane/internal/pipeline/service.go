@@ -4,18 +4,20 @@ import (
 	"slices"
 
 	"carom/dataplane/internal/packet"
+	"carom/internal/traffic/ratelimit"
 )
 
 // serviceBatch is the room in which a batch is shown to the Translator.
 type serviceBatch struct {
 	packets  [BatchSize][]byte
 	verdicts [BatchSize]Verdict
+	resets   ratelimit.Bucket
 }
 
 var verdictDrops = [...]Reason{NoService: DropNoService, NoBackend: DropNoBackend, FlowTableFull: DropFlowTableFull}
 
 // translate returns the packets that go on.
-func (p *Pipeline) translate(batch []Desc) []Desc {
+func (p *Pipeline) translate(in *Interface, batch []Desc) []Desc {
 	packets, verdicts := p.services.packets[:len(batch)], p.services.verdicts[:len(batch)]
 	memory := p.Frames.Memory
 	for i, d := range batch {
@@ -28,7 +30,14 @@ func (p *Pipeline) translate(batch []Desc) []Desc {
 	}
 	kept := batch[:0]
 	for i, d := range batch {
+		if verdicts[i] >= EarlyRequest {
+			p.holdEarly(in, d, verdicts[i])
+			continue
+		}
 		if verdicts[i] > Translated {
+			if verdicts[i] == NoService {
+				p.sendReset(p.IP(d))
+			}
 			p.Drop(d, verdictDrops[verdicts[i]])
 			continue
 		}
@@ -38,4 +47,24 @@ func (p *Pipeline) translate(batch []Desc) []Desc {
 		kept = append(kept, d)
 	}
 	return kept
+}
+
+// The resets that one worker sends.
+const resetRate, resetBurst = 10_000, 1000
+
+// sendReset ends a connection that has lost its flow, which would otherwise hang.
+func (p *Pipeline) sendReset(about packet.IP) {
+	segment := about.MidStream()
+	if segment == nil || about.FromMartian() || !p.services.resets.Take(p.Now(), resetRate, resetBurst) || !p.Frames.Reserve(1) {
+		return
+	}
+	d := p.NewFrame(about.ResetSize())
+	p.IP(d).WriteReset(about, segment)
+	p.Frame(d).SetEtherType()
+	p.count(EventResetSent)
+	p.note("service", "a reset goes to the source")
+	trace := p.trace
+	p.trace = nil
+	p.originate(d)
+	p.trace = trace
 }

@@ -21,6 +21,7 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 	g := &p.Routes[id]
 	p.traceLookup(ip.Destination(), id)
 	switch {
+	case p.handBack(in, d, g):
 	case g.action == Blackhole:
 		p.Drop(d, DropBlackhole)
 	case g.action == Unreachable:
@@ -66,7 +67,7 @@ func (p *Pipeline) validate4(in *Interface, d Desc) (Desc, bool) {
 }
 
 func (p *Pipeline) allowsLooseRoute(in *Interface, ip packet.IP) bool {
-	if p.fabric != nil && p.fabric.isRouter(ip.Destination4()) {
+	if p.passing != nil && p.passing.isRouter(ip.Destination4()) {
 		return in.area != nil && ip.HasBounce()
 	}
 	return p.SourceRoutes

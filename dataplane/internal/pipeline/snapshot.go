@@ -25,6 +25,8 @@ type Snapshot struct {
 	ByIndex map[int]*Interface
 	Hosts   []Host // an open-addressed hash table
 	fabric  *fabric
+	// passing is the fabric whose source routes pass, also where none ends here.
+	passing *fabric
 }
 
 // Interface is a Port in its slot, which it keeps for as long as it is configured.
@@ -94,7 +96,9 @@ func Compile(state *State, slots map[string]uint8) *Snapshot {
 			s.direct[id] = g.Hops[0].Adjacency
 		}
 		if from.Transit && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
-			g.area = g.Hops[0].Out.area
+			if a := g.Hops[0].Out.area; from.Interior || !a.interiorOnly {
+				g.area = a
+			}
 		}
 	}
 	return s

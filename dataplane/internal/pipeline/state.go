@@ -28,6 +28,9 @@ type State struct {
 	Shortcut bool
 	// Fabric is nil unless the router takes part in two-phase balancing.
 	Fabric *Fabric
+	// Passing, without a Fabric, lets the source routes of other routers'
+	// balancing through. Only its Routers and its Areas' Ports count.
+	Passing *Fabric
 	// Translator is nil unless the router has services.
 	Translator Translator
 }
@@ -79,6 +82,8 @@ type Group struct {
 	// Transit marks routes that the other routers of the fabric have too, so
 	// that a packet may reach its destination by way of any of them.
 	Transit bool
+	// Interior marks those of them that come from the fabric's own protocol.
+	Interior bool
 	// Watched reports each packet to Options.Seen, at some cost in speed.
 	Watched bool
 }
@@ -108,6 +113,8 @@ type Area struct {
 	Intermediates []Intermediate
 	// Buckets index Intermediates. Without them, packets take shortest paths.
 	Buckets *[Buckets]uint16
+	// InteriorOnly keeps other than Interior groups on their shortest paths.
+	InteriorOnly bool
 }
 
 // Intermediate is a router that packets bounce off.
@@ -138,4 +145,7 @@ const (
 	NoService     // for a service's address, but for none of its services or flows
 	NoBackend     // no backend is healthy
 	FlowTableFull // a new connection found no room
+	// A fragment for a service, or from a backend, came before the first.
+	EarlyRequest
+	EarlyReply
 )

@@ -2,10 +2,12 @@ package pipeline_test
 
 import (
 	"bytes"
+	"net/netip"
 	"slices"
 	"testing"
 
 	"carom/dataplane/internal/packet"
+	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/planetest"
 	"carom/internal/traffic/checksum"
 )
@@ -139,5 +141,68 @@ func TestPerPacketSplitFollowsTheBuckets(t *testing.T) {
 	r.Pass(planetest.Edge, slices.Repeat([][]byte{planetest.UDP(addr("10.1.0.7"), addr("10.2.0.1"), 1, 0, nil)}, 1000)...)
 	if n := r.Counters().Events["encapsulated"]; n != 500 {
 		t.Errorf("%d of 1000 packets of one flow were tunnelled", n)
+	}
+}
+
+func TestWhatCannotGoOnIsHandedBack(t *testing.T) {
+	s, neighbor := planetest.State(t), []byte{2, 4, 6, 8, 10, 12}
+	for _, c := range []struct {
+		from, to    string
+		sourceRoute bool
+	}{{"10.1.0.7", "10.2.0.1", false}, {"2001:db8:1::7", "2001:db8:2::1", false}, {"10.1.0.7", "10.2.0.1", true}} {
+		original, tunnelled := bounced(planetest.NewRig(t, planetest.WithFabric(s, 0, c.sourceRoute)), c.from, c.to, 50, nil)
+		copy(tunnelled[6:], neighbor)
+		around := func(bits int) []netip.Prefix { return []netip.Prefix{netip.PrefixFrom(addr(c.to), bits).Masked()} }
+		route := func(g pipeline.Group) func(*pipeline.State) {
+			return func(s *pipeline.State) { s.Groups = slices.Clone(s.Groups); s.Groups[2] = g }
+		}
+		for name, change := range map[string]func(*pipeline.State){
+			"own address": func(s *pipeline.State) { s.Local = around(addr(c.to).BitLen()) },
+			"beyond":      func(s *pipeline.State) { s.Beyond = around(24) },
+			"far beyond":  func(s *pipeline.State) { s.Beyond = around(9) },
+			"no route":    route(pipeline.Group{}),
+			"blackhole":   route(pipeline.Group{Action: pipeline.Blackhole}),
+			"not a port":  route(s.Groups[10]),
+		} {
+			changed := planetest.WithFabric(s, 1, false)
+			change(changed)
+			out := planetest.NewRig(t, changed).Pass(planetest.Core, tunnelled)
+			if len(out) != 1 || !bytes.HasPrefix(out[0], neighbor) || len(out[0]) != len(original) ||
+				packet.IP(out[0][packet.EthLen:]).Destination() != addr(c.to) || packet.IP(out[0][packet.EthLen:]).TTL() != 62 {
+				t.Errorf("%+v, %s: %x", c, name, out)
+			}
+		}
+	}
+	// What came without a tunnel would only come again.
+	if out := planetest.NewRig(t, planetest.WithFabric(s, 1, false)).Pass(planetest.Core, planetest.UDP(addr("10.1.0.7"), addr("10.7.0.1"), 1, 0, nil)); len(out) > 0 {
+		t.Errorf("a blackhole sent %x", out)
+	}
+}
+
+func TestAnUnreachableIntermediateIsGivenUp(t *testing.T) {
+	for _, quote := range []int{548, 40} {
+		ingress := planetest.NewRig(t, planetest.WithFabric(planetest.State(t), 0, false))
+		original, tunnelled := bounced(ingress, "10.1.0.7", "10.2.0.1", 50, nil)
+		out := ingress.Pass(planetest.Core, errorAbout(tunnelled, packet.Unreachable, 0, quote))
+		if whole := quote > len(original); (len(out) == 1) != whole || whole && !bytes.HasSuffix(out[0], original[packet.EthLen+12:]) {
+			t.Errorf("quoting %d bytes: %x", quote, out)
+		}
+		if out := ingress.Pass(planetest.Edge, original); len(out) != 1 || len(out[0]) != len(original) {
+			t.Errorf("the next packet became %x", out)
+		}
+	}
+}
+
+func TestBouncesPassARouterThatDoesNotBalance(t *testing.T) {
+	s := planetest.State(t)
+	_, tunnelled := bounced(planetest.NewRig(t, planetest.WithFabric(s, 0, true)), "10.1.0.7", "10.2.0.1", 50, nil)
+	if err := s.Table.Insert(netip.MustParsePrefix("198.18.255.2/32"), 2); err != nil {
+		t.Fatal(err)
+	}
+	passing := *s
+	passing.Passing = &pipeline.Fabric{Routers: []netip.Addr{addr("198.18.255.2")}, Areas: []pipeline.Area{{Ports: []int{2, 3}}}}
+	r := planetest.NewRig(t, &passing)
+	if len(r.Pass(planetest.Core, tunnelled)) != 1 || len(r.Pass(planetest.Edge, tunnelled))+len(planetest.NewRig(t, s).Pass(planetest.Core, tunnelled)) > 0 {
+		t.Error("a bounce must pass from the fabric, and only from there")
 	}
 }

@@ -30,6 +30,7 @@ const (
 	Ended
 	ClosedEarly
 	HalfOpen
+	InactiveUDP
 	Inactive
 	Reasons
 
@@ -49,12 +50,12 @@ func numberOf(c uint64) uint32 { return uint32(c) & (1<<indexBits - 1) }
 // and removes those that it refuses. Workers never wait for a sweep. Calls of
 // Sweep and All must not overlap.
 //
-// This is the dynamic flow removal of Basuki et al. (2022), with two more
-// rules: closed and half-open flows go first, and established ones only as far
-// as they alone exceed the mark.
+// This is the dynamic flow removal of Basuki et al. (2022), with an order:
+// closed and half-open flows go first, then answered UDP flows, and then TCP
+// connections. Each kind goes only as far as it and the later ones exceed the mark.
 func (t *Table) Sweep(p Policy, wanted func(*Key) bool) (removed [Reasons]int) {
 	now, list := t.now.Load(), t.order[:0]
-	staying, established := 0, 0
+	staying, established, connections := 0, 0, 0
 	for at, last := uint32(1), t.fresh.Load(); at <= last; at++ {
 		e := &t.entries[at]
 		state := e.State.Load()
@@ -67,7 +68,9 @@ func (t *Table) Sweep(p Policy, wanted func(*Key) bool) (removed [Reasons]int) {
 		}
 		if why >= ClosedEarly {
 			if staying++; state&Established != 0 && !Closed(state) {
-				established++
+				if established++; state&Datagram == 0 {
+					connections++
+				}
 			}
 		}
 		if why != kept {
@@ -80,11 +83,15 @@ func (t *Table) Sweep(p Policy, wanted func(*Key) bool) (removed [Reasons]int) {
 	victims := list[:0]
 	for _, c := range list {
 		if why := reasonOf(c); why >= ClosedEarly {
-			if staying <= p.HighWater || why == Inactive && established <= p.HighWater {
+			if staying <= p.HighWater || why >= InactiveUDP && established <= p.HighWater || why == Inactive && connections <= p.HighWater {
 				continue
 			}
-			if staying--; why == Inactive {
+			if staying--; why >= InactiveUDP {
 				established--
+			}
+			if why == Inactive {
+				connections--
+				t.note(&t.entries[numberOf(c)].Key) // before any worker can miss the entry
 			}
 		}
 		victims = append(victims, c)
@@ -110,6 +117,8 @@ func (p Policy) judge(e *Entry, state, now uint32) Reason {
 		return kept
 	case state&Established == 0:
 		return HalfOpen
+	case state&Datagram != 0:
+		return InactiveUDP
 	}
 	return Inactive
 }

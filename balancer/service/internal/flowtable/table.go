@@ -41,6 +41,7 @@ type Table struct {
 	seed    [2]uint64
 	// order is where a sweep sorts the flows that it may remove.
 	order   []uint64
+	notes   []atomic.Uint64 // of evicted connections
 	release []func()
 
 	_ [64]byte // what follows is written often
@@ -59,10 +60,11 @@ type Table struct {
 // New allocates a table, whose capacity must be from 1 to MaxCapacity.
 func New(capacity int) (*Table, error) {
 	t := &Table{seed: [2]uint64{rand.Uint64(), rand.Uint64() | 1}}
-	var errs [3]error
+	var errs [4]error
 	t.heads, errs[0] = allocate[atomic.Uint32](t, 1<<bits.Len(uint(2*capacity-1)))
 	t.entries, errs[1] = allocate[Entry](t, capacity+1)
 	t.order, errs[2] = allocate[uint64](t, capacity)
+	t.notes, errs[3] = allocate[atomic.Uint64](t, max(capacity, minNotes))
 	if err := errors.Join(errs[:]...); err != nil {
 		t.Close()
 		return nil, err
@@ -103,7 +105,7 @@ func (t *Table) Peak() int { return int(t.peak.Load()) }
 
 // Bytes returns the table's size in memory.
 func (t *Table) Bytes() int {
-	return 4*len(t.heads) + int(unsafe.Sizeof(Entry{}))*len(t.entries) + 8*len(t.order)
+	return 4*len(t.heads) + int(unsafe.Sizeof(Entry{}))*len(t.entries) + 8*len(t.order) + 8*len(t.notes)
 }
 
 // SetTime sets the clock, which must not run backwards.

@@ -52,7 +52,9 @@ func (m model) sweep(now time.Duration, p Policy) model {
 	all := func(*modelFlow) bool { return true }
 	trim(all, func(f *modelFlow) bool { return Closed(f.state) && !f.busy })
 	trim(all, func(f *modelFlow) bool { return !Closed(f.state) && !established(f) && now-f.moved >= p.Quiet })
-	trim(established, func(f *modelFlow) bool { return established(f) && now-f.moved >= p.Quiet })
+	connection := func(f *modelFlow) bool { return established(f) && f.state&Datagram == 0 }
+	trim(established, func(f *modelFlow) bool { return established(f) && !connection(f) && now-f.moved >= p.Quiet })
+	trim(connection, func(f *modelFlow) bool { return connection(f) && now-f.moved >= p.Quiet })
 	for _, f := range m {
 		f.busy = false
 	}
@@ -135,8 +137,8 @@ func TestAPacketDuringASweepSavesItsFlow(t *testing.T) {
 }
 
 func TestSize(t *testing.T) {
-	const flows = 1 << 12 // one more has the most buckets for each flow
-	if size, table := unsafe.Sizeof(Entry{}), newTable(t, flows+1); size != 64 || table.Bytes() > 89*flows {
+	const flows = minNotes // one more has the most buckets for each flow
+	if size, table := unsafe.Sizeof(Entry{}), newTable(t, flows+1); size != 64 || table.Bytes() > 97*flows {
 		t.Errorf("an entry has %d bytes, and the table %d a flow", size, table.Bytes()/flows)
 	}
 }
