@@ -86,7 +86,7 @@ func (r *router) build(c *config.Config) (err error) {
 	neighborTable = neighbors.New(env, neighbors.Needs{Watcher: r.watcher, Used: r.plane.UsedNeighbors, State: r.published, Publish: r.publish})
 	aodv = aodvrouting.New(env, r.rib)
 	ospf = ospfrouting.New(env, r.rib)
-	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, Best: r.rib.Best, Publish: r.publish})
+	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
 	// They are prepared and committed in this order, and stopped in reverse.
 	r.subsystems = []subsystem.Subsystem{
@@ -94,6 +94,8 @@ func (r *router) build(c *config.Config) (err error) {
 		exporter,
 		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, Overruns: r.watcher.Overruns.Load}),
 		fibtable.New(env, r.rib, newTable),
+		// Before the protocols, so that it stops only once they have withdrawn its addresses.
+		services.New(env, r.publish, r.setServices),
 
 		// The sources of routes.
 		aodv,
@@ -105,7 +107,6 @@ func (r *router) build(c *config.Config) (err error) {
 		balancer,
 		energy.New(env, energy.Needs{OSPF: ospf, Ports: r.plane.Ports, UpdateTunnels: balancer.Update}),
 		metrics.New(env, r.options.Version, r.collect),
-		services.New(env, r.publish, r.setServices),
 		taps.New(env, r.plane.AddTap, r.rib.Explain),
 
 		// Last, because loading routes is the one step that takes effect in Prepare.

@@ -2,7 +2,10 @@ package e2e
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -151,4 +154,32 @@ func TestSleepingLinksWakeWhenNeeded(t *testing.T) {
 	f.routers[a].Kill()
 	f.start(a, "")
 	f.routers[a].awaitFull(2)
+}
+
+// The router on the way round a sleeping cable stops, whether or not it saves energy itself.
+func TestAStopWakesTheWayRoundFirst(t *testing.T) {
+	t.Parallel()
+	const settings = `energy = { drain = "300ms", power_down = true }`
+	for _, saves := range []bool{true, false} {
+		t.Run(fmt.Sprint(saves), func(t *testing.T) {
+			t.Parallel()
+			f := buildFabric(t, 3, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 0})
+			f.startAll(settings)
+			f.command("sleep")
+			ends := slices.Collect(maps.Keys(f.awaitSleep(true)))
+			a, b, c := ends[0], ends[1], 3-ends[0]-ends[1]
+			if !saves {
+				check(t, f.routers[c].reload(f.Config(c, "")))
+			}
+			got := newSink(t, f.Sites[b].Host)
+			reaches(t, f.Sites[a].Host, f.addr(b))
+			stop := steady(t, f.Sites[a].Host, f.addr(b), 200)
+			f.routers[c].Signal(syscall.SIGTERM)
+			check(t, f.routers[c].Wait())
+			f.routers[a].routesBy(f.addr(b), f.port(a, b))
+			if got.await(t, stop()); !strings.Contains(f.routers[c].Output(), "woke the sleeping links") {
+				t.Error("the router did not wait for the cable")
+			}
+		})
+	}
 }

@@ -4,6 +4,7 @@
 package balancing
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"net/netip"
@@ -22,6 +23,7 @@ import (
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
+	"carom/internal/api"
 )
 
 const (
@@ -40,15 +42,20 @@ type Subsystem struct {
 	Needs
 	advertiser advertise.Advertiser
 	wake       chan struct{}
+	watcher    *watcher
 	// declared is what the LSAs were last made from.
 	declaredConfig *config.Config
 	declaredHost   *kernel.Host
 	declaredLinks  []ospf.ID
 
-	mu        sync.Mutex
-	areas     map[ospf.ID]*balancedArea
-	lastSeen  map[netip.Addr]time.Time // the routers that tunnel
-	published *dataplane.Fabric
+	mu       sync.Mutex
+	areas    map[ospf.ID]*balancedArea
+	lastSeen map[netip.Addr]time.Time // the routers that tunnel
+	// Of these two, the dataplane has at most one.
+	published, passing *dataplane.Fabric
+	// endsUntil is when tunnels stop ending here, once balancing is off.
+	endsUntil time.Time
+	health    fabric.Health
 	solves    uint64
 }
 
@@ -64,12 +71,16 @@ type Needs struct {
 		SyncPorts() error
 		Bounces() map[netip.Addr]uint64
 	}
-	Best    func(netip.Prefix) (rib.Best, bool)
+	RIB interface {
+		Best(netip.Prefix) (rib.Best, bool)
+		Status() api.FIB
+	}
 	Publish subsystem.Publish
 }
 
 type balancedArea struct {
-	model    *fabric.Model // as the area is now
+	model *fabric.Model // as the area is now
+	hazards
 	scheme   string
 	solution *fabric.Solution // nil before the first
 	// cancel is set while a solve is waiting or running.
@@ -84,8 +95,10 @@ type balancedArea struct {
 func New(env *subsystem.Env, needs Needs) *Subsystem {
 	b := &Subsystem{env: env, Needs: needs, wake: make(chan struct{}, 1), lastSeen: map[netip.Addr]time.Time{}}
 	b.advertiser.Speaker, b.advertiser.Log = b.OSPF.Speaker, env.Log
+	b.watcher = &watcher{env: env, wake: b.wake, peers: map[netip.Addr]*peer{}}
 	b.OSPF.Watch(b.wake)
-	env.Every(0, b.wake, b.Update)
+	// The tick notices routes from outside OSPF, for the health LSA.
+	env.Every(5*time.Second, b.wake, b.Update)
 	return b
 }
 
@@ -98,22 +111,25 @@ func (b *Subsystem) Update() {
 	defer b.mu.Unlock()
 	c, host := b.env.Config(), b.env.Host()
 	areas, pins := map[ospf.ID]*balancedArea{}, map[netip.Prefix]fabric.Hop{}
+	var snapshots []ospf.Snapshot
+	// A router that does not balance still carries the detours of those that do.
+	if c.Balancing() || b.OSPF.Speaker().HasOpaque(fabric.TypeDemand) {
+		snapshots = b.OSPF.Areas()
+	}
+	scheme := "off"
 	if c.Balancing() {
-		for _, snapshot := range b.OSPF.Areas() {
-			a := b.areas[snapshot.Area]
-			if a == nil {
-				a = &balancedArea{}
-			}
-			areas[snapshot.Area], a.model = a, fabric.Build(snapshot)
-			if a.scheme != c.Balance.Scheme {
-				a.scheme, a.solution = c.Balance.Scheme, nil
-			}
-			if a.solution != nil {
-				maps.Copy(pins, a.solution.SinglePaths(snapshot.Routes))
-			}
-			if !a.solved() && a.cancel == nil {
-				b.solveLater(snapshot.Area, a)
-			}
+		scheme = c.Balance.Scheme
+	}
+	for _, snapshot := range snapshots {
+		a := cmp.Or(b.areas[snapshot.Area], &balancedArea{})
+		if a.model = fabric.Build(snapshot); !c.Balancing() && len(a.model.Bouncers()) == 0 {
+			continue
+		}
+		if areas[snapshot.Area] = a; a.scheme != scheme {
+			a.scheme, a.solution = scheme, nil
+		}
+		if c.Balancing() && !a.solved() && a.cancel == nil {
+			b.solveLater(snapshot.Area, a)
 		}
 	}
 	for id, a := range b.areas {
@@ -122,14 +138,18 @@ func (b *Subsystem) Update() {
 		}
 	}
 	b.areas = areas
-	b.OSPF.Pin(pins)
-	if next := b.fabric(c, host); !reflect.DeepEqual(next, b.published) {
-		b.Publish(func(s *dataplane.State) { s.Fabric = next })
-		if (next == nil) != (b.published == nil) {
-			_ = b.Plane.SyncPorts() // it logs what fails
+	b.survey(c)
+	health := map[ospf.ID][]byte{}
+	for _, snapshot := range snapshots {
+		if a := areas[snapshot.Area]; a != nil {
+			if health[snapshot.Area] = b.health.Encode(); a.solution != nil && a.suspect == 0 {
+				maps.Copy(pins, a.solution.SinglePaths(snapshot.Routes))
+			}
 		}
-		b.published = next
 	}
+	b.OSPF.Pin(pins)
+	b.publish(c, host)
+	b.advertiser.Set(fabric.TypeHealth, health)
 	// Others learn of this router only once it can end their tunnels.
 	var links []ospf.ID
 	for _, port := range c.Interfaces {
@@ -177,12 +197,32 @@ func (b *Subsystem) solveLater(id ospf.ID, a *balancedArea) {
 	})
 }
 
-// fabric returns what the dataplane needs, or nil if it has no part.
+// publish gives the dataplane its part. Tunnels end here only if the router
+// balances, or did a moment ago; otherwise it just lets source routes pass.
+func (b *Subsystem) publish(c *config.Config, host *kernel.Host) {
+	if c.Balancing() {
+		b.endsUntil = time.Time{}
+	} else if b.published != nil && b.endsUntil.IsZero() {
+		b.endsUntil = time.Now().Add(linger)
+		time.AfterFunc(linger, func() { kernel.Signal(b.wake) })
+	}
+	var next, passing *dataplane.Fabric
+	if f := b.fabric(c, host); host.IsLocal(c.RouterID) && (c.Balancing() || time.Now().Before(b.endsUntil)) {
+		next = f
+	} else if len(f.Routers) > 0 {
+		passing, f.Edges = f, nil
+	}
+	if !reflect.DeepEqual(next, b.published) || !reflect.DeepEqual(passing, b.passing) {
+		b.Publish(func(s *dataplane.State) { s.Fabric, s.Passing = next, passing })
+		if (next == nil) != (b.published == nil) {
+			_ = b.Plane.SyncPorts() // it logs what fails
+		}
+		b.published, b.passing = next, passing
+	}
+}
+
 func (b *Subsystem) fabric(c *config.Config, host *kernel.Host) *dataplane.Fabric {
 	f := &dataplane.Fabric{Address: c.RouterID, Routers: b.knownRouters()}
-	if !host.IsLocal(c.RouterID) || !c.Balancing() && len(f.Routers) == 0 {
-		return nil
-	}
 	ports := map[ospf.ID][]int{}
 	for _, port := range c.Interfaces {
 		if index := host.Link(port.Name).Index; port.Edge != nil {
@@ -196,8 +236,9 @@ func (b *Subsystem) fabric(c *config.Config, host *kernel.Host) *dataplane.Fabri
 	}
 	for _, id := range slices.Sorted(maps.Keys(ports)) {
 		area := dataplane.Area{Ports: ports[id]}
-		if a := b.areas[id]; a != nil && a.solution != nil {
-			b.fillBuckets(a, &area, f.PerPacket)
+		if a := b.areas[id]; a != nil && a.solution != nil && a.suspect == 0 && host.IsLocal(c.RouterID) {
+			area.InteriorOnly, f.SourceRoute = a.interiorOnly != 0, f.SourceRoute && a.unvouched == 0
+			b.fillBuckets(a, &area, slices.Concat(slices.Collect(maps.Values(ports))...), f.PerPacket)
 		}
 		f.Areas = append(f.Areas, area)
 	}
@@ -208,10 +249,8 @@ func (b *Subsystem) fabric(c *config.Config, host *kernel.Host) *dataplane.Fabri
 func (b *Subsystem) knownRouters() []netip.Addr {
 	current, now := map[netip.Addr]bool{}, time.Now()
 	for _, a := range b.areas {
-		for _, n := range a.model.Nodes {
-			if n.Demand != nil && n.Demand.Bounces {
-				current[n.ID.Addr()], b.lastSeen[n.ID.Addr()] = true, time.Time{}
-			}
+		for _, id := range a.model.Bouncers() {
+			current[id.Addr()], b.lastSeen[id.Addr()] = true, time.Time{}
 		}
 	}
 	for addr, left := range b.lastSeen {
@@ -229,7 +268,9 @@ func (b *Subsystem) knownRouters() []netip.Addr {
 
 // fillBuckets shares the traffic among the solution's intermediates that are
 // still in service and within reach.
-func (b *Subsystem) fillBuckets(a *balancedArea, area *dataplane.Area, perPacket bool) {
+func (b *Subsystem) fillBuckets(a *balancedArea, area *dataplane.Area, fabricPorts []int, perPacket bool) {
+	// A route to an intermediate from elsewhere than OSPF may leave the fabric.
+	outside := func(n dataplane.NextHop) bool { return !slices.Contains(fabricPorts, n.Ifindex) }
 	var weights []float64
 	index := map[netip.Addr]int{}
 	for _, id := range slices.Sorted(maps.Keys(a.solution.Weights)) {
@@ -239,8 +280,8 @@ func (b *Subsystem) fillBuckets(a *balancedArea, area *dataplane.Area, perPacket
 			continue
 		}
 		if at != a.model.Self {
-			best, _ := b.Best(netip.PrefixFrom(via.Address, 32))
-			if via.NextHops = best.NextHops; len(via.NextHops) == 0 {
+			best, _ := b.RIB.Best(netip.PrefixFrom(via.Address, 32))
+			if via.NextHops = best.NextHops; len(via.NextHops) == 0 || slices.ContainsFunc(via.NextHops, outside) {
 				continue
 			}
 		}

@@ -50,7 +50,7 @@ func (a *balancedArea) status(id ospf.ID, packets map[netip.Addr]uint64) api.Bal
 	if s == nil {
 		return status
 	}
-	if a.solved() && a.owners != nil {
+	if a.solved() && a.owners != nil && a.suspect == 0 {
 		status.State = "balancing"
 	} else if a.solved() {
 		status.State = "shortest-paths"
@@ -63,7 +63,9 @@ func (a *balancedArea) status(id ospf.ID, packets map[netip.Addr]uint64) api.Bal
 	status.CriticalLink = []string{s.Model.Routers[critical.From].Name, s.Model.Routers[critical.To].Name}
 	shares := map[netip.Addr]float64{}
 	for _, addr := range a.owners {
-		shares[addr] += 1.0 / dataplane.Buckets
+		if a.suspect == 0 {
+			shares[addr] += 1.0 / dataplane.Buckets
+		}
 	}
 	for _, router := range slices.Sorted(maps.Keys(s.Weights)) {
 		addr := router.Addr()
@@ -74,7 +76,7 @@ func (a *balancedArea) status(id ospf.ID, packets map[netip.Addr]uint64) api.Bal
 
 // warnings name what keeps the guarantee from holding.
 func (a *balancedArea) warnings(c *config.Config, tunnels bool) []string {
-	warnings := []string{}
+	warnings := append([]string{}, a.hazards.warnings(c)...)
 	if !tunnels {
 		warnings = append(warnings, fmt.Sprintf("router_id %s is not a local address, so this router balances nothing: add it to lo", c.RouterID))
 	}

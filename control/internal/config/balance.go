@@ -34,6 +34,8 @@ type Balance struct {
 	Scheme string `toml:"scheme"`
 	Encap  string `toml:"encap"`
 	Split  string `toml:"split"`
+	// ForeignSourceRoutes vouches that the routers which cannot say so accept source routes.
+	ForeignSourceRoutes bool `toml:"foreign_source_routes"`
 }
 
 // Balancing reports whether the router takes part in two-phase balancing.

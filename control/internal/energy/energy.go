@@ -39,11 +39,13 @@ type Subsystem struct {
 
 	mu      sync.Mutex
 	stopped bool
-	mode    string
-	power   portPower
-	meter   loadMeter
-	links   map[string]*sleepLink // by interface
-	areas   map[ospf.ID]*sleepArea
+	// leaving is set while the router waits to stop, and hurry once it wants the links woken at once.
+	leaving, hurry bool
+	mode           string
+	power          portPower
+	meter          loadMeter
+	links          map[string]*sleepLink // by interface
+	areas          map[ospf.ID]*sleepArea
 	// advertised means that the areas' models have every change of our links.
 	// Our router-LSA may be held back, and our energy LSA not.
 	advertised bool
@@ -106,16 +108,6 @@ func (e *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 	}}, nil
 }
 
-func (e *Subsystem) Stop() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.stopped = true
-	for name, link := range e.links {
-		e.set(name, link, fabric.Awake, 0)
-	}
-	e.advertiser.Set(fabric.TypeEnergy, nil)
-}
-
 func (e *Subsystem) willing(settings *config.Energy) bool {
 	return e.mode == "sleep" || e.mode == "auto" && settings.Window.Contains(time.Now())
 }
@@ -124,7 +116,7 @@ func (e *Subsystem) update() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	c, now := e.env.Config(), time.Now()
-	if e.stopped || e.OSPF.Speaker() == nil {
+	if e.stopped || e.leaving && c.Energy == nil || e.OSPF.Speaker() == nil {
 		return
 	}
 	e.advertised = e.OSPF.Speaker().Advertised()
@@ -229,6 +221,9 @@ func (e *Subsystem) observe(a *sleepArea, snapshot ospf.Snapshot, now time.Time)
 func (e *Subsystem) step(c *config.Config, area ospf.ID, a *sleepArea, now time.Time) {
 	m, settings, pause := a.routed, c.Energy, c.Energy.Drain.Duration
 	lagging, confirmed, silent := m.Confirmed()
+	if a.awake.Leaving() {
+		pause = 0
+	}
 	if silent {
 		pause += c.OSPF.SPF.Longest() // the best guess at theirs
 	}
@@ -248,6 +243,9 @@ func (e *Subsystem) step(c *config.Config, area ospf.ID, a *sleepArea, now time.
 			link.reason = fmt.Sprintf("router %s has a link above wake_above", busy)
 			fallthrough
 		case far == nil: // the failure that cut it off may need this link
+			e.set(name, link, fabric.Awake, 0)
+		case (chosen || link.State != fabric.Awake) && !m.Spare(link.EnergyLink):
+			link.reason = "the only way round it is drained"
 			e.set(name, link, fabric.Awake, 0)
 		case current && !chosen && link.State == fabric.Asleep:
 			e.set(name, link, fabric.Drained, fabric.MaxCost)
@@ -308,6 +306,8 @@ func explainLink(m *fabric.Model, link *sleepLink, chosen bool) string {
 	switch {
 	case !reachable:
 		return "its neighbour is out of reach without it"
+	case m.Leaving():
+		return "a router is stopping or starting"
 	case m.Objection(m.Self) != "":
 		return "this router " + m.Objection(m.Self)
 	case m.Objection(to) != "":
@@ -334,8 +334,9 @@ func (e *Subsystem) set(name string, link *sleepLink, state fabric.LinkState, co
 
 func (e *Subsystem) advertisement(settings *config.Energy, area ospf.ID, a *sleepArea) fabric.Energy {
 	own := fabric.Energy{
-		Willing: e.willing(settings), Overloaded: e.meter.overloaded, PowersDown: settings.PowerDown,
-		Plan: a.choice.Digest, Confirms: true, InUse: a.inUse,
+		Willing: e.willing(settings), Overloaded: e.meter.overloaded || e.hurry, Leaving: e.leaving || e.OSPF.Speaker().IsStubRouter(), Heeds: true,
+		PowersDown: settings.PowerDown,
+		Plan:       a.choice.Digest, Confirms: true, InUse: a.inUse,
 		Policy: fabric.Policy{
 			Method: uint8(slices.Index(fabric.Methods, settings.Method)), KeepRedundancy: settings.KeepRedundancy, LoadPPM: uint32(math.Round(settings.Load * 1e6)),
 		},

@@ -185,3 +185,48 @@ func TestCostsMoveWithoutLoops(t *testing.T) {
 		t.Error("no case needed more than one step")
 	}
 }
+
+// ring joins routers 1 to n with cost 10, and gives router 1 its local links.
+func ring(n int) ospf.Snapshot {
+	s := ospf.Snapshot{Self: 1}
+	for id := ospf.ID(1); id <= ospf.ID(n); id++ {
+		r := ospf.AreaRouter{ID: id}
+		for _, to := range []ospf.ID{id%ospf.ID(n) + 1, (id+ospf.ID(n)-2)%ospf.ID(n) + 1} {
+			l := ospf.AreaLink{Type: wire.LinkPointToPoint, To: to, Cost: 10, Data: id<<8 | to}
+			if id == 1 {
+				l.Local = &ospf.LocalLink{Neighbors: map[ospf.ID]netip.Addr{to: (to<<8 | id).Addr()}}
+			}
+			r.Links = append(r.Links, l)
+		}
+		s.Routers = append(s.Routers, r)
+	}
+	return s
+}
+
+func TestHazards(t *testing.T) {
+	if got := hex.EncodeToString(Health{true, 0xc6120001}.Encode()); got != "01010000c6120001" {
+		t.Error(got)
+	}
+	s := ring(6) // in which 5 and 6 are foreign
+	for id, h := range map[ospf.ID]Health{1: {Suspect: 2}, 2: {}, 3: {InteriorOnly: true}, 4: {Suspect: 3}} {
+		s.Opaques = append(s.Opaques, ospf.Opaque{Router: id, Type: TypeHealth, Data: h.Encode()})
+	}
+	m := Build(s)
+	if want := map[netip.Addr]ospf.ID{ospf.ID(0x201).Addr(): 2, ospf.ID(4).Addr(): 4}; !reflect.DeepEqual(m.Watched(), want) {
+		t.Errorf("watches %v, want %v", m.Watched(), want)
+	}
+	if got := [3]ospf.ID{m.Suspect(), m.InteriorOnly(), m.Unvouched()}; got != [3]ospf.ID{3, 3, 5} {
+		t.Error(got)
+	}
+}
+
+func TestALinkIsNotSpareBehindAStubRouter(t *testing.T) {
+	s, link := ring(4), EnergyLink{Data: 0x102, Neighbor: 2}
+	if !Build(s).Spare(link) {
+		t.Error("a ring needs every link")
+	}
+	s.Routers[2].Links[0].Cost, s.Routers[2].Links[1].Cost = MaxCost, MaxCost
+	if Build(s).Spare(link) {
+		t.Error("the only way round is through a stub router")
+	}
+}

@@ -14,6 +14,7 @@ const (
 	TypeDemand   = 200
 	TypeCapacity = 201
 	TypeEnergy   = 202
+	TypeHealth   = 203
 )
 
 // version is the first byte of each. An LSA of another version is ignored.
@@ -55,6 +56,9 @@ type Energy struct {
 	Willing, Overloaded bool
 	// PowersDown means that it turns off the port of a sleeping link.
 	PowersDown bool
+	// Leaving means that it is about to stop, or is a stub router. Heeds means
+	// that it wakes its links for a router that says so.
+	Leaving, Heeds bool
 	// Policy must be the same on two routers for the link between them to sleep.
 	Policy Policy
 	// Plan is a digest of the set of links that the router wants asleep.
@@ -96,6 +100,10 @@ type energyWire struct {
 	Plan                      uint64
 }
 
+type header interface {
+	demandWire | capacityWire | energyWire | healthWire
+}
+
 func flags(bits ...bool) (all uint8) {
 	for i, set := range bits {
 		if set {
@@ -105,14 +113,14 @@ func flags(bits ...bool) (all uint8) {
 	return all
 }
 
-func encode[H demandWire | capacityWire | energyWire, E Capacity | EnergyLink](header H, entries []E) []byte {
+func encode[H header, E Capacity | EnergyLink](header H, entries []E) []byte {
 	data, _ := binary.Append(nil, binary.BigEndian, header) // the types have fixed sizes
 	data, _ = binary.Append(data, binary.BigEndian, entries)
 	return data
 }
 
 // decode reads a header and the whole entries after it.
-func decode[H demandWire | capacityWire | energyWire, E Capacity | EnergyLink](data []byte) (header H, entries []E, ok bool) {
+func decode[H header, E Capacity | EnergyLink](data []byte) (header H, entries []E, ok bool) {
 	n, err := binary.Decode(data, binary.BigEndian, &header)
 	if err != nil || data[0] != version {
 		return header, nil, false
@@ -150,7 +158,8 @@ func decodeCapacities(data []byte) map[ospf.ID]uint64 {
 // Encode returns the body of the LSA.
 func (e Energy) Encode() []byte {
 	data := encode(energyWire{
-		Version: version, Flags: flags(e.Willing, e.Overloaded, e.Policy.KeepRedundancy, e.PowersDown), Method: e.Policy.Method, LoadPPM: e.Policy.LoadPPM, Plan: e.Plan,
+		Version: version, Flags: flags(e.Willing, e.Overloaded, e.Policy.KeepRedundancy, e.PowersDown, e.Leaving, e.Heeds),
+		Method: e.Policy.Method, LoadPPM: e.Policy.LoadPPM, Plan: e.Plan,
 	}, e.Links)
 	if e.Confirms {
 		// It is shorter than an entry, so a reader that does not know it skips it.
@@ -168,7 +177,7 @@ func decodeEnergy(data []byte) *Energy {
 		links[i].State = min(links[i].State, Asleep)
 	}
 	e := &Energy{
-		Willing: w.Flags&1 != 0, Overloaded: w.Flags&2 != 0, PowersDown: w.Flags&8 != 0,
+		Willing: w.Flags&1 != 0, Overloaded: w.Flags&2 != 0, PowersDown: w.Flags&8 != 0, Leaving: w.Flags&16 != 0, Heeds: w.Flags&32 != 0,
 		Policy: Policy{w.Method, w.Flags&4 != 0, min(w.LoadPPM, 1e6)}, Plan: w.Plan, Links: links,
 	}
 	if rest := data[binary.Size(w)+binary.Size(links):]; len(rest) >= 8 {

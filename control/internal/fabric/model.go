@@ -31,6 +31,7 @@ type Node struct {
 	ID     ospf.ID
 	Demand *Demand // nil unless it runs Carom
 	Energy *Energy
+	Health *Health
 
 	capacities map[ospf.ID]uint64
 	stubs      []ospf.AreaStub
@@ -99,6 +100,8 @@ func (m *Model) readOpaques(opaques []ospf.Opaque) {
 			m.Nodes[i].Demand = decodeDemand(o.Data)
 		case TypeCapacity:
 			m.Nodes[i].capacities = decodeCapacities(o.Data)
+		case TypeHealth:
+			m.Nodes[i].Health = decodeHealth(o.Data)
 		case TypeEnergy:
 			m.Nodes[i].Energy = decodeEnergy(o.Data)
 		}

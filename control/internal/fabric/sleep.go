@@ -62,9 +62,9 @@ func (m *Model) Objection(router int) string {
 // MarkStayAwake lets only those links of an awake model sleep whose ends agree.
 func (m *Model) MarkStayAwake() {
 	_, overloaded := m.Overloaded()
-	agrees := make([]bool, len(m.Nodes))
+	leaving, agrees := m.Leaving(), make([]bool, len(m.Nodes))
 	for i := range m.Nodes {
-		agrees[i] = !overloaded && m.Objection(i) == ""
+		agrees[i] = !overloaded && !leaving && m.Objection(i) == ""
 	}
 	offered := func(link int) bool {
 		from := m.Links[link].From
@@ -152,7 +152,9 @@ func (m *Model) Turn(c *Choice) (next End, found, agreed bool) {
 		for _, l := range n.Energy.Links {
 			switch end := (End{n.ID, l.Data}); {
 			case !c.Asleep[end] && l.State != Awake:
-				if agreed = false; m.Find(end) >= 0 {
+				// The links of a router that leaves are of no use, and would hold up those that are.
+				far, known := m.index[l.Neighbor]
+				if agreed = false; m.Find(end) >= 0 && !n.leaving() && (!known || !m.Nodes[far].leaving()) {
 					return end, true, false
 				}
 			case c.Asleep[end] && l.State < Drained && !found:

@@ -130,7 +130,7 @@ func TestReloadAppliesToRunningTimers(t *testing.T) {
 			p2p,
 			func(s *sim, a, _ *node) { a.config.Global.StubRouter.OnStartup = &hour; s.run(settle) },
 			func(_ *sim, a, _ *node) { a.config.Global.StubRouter.OnStartup = &second },
-			func(a, _ *node) bool { return !a.isStubRouter() },
+			func(a, _ *node) bool { return !a.IsStubRouter() },
 		},
 		"lsa_interval": {
 			p2p,

@@ -20,7 +20,8 @@ type lifecycle struct {
 	phaseEnd instant
 }
 
-func (r *Router) isStubRouter() bool { return r.phase != running }
+// IsStubRouter reports whether our links are advertised at the highest cost.
+func (r *Router) IsStubRouter() bool { return r.phase != running }
 
 func (r *Router) enter(p phase, end instant) {
 	r.phase, r.phaseEnd, r.linksStale = p, end, true

@@ -60,3 +60,15 @@ func (r *Router) wantOpaques() {
 		a.db.want(bodies, wire.TypeOpaqueArea)
 	}
 }
+
+// HasOpaque reports whether any area holds an opaque LSA of a type. It costs far less than a Snapshot.
+func (r *Router) HasOpaque(opaqueType uint8) bool {
+	for _, a := range r.areas {
+		for key, e := range a.db.entries {
+			if key.Type() == wire.TypeOpaqueArea && uint8(key.ID>>24) == opaqueType && e.live() {
+				return true
+			}
+		}
+	}
+	return false
+}

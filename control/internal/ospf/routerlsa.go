@@ -99,7 +99,7 @@ func (r *Router) wantLinks() {
 			body.Flags |= wire.FlagExternal
 		}
 		for _, l := range r.ownLinks(a) {
-			if l.Type != wire.LinkStub && r.isStubRouter() {
+			if l.Type != wire.LinkStub && r.IsStubRouter() {
 				l.Cost = maxCost
 			}
 			body.Links = append(body.Links, l.Link)

@@ -95,7 +95,7 @@ func (r *Router) Interfaces(now time.Time) []ospfview.Interface {
 			Cost: int(i.cost()), Priority: int(i.config.priority()), MTU: i.link.MTU, DR: text(i.dr), BDR: text(i.bdr),
 			HelloSeconds: seconds(i.config.hello()), DeadSeconds: seconds(i.config.dead()),
 			Authentication: cmp.Or(string(key.Algorithm), "none"), Neighbors: len(i.neighbors),
-			Hidden: i.override.Hide, StubRouter: r.isStubRouter(), Problem: i.downReason,
+			Hidden: i.override.Hide, StubRouter: r.IsStubRouter(), Problem: i.downReason,
 		}
 		if addr := i.address(); addr.IsValid() {
 			v.Address = addr.String()

@@ -9,7 +9,7 @@ func (r *Router) wantSummaries(a *area) {
 		// Our links' costs do not count in a path that leaves the area here, so
 		// a stub router must add them to its summaries to keep traffic away.
 		var penalty uint32
-		if r.isStubRouter() {
+		if r.IsStubRouter() {
 			penalty = maxCost
 		}
 		metric := func(p path) (uint32, bool) {

@@ -77,6 +77,20 @@ func (s *Speaker) LinkData(name string) ospf.ID {
 	return s.router.LinkData(name)
 }
 
+// IsStubRouter reports whether our links are advertised at the highest cost.
+func (s *Speaker) IsStubRouter() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.IsStubRouter()
+}
+
+// HasOpaque reports whether any area holds an opaque LSA of a type.
+func (s *Speaker) HasOpaque(opaqueType uint8) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.HasOpaque(opaqueType)
+}
+
 // Advertised reports whether no change of our router-LSAs is held back.
 func (s *Speaker) Advertised() bool {
 	s.mu.Lock()
