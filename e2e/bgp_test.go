@@ -289,19 +289,22 @@ func TestBGPGracefulRestart(t *testing.T) {
 	neighbor := strings.Replace(gobgpNeighbor("198.18.2.2", 64502, ""), `"ipv4-unicast"`, `"ipv4-unicast", mp-graceful-restart.config.enabled = true`, 1)
 	settings := f.embed(gobgpGlobal(64500, 1)+neighbor+"graceful-restart.config = { enabled = true, restart-time = 120 }\n") +
 		"bgp.graceful_restart = true\nbgp.announce = [\"198.18.1.0/24\"]"
+	settings += "\nkernel.export = \"all\"\nflows.capacity = 100\n" +
+		`service = [{ address = "198.19.100.1:80", backends = ["198.18.3.2:80"], check.enabled = false }]`
+	check(t, f.r.Sysctl("net/ipv4/ip_forward", "1"))
 	r := f.start(dataplane.XDP, settings)
 	bird := peers.StartBIRD(t, f.hosts[2], birdSpeaker(2, 64502, "neighbor 198.18.2.1 as 64500; graceful restart on", "", ""))
-	hasRoute := func() error {
-		out := birdDo(t, bird, "show route protocol carom")
-		return expect(strings.Contains(out, "198.18.1.0/24"), "BIRD has:\n%s", out)
-	}
-	eventually(t, hasRoute)
+	awaitHeard(t, bird, "198.18.1.0/24 198.19.100.1/32")
+	eventually(t, func() error {
+		return expect(strings.Contains(ip(t, f.r, "route"), "198.19.1.0/24"), "the kernel lacks the route")
+	})
 	check(t, r.Stop())
 	eventually(t, func() error {
 		out := birdDo(t, bird, "show protocols carom")
 		return expect(!strings.Contains(out, "Established"), "%s", out)
 	})
-	check(t, hasRoute())
+	awaitHeard(t, bird, "198.18.1.0/24")
+	f.goesTo(farV4, 2) // by Linux
 
 	// The roles change: Carom keeps the routes of a peer that dies.
 	r = f.start(dataplane.XDP, settings)

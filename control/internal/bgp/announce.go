@@ -21,11 +21,11 @@ func (f *Follower) doubt(prefix netip.Prefix) {
 	signal(f.wake)
 }
 
-// Retract withdraws what a stopped follower announced, for a speaker that lives on.
-func (f *Follower) Retract() {
+// Retract withdraws what a stopped follower announced, but for some prefixes.
+func (f *Follower) Retract(kept []netip.Prefix) {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
-	if err := f.reconcile(ctx, nil); err != nil {
+	if err := f.reconcile(ctx, kept); err != nil {
 		f.log.Warn("cannot withdraw our prefixes from GoBGP", "error", err)
 	}
 }

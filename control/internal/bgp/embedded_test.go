@@ -77,7 +77,7 @@ func TestGlobalAndNeighborPolicies(t *testing.T) {
 			s.reload(global+peerConfig(2, 2, policies["import"])+peerConfig(3, 3, policies["export"])+verdicts, c.required)
 			to.has(c.want)
 			filtered := 0
-			labtest.Check(t, s.Follower.Routes(t.Context(), from.address(), false, func(r api.BGPRoute) bool {
+			labtest.Check(t, s.Routes(t.Context(), from.address(), false, func(r api.BGPRoute) bool {
 				if r.Filtered {
 					filtered++
 				}
@@ -297,6 +297,19 @@ func TestReloadUndoesWhatTheAPIDid(t *testing.T) {
 	if err := s.CanUpdate(s.last, s.last); !strings.Contains(fmt.Sprint(err), "needs a restart") {
 		t.Errorf("after a lasting change: %v", err)
 	}
+}
+
+func TestListingPathsChangesNone(t *testing.T) {
+	const prepend = "[[policy-definitions]]\nname = \"p\"\nstatements = [{ actions.bgp-actions.set-as-path-prepend = { as = 2, repeat-n = 3 } }]\n"
+	s := start(t, peerConfig(2, 2, apply("import", "p"))+peerConfig(3, 3)+prepend, false)
+	a, b := s.connect(2, 2), s.connect(3, 3)
+	a.announce(1)
+	b.send(b.update(1, []uint32{9}))
+	s.forwards("1>3|2")
+	stream, err := s.client().ListPath(t.Context(), &gobgp.ListPathRequest{TableType: gobgp.TableType_ADJ_IN, Name: a.address(), Family: messageFamilies[0], EnableFiltered: true})
+	labtest.Check(t, drain(stream, err, func(*gobgp.ListPathResponse) {}))
+	s.reload(peerConfig(2, 2)+peerConfig(3, 3), false)
+	s.forwards("1>2|3")
 }
 
 func TestUpdateReachesEveryNeighbor(t *testing.T) {

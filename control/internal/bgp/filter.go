@@ -56,9 +56,14 @@ func (e *Embedded) hook() {
 }
 
 func (e *Embedded) importFilter(p *native.Path, options *native.PolicyOptions) *native.Path {
-	e.touch(prefixOf(native.NLRI(p)))
 	s := e.sessions[native.Source(p)]
 	accepted := e.filter(conf.Import, s, p, options)
+	// The API is only listing accepted paths. It would store what the policy made
+	// of one as if the neighbour had sent that.
+	if s != nil && options.Info == nil && accepted != nil {
+		return p
+	}
+	e.touch(prefixOf(native.NLRI(p)))
 	// A filter against hearing our own prefixes must not keep us from announcing them.
 	if accepted == nil && s == nil && e.isOurs(p) {
 		return p

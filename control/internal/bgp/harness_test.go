@@ -290,7 +290,7 @@ func (p *peer) has(want string) {
 	}
 	await(p.s.t, p.address()+" has, and is said to have,", want+" = "+want, func() string {
 		said := map[string]string{}
-		labtest.Check(p.s.t, p.s.Follower.Routes(context.Background(), p.address(), true, func(r api.BGPRoute) bool { said[routeName(r.Prefix, r.PathID)] = r.ASPath; return true }))
+		labtest.Check(p.s.t, p.s.Routes(context.Background(), p.address(), true, func(r api.BGPRoute) bool { said[routeName(r.Prefix, r.PathID)] = r.ASPath; return true }))
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		if !maps.Equal(said, p.routes) {

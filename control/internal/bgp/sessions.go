@@ -167,7 +167,8 @@ func (e *Embedded) followLinks(host *kernel.Host) {
 	}
 	var due []*session
 	for _, s := range e.sessions {
-		if up := isAttached(host, s.name); s.adjacent && up != isAttached(old, s.name) && s.adminState() == native.AdminUp && (!up || s.out.real == nil && !s.dynamic()) {
+		up, waiting := isAttached(host, s.name), s.peer.FSM.State <= wire.BGP_FSM_ACTIVE && !s.dynamic()
+		if s.adjacent && up != isAttached(old, s.name) && s.adminState() == native.AdminUp && (!up || waiting) {
 			if due = append(due, s); !up {
 				e.Log.Warn("BGP peer has lost its link", "peer", s.name)
 			}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"carom/control/internal/bgp"
 	"carom/control/internal/config"
@@ -146,7 +147,11 @@ func (b *Subsystem) release(graceful bool) {
 		return
 	}
 	if f.Stop(); b.config.Remote != "" {
-		f.Retract()
+		f.Retract(nil)
+	} else if graceful && len(b.prefixes()) > len(b.config.Prefixes) {
+		// Linux will forward in our place, but serves no service.
+		f.Retract(b.config.Prefixes)
+		time.Sleep(200 * time.Millisecond) // GoBGP does not tell when it has written a message
 	}
 	if !graceful {
 		b.speaker.Close()

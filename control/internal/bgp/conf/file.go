@@ -9,10 +9,12 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -137,6 +139,11 @@ func (f *File) load(text []byte, format string) error {
 	return f.checkPolicies()
 }
 
+var (
+	hostName = regexp.MustCompile(`^[a-zA-Z][\w.-]*$`)
+	resolve  = net.ResolveIPAddr
+)
+
 // detach gives a neighbour its group's settings, and takes out what names the
 // group or a link. Given those, GoBGP would write to a global map that the
 // speaker reads, let the group overrule some of the neighbour's own keys, and
@@ -163,6 +170,15 @@ func (f *File) detach(n table, groups []table) (id oc.NeighborConfig, err error)
 	delete(own, "peer-group-name")
 	delete(own, "neighbor-interface")
 	addr, err := netip.ParseAddr(id.NeighborAddress)
+	if err != nil && hostName.MatchString(id.NeighborAddress) {
+		var found *net.IPAddr
+		if found, err = resolve("ip", id.NeighborAddress); err == nil {
+			addr, err = netip.ParseAddr(found.String())
+		}
+	}
+	if link, ok := at(n, "transport", "config")["bind-interface"].(string); ok && addr.IsLinkLocalUnicast() && addr.Zone() == "" {
+		addr = addr.WithZone(link)
+	}
 	switch {
 	case id.NeighborInterface != "":
 		if addr, id.NeighborAddress = netip.MustParseAddr("fe80::1"), ""; n["afi-safis"] == nil {

@@ -2,6 +2,7 @@ package conf
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -153,6 +154,8 @@ func TestWarnings(t *testing.T) {
 		{two + `apply-policy.config.default-import-policy = "accept-route"`, true, "imported for 198.18.1.2: "},
 		{two + `apply-policy.config.export-policy-list = ["p"]` + "\n" + statement(`actions.bgp-actions.set-med = "5"`), true, "leak to 198.18.2.2, which"},
 		{"[[neighbors]]\nconfig = { neighbor-interface = \"absent\", peer-as = 1 }\n" + applied + onlyOurs, false, "lets all ipv6-unicast through"},
+		{neighbor(1, 1, "") + applied + statement(`conditions.bgp-conditions.match-as-path-set.as-path-set = "s"`) +
+			"[[defined-sets.bgp-defined-sets.as-path-sets]]\nas-path-set-name = \"s\"\nas-path-list = [\"^64500$\", \"^$\"]", false, `"^$" matches nothing`},
 		{neighbor(1, 1, ", route-flap-damping = true"), false, "route-flap-damping has no effect"},
 		{neighbor(1, 1, ", route-flap-damping = false"), false, ""},
 		{"[global.graceful-restart.config]\nenabled = true", false, "set it on each neighbour"},
@@ -186,6 +189,7 @@ config = { neighbor-address = "fe80::2%absent", peer-group = "g", auth-password 
 }
 
 func FuzzParse(f *testing.F) {
+	resolve = func(string, string) (*net.IPAddr, error) { return nil, net.UnknownNetworkError("none") }
 	for text := range misleading {
 		f.Add(global+text, "g.conf")
 	}

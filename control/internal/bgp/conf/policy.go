@@ -68,6 +68,7 @@ func (f *File) checkPolicies() error {
 		return err
 	}
 	f.checkInversions()
+	f.checkExportedPaths()
 	return native.ResetPolicy(native.NewRoutingPolicy(Quiet()), oc.ConfigSetToRoutingPolicy(&f.BgpConfigSet), nil)
 }
 
@@ -228,37 +229,4 @@ func checkActions(a *oc.BgpActions) error {
 	}
 	return cmp.Or(checkCommunities(plain, 2, 16, a.SetCommunity.Options == "remove"), checkExtended(extended),
 		checkCommunities(large, 3, 32, a.SetLargeCommunity.Options == "remove"))
-}
-
-// checkInversions warns of "reject all but these prefixes" that is written for
-// one family, on a session that carries both. A prefix set never matches a
-// route of the other family, even inverted.
-func (f *File) checkInversions() {
-	all, _ := f.sessions() // they have been checked
-	for _, n := range all {
-		for d := range Directions {
-			own, global := f.statements(Applied(&n.ApplyPolicy, d)), f.statements(Applied(&f.Global.ApplyPolicy, d))
-			inverted, closed := map[oc.AfiSafiType]string{}, Applied(&n.ApplyPolicy, d).Default == native.Reject || Applied(&f.Global.ApplyPolicy, d).Default == native.Reject
-			for _, s := range slices.Concat(global, own) {
-				m := s.Conditions.MatchPrefixSet
-				if s.Actions.RouteDisposition != oc.ROUTE_DISPOSITION_REJECT_ROUTE || !f.concerns(s, n.State.NeighborAddress) {
-					continue
-				}
-				if closed = closed || len(s.Conditions.BgpConditions.AfiSafiInList) > 0 && m.PrefixSet == ""; m.MatchSetOptions != oc.MATCH_SET_OPTIONS_RESTRICTED_TYPE_INVERT {
-					continue
-				}
-				if strings.Contains(f.prefixSet(m.PrefixSet)[0].IpPrefix, ":") {
-					inverted[oc.AFI_SAFI_TYPE_IPV6_UNICAST] = m.PrefixSet
-				} else {
-					inverted[oc.AFI_SAFI_TYPE_IPV4_UNICAST] = m.PrefixSet
-				}
-			}
-			for _, a := range n.AfiSafis {
-				if name := a.Config.AfiSafiName; !closed && len(inverted) == 1 && inverted[name] == "" && (name == oc.AFI_SAFI_TYPE_IPV4_UNICAST || name == oc.AFI_SAFI_TYPE_IPV6_UNICAST) {
-					f.warn("the %s policy of %s lets all %s through: the inverted prefix set %q matches only its own family, so add one for the other",
-						Directions[d], Name(&n), name, inverted[oc.AFI_SAFI_TYPE_IPV4_UNICAST]+inverted[oc.AFI_SAFI_TYPE_IPV6_UNICAST])
-				}
-			}
-		}
-	}
 }
