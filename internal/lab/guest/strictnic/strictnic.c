@@ -383,6 +383,8 @@ static void get_rings(struct net_device *dev, struct ethtool_ringparam *r, struc
 	r->tx_pending = r->tx_max_pending = TX_RING;
 }
 
+static void get_info(struct net_device *dev, struct ethtool_drvinfo *info) { strscpy(info->driver, "strictnic", sizeof(info->driver)); }
+
 static int get_count(struct net_device *dev, int set) { return set == ETH_SS_STATS ? COUNTS : -EOPNOTSUPP; }
 
 static void get_names(struct net_device *dev, u32 set, u8 *names) { memcpy(names, count_names, sizeof(count_names)); }
@@ -395,7 +397,7 @@ static void get_counts(struct net_device *dev, struct ethtool_stats *stats, u64 
 
 static const struct ethtool_ops tools = {
 	.get_link = ethtool_op_get_link, .get_channels = get_channels, .set_channels = set_channels, .get_ringparam = get_rings,
-	.get_sset_count = get_count, .get_strings = get_names, .get_ethtool_stats = get_counts,
+	.get_drvinfo = get_info, .get_sset_count = get_count, .get_strings = get_names, .get_ethtool_stats = get_counts,
 };
 
 static const struct net_device_ops plain_ops = {.ndo_start_xmit = start_xmit};
