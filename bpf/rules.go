@@ -22,14 +22,19 @@ type Rules struct {
 	// Tunnel, if valid, is the local IPv4 address whose tunnel packets and
 	// source routes are Carom's.
 	Tunnel netip.Addr
+	// Ignore4 and Ignore6 leave all of a family to Linux.
+	Ignore4, Ignore6 bool
+	// GivenBack, unless zero, is how the source address ends in frames that
+	// Carom gives back to Linux. In generic mode they pass the program again.
+	GivenBack [4]byte
 }
 
 // These mirror steer.h.
 type settings struct {
-	MAC         [8]byte
-	Tunnel      [4]byte
-	_           uint32
-	Hosts, Nets [1 << abi.FilterBits]uint8
+	MAC               [6]byte
+	Ignore4, Ignore6  bool
+	Tunnel, GivenBack [4]byte
+	Hosts, Nets       [1 << abi.FilterBits]uint8
 }
 
 type ownerKey struct {
@@ -76,8 +81,7 @@ func (s *settings) mark(p netip.Prefix) {
 // SetRules replaces the rules. An address that both the old and the new rules
 // give to Linux is Linux's throughout.
 func (p *Program) SetRules(r Rules) error {
-	var s settings
-	copy(s.MAC[:], r.MAC[:])
+	s := settings{MAC: r.MAC, Ignore4: r.Ignore4, Ignore6: r.Ignore6, GivenBack: r.GivenBack}
 	if r.Tunnel.Is4() {
 		s.Tunnel = r.Tunnel.As4()
 	}

@@ -15,9 +15,10 @@
 #define FILTER_SIZE (1 << FILTER_BITS)
 
 struct settings {
-	__u8 mac[8];
+	__u8 mac[6];
+	__u8 ignore4, ignore6;
 	__be32 tunnel; // where tunnels end, or 0
-	__u32 unused;
+	__u32 given_back; // unless 0, how the source address of such frames ends
 	// Most addresses miss both filters, and so skip the costly trie.
 	__u8 hosts[FILTER_SIZE]; // by a hash of the whole address
 	__u8 nets[FILTER_SIZE];  // by a hash of its first 16 (IPv4) or 32 bits
@@ -124,10 +125,12 @@ static __always_inline int routed(struct xdp_md *ctx)
 		return 0;
 	if (*(__u32 *)eth->h_dest != *(__u32 *)s->mac || *(__u16 *)(eth->h_dest + 4) != *(__u16 *)(s->mac + 4))
 		return 0;
+	if (s->given_back && *(__u32 *)(eth->h_source + 2) == s->given_back)
+		return 0;
 	if (eth->h_proto == bpf_htons(ETH_P_IP))
-		return routed4(s, (void *)(eth + 1), end);
+		return !s->ignore4 && routed4(s, (void *)(eth + 1), end);
 	if (eth->h_proto == bpf_htons(ETH_P_IPV6))
-		return routed6(s, (void *)(eth + 1), end);
+		return !s->ignore6 && routed6(s, (void *)(eth + 1), end);
 	return 0;
 }
 

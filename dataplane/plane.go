@@ -60,9 +60,10 @@ type Plane struct {
 	// unwatch ends the watch on the interfaces' XDP features.
 	unwatch func()
 
-	mu      sync.Mutex // guards the next three
+	mu      sync.Mutex // guards the next four
 	slots   map[string]uint8
 	bounces pipeline.Bounces
+	failed  []string                        // the ports that would not open
 	before  [pipeline.MaxPorts]PortCounters // what earlier ports in each slot counted
 
 	ioMu sync.Mutex // guards the rest, and Worker.Do
@@ -135,7 +136,12 @@ func (p *Plane) Publish(state *State) error {
 			return err
 		}
 	}
-	s := pipeline.Compile(state, p.slots)
+	p.publish(state)
+	return nil
+}
+
+func (p *Plane) publish(state *State) {
+	s := pipeline.Compile(state, p.slots, p.failed...)
 	p.bounces.Attach(s)
 	p.current.Store(s)
 	p.shortcut.Publish(s)
@@ -143,7 +149,6 @@ func (p *Plane) Publish(state *State) error {
 		w.Wake() // to send the packets that it holds
 	}
 	p.options.Readers.Wait()
-	return nil
 }
 
 func (p *Plane) assignSlot(name string) error {
@@ -174,14 +179,20 @@ func (p *Plane) SyncPorts() error {
 	}
 	p.queues.Sync(s, p.active, func(slot uint8) bool { return p.xdp == nil || p.xdp.Unfit(slot) != "" })
 	var errs []error
+	var failed []string
 	for _, slot := range s.Slots {
 		var status PortStatus
 		if p.describe(slot, &status); status.Error != "" {
 			errs = append(errs, fmt.Errorf("interface %s: %s", s.BySlot[slot].Name, status.Error))
+			failed = append(failed, s.BySlot[slot].Name)
 		}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if !slices.Equal(failed, p.failed) {
+		p.failed = failed
+		p.publish(p.current.Load().State)
+	}
 	for name, slot := range p.slots {
 		if s.BySlot[slot] == nil && p.current.Load().BySlot[slot] == nil {
 			delete(p.slots, name)

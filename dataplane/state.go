@@ -14,6 +14,10 @@ type (
 	MAC = pipeline.MAC
 	// Port is an interface that Carom forwards on.
 	Port = pipeline.Port
+	// Family is a port's settings for one version of IP.
+	Family = pipeline.Family
+	// Claim selects packets that are given back to Linux.
+	Claim = pipeline.Claim
 	// NextHop is a neighbour on an interface.
 	NextHop = pipeline.NextHop
 	// Action is what a group does with packets.

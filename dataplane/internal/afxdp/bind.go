@@ -37,15 +37,19 @@ func frameSizeFor(mtu int) int {
 
 // quota is the most frames that a queue has at once, for receiving and for
 // sending. As pools have room for all quotas, no queue can starve another.
-type quota struct{ rx, tx int }
+type quota struct {
+	rx, tx int
+	// driverTx is the part of tx that is for the driver's ring.
+	driverTx int
+}
 
 // quotaOf allows for the driver's own rings, which it keeps full with zero-copy.
 func quotaOf(device *netdev.Device, queues int) quota {
 	rx, tx := device.Rings()
 	if queues > 8 {
-		return quota{rx + rxRingSize/2, tx + txRingSize/2}
+		return quota{rx + rxRingSize/2, tx + txRingSize/2, tx}
 	}
-	return quota{rx + rxRingSize, tx + txRingSize}
+	return quota{rx + rxRingSize, tx + txRingSize, tx}
 }
 
 func (q quota) times(queues int) int { return (q.rx + q.tx) * queues }
@@ -143,7 +147,7 @@ func (e *Engine) bind(p *port, s *pipeline.Snapshot) (err error) {
 func (e *Engine) deal() {
 	for i, w := range e.Workers {
 		w.Do(func() {
-			io := &workerIO{}
+			io := &workerIO{back: e.back}
 			for _, p := range e.attached() {
 				if p.queues == nil {
 					continue

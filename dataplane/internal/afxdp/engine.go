@@ -35,7 +35,10 @@ type Engine struct {
 	unfit  [pipeline.MaxPorts]unfitness
 	errors worker.PortErrors
 	umems  []*umem
-	lastID uint16
+	back   *wayBack
+	// backErr is why there is no way back to Linux, though packets need one.
+	backErr error
+	lastID  uint16
 	// dealt counts the queues given out, so that single-queue ports go to
 	// different workers.
 	dealt int
@@ -69,9 +72,10 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 			failed[slot] = e.open(want)
 		}
 		if p := e.ports[slot]; p != nil {
-			e.review(p, want)
+			e.review(p, want, s)
 		}
 	}
+	e.syncWayBack(s)
 	for _, p := range e.attached() {
 		if failed[p.slot] = e.serve(p, s, active); failed[p.slot] != nil {
 			e.closePort(p)
@@ -125,7 +129,7 @@ func (e *Engine) giveUp(want *pipeline.Interface, why string) error {
 // review moves a port off XDP once that cannot serve it rightly. It otherwise
 // keeps the program, because attaching resets many links, and keeps the sockets
 // as long as they fit.
-func (e *Engine) review(p *port, want *pipeline.Interface) {
+func (e *Engine) review(p *port, want *pipeline.Interface, s *pipeline.Snapshot) {
 	if rx, tx, err := p.device.Queues(); err == nil {
 		// Unbinding a port that is down frees its frames, and lets the user lower its queue count.
 		if p.queues != nil && (rx != p.rxQueues || tx != p.txQueues || frameSizeFor(want.MTU) > p.umem.FrameSize || !want.Up && !p.zeroCopy()) {
@@ -134,7 +138,7 @@ func (e *Engine) review(p *port, want *pipeline.Interface) {
 		p.rxQueues, p.txQueues = rx, tx
 	}
 	p.up, p.flaw = want.Up && p.rxQueues > 0, nil
-	if why := p.flawNow(); why != "" && p.up {
+	if why := p.flawNow(len(s.Claims) > 0); why != "" && p.up {
 		if p.flaw = e.giveUp(want, why); p.flaw == nil {
 			e.closePort(p)
 		}
@@ -151,7 +155,7 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 	for _, q := range p.queues {
 		q.CheckBusyPoll()
 	}
-	if rules := rulesFor(s, s.BySlot[p.slot]); !reflect.DeepEqual(rules, p.rules) {
+	if rules := rulesFor(p, s); !reflect.DeepEqual(rules, p.rules) {
 		if err := p.program.SetRules(rules); err != nil {
 			return err
 		}
@@ -169,8 +173,12 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 }
 
 // rulesFor says what on a port is Linux's.
-func rulesFor(s *pipeline.Snapshot, on *pipeline.Interface) bpf.Rules {
-	r := bpf.Rules{MAC: on.MAC, Local: s.Local, Beyond: s.Beyond, Routed: s.Subnets()}
+func rulesFor(p *port, s *pipeline.Snapshot) bpf.Rules {
+	on := s.BySlot[p.slot]
+	r := bpf.Rules{MAC: on.MAC, Local: s.Local, Beyond: s.Beyond, Routed: s.Subnets(), Ignore4: on.IPv4.Ignored, Ignore6: on.IPv6.Ignored}
+	if p.whyGeneric != "" {
+		r.GivenBack = givenBack
+	}
 	if s.Fabric != nil {
 		r.Tunnel = s.Fabric.Address
 	}
@@ -203,6 +211,9 @@ func (e *Engine) Status(slot uint8, status *planeview.PortStatus) {
 		if p.describe(status); len(e.umems) > 1 && p.umem != e.umems[0] {
 			status.Notes = append(status.Notes, "its frames lie apart from those of earlier ports, so traffic between them is copied until a restart")
 		}
+		if e.backErr != nil {
+			status.Problems = append(status.Problems, "packets that Linux should forward are dropped: "+e.backErr.Error())
+		}
 	}
 }
 
@@ -224,5 +235,6 @@ func (e *Engine) Close() {
 	for _, p := range e.attached() {
 		e.closePort(p)
 	}
+	e.closeWayBack()
 	e.freeUnused()
 }

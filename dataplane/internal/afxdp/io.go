@@ -3,6 +3,7 @@ package afxdp
 import (
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -53,6 +54,10 @@ type workerIO struct {
 	batch   [pipeline.BatchSize]pipeline.Desc
 	// passes counts the calls of Poll.
 	passes uint
+
+	back  *wayBack // nil if there is none
+	index [4]byte
+	parts [2]unix.Iovec
 }
 
 func (io *workerIO) Poll(w *worker.Worker) (packets int) {
@@ -110,6 +115,7 @@ func (io *workerIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batc
 	for _, d := range batch {
 		q.cache.Lend(d.Addr, q.port.id)
 	}
+	q.relieve(p)
 	written := 0
 	for {
 		n := q.Tx.Write(batch[written:min(len(batch), written+q.quota.tx-q.unfinished)])
@@ -122,6 +128,17 @@ func (io *workerIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batc
 	q.cache.PutAll(batch[written:])
 	p.Counters.Dropped(pipeline.DropTxFull, len(batch)-written)
 	return dropped + offered - written
+}
+
+// relieve pauses while the kernel has taken many frames and neither holds them
+// in a driver's ring nor completes them. They then wait for ksoftirqd, as on
+// veth before Linux 6.5, and that gets no time beside a busy worker.
+func (q share) relieve(p *pipeline.Pipeline) {
+	const pause, tries = 100 * time.Microsecond, 4
+	for i := 0; i < tries && !q.ZeroCopy() && q.unfinished-q.Tx.Len() > q.quota.driverTx+pipeline.BatchSize; i++ {
+		_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(pause))), nil)
+		q.push(p)
+	}
 }
 
 // copyIn moves frames from the pipeline's pool to the queue's, and drops those that find no room.

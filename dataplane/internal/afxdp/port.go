@@ -96,7 +96,7 @@ func (p *port) stillRight(want *pipeline.Interface) bool {
 
 // flawNow turns off what hides the true frames from XDP, also if someone has
 // turned it on again. It returns why they are hidden all the same, or "".
-func (p *port) flawNow() string {
+func (p *port) flawNow(ipsec bool) string {
 	hardware := p.device.IsHardware()
 	if !p.program.SeesStrippedTags || p.device.Driver() != "veth" {
 		// A virtual device passes tags beside the frame whatever its features say.
@@ -110,6 +110,8 @@ func (p *port) flawNow() string {
 			return p.whyGeneric + ", and generic XDP loses the merged frames of a virtual link"
 		} else if stuck := p.device.Disable(merging...); stuck != "" {
 			return fmt.Sprintf("%s, and generic XDP loses the frames that %s merges, which cannot be turned off", p.whyGeneric, stuck)
+		} else if ipsec {
+			return p.whyGeneric + ", and generic XDP would take the packets that IPsec has decrypted"
 		}
 	}
 	for _, q := range p.queues {

@@ -98,12 +98,23 @@ func (e *Engine) serve(s *pipeline.Snapshot, slots []uint8, active bool) error {
 		rules.Tunnel = s.Fabric.Address
 	}
 	for _, slot := range slots {
-		if mtu = max(mtu, s.BySlot[slot].MTU); active && s.BySlot[slot].Index != 0 {
-			rules.Ports = append(rules.Ports, s.BySlot[slot].Index)
+		p := s.BySlot[slot]
+		port := Port{p.Index, p.MAC[:]}
+		if p.NoLinkLayer {
+			port.MAC = nil
+		}
+		if mtu = max(mtu, p.MTU); active && p.Index != 0 {
+			rules.Ports = append(rules.Ports, port)
 		}
 	}
-	if err := e.sizePool(mtu); err != nil || reflect.DeepEqual(rules, e.rules) {
+	if err := e.sizePool(mtu); err != nil {
 		return err
+	}
+	if reflect.DeepEqual(rules, e.rules) {
+		if count(e.table) == rules.size() {
+			return nil
+		}
+		e.log.Warn("someone changed our netfilter tables; installing them again", "table", e.table)
 	}
 	return e.install(rules)
 }

@@ -1,9 +1,11 @@
 package nfqueue
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 	"unsafe"
 
 	"carom/dataplane/internal/frames"
@@ -36,10 +38,19 @@ type queueIO struct {
 	owners   *bart.Table[owner]
 	ownersOf *pipeline.Snapshot
 
-	batch    [pipeline.BatchSize]pipeline.Desc
+	batch [pipeline.BatchSize]pipeline.Desc
+	// taken has the packets of the batch, until their verdict.
+	taken    []original
 	messages [pipeline.BatchSize]mmsghdr
 	buffers  [pipeline.BatchSize]unix.Iovec
 	targets  [pipeline.BatchSize]unix.RawSockaddrLinklayer
+}
+
+// original is a queued packet, and the frame that has its copy.
+type original struct {
+	id      uint32
+	payload packet.IP
+	frame   uint64
 }
 
 type owner uint8
@@ -109,7 +120,7 @@ func (q *queueIO) Poll(w *worker.Worker) int {
 	process := func() {
 		if len(batch) > 0 {
 			w.Forward(q.cache, from.Slot, batch, false)
-			batch = batch[:0]
+			batch, q.taken = batch[:0], q.taken[:0]
 		}
 	}
 	for range n {
@@ -138,13 +149,28 @@ func (q *queueIO) Poll(w *worker.Worker) int {
 		p.Frame(d).SetMACs(packet.MACWords(in.MAC, sender))
 		copy(p.IP(d), *a.Payload)
 		p.Frame(d).SetEtherType()
-		batch = append(batch, d)
+		batch, q.taken = append(batch, d), append(q.taken, original{*a.PacketID, *a.Payload, q.frameOf(d)})
 	}
 	process()
 	if lastTaken != nil {
 		_ = q.queue.SetVerdictBatch(*lastTaken, nfqueue.NfDrop)
 	}
 	return n
+}
+
+func (q *queueIO) frameOf(d pipeline.Desc) uint64 { return d.Addr / uint64(q.cache.FrameSize) }
+
+// GiveBack accepts the original. That is gone if the packet has been held.
+func (q *queueIO) GiveBack(p *pipeline.Pipeline, _ *pipeline.Interface, d pipeline.Desc) bool {
+	at := slices.IndexFunc(q.taken, func(o original) bool { return o.frame == q.frameOf(d) })
+	switch ip := p.IP(d); {
+	case at < 0 || ip.Is4() != q.taken[at].payload.Is4():
+		return false
+	case bytes.HasPrefix(q.taken[at].payload, ip):
+		return q.queue.SetVerdict(q.taken[at].id, nfqueue.NfAccept) == nil
+	default: // a service has translated it, or its tunnel has ended
+		return q.queue.SetVerdictWithOption(q.taken[at].id, nfqueue.NfAccept, nfqueue.WithAlteredPacket(ip)) == nil
+	}
 }
 
 // portOf returns the port of a packet that is Carom's, or nil for one that is
@@ -154,6 +180,9 @@ func (q *queueIO) portOf(p *pipeline.Pipeline, a nfqueue.Attribute) *pipeline.In
 		return nil
 	}
 	in, ip := p.ByIndex[int(*a.InDev)], packet.IP(*a.Payload)
+	if in == nil || in.Family(ip).Ignored {
+		return nil
+	}
 	dst := ip.Destination()
 	if p.Fabric != nil && dst == p.Fabric.Address {
 		if ip.HasBounce() || ip.IsTunnelTraffic() && !ip.IsFragment4() {

@@ -18,11 +18,19 @@ const priority = -450
 // Rules send the transit traffic of ports to the queues. They live in tables of their own.
 type Rules struct {
 	Table              string
-	Ports              []int
+	Ports              []Port
 	FirstQueue, Queues uint16
 	// Tunnel, if valid, is a local address whose tunnel traffic is queued too.
 	Tunnel     netip.Addr
 	TunnelPort uint16
+}
+
+// Port is an interface whose traffic is queued.
+type Port struct {
+	Index int
+	// MAC is nil without a link layer. With br_netfilter, the frames that a
+	// bridge only switches look like ours in all else.
+	MAC []byte
 }
 
 var families = []nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6}
@@ -45,6 +53,27 @@ func Install(r Rules) (mechanism string, err error) {
 		return "", fmt.Errorf("install netfilter rules (the kernel needs nf_tables, nft_fib, and nft_queue or nft_compat with xt_NFQUEUE): %w", err)
 	}
 	return "the iptables NFQUEUE target", nil
+}
+
+// size returns how many rules install makes.
+func (r Rules) size() int {
+	const inTransit = 3
+	if r.Tunnel.Is4() {
+		return len(families)*(inTransit+len(r.Ports)) + len(r.tunnelMatches())
+	}
+	return len(families) * (inTransit + len(r.Ports))
+}
+
+// count returns how many rules the tables hold now.
+func count(name string) (rules int) {
+	c := &nftables.Conn{}
+	for _, family := range families {
+		for _, chain := range []string{"transit", "prerouting"} {
+			list, _ := c.GetRules(&nftables.Table{Name: name, Family: family}, &nftables.Chain{Name: chain})
+			rules += len(list)
+		}
+	}
+	return rules
 }
 
 // Remove deletes the tables, if they exist.
@@ -80,10 +109,12 @@ func (r Rules) install(queue expr.Any) error {
 		add(transit, &expr.Fib{Register: 1, ResultADDRTYPE: true, FlagDADDR: true},
 			compare(expr.CmpOpEq, binary.NativeEndian.AppendUint32(nil, unix.RTN_LOCAL)...), accept)
 		add(transit, queue)
-		for _, index := range r.Ports {
-			add(hook, &expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
-				compare(expr.CmpOpEq, binary.NativeEndian.AppendUint32(nil, uint32(index))...),
-				&expr.Verdict{Kind: expr.VerdictGoto, Chain: transit.Name})
+		for _, port := range r.Ports {
+			match := []expr.Any{&expr.Meta{Key: expr.MetaKeyIIF, Register: 1}, compare(expr.CmpOpEq, binary.NativeEndian.AppendUint32(nil, uint32(port.Index))...)}
+			if port.MAC != nil {
+				match = append(match, &expr.Payload{DestRegister: 1, Base: expr.PayloadBaseLLHeader, Len: uint32(len(port.MAC))}, compare(expr.CmpOpEq, port.MAC...))
+			}
+			add(hook, append(match, &expr.Verdict{Kind: expr.VerdictGoto, Chain: transit.Name})...)
 		}
 	}
 	return c.Flush()

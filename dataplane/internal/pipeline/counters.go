@@ -70,6 +70,7 @@ const (
 	EventSendError
 	EventHandedBack
 	EventResetSent
+	EventGivenBack
 	events
 )
 
@@ -79,6 +80,7 @@ var eventNames = [events]string{
 	EventDecapsulated: "decapsulated", EventBalanceFallback: "balance_fallback", EventErrorRelayed: "tunnel_error_relayed",
 	EventShortcut: "shortcut", EventSendError: "send_error",
 	EventHandedBack: "tunnel_handed_back", EventResetSent: "reset_sent",
+	EventGivenBack: "given_to_linux",
 }
 
 func (e Event) String() string { return eventNames[e] }

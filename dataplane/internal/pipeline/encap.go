@@ -1,6 +1,10 @@
 package pipeline
 
-import "carom/dataplane/internal/packet"
+import (
+	"cmp"
+
+	"carom/dataplane/internal/packet"
+)
 
 // The first phase of two-phase balancing carries a packet to an intermediate
 // router, by GRE in UDP or by a bounce. Both are written in the frame's headroom.
@@ -18,7 +22,7 @@ func (p *Pipeline) intermediateFor(d Desc, a *area, hash uint64) *intermediate {
 	via, ip := &a.intermediates[a.buckets[at%Buckets]], p.IP(d)
 	p.balancer.turn++
 	if len(via.Hops) > 0 {
-		is4, mtu := ip.Is4(), p.pathMTU(path{Hop: pick(via.Hops, hash), bounce: via})
+		is4, mtu := ip.Is4(), p.pathMTU(path{Hop: pick(via.Hops, hash), bounce: via}, ip)
 		switch {
 		case p.fabric.SourceRoute && !ip.CanBounce(), is4 && mtu < packet.MinMTU4, !is4 && mtu < min(len(ip), packet.MinMTU6):
 			p.note("balance", "no room for the encapsulation: shortest path")
@@ -35,14 +39,14 @@ func (p *Pipeline) intermediateFor(d Desc, a *area, hash uint64) *intermediate {
 }
 
 // pathMTU returns the size of the longest packet that a path takes whole.
-func (p *Pipeline) pathMTU(to path) int {
+func (p *Pipeline) pathMTU(to path, ip packet.IP) int {
 	if to.Out == nil {
 		return 0
 	}
 	mtu := min(to.Out.MTU, 0xffff)
 	switch {
 	case to.bounce == nil:
-		return mtu
+		return lowerMTU(lowerMTU(mtu, to.mtu), to.Out.Family(ip).MTU)
 	case p.fabric.SourceRoute:
 		return mtu - packet.BounceLen
 	}
@@ -51,6 +55,9 @@ func (p *Pipeline) pathMTU(to path) int {
 	}
 	return mtu - packet.TunnelLen
 }
+
+// lowerMTU applies a limit, unless that is 0.
+func lowerMTU(mtu, limit int) int { return min(mtu, cmp.Or(limit, mtu)) }
 
 // encapsulate addresses a packet to an intermediate and takes one from its TTL.
 func (p *Pipeline) encapsulate(d Desc, via *intermediate, hash uint64) Desc {

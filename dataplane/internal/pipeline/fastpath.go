@@ -70,7 +70,7 @@ func (p *Pipeline) send4(batch []Desc, answers []fib.Group) int {
 		f, a := frameAt(base, d), &direct[id]
 		if d.Len-packet.EthLen > uint32(a.MTU) {
 			g := &p.Routes[id]
-			if len(g.Hops) < 2 || g.Watched {
+			if len(g.Hops) < 2 || g.Slow {
 				return i
 			}
 			addrs, rest := f.Flow4(d.Len)
@@ -117,7 +117,7 @@ func (p *Pipeline) enqueue(a *Adjacency, d Desc) bool {
 // sendOne sends a parsed packet to any resolved neighbour that it fits, and
 // otherwise hands it to the slow path.
 func (p *Pipeline) sendOne(in *Interface, d Desc, id fib.Group) {
-	if g := &p.Routes[id]; len(g.Hops) > 0 && !g.Watched {
+	if g := &p.Routes[id]; len(g.Hops) > 0 && !g.Slow {
 		f, next := p.Frame(d), &g.Hops[0]
 		if len(g.Hops) > 1 {
 			next = pick(g.Hops, f.Hash(d.Len, p.salt))

@@ -22,6 +22,7 @@ const BatchSize = 256
 //	offload    finish checksums that a virtual host left open   offload.go
 //	tunnels    end tunnels, and keep them out at the edge       decap.go
 //	services   translate virtual addresses                      service.go
+//	claims     give back to Linux what IPsec must see           linux.go
 //	parse      validate, and sort by family                     fastpath.go
 //	look up    longest-prefix match                             the fib.Table
 //	rewrite    balance, choose a next hop, rewrite              fastpath.go, balance.go
@@ -35,6 +36,8 @@ type Pipeline struct {
 	hooks    Hooks
 	Frames   *frames.Cache
 	Counters *Counters
+	// ToLinux, if set, copies a packet back to Linux, and reports whether it could.
+	ToLinux func(in *Interface, d Desc) bool
 	// out holds the frames to transmit, by slot.
 	out [MaxPorts][]Desc
 	// forwarded is what counters.forwarded still lacks. It is added after
@@ -114,6 +117,9 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 	if p.Translator != nil {
 		batch = p.translate(in, batch)
 		p.lap(stageServices)
+	}
+	if p.claims != nil {
+		batch = p.yield(in, batch)
 	}
 	n4, n6, odd := 0, 0, len(batch)
 	if !slow {

@@ -22,6 +22,7 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 	p.traceLookup(ip.Destination(), id)
 	switch {
 	case p.handBack(in, d, g):
+	case g.linux && p.giveBack(in, d):
 	case g.action == Blackhole:
 		p.Drop(d, DropBlackhole)
 	case g.action == Unreachable:
@@ -35,7 +36,7 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 	case g.action == Punt:
 		p.punt(in, d)
 	default:
-		if g.Watched {
+		if g.watched {
 			p.hooks.Seen(ip.Source(), ip.Destination())
 		}
 		p.output(in, d, p.route(in, d, g))
@@ -101,11 +102,12 @@ type path struct {
 	// bounce is the intermediate that the packet is sent by way of, or nil.
 	bounce *intermediate
 	hash   uint64
+	mtu    int // the route's, or 0
 }
 
 // route chooses the path of a packet. in is nil for the router's own packets.
 func (p *Pipeline) route(in *Interface, d Desc, g *Route) path {
-	to := path{hash: p.flowHash(d)}
+	to := path{hash: p.flowHash(d), mtu: g.mtu}
 	hops := g.Hops
 	if in != nil && in.edge && g.area != nil {
 		if to.bounce = p.intermediateFor(d, g.area, to.hash); to.bounce != nil {
@@ -131,7 +133,7 @@ func (p *Pipeline) output(in *Interface, d Desc, to path) {
 		return
 	}
 	f, ip := p.Frame(d), p.IP(d)
-	mtu := p.pathMTU(to)
+	mtu := p.pathMTU(to, ip)
 	if len(ip) > mtu && !ip.MayFragment() {
 		p.reject(in, d, DropTooBig, packet.TooBig, uint32(mtu))
 		return

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/gaissmai/bart"
+
 	"carom/dataplane/internal/packet"
 	"carom/fib"
 	"carom/internal/traffic/abi"
@@ -23,7 +25,8 @@ type Snapshot struct {
 	BySlot  [MaxPorts]*Interface
 	Slots   []uint8 // those in use
 	ByIndex map[int]*Interface
-	Hosts   []Host // an open-addressed hash table
+	Hosts   []Host               // an open-addressed hash table
+	claims  *bart.Table[[]Claim] // by destination; nil without any
 	fabric  *fabric
 	// passing is the fabric whose source routes pass, also where none ends here.
 	passing *fabric
@@ -41,16 +44,20 @@ type Interface struct {
 type Adjacency struct {
 	MACs0 uint64 // the frame's first twelve bytes, in native order
 	MACs1 uint32
-	MTU   uint16 // 0 if packets need a closer look, which no length passes
+	MTU   uint16 // longer packets need a closer look; 0 while it is unresolved
 	Slot  uint8
 }
 
 // Route is a compiled Group.
 type Route struct {
 	action  Action
-	Watched bool
-	Hops    []Hop
-	area    *area // where its packets are balanced, if anywhere
+	watched bool
+	linux   bool
+	mtu     int // 0 unless it is below that of a port
+	// Slow keeps its packets on the slow path.
+	Slow bool
+	Hops []Hop
+	area *area // where its packets are balanced, if anywhere
 }
 
 // Hop is a compiled NextHop.
@@ -67,14 +74,17 @@ type Host struct {
 	used atomic.Bool
 }
 
-// Compile prepares a State whose ports have these slots.
-func Compile(state *State, slots map[string]uint8) *Snapshot {
+// Compile prepares a State whose ports have these slots. What would leave by
+// the failed ones is Linux's.
+func Compile(state *State, slots map[string]uint8, failed ...string) *Snapshot {
 	s := &Snapshot{State: state, ByIndex: map[int]*Interface{}}
 	for _, p := range state.Ports {
 		slot := slots[p.Name]
 		s.BySlot[slot] = &Interface{Port: p, Slot: slot}
 		s.Slots = append(s.Slots, slot)
-		s.ByIndex[p.Index] = s.BySlot[slot]
+		if !slices.Contains(failed, p.Name) {
+			s.ByIndex[p.Index] = s.BySlot[slot]
+		}
 	}
 	s.Hosts = make([]Host, 2<<bits.Len(uint(len(state.Neighbors))))
 	for n, mac := range state.Neighbors {
@@ -84,24 +94,36 @@ func Compile(state *State, slots map[string]uint8) *Snapshot {
 		}
 	}
 	s.compileFabric()
+	s.compileClaims()
 	s.Routes = make([]Route, max(len(state.Groups), 1))
 	s.direct = make([]Adjacency, len(s.Routes))
 	for id := 1; id < len(state.Groups); id++ {
 		from, g := state.Groups[id], &s.Routes[id]
-		if g.action, g.Watched = from.Action, from.Watched; g.action != Forward {
+		if g.action, g.watched, g.linux = from.Action, from.Watched, from.Linux; g.action != Forward {
 			continue
 		}
 		g.Hops = s.compileHops(from.NextHops)
-		if len(g.Hops) == 1 && !g.Watched {
+		g.linux = g.linux || len(g.Hops) > 0 && g.Hops[0].Out == nil
+		g.Slow = g.watched || g.linux
+		if g.limit(from.MTU); len(g.Hops) == 1 && !g.Slow {
 			s.direct[id] = g.Hops[0].Adjacency
 		}
-		if from.Transit && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
+		if from.Transit && g.mtu == 0 && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
 			if a := g.Hops[0].Out.area; from.Interior || !a.interiorOnly {
 				g.area = a
 			}
 		}
 	}
 	return s
+}
+
+// limit applies a route's own MTU. The hosts of a subnet know nothing of it.
+func (g *Route) limit(mtu int) {
+	for i := range g.Hops {
+		if h := &g.Hops[i]; mtu != 0 && h.Out != nil && mtu < h.Out.MTU {
+			g.mtu, g.Slow, h.MTU = mtu, g.Slow || !h.Via.IsValid(), min(h.MTU, uint16(min(mtu, 0xffff)))
+		}
+	}
 }
 
 // compileHops keeps the next hops that are best placed to deliver: resolved
@@ -131,8 +153,8 @@ func (s *Snapshot) compileHops(nextHops []NextHop) []Hop {
 }
 
 func (p *Interface) towards(to MAC) Adjacency {
-	MACs0, MACs1 := packet.MACWords(to, p.MAC)
-	return Adjacency{MACs0, MACs1, uint16(min(p.MTU, 0xffff)), p.Slot}
+	first, rest := packet.MACWords(to, p.MAC)
+	return Adjacency{first, rest, uint16(lowerMTU(lowerMTU(min(p.MTU, 0xffff), p.IPv4.MTU), p.IPv6.MTU)), p.Slot}
 }
 
 // host returns a neighbour's entry, which has no MTU if it is unresolved.

@@ -18,6 +18,8 @@ type State struct {
 	// Local are the host's own addresses, and Beyond the subnets on its other
 	// interfaces. Traffic for both is Linux's.
 	Local, Beyond []netip.Prefix
+	// Claims select traffic that is given back to Linux, whatever its route.
+	Claims []Claim
 	// RouterID is the source of ICMP errors on ports without an address.
 	RouterID netip.Addr
 	// SourceRoutes lets loose source routes pass that are not addressed to this host.
@@ -51,8 +53,26 @@ type Port struct {
 	NoLinkLayer bool
 	// Offloaded marks a port on which hosts leave checksums unfinished. Any port
 	// in copy mode is treated so.
-	Offloaded bool
-	Addrs     []netip.Prefix
+	Offloaded  bool
+	Addrs      []netip.Prefix
+	IPv4, IPv6 Family
+}
+
+// Family is a port's settings for one version of IP.
+type Family struct {
+	// MTU, unless 0, is lower than the port's.
+	MTU int
+	// LinuxForwards means that packets from the port can be given back to Linux.
+	LinuxForwards bool
+	// Ignored leaves all that the port receives to Linux.
+	Ignored bool
+}
+
+// Claim selects packets, as an IPsec policy does. A protocol or a port of 0 matches all.
+type Claim struct {
+	Source, Destination         netip.Prefix
+	Protocol                    uint8
+	SourcePort, DestinationPort uint16
 }
 
 // NextHop is a neighbour on an interface. Without an address, it stands for
@@ -84,6 +104,11 @@ type Group struct {
 	Transit bool
 	// Interior marks those of them that come from the fabric's own protocol.
 	Interior bool
+	// MTU, unless 0, is the route's own.
+	MTU int
+	// Linux gives the packets back to Linux where that forwards, as is also
+	// done when no next hop is on a port. Action applies elsewhere.
+	Linux bool
 	// Watched reports each packet to Options.Seen, at some cost in speed.
 	Watched bool
 }

@@ -9,7 +9,7 @@ import (
 type Case struct {
 	Name  string
 	Frame []byte
-	// Fate is "forwarded", "held" or the reason for its drop.
+	// Fate is "forwarded", "held", "linux" or the reason for its drop.
 	Fate string
 	// Ordinary means that the shortcut takes it.
 	Ordinary bool
@@ -23,7 +23,9 @@ func (r *Rig) Fate() string {
 			return reason
 		}
 	}
-	if c.Held > 0 {
+	if c.Events["given_to_linux"] > 0 {
+		return "linux"
+	} else if c.Held > 0 {
 		return "held"
 	}
 	return "forwarded"
@@ -54,7 +56,7 @@ func Corpus() []Case {
 		{"later fragment over ECMP", v4("10.3.0.1", 8, set(6, 0, 9)), "forwarded", true},
 		{"unfinished checksum", unfinished, "forwarded", true},
 		{"TTL 2", v4(gateway4, 8, set(8, 2)), "forwarded", true},
-		{"just fits", v4("10.5.0.1", 1272, set(6, 0x40)), "forwarded", true},
+		{"beyond only the IPv6 MTU", v4("10.5.0.1", 1272, set(6, 0x40)), "forwarded", false},
 		{"too big", v4("10.5.0.1", 1273, set(6, 0x40)), "too_big", false},
 		{"to be fragmented", v4("10.5.0.1", 1273, nil), "forwarded", false},
 		{"TTL 1", v4(gateway4, 8, set(8, 1)), "ttl_expired", false},
@@ -64,7 +66,12 @@ func Corpus() []Case {
 		{"blackhole", v4("10.7.0.1", 8, nil), "blackhole", false},
 		{"unreachable", v4("10.8.0.1", 8, nil), "unreachable", false},
 		{"punted", v4("10.9.0.1", 8, nil), "discovery_queue_full", false},
-		{"another interface", v4("10.10.0.1", 8, nil), "egress_not_a_port", false},
+		{"another interface", v4("10.10.0.1", 8, nil), "linux", false},
+		{"another interface, TTL 1", v4("10.10.0.1", 8, set(8, 1)), "linux", false},
+		{"Linux's route", v4("10.14.0.1", 8, nil), "linux", false},
+		{"within a route's MTU", v4("10.12.0.1", 1262, set(6, 0x40)), "forwarded", true},
+		{"beyond a route's MTU", v4("10.12.0.1", 1263, set(6, 0x40)), "too_big", false},
+		{"beyond a subnet's MTU", v4("10.13.0.1", 1263, set(6, 0x40)), "too_big", false},
 		{"watched", v4("10.11.0.1", 8, nil), "forwarded", false},
 		{"wrong checksum", wrongSum, "bad_checksum", false},
 		{"cut short", v4(gateway4, 8, nil)[:40], "malformed", false},
@@ -85,7 +92,10 @@ func Corpus() []Case {
 		{"IPv6 hop-by-hop", extension(packet.ProtoHopByHop, 17, 0, 1, 4), "forwarded", false},
 		{"IPv6 source route", extension(packet.ProtoRouting, 17, 2, 0, 1), "source_route", false},
 		{"IPv6 hop limit 1", v6(gateway6, 8, set(7, 1)), "ttl_expired", false},
-		{"IPv6 too big", v6("2001:db8:5::1", 1253, nil), "too_big", false},
+		{"IPv6 too big", v6("2001:db8:5::1", 1243, nil), "too_big", false},
+		{"IPv6 just fits", v6("2001:db8:5::1", 1242, nil), "forwarded", true},
+		{"another interface, where Linux does not forward", v6("2001:db8:10::1", 8, nil), "egress_not_a_port", false},
+		{"Linux's route, where it does not forward", v6("2001:db8:14::1", 8, nil), "unreachable", false},
 		{"IPv6 cut short", v6(gateway6, 8, nil)[:60], "malformed", false},
 		{"IPv6 from link-local", from("fe80::1", gateway6), "martian", false},
 		{"IPv6 from multicast", from("ff02::1", gateway6), "martian", false},

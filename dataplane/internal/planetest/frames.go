@@ -37,10 +37,10 @@ func UDP(from, to netip.Addr, port uint16, size int, edit func(ip []byte)) []byt
 
 // RandomFrame returns a frame for any of the routes, often with a few wrong bytes.
 func RandomFrame(rng *rand.Rand) []byte {
-	from, to := addr("10.1.0.7"), addr(fmt.Sprintf("10.%d.0.%d", rng.IntN(13), 1+rng.IntN(2)))
+	from, to := addr("10.1.0.7"), addr(fmt.Sprintf("10.%d.0.%d", rng.IntN(16), 1+rng.IntN(2)))
 	switch rng.IntN(8) {
 	case 0, 1, 2:
-		from, to = addr("2001:db8:1::7"), addr(fmt.Sprintf("2001:db8:%d::%d", rng.IntN(13), 1+rng.IntN(2)))
+		from, to = addr("2001:db8:1::7"), addr(fmt.Sprintf("2001:db8:%d::%d", rng.IntN(16), 1+rng.IntN(2)))
 	case 3:
 		from, to = addr("198.18.255.2"), addr("198.18.255.1")
 	}

@@ -29,6 +29,7 @@ func NewRig(t testing.TB, s *pipeline.State) *Rig {
 	}
 	t.Cleanup(loop.Close)
 	r := &Rig{Loopback: loop, P: pipeline.Of(loop), T: t}
+	r.P.ToLinux = func(*pipeline.Interface, pipeline.Desc) bool { return true }
 	r.P.Now = func() time.Duration { return r.Now }
 	loop.Sent = func(_ string, frame []byte) { r.Out = append(r.Out, slices.Clone(frame)) }
 	return r
@@ -42,7 +43,7 @@ func (r *Rig) Pass(port int, frames ...[]byte) [][]byte {
 		r.T.Fatal(err)
 	}
 	c := r.Counters()
-	accounted := c.Forwarded + c.Held + c.Events["punted"] + c.Events["tunnel_error_relayed"]
+	accounted := c.Forwarded + c.Held + c.Events["given_to_linux"] + c.Events["punted"] + c.Events["tunnel_error_relayed"]
 	for _, n := range c.Drops {
 		accounted += n
 	}

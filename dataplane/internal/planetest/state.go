@@ -29,12 +29,13 @@ func State(t testing.TB) *pipeline.State {
 	t.Cleanup(table.Close)
 	a, b, back := Via(2, "198.18.2.2"), Via(3, "198.18.3.2"), Via(1, "198.18.1.2")
 	s := &pipeline.State{Table: table, ICMPRate: 1 << 30, Neighbors: map[pipeline.NextHop]pipeline.MAC{
-		a: {2}, b: {3}, back: {1}, Via(2, "10.4.0.1"): {4}, Via(2, "2001:db8:4::1"): {6},
+		a: {2}, b: {3}, back: {1}, Via(2, "10.4.0.1"): {4}, Via(2, "10.13.0.1"): {13}, Via(2, "2001:db8:4::1"): {6},
 	}}
 	s.Groups = []pipeline.Group{
 		{}, {NextHops: []pipeline.NextHop{back}}, {NextHops: []pipeline.NextHop{a}, Transit: true}, {NextHops: []pipeline.NextHop{a, b}, Transit: true},
 		{NextHops: []pipeline.NextHop{{Ifindex: 2}}}, {NextHops: []pipeline.NextHop{b}}, {NextHops: []pipeline.NextHop{Via(2, "198.18.2.99")}},
 		{Action: pipeline.Blackhole}, {Action: pipeline.Unreachable}, {Action: pipeline.Punt}, {NextHops: []pipeline.NextHop{Via(9, "198.18.9.2")}}, {NextHops: []pipeline.NextHop{a}, Watched: true},
+		{NextHops: []pipeline.NextHop{a}, MTU: 1290}, {NextHops: []pipeline.NextHop{{Ifindex: 2}}, MTU: 1290}, {Action: pipeline.Unreachable, Linux: true},
 	}
 	for id := 1; id < len(s.Groups); id++ {
 		for _, text := range []string{"10.%d.0.0/16", "2001:db8:%d::/48"} {
@@ -48,6 +49,7 @@ func State(t testing.TB) *pipeline.State {
 			netip.MustParsePrefix(fmt.Sprintf("198.18.%d.1/24", i+1)), netip.MustParsePrefix(fmt.Sprintf("2001:db8:f%d::1/64", i+1)),
 		}})
 	}
+	s.Ports[Edge].IPv4.LinuxForwards, s.Ports[2].IPv6.MTU = true, 1290
 	return s
 }
 

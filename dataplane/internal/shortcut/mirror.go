@@ -54,6 +54,8 @@ func objection(s *pipeline.Snapshot) string {
 		return "it is turned off"
 	case !copies:
 		return `it needs fib = "direct"`
+	case len(s.Claims) > 0:
+		return "IPsec policies need the workers"
 	case s.Fabric != nil:
 		return "balancing needs the workers"
 	case s.Translator != nil:
@@ -127,7 +129,7 @@ func (c *Mirror) fill(b *Bank) {
 			if h.Out != nil && h.MTU == 0 && !h.Via.IsValid() {
 				member.Slot, member.Attached = h.Out.Slot, true
 			}
-			if !s.Routes[i].Watched {
+			if !s.Routes[i].Slow {
 				members = append(members, member)
 			}
 		}

@@ -122,9 +122,9 @@ func TestWhatTakesTheShortcut(t *testing.T) {
 		return k.run(t, planetest.Core, planetest.UDP(sourceFor(addr(to)), addr(to), 1, size, nil)) != nil
 	}
 	// A gateway, ECMP, a resolved host, and a port with a small MTU.
-	for group := range 13 {
+	for group := range 16 {
 		for _, to := range []string{fmt.Sprintf("10.%d.0.1", group), fmt.Sprintf("2001:db8:%d::1", group)} {
-			if want := group >= 1 && group <= 5; takes(to, 0) != want {
+			if want := group >= 1 && group <= 5 || group == 12; takes(to, 0) != want {
 				t.Errorf("%s: want %v", to, want)
 			}
 		}
@@ -132,12 +132,17 @@ func TestWhatTakesTheShortcut(t *testing.T) {
 	if used := k.UsedHosts(); len(used) != 2 || !slices.Contains(used, planetest.Via(2, "10.4.0.1")) || len(k.UsedHosts()) != 0 {
 		t.Errorf("used hosts: %v", used)
 	}
-	if takes("10.4.0.2", 0) || !takes("10.5.0.1", 1300-28) || takes("10.5.0.1", 1300-27) {
+	if takes("10.4.0.2", 0) || !takes("10.5.0.1", 1290-28) || takes("10.5.0.1", 1290-27) {
 		t.Error("an unresolved host took it, or the MTU is off")
 	}
 	for name, stop := range map[string]func(){
-		"a tap":          func() { k.change(func() { k.paused = true }) },
-		"balancing":      func() { k.publish(planetest.WithFabric(s, 0, false)) },
+		"a tap":     func() { k.change(func() { k.paused = true }) },
+		"balancing": func() { k.publish(planetest.WithFabric(s, 0, false)) },
+		"a claim": func() {
+			claimed := *s
+			claimed.Claims = []pipeline.Claim{{Source: netip.MustParsePrefix("0.0.0.0/0"), Destination: netip.MustParsePrefix("10.2.0.0/16")}}
+			k.publish(&claimed)
+		},
 		"a closed input": func() { k.change(func() { k.from[planetest.Core] = false }) },
 		"another table": func() {
 			other := planetest.State(t)

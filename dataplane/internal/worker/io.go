@@ -19,6 +19,8 @@ type IO interface {
 	// Sends reports whether a slot is one of its ports.
 	Sends(slot uint8) bool
 	pipeline.Transmitter
+	// GiveBack lets Linux receive a packet from one of its ports after all, if it can.
+	GiveBack(p *pipeline.Pipeline, in *pipeline.Interface, d pipeline.Desc) bool
 }
 
 // The engines, as indices of Worker.IO.
@@ -37,13 +39,25 @@ func (w *Worker) Forward(cache *frames.Cache, slot uint8, batch []pipeline.Desc,
 
 // Transmit hands frames to the engine that has the port.
 func (w *Worker) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batch []pipeline.Desc) int {
-	for _, io := range w.IO {
-		if io != nil && io.Sends(out.Slot) {
-			return io.Transmit(p, out, batch)
-		}
+	if io := w.serving(out); io != nil {
+		return io.Transmit(p, out, batch)
 	}
 	p.DropAll(batch, pipeline.DropPortDown)
 	return len(batch)
+}
+
+func (w *Worker) giveBack(in *pipeline.Interface, d pipeline.Desc) bool {
+	io := w.serving(in)
+	return io != nil && io.GiveBack(w.Pipeline, in, d)
+}
+
+func (w *Worker) serving(port *pipeline.Interface) IO {
+	for _, io := range w.IO {
+		if io != nil && io.Sends(port.Slot) {
+			return io
+		}
+	}
+	return nil
 }
 
 // Cache returns the worker's own frames of a pool. Like Forget, it is for use inside Do.

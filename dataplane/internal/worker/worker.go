@@ -47,6 +47,7 @@ type Worker struct {
 // Start runs a pipeline on a CPU, always with the latest snapshot.
 func Start(p *pipeline.Pipeline, cpu int, readers *fib.Readers, state *atomic.Pointer[pipeline.Snapshot]) (*Worker, error) {
 	w := &Worker{Pipeline: p, CPU: cpu, reader: readers.NewReader(), state: state}
+	p.ToLinux = w.giveBack
 	if err := w.start(); err != nil {
 		w.reader.Close()
 		return nil, err

@@ -42,7 +42,7 @@ type PortCounters struct {
 }
 
 // Counters are totals since the start. Each packet received is forwarded,
-// dropped, held, or consumed as a "punted" or "tunnel_error_relayed" event.
+// dropped, held, or consumed as a "given_to_linux", "punted" or "tunnel_error_relayed" event.
 type Counters struct {
 	// Received counts the packets that reached a worker, and those that took
 	// the shortcut, which are also "shortcut" events.

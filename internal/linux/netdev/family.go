@@ -15,8 +15,13 @@ const (
 
 	deviceIndex, deviceXDPFeatures = 1, 3
 	napiIndex, napiID, napiThread  = 1, 2, 4
+)
 
-	featureTransmit = 4
+// What a driver offers.
+const (
+	XDPNative   = 1
+	XDPTransmit = 4
+	XDPZeroCopy = 8
 )
 
 // family is the kernel's "netdev" family of generic netlink, from Linux 6.3 on.
@@ -59,6 +64,25 @@ func (f family) dump(command uint8, request ...netlink.Attribute) (answers []map
 	return answers, err
 }
 
+// XDPFeatures returns what each interface's driver offers, by index.
+func XDPFeatures() (map[int]uint64, error) {
+	f, err := openFamily()
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return f.features()
+}
+
+func (f family) features() (map[int]uint64, error) {
+	devices, err := f.dump(commandDevice)
+	features := map[int]uint64{}
+	for _, d := range devices {
+		features[int(d[deviceIndex])] = d[deviceXDPFeatures]
+	}
+	return features, err
+}
+
 // WatchXDPTargets reports the interfaces, by index, that transmit frames which
 // XDP redirects to them: once before it returns, and then after each change,
 // until stop returns. A veth does so while its peer has GRO or an XDP program.
@@ -81,10 +105,10 @@ func WatchXDPTargets(report func(targets map[int]bool)) (stop func(), err error)
 		return nil, errors.Join(err, requests.Close(), events.Close())
 	}
 	read := func() {
-		devices, _ := requests.dump(commandDevice) // without an answer, none is a target
+		devices, _ := requests.features() // without an answer, none is a target
 		targets := map[int]bool{}
-		for _, d := range devices {
-			targets[int(d[deviceIndex])] = d[deviceXDPFeatures]&featureTransmit != 0
+		for index, features := range devices {
+			targets[index] = features&XDPTransmit != 0
 		}
 		report(targets)
 	}

@@ -148,6 +148,30 @@ func (d *Device) Set(attribute, value string) error {
 	return d.sysfs.WriteFile(attribute, []byte(value), 0)
 }
 
+// Fixed returns one of these ethtool features that is on for good, or "".
+func (d *Device) Fixed(features ...string) string {
+	state, _ := d.ethtool.FeaturesWithState(d.name)
+	if at := slices.IndexFunc(features, func(f string) bool { return state[f].Active && !state[f].Available }); at >= 0 {
+		return features[at]
+	}
+	return ""
+}
+
+// Interrupts returns the numbers of the device's MSI interrupts.
+func (d *Device) Interrupts() (numbers []string) {
+	// A virtio device has them from its PCI parent.
+	for _, path := range []string{"/device/msi_irqs", "/device/../msi_irqs"} {
+		entries, _ := os.ReadDir("/sys/class/net/" + d.name + path)
+		for _, e := range entries {
+			numbers = append(numbers, e.Name())
+		}
+		if numbers != nil {
+			break
+		}
+	}
+	return numbers
+}
+
 // Disable turns off ethtool features, and returns one that is still on, or "".
 func (d *Device) Disable(features ...string) (stuck string) {
 	state, _ := d.ethtool.FeaturesWithState(d.name)

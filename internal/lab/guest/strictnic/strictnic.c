@@ -106,10 +106,12 @@ static netdev_tx_t start_xmit(struct sk_buff *skb, struct net_device *dev)
 	}
 	skb_clear_hash(skb);
 	q = &strict->queues[skb_get_hash(skb) % nic->peer->real_num_rx_queues];
+	if (!READ_ONCE(strict->running))
+		goto done;
 	// Without a buffer there is no interrupt either.
 	if (READ_ONCE(q->pool) && skb_queue_len_lockless(&q->wire) >= READ_ONCE(q->rx_count)) {
 		count(strict, NO_BUFFER);
-	} else if (READ_ONCE(strict->running) && skb_queue_len_lockless(&q->wire) < RX_RING) {
+	} else if (skb_queue_len_lockless(&q->wire) < RX_RING) {
 		skb_orphan(skb);
 		skb_queue_tail(&q->wire, skb);
 		napi_schedule(&q->napi);
