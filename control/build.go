@@ -67,7 +67,7 @@ func (r *router) build(c *config.Config) (err error) {
 	}
 	r.rib = rib.New(rib.Options{
 		Table: r.state.Table, MaxPrefixes: c.Dataplane.MaxPrefixes, Log: env.Log,
-		Notify: func(source rib.Source) bool { return exporter.Exports(source) || ospfrouting.Redistributes(source) },
+		Notify: func(source rib.Source) bool { return exporter.Watches(source) || ospfrouting.Redistributes(source) },
 		Changed: func(prefix netip.Prefix) {
 			exporter.Changed(prefix)
 			ospf.RoutesChanged()
@@ -92,7 +92,8 @@ func (r *router) build(c *config.Config) (err error) {
 	r.subsystems = []subsystem.Subsystem{
 		neighborTable,
 		exporter,
-		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, Overruns: r.watcher.Overruns.Load}),
+		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed, Overruns: r.watcher.Overruns.Load}),
+		kernelimport.New(env, r.rib),
 		fibtable.New(env, r.rib, newTable),
 		// Before the protocols, so that it stops only once they have withdrawn its addresses.
 		services.New(env, r.publish, r.setServices),
@@ -100,7 +101,6 @@ func (r *router) build(c *config.Config) (err error) {
 		// The sources of routes.
 		aodv,
 		bgprouting.New(env, r.rib),
-		kernelimport.New(env, r.rib),
 		ospf,
 
 		// What builds on them.

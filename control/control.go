@@ -10,7 +10,9 @@ import (
 
 	"carom/control/internal/bgp/bgprouting"
 	"carom/control/internal/config"
+	"carom/control/internal/doctor"
 	"carom/control/internal/routes"
+	"carom/internal/api"
 )
 
 // Options adjust Run. All are optional.
@@ -60,4 +62,18 @@ func Check(configPath string) (warnings []string, err error) {
 	}
 	warnings, err = routes.Check(c)
 	return append(warnings, bgprouting.Check(c)...), err
+}
+
+// Doctor says what the host would give a configuration, and what stands in the
+// way. With "" for the path, it takes every interface for a port. It changes nothing.
+func Doctor(ctx context.Context, configPath string) (diagnosis api.Diagnosis, err error) {
+	var c *config.Config
+	if configPath != "" {
+		if c, err = config.Load(configPath); err != nil {
+			return diagnosis, err
+		}
+	}
+	diagnosis, err = doctor.Examine(ctx, c)
+	diagnosis.Config = configPath
+	return diagnosis, err
 }

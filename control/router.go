@@ -47,8 +47,6 @@ type router struct {
 	watcher    *kernel.Watcher
 	api        *mgmt.Server
 	subsystems []subsystem.Subsystem
-	// portsChanged is signalled when the dataplane's ports need syncing.
-	portsChanged chan struct{}
 
 	reloadMu sync.Mutex
 	mu       sync.Mutex
@@ -59,7 +57,7 @@ type router struct {
 }
 
 func newRouter(interrupted context.Context, configPath string, c *config.Config, options Options) *router {
-	r := &router{options: options, configPath: configPath, started: time.Now(), ready: make(chan struct{}), portsChanged: make(chan struct{}, 1)}
+	r := &router{options: options, configPath: configPath, started: time.Now(), ready: make(chan struct{})}
 	r.env = subsystem.Env{
 		Log:    logging.New(options.Log, c.Log.Format, &r.logLevel),
 		Socket: cmp.Or(options.Socket, c.Socket, options.DefaultSocket, api.DefaultSocket),
@@ -131,7 +129,7 @@ func (r *router) start() error {
 		s.Start()
 	}
 	r.env.Every(0, r.watcher.HostChanged, r.followHost)
-	r.env.Every(time.Second, r.portsChanged, func() { _ = r.plane.SyncPorts() }) // it logs what fails
+	r.logProblems()
 	r.env.Log.Info("forwarding", "after", time.Since(r.started).Round(time.Millisecond), "socket", r.env.Socket)
 	r.notifySystemd()
 	r.tasks.Go(debug.FreeOSMemory) // reading a table leaves much garbage
@@ -214,8 +212,7 @@ func needsRestart(old, c *config.Config) error {
 	return nil
 }
 
-// followHost takes in a change of links or addresses. Routes are repaired
-// before ports are opened or closed, which is slow.
+// followHost takes in a change of links or addresses.
 func (r *router) followHost() {
 	host, err := kernel.ReadHost()
 	if err != nil {
@@ -231,7 +228,6 @@ func (r *router) followHost() {
 		}
 	}
 	r.mu.Unlock()
-	kernel.Signal(r.portsChanged)
 }
 
 func (r *router) stop() {

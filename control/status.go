@@ -37,14 +37,42 @@ func (r *router) status() api.Status {
 		UptimeSeconds: time.Since(r.started).Seconds(), Problems: []string{},
 	}
 	if status.Ready {
-		for _, s := range r.subsystems {
-			status.Problems = append(status.Problems, s.Problems()...)
-		}
+		status.Problems = append(status.Problems, r.problems()...)
 	}
 	return status
 }
 
+// problems is the one list of what stands wrong, each with its cause and its cure.
+func (r *router) problems() (all []string) {
+	for _, s := range r.subsystems {
+		all = append(all, s.Problems()...)
+	}
+	return all
+}
+
+// logProblems logs each problem as it comes and goes, from now on.
+func (r *router) logProblems() {
+	var known []string
+	look := func() {
+		now := r.problems()
+		for _, problem := range now {
+			if !slices.Contains(known, problem) {
+				r.env.Log.Warn("problem", "what", problem)
+			}
+		}
+		for _, problem := range known {
+			if !slices.Contains(now, problem) {
+				r.env.Log.Info("problem gone", "what", problem)
+			}
+		}
+		known = now
+	}
+	look()
+	r.env.Every(time.Second, nil, look)
+}
+
 func (r *router) collect(m *subsystem.Metrics) {
+	m.Gauge("problems", "Standing problems, which `carom status` lists.", float64(len(r.problems())))
 	for _, s := range r.subsystems {
 		s.Collect(m)
 	}

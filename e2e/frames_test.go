@@ -56,22 +56,38 @@ func (w *wire) sendFrame(frame []byte) {
 	check(w.t, err)
 }
 
+// receive returns the next packet that is unicast and not about neighbours, or nil if none has come.
+func (w *wire) receive() []byte {
+	for frame := make([]byte, 2048); ; {
+		n, _, err := unix.Recvfrom(w.fd, frame, unix.MSG_DONTWAIT)
+		if err != nil {
+			return nil
+		}
+		if isND := frame[12] == 0x86 && frame[21] == 255 && frame[20] == 58; frame[0]&1 == 0 && frame[13] != 6 && !isND {
+			return frame[14:n]
+		}
+	}
+}
+
+// drain returns the packets that have come.
+func (w *wire) drain() (packets [][]byte) {
+	for ip := w.receive(); ip != nil; ip = w.receive() {
+		packets = append(packets, ip)
+	}
+	return packets
+}
+
 // receiveUntil returns the IP packets that come before one that ends in mark.
 func (w *wire) receiveUntil(mark []byte) (packets [][]byte) {
 	w.t.Helper()
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); {
-		frame := make([]byte, 2048)
-		n, _, err := unix.Recvfrom(w.fd, frame, unix.MSG_DONTWAIT)
-		if err != nil {
+		ip := w.receive()
+		if ip == nil {
 			time.Sleep(time.Millisecond)
-			continue
-		}
-		if frame = frame[:n]; bytes.HasSuffix(frame, mark) {
+		} else if bytes.HasSuffix(ip, mark) {
 			return packets
-		}
-		isND := frame[12] == 0x86 && frame[21] == 255 && frame[20] == 58
-		if frame[0]&1 == 0 && frame[13] != 6 && !isND {
-			packets = append(packets, frame[14:])
+		} else {
+			packets = append(packets, ip)
 		}
 	}
 	w.t.Fatalf("%q never came", mark)

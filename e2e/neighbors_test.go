@@ -2,12 +2,11 @@ package e2e
 
 import (
 	"fmt"
+	"net"
 	"strings"
 	"testing"
 
 	"carom/dataplane"
-	"carom/internal/lab"
-	"carom/internal/lab/labtest"
 )
 
 func TestScanOfAbsentHosts(t *testing.T) {
@@ -107,25 +106,42 @@ func TestGatewayComesAndGoes(t *testing.T) {
 	})
 }
 
-// Traffic for a subnet on another interface is Linux's, and must not follow our default route.
-func TestOtherInterfacesAreLeftToLinux(t *testing.T) {
-	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
-		s := newStar(t, lab.End{}, lab.End{}, lab.End{})
-		config := s.config(mode, "[[route]]\nprefix = \"0.0.0.0/0\"\nvia = [\"198.18.2.2\"]\n[[route]]\nprefix = \"198.19.0.0/16\"\nvia = [\"198.18.3.2\"]")
-		labtest.Run(t, s.r, "nft", "add table inet mine; add chain inet mine through { type filter hook forward priority 0; policy drop; }")
-		r := startRouter(t, s.r, strings.TrimSuffix(config, "[[interface]]\nname = \"p3\"\n"))
-		if !strings.Contains(r.Output(), "forward chain, so these do not filter it: mine through") {
-			t.Error("no warning about the firewall")
+func TestNeighborsKeepOthersFlags(t *testing.T) {
+	t.Parallel()
+	s := newLine(t)
+	check(t, s.r.Sysctl("net/ipv4/neigh/p2/delay_first_probe_time", "1"))
+	mac := net.HardwareAddr(macOf(t, s.hosts[2], "eth0"))
+	ip(t, s.r, fmt.Sprintf("neigh replace %s lladdr %s dev p2 nud stale extern_learn", far[0], mac))
+	ip(t, s.r, fmt.Sprintf("neigh replace %s dev p2 managed", far[1]))
+	s.start(dataplane.XDP, "")
+	for _, to := range far {
+		steady(t, s.hosts[1], to, 50)
+	}
+	eventually(t, func() error {
+		out := ip(t, s.r, "neigh show dev p2")
+		return expect(strings.Contains(out, "extern_learn REACHABLE") && strings.Contains(out, "managed REACHABLE"), "%s", out)
+	})
+}
+
+// Linux asks for each new host at once, however many others are absent.
+func TestNewHostsAreFoundDuringAScan(t *testing.T) {
+	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+		s := newLine(t)
+		check(t, s.r.AddAddr("p2", "198.19.0.1/21"))
+		r, got, conn := s.start(mode, ""), newSink(t, s.hosts[2]), udpSocket(t, s.hosts[1], 0)
+		for round := range 8 {
+			present := fmt.Sprint("198.19.7.", 1+round)
+			check(t, s.hosts[2].AddAddr("eth0", present+"/21"))
+			for i := range 200 {
+				if i == 100 {
+					send(t, conn, present, 3, 8)
+				}
+				send(t, conn, fmt.Sprintf("198.19.%d.%d", round%4, 2+i), 1, 8)
+			}
+			got.await(t, 3*(round+1))
 		}
-		check(t, s.r.Sysctl("net/ipv4/ip_forward", "1"))
-		reaches(t, s.hosts[1], far[0])
-		if _, err := ping(t, s.hosts[1], "198.18.3.2"); err == nil {
-			t.Error("the firewall was bypassed towards an interface that is no port")
-		}
-		labtest.Run(t, s.r, "nft", "delete table inet mine")
-		reaches(t, s.hosts[1], "198.18.3.2")
-		if out, _ := ping(t, s.hosts[1], "198.19.0.1"); !strings.Contains(out, "Unreachable") || r.counters().Drops["egress_not_a_port"] != 1 {
-			t.Error(out)
+		if entries := strings.Count(ip(t, s.r, "neigh show dev p2"), "198.19."); entries < 700 {
+			t.Errorf("%d hosts were asked for: %+v", entries, r.counters())
 		}
 	})
 }

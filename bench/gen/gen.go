@@ -94,7 +94,10 @@ func (s *Sender) bind() (err error) {
 	if err := s.open(1, true); err != nil || !s.sockets[0].ZeroCopy() || hasNativeXDP(s.iface.Index) {
 		return err
 	}
-	if s.program, err = bpf.Attach(s.iface.Index); err == nil && s.program.WhyGeneric == "" {
+	if err = s.allowXDP(); err == nil {
+		s.program, err = bpf.Attach(s.iface.Index)
+	}
+	if err == nil && s.program.WhyGeneric == "" {
 		s.awaitCarrier()
 		return nil
 	}
@@ -104,10 +107,11 @@ func (s *Sender) bind() (err error) {
 
 // Close releases the interface.
 func (s *Sender) Close() {
-	if s.close(); s.program != nil {
+	if s.program != nil {
 		s.program.Close()
 		s.program = nil
 	}
+	s.close()
 }
 
 func (l *Load) check(mtu int) error {

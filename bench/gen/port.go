@@ -25,6 +25,7 @@ type port struct {
 	iface   *net.Interface
 	memory  *hugemem.Array[byte]
 	sockets []*xsk.Socket
+	device  *netdev.Device // set by allowXDP
 }
 
 func findInterface(name string) (*net.Interface, error) {
@@ -51,7 +52,7 @@ func (p *port) open(queues int, tryZeroCopy bool) (err error) {
 	if p.sockets, err = xsk.Open(c); err != nil {
 		return fmt.Errorf("interface %s: %w", p.iface.Name, err)
 	}
-	if p.sockets[0].ZeroCopy() {
+	if p.sockets[0].WhyCopy != xsk.NoZeroCopy {
 		p.awaitCarrier()
 	}
 	return nil
@@ -71,14 +72,12 @@ func hasNativeXDP(index int) bool {
 	return err == nil && link.Attrs().Xdp != nil && link.Attrs().Xdp.AttachMode == nl.XDP_ATTACHED_DRV
 }
 
-func receiveQueues(name string) (int, error) {
-	device, err := netdev.Open(name)
-	if err != nil {
-		return 0, err
+// allowXDP turns off, until close, what makes drivers refuse a native program.
+func (p *port) allowXDP() (err error) {
+	if p.device, err = netdev.Open(p.iface.Name); err == nil {
+		p.device.Disable("rx-lro", "rx-gro-hw")
 	}
-	defer device.Close()
-	queues, _, err := device.Queues()
-	return queues, err
+	return err
 }
 
 func (p *port) close() {
@@ -86,7 +85,10 @@ func (p *port) close() {
 		s.Close()
 	}
 	p.memory.Free()
-	p.sockets = nil
+	if p.sockets = nil; p.device != nil {
+		p.device.Restore()
+		p.device = nil
+	}
 }
 
 // frames returns the addresses of a socket's frames.

@@ -42,11 +42,15 @@ func OpenSink(name string) (_ *Sink, err error) {
 	if err := loadSinkObjects(&s.objects, nil); err != nil {
 		return nil, fmt.Errorf("load the sink's XDP program, which needs root: %w", err)
 	}
-	if s.link, err = link.AttachXDP(link.XDPOptions{Program: s.objects.Sink, Interface: s.iface.Index}); err != nil {
+	if err = s.allowXDP(); err == nil {
+		s.link, err = link.AttachXDP(link.XDPOptions{Program: s.objects.Sink, Interface: s.iface.Index})
+	}
+	if err != nil {
+		s.close()
 		_ = s.objects.Close()
 		return nil, fmt.Errorf("attach the sink to %s: %w", name, err)
 	}
-	queues, err := receiveQueues(name)
+	queues, _, err := s.device.Queues()
 	if err == nil {
 		err = s.open(queues, hasNativeXDP(s.iface.Index))
 	}

@@ -59,6 +59,8 @@ type Dataplane struct {
 type Kernel struct {
 	Import bool   `toml:"import"`
 	Export string `toml:"export"`
+	// Conflicts says what becomes of traffic that the host's own rules could touch.
+	Conflicts string `toml:"conflicts"`
 	// StaleTime bounds how long the routes of an earlier run are kept.
 	StaleTime units.Duration `toml:"stale_time"`
 }
@@ -90,7 +92,7 @@ const (
 func defaults() *Config {
 	return &Config{
 		Dataplane: Dataplane{Mode: dataplane.XDP, FIB: algorithms.Default, MaxPrefixes: fib.DefaultMaxPrefixes, ICMPRate: 1000, Shortcut: true},
-		Kernel:    Kernel{Import: true, Export: "igp", StaleTime: units.Of(defaultStaleTime)},
+		Kernel:    Kernel{Import: true, Export: "igp", Conflicts: "warn", StaleTime: units.Of(defaultStaleTime)},
 		Log:       Log{Level: "info", Format: "text"},
 	}
 }
@@ -164,6 +166,7 @@ func (c *Config) validateGlobals() error {
 	}
 	return firstError(
 		oneOf(c, "kernel.export", &c.Kernel.Export, "igp", "all", "none"),
+		oneOf(c, "kernel.conflicts", &c.Kernel.Conflicts, "warn", "yield"),
 		oneOf(c, "log.level", &c.Log.Level, "debug", "info", "warn", "error"),
 		oneOf(c, "log.format", &c.Log.Format, "text", "json"))
 }

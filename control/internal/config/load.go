@@ -40,6 +40,12 @@ func Load(path string) (*Config, error) {
 	return parse(path, text)
 }
 
+// Default returns what an empty file gives.
+func Default() *Config {
+	c, _ := parse("", nil)
+	return c
+}
+
 func parse(path string, text []byte) (*Config, error) {
 	c := defaults()
 	c.path = path

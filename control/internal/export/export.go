@@ -4,6 +4,7 @@
 package export
 
 import (
+	"fmt"
 	"hash/maphash"
 	"maps"
 	"net/netip"
@@ -30,6 +31,8 @@ type Subsystem struct {
 	wake     chan struct{}
 	backends atomic.Pointer[[]netip.Prefix] // in order
 
+	need atomic.Pointer[Need]
+
 	mu    sync.Mutex
 	dirty map[netip.Prefix]struct{}
 	// recheck asks for a comparison with the kernel, which drops routes without
@@ -39,6 +42,8 @@ type Subsystem struct {
 	installed map[netip.Prefix]uint64
 	seed      maphash.Seed
 	failures  atomic.Uint64
+	// refused has why the kernel lacks a route that it should have.
+	refused map[netip.Prefix]error
 }
 
 // New returns the subsystem. synced reports whether every protocol has learned
@@ -46,9 +51,10 @@ type Subsystem struct {
 func New(env *subsystem.Env, routes *rib.RIB, synced func() bool) *Subsystem {
 	e := &Subsystem{
 		env: env, rib: routes, synced: synced, wake: make(chan struct{}, 1), seed: maphash.MakeSeed(),
-		dirty: map[netip.Prefix]struct{}{}, installed: map[netip.Prefix]uint64{},
+		dirty: map[netip.Prefix]struct{}{}, installed: map[netip.Prefix]uint64{}, refused: map[netip.Prefix]error{},
 	}
 	e.mode.Store("none")
+	e.need.Store(&Need{})
 	return e
 }
 
@@ -95,19 +101,19 @@ func (e *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 	return subsystem.Change{Commit: func() { e.mode.Store(c.Kernel.Export) }}, nil
 }
 
-// adopt takes the earlier run's routes on our ports into the RIB.
+// adopt takes the earlier run's routes into the RIB.
 func (e *Subsystem) adopt(c *config.Config) error {
 	routes, err := kernel.Exported()
 	if err != nil {
 		return err
 	}
-	isPort := map[int]bool{}
-	for _, port := range c.Interfaces {
-		isPort[e.env.Host().Link(port.Name).Index] = true
+	isOthers := map[int]bool{}
+	for _, link := range e.env.Host().Links {
+		isOthers[link.Index] = c.Interface(link.Name) == nil && kernel.Claimed(link.Name)
 	}
 	stale, paths := map[netip.Prefix]*rib.Path{}, map[uint64]*rib.Path{}
 	for prefix, route := range routes {
-		if len(route.NextHops) > 0 && !slices.ContainsFunc(route.NextHops, func(n dataplane.NextHop) bool { return isPort[n.Ifindex] }) {
+		if slices.ContainsFunc(route.NextHops, func(n dataplane.NextHop) bool { return isOthers[n.Ifindex] }) {
 			continue // another router's
 		}
 		hash := e.hash(route)
@@ -174,7 +180,7 @@ func (e *Subsystem) flush() {
 		e.compare(dirty)
 	}
 	e.write(e.env.Context.Done(), dirty, func(prefix netip.Prefix) *kernel.Route {
-		if best, ok := e.rib.Best(prefix); ok && e.Exports(best.Source) && best.Action != dataplane.Punt {
+		if best, ok := e.rib.Best(prefix); ok && e.wants(prefix, best) && best.Action != dataplane.Punt {
 			return &kernel.Route{Action: best.Action, NextHops: best.NextHops}
 		}
 		return e.backendRoute(prefix)
@@ -184,7 +190,7 @@ func (e *Subsystem) flush() {
 // compare adds to dirty every prefix that is exported or should be, and
 // corrects what is believed of the kernel.
 func (e *Subsystem) compare(dirty map[netip.Prefix]struct{}) {
-	for _, prefix := range e.rib.Won(e.Exports) {
+	for _, prefix := range append(e.rib.Won(e.Watches), e.rib.ByLinux()...) {
 		dirty[prefix] = struct{}{}
 	}
 	actual, err := kernel.Exported()
@@ -221,6 +227,7 @@ func (e *Subsystem) write(cancelled <-chan struct{}, prefixes map[netip.Prefix]s
 		route := want(prefix)
 		e.mu.Lock()
 		old, present := e.installed[prefix]
+		delete(e.refused, prefix)
 		if route == nil {
 			delete(e.installed, prefix)
 		} else {
@@ -235,6 +242,7 @@ func (e *Subsystem) write(cancelled <-chan struct{}, prefixes map[netip.Prefix]s
 			// Better no route in the kernel than the one that this should replace.
 			e.mu.Lock()
 			delete(e.installed, prefix)
+			e.refused[prefix] = err
 			e.mu.Unlock()
 			_ = writer.Set(prefix, nil)
 			e.failures.Add(1)
@@ -254,6 +262,16 @@ func (e *Subsystem) Close() {
 		all[prefix] = struct{}{}
 	}
 	e.write(nil, all, func(netip.Prefix) *kernel.Route { return nil })
+}
+
+func (e *Subsystem) Problems() []string {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if len(e.refused) == 0 {
+		return nil
+	}
+	first := slices.MinFunc(slices.Collect(maps.Keys(e.refused)), netip.Prefix.Compare)
+	return []string{fmt.Sprintf("the kernel refused routes, so Linux cannot forward by them; the first is %s (%v): check its next hop", first, e.refused[first])}
 }
 
 func (e *Subsystem) Collect(m *subsystem.Metrics) {

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"iter"
 	"net"
 	"net/netip"
 	"slices"
@@ -35,7 +36,7 @@ type Link struct {
 	Up, Running bool
 	Loopback    bool
 	Ethernet    bool
-	// Master is the index of its bridge or bond, or 0.
+	// Master is the index of its bridge, bond or VRF, or 0.
 	Master int
 	Addrs  []Addr
 }
@@ -43,10 +44,9 @@ type Link struct {
 // Addr is an address of a link.
 type Addr struct {
 	netip.Prefix
-	// Subnet is what the address makes reachable on the link: its own prefix, or
-	// its peer's. It is not valid if the address has no route.
-	Subnet netip.Prefix
+	// Peer and its Subnet are valid only for a point-to-point address.
 	Peer   netip.Addr
+	Subnet netip.Prefix
 	// Scoped means link or host scope, and Secondary that the link has an older address in the subnet.
 	Scoped, Secondary bool
 }
@@ -57,6 +57,14 @@ func (h *Host) Link(name string) Link {
 		return h.Links[i]
 	}
 	return Link{Name: name}
+}
+
+// LinkAt returns the link with an index, or the zero Link.
+func (h *Host) LinkAt(index int) Link {
+	if i, found := slices.BinarySearchFunc(h.Links, index, func(l Link, index int) int { return l.Index - index }); found {
+		return h.Links[i]
+	}
+	return Link{}
 }
 
 // IsLocal reports whether an address is assigned to a link that is up.
@@ -117,13 +125,8 @@ func ReadHost() (*Host, error) {
 
 func convertAddr(a netlink.Addr) Addr {
 	addr := Addr{Prefix: PrefixOf(a.IPNet), Scoped: a.Scope >= unix.RT_SCOPE_LINK, Secondary: a.Flags&unix.IFA_F_SECONDARY != 0}
-	subnet := addr.Prefix
 	if a.Peer != nil {
-		subnet = PrefixOf(a.Peer)
-		addr.Peer = subnet.Addr()
-	}
-	if a.Flags&unix.IFA_F_NOPREFIXROUTE == 0 && (a.Peer != nil || !subnet.IsSingleIP()) {
-		addr.Subnet = subnet.Masked()
+		addr.Peer, addr.Subnet = PrefixOf(a.Peer).Addr(), PrefixOf(a.Peer).Masked()
 	}
 	return addr
 }
@@ -171,15 +174,16 @@ func dumpRoutes(table, protocol uint8) ([]mdnetlink.Message, error) {
 	return all, nil
 }
 
-// attributes calls each for the netlink attributes in b.
-func attributes(b []byte, each func(kind uint16, value []byte)) {
-	for len(b) >= unix.SizeofRtAttr {
-		size := int(binary.NativeEndian.Uint16(b))
-		if size < unix.SizeofRtAttr || size > len(b) {
-			return
+// Attributes yields the types and values of the netlink attributes in b.
+func Attributes(b []byte) iter.Seq2[uint16, []byte] {
+	return func(yield func(uint16, []byte) bool) {
+		for len(b) >= unix.SizeofRtAttr {
+			size := int(binary.NativeEndian.Uint16(b))
+			if size < unix.SizeofRtAttr || size > len(b) || !yield(binary.NativeEndian.Uint16(b[2:])&^unix.NLA_F_NESTED, b[unix.SizeofRtAttr:size]) {
+				return
+			}
+			b = b[min((size+3)&^3, len(b)):]
 		}
-		each(binary.NativeEndian.Uint16(b[2:]), b[unix.SizeofRtAttr:size])
-		b = b[min((size+3)&^3, len(b)):]
 	}
 }
 
@@ -189,11 +193,11 @@ func routePrefix(data []byte) netip.Prefix {
 	if data[rtmFamily] == unix.AF_INET {
 		addr = netip.IPv4Unspecified()
 	}
-	attributes(data[unix.SizeofRtMsg:], func(kind uint16, value []byte) {
+	for kind, value := range Attributes(data[unix.SizeofRtMsg:]) {
 		if kind == unix.RTA_DST {
 			addr, _ = netip.AddrFromSlice(value)
 		}
-	})
+	}
 	return netip.PrefixFrom(addr, int(data[rtmDstLen]))
 }
 

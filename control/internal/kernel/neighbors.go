@@ -16,6 +16,8 @@ type Neighbor struct {
 	MAC   dataplane.MAC
 	state int
 	known bool
+	// external marks an entry that another daemon has learned, and kept one that it or the kernel keeps valid.
+	external, kept bool
 }
 
 const validStates = unix.NUD_REACHABLE | unix.NUD_STALE | unix.NUD_DELAY | unix.NUD_PROBE | unix.NUD_PERMANENT | unix.NUD_NOARP
@@ -39,6 +41,7 @@ func convertNeighbor(n *netlink.Neigh) (key dataplane.NextHop, value Neighbor, o
 	if value.state = n.State; n.State&validStates != 0 && len(n.HardwareAddr) == len(value.MAC) {
 		value.MAC, value.known = dataplane.MAC(n.HardwareAddr), true
 	}
+	value.external, value.kept = n.Flags&unix.NTF_EXT_LEARNED != 0, n.FlagsExt != 0
 	return dataplane.NextHop{Ifindex: n.LinkIndex, Addr: addr.Unmap()}, value, true
 }
 
@@ -77,11 +80,15 @@ func (w *Watcher) Neighbors() map[dataplane.NextHop]Neighbor {
 // or confirm the address as it would for its own traffic.
 func (w *Watcher) Use(n dataplane.NextHop) error {
 	w.mu.Lock()
-	state := w.neighbors[n].state
+	old := w.neighbors[n]
 	w.mu.Unlock()
-	// The request would turn a permanent entry into an ordinary one.
-	if state != unix.NUD_NONE && state&(unix.NUD_STALE|unix.NUD_FAILED) == 0 {
+	// The request would turn a permanent entry into an ordinary one, and it sets the flags anew.
+	if old.kept || old.state != unix.NUD_NONE && old.state&(unix.NUD_STALE|unix.NUD_FAILED) == 0 {
 		return nil
 	}
-	return netlink.NeighSet(&netlink.Neigh{LinkIndex: n.Ifindex, IP: n.Addr.AsSlice(), Flags: unix.NTF_USE})
+	request := &netlink.Neigh{LinkIndex: n.Ifindex, IP: n.Addr.AsSlice(), Flags: unix.NTF_USE}
+	if old.external {
+		request.Flags |= unix.NTF_EXT_LEARNED
+	}
+	return netlink.NeighSet(request)
 }

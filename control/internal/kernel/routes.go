@@ -15,9 +15,9 @@ import (
 const (
 	// Protocol marks Carom's routes in the kernel.
 	Protocol = 202
-	// metric keeps them apart from those of `ip route`, FRR and BIRD, so that
+	// Metric keeps them apart from those of `ip route`, FRR and BIRD, so that
 	// replacing one of ours never replaces theirs.
-	metric = 202
+	Metric = 202
 )
 
 // Route is a route in the kernel's main table.
@@ -50,7 +50,7 @@ func Exported() (map[netip.Prefix]Route, error) {
 
 func parseNextHops(attrs []byte, ifindex, weight int) (hops []dataplane.NextHop) {
 	hop := dataplane.NextHop{Ifindex: ifindex}
-	attributes(attrs, func(kind uint16, value []byte) {
+	for kind, value := range Attributes(attrs) {
 		switch {
 		case kind == unix.RTA_OIF && len(value) == 4:
 			hop.Ifindex = int(native.Uint32(value))
@@ -65,7 +65,7 @@ func parseNextHops(attrs []byte, ifindex, weight int) (hops []dataplane.NextHop)
 				value = value[size:]
 			}
 		}
-	})
+	}
 	if hops != nil {
 		return hops
 	}
@@ -100,7 +100,7 @@ func routeMessage(prefix netip.Prefix, route *Route) mdnetlink.Message {
 	b := make([]byte, unix.SizeofRtMsg)
 	b[rtmFamily], b[rtmDstLen], b[rtmTable], b[rtmProtocol] = familyOf(prefix.Addr()), uint8(prefix.Bits()), unix.RT_TABLE_MAIN, Protocol
 	b = appendAttribute(b, unix.RTA_DST, prefix.Addr().AsSlice())
-	b = appendAttribute(b, unix.RTA_PRIORITY, native.AppendUint32(nil, metric))
+	b = appendAttribute(b, unix.RTA_PRIORITY, native.AppendUint32(nil, Metric))
 	header := mdnetlink.Header{Type: unix.RTM_DELROUTE, Flags: mdnetlink.Request | mdnetlink.Acknowledge}
 	if route == nil {
 		b[rtmScope] = unix.RT_SCOPE_NOWHERE

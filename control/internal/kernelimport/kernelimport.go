@@ -1,4 +1,4 @@
-// Package kernelimport follows the routes that others put in the kernel's main table.
+// Package kernelimport follows the kernel's main table: the links' subnets, and the routes that others put there.
 package kernelimport
 
 import (
@@ -40,14 +40,16 @@ type Importer struct {
 	// Refused counts the times that the FIB had no room.
 	Refused atomic.Uint64
 
-	warned netip.Prefix
+	// unsupported is a route that is ignored, and full means that some found no room.
+	unsupported atomic.Pointer[netip.Prefix]
+	full        atomic.Bool
 }
 
 // Run imports until ctx ends, and leaves the routes in the RIB.
-func (im *Importer) Run(ctx context.Context) {
+func (im *Importer) Run(ctx context.Context, subnetsOnly bool) {
 	for ctx.Err() == nil {
 		// Pausing as long as the dump took bounds what a flapping link can cost.
-		pause, err := im.follow(ctx)
+		pause, err := im.follow(ctx, subnetsOnly)
 		if err != nil && ctx.Err() == nil && !errors.Is(err, unix.ENOBUFS) {
 			im.Log.Error("cannot import the kernel's routes; retrying", "error", err)
 			pause = max(pause, failurePause)
@@ -61,7 +63,7 @@ func (im *Importer) Run(ctx context.Context) {
 
 // follow reads the table and applies events until one calls for another dump.
 // It returns how long that should wait.
-func (im *Importer) follow(ctx context.Context) (pause time.Duration, err error) {
+func (im *Importer) follow(ctx context.Context, subnetsOnly bool) (pause time.Duration, err error) {
 	began := time.Now()
 	events, err := subscribe()
 	if err != nil {
@@ -69,41 +71,60 @@ func (im *Importer) follow(ctx context.Context) (pause time.Duration, err error)
 	}
 	defer events.Close()
 	defer context.AfterFunc(ctx, func() { _ = events.Close() })()
-	m, err := dump()
+	m, err := dump(subnetsOnly)
 	if errors.Is(err, errInterrupted) {
 		return 0, nil
 	} else if err != nil {
 		return 0, err
 	}
-	if err = im.RIB.Replace(rib.Kernel, m.all); errors.Is(err, fib.ErrFull) {
+	err = im.replace(m)
+	nextDump := time.Now().Add(time.Since(began))
+	for certain := true; certain && err == nil; {
+		var changed []netip.Prefix
+		changed, certain, err = receive(events, m)
+		im.unsupported.Store(new(m.unsupported))
+		err = errors.Join(err, im.RIB.Apply(rib.Connected, m.only(changed, (*route).subnet)), im.RIB.Apply(rib.Kernel, m.only(changed, (*route).best)))
+	}
+	return time.Until(nextDump), err
+}
+
+// Once reads the table into the RIB, and follows no change.
+func (im *Importer) Once(subnetsOnly bool) error {
+	m, err := dump(subnetsOnly)
+	if err != nil {
+		return err
+	}
+	return im.replace(m)
+}
+
+func (im *Importer) replace(m *mirror) error {
+	defer im.Dumps.Add(1)
+	im.unsupported.Store(new(m.unsupported))
+	subnetsErr := im.RIB.Replace(rib.Connected, m.all((*route).subnet))
+	err := errors.Join(subnetsErr, im.RIB.Replace(rib.Kernel, m.all((*route).best)))
+	if im.full.Store(errors.Is(err, fib.ErrFull)); im.full.Load() {
 		// Whatever is refused, what has gone or moved must not go on forwarding.
 		im.Refused.Add(1)
 		kept := map[netip.Prefix]*rib.Path{}
-		for prefix, path := range m.all {
+		for prefix, path := range m.all((*route).best) {
 			if im.RIB.Has(rib.Kernel, prefix) {
 				kept[prefix] = path
 			}
 		}
 		err = errors.Join(err, im.RIB.Replace(rib.Kernel, maps.All(kept)))
 	}
-	im.Dumps.Add(1)
-	nextDump := time.Now().Add(time.Since(began))
-	for certain := true; certain && err == nil; {
-		if m.unsupported != im.warned && m.unsupported.IsValid() {
-			im.warned = m.unsupported
-			im.Log.Warn("a kernel route needs what Carom lacks: one with encap is unreachable, one with from or tos is ignored", "prefix", m.unsupported)
-		}
-		var changed []netip.Prefix
-		changed, certain, err = receive(events, m)
-		err = errors.Join(err, im.RIB.Apply(rib.Kernel, func(yield func(netip.Prefix, *rib.Path) bool) {
-			for _, prefix := range changed {
-				if first, _ := m.routes.Get(prefix); !yield(prefix, first.best()) {
-					return
-				}
-			}
-		}))
+	return err
+}
+
+// Problems names the kernel's routes that Carom does not forward by.
+func (im *Importer) Problems() (problems []string) {
+	if prefix := im.unsupported.Load(); prefix != nil && prefix.IsValid() {
+		problems = append(problems, fmt.Sprintf("the kernel's route to %s matches on a source or a TOS, so Carom ignores it; remove it, or its interface from the configuration", prefix))
 	}
-	return time.Until(nextDump), err
+	if im.full.Load() {
+		problems = append(problems, "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart")
+	}
+	return problems
 }
 
 func receive(events *mdnetlink.Conn, m *mirror) (changed []netip.Prefix, certain bool, err error) {
@@ -155,7 +176,7 @@ func subscribe() (*mdnetlink.Conn, error) {
 
 var errInterrupted = errors.New("the next-hop objects changed while they were listed")
 
-func dump() (*mirror, error) {
+func dump(subnetsOnly bool) (*mirror, error) {
 	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{Strict: true})
 	if err != nil {
 		return nil, err
@@ -168,14 +189,19 @@ func dump() (*mirror, error) {
 	if _, err := conn.Execute(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_GETLINK, Flags: mdnetlink.Request}, Data: loopback}); err != nil {
 		return nil, fmt.Errorf("ask for a link: %w", err)
 	}
-	routes := func(family uint8) mdnetlink.Message {
-		request := make([]byte, unix.SizeofRtMsg)
-		request[rtmFamily], request[rtmTable] = family, unix.RT_TABLE_MAIN
-		return mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_GETROUTE}, Data: request}
+	m, protocols := newMirror(), []uint8{unix.RTPROT_UNSPEC}
+	if m.subnetsOnly = subnetsOnly; subnetsOnly {
+		protocols = subnetProtocols // the kernel then passes over a full table by itself
 	}
-	m := newMirror()
-	objects := mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_GETNEXTHOP}, Data: make([]byte, sizeofNhMsg)}
-	for _, request := range []mdnetlink.Message{objects, routes(unix.AF_INET), routes(unix.AF_INET6)} {
+	requests := []mdnetlink.Message{{Header: mdnetlink.Header{Type: unix.RTM_GETNEXTHOP}, Data: make([]byte, sizeofNhMsg)}}
+	for _, protocol := range protocols {
+		for _, family := range []uint8{unix.AF_INET, unix.AF_INET6} {
+			request := make([]byte, unix.SizeofRtMsg)
+			request[rtmFamily], request[rtmTable], request[rtmProtocol] = family, unix.RT_TABLE_MAIN, protocol
+			requests = append(requests, mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_GETROUTE}, Data: request})
+		}
+	}
+	for _, request := range requests {
 		request.Header.Flags = mdnetlink.Request | mdnetlink.Dump
 		messages, err := conn.Execute(request)
 		// A table that has never had a route does not exist.

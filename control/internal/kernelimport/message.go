@@ -2,8 +2,8 @@ package kernelimport
 
 import (
 	"encoding/binary"
-	"iter"
 	"net/netip"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -25,20 +25,10 @@ var (
 	actions = map[uint8]dataplane.Action{
 		unix.RTN_UNICAST: dataplane.Forward, unix.RTN_BLACKHOLE: dataplane.Blackhole,
 		unix.RTN_UNREACHABLE: dataplane.Unreachable, unix.RTN_PROHIBIT: dataplane.Prohibit,
+		// Only Linux knows what these come to.
+		unix.RTN_THROW: dataplane.Unreachable, unix.RTN_LOCAL: dataplane.Unreachable,
 	}
 )
-
-func attributes(b []byte) iter.Seq2[uint16, []byte] {
-	return func(yield func(uint16, []byte) bool) {
-		for len(b) >= unix.SizeofRtAttr {
-			size := int(native.Uint16(b))
-			if size < unix.SizeofRtAttr || size > len(b) || !yield(native.Uint16(b[2:])&^unix.NLA_F_NESTED, b[unix.SizeofRtAttr:size]) {
-				return
-			}
-			b = b[min((size+3)&^3, len(b)):]
-		}
-	}
-}
 
 func number(b []byte) uint32 {
 	if len(b) != 4 {
@@ -62,8 +52,10 @@ type message struct {
 	prefix netip.Prefix
 	metric uint32
 	object uint32
-	// wanted is false for connected routes, our own, and those that forward nothing.
+	// wanted is false for our own routes, and those that forward nothing.
 	wanted bool
+	// connected marks the subnet of a link, whoever configured that.
+	connected bool
 	// selective means that it matches on more than the destination.
 	selective bool
 }
@@ -78,8 +70,8 @@ func parseRoute(b []byte) (m message, ok bool) {
 	} else if b[rtmFamily] != unix.AF_INET6 {
 		return m, false
 	}
-	var multipath []byte
-	for kind, value := range attributes(b[unix.SizeofRtMsg:]) {
+	var multipath, metrics []byte
+	for kind, value := range kernel.Attributes(b[unix.SizeofRtMsg:]) {
 		switch kind {
 		case unix.RTA_DST:
 			addr, _ = netip.AddrFromSlice(value)
@@ -89,11 +81,13 @@ func parseRoute(b []byte) (m message, ok bool) {
 			m.object = number(value)
 		case unix.RTA_MULTIPATH:
 			multipath = value
+		case unix.RTA_METRICS:
+			metrics = value
 		}
 	}
 	m.prefix, m.selective = netip.PrefixFrom(addr, int(b[rtmDstLen])).Masked(), b[rtmSrcLen] != 0 || b[rtmTOS] != 0
 	m.Action, m.wanted = actions[b[rtmType]]
-	m.wanted = m.wanted && b[rtmProtocol] != unix.RTPROT_KERNEL && b[rtmProtocol] != kernel.Protocol &&
+	m.wanted = m.wanted && b[rtmProtocol] != kernel.Protocol &&
 		!addr.IsMulticast() && !addr.IsLinkLocalUnicast()
 	if m.Action == dataplane.Forward && multipath == nil {
 		m.addHop(rib.NextHop{}, uint8(native.Uint32(b[rtmFlags:])), b[unix.SizeofRtMsg:])
@@ -103,11 +97,35 @@ func parseRoute(b []byte) (m message, ok bool) {
 		m.addHop(rib.NextHop{Ifindex: int(native.Uint32(multipath[4:])), Weight: uint16(multipath[3]) + 1}, multipath[2], multipath[unix.SizeofRtNexthop:size])
 		multipath = multipath[size:]
 	}
+	m.MTU, m.Linux = forwardingMTU(metrics, addr.Is4()), b[rtmType] == unix.RTN_THROW || b[rtmType] == unix.RTN_LOCAL
+	m.LastResort, m.Shadows = m.prefix.Bits() == 0, m.metric < kernel.Metric
+	const loopback = 1
+	if len(m.NextHops) == 1 && !m.NextHops[0].Addr.IsValid() && !m.encapsulated && !m.LastResort && slices.Contains(subnetProtocols, b[rtmProtocol]) {
+		m.connected, m.wanted = true, m.wanted && m.NextHops[0].Ifindex != loopback
+	}
 	return m, m.prefix.IsValid()
 }
 
+// subnetProtocols are those with which the kernel and network managers add a link's subnet.
+var subnetProtocols = []uint8{unix.RTPROT_KERNEL, unix.RTPROT_RA, unix.RTPROT_DHCP}
+
+// forwardingMTU returns the MTU in a route's metrics, if Linux forwards by it. For IPv6 it must be locked.
+func forwardingMTU(metrics []byte, is4 bool) (mtu int) {
+	applies := is4
+	for kind, value := range kernel.Attributes(metrics) {
+		if kind == unix.RTAX_MTU {
+			mtu = int(min(number(value), 0xffff))
+		}
+		applies = applies || kind == unix.RTAX_LOCK && number(value)&(1<<unix.RTAX_MTU) != 0
+	}
+	if !applies {
+		return 0
+	}
+	return mtu
+}
+
 func (t *target) addHop(hop rib.NextHop, flags uint8, attrs []byte) {
-	for kind, value := range attributes(attrs) {
+	for kind, value := range kernel.Attributes(attrs) {
 		switch {
 		case kind == unix.RTA_OIF:
 			hop.Ifindex = int(number(value))
@@ -140,7 +158,7 @@ type member struct {
 func parseObject(b []byte) (id uint32, o object) {
 	const sizeofMember = 8
 	var hop rib.NextHop
-	for kind, value := range attributes(b[min(sizeofNhMsg, len(b)):]) {
+	for kind, value := range kernel.Attributes(b[min(sizeofNhMsg, len(b)):]) {
 		switch kind {
 		case unix.NHA_ID:
 			id = number(value)

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"reflect"
+	"strconv"
 
 	"github.com/gaissmai/bart"
 	mdnetlink "github.com/mdlayher/netlink"
@@ -15,9 +16,10 @@ import (
 
 // route is one of a prefix's routes, which are listed by metric.
 type route struct {
-	metric uint32
-	path   *rib.Path
-	next   *route
+	metric    uint32
+	path      *rib.Path
+	connected bool
+	next      *route
 }
 
 // mirror is the main table as of a dump and the events since. An event whose
@@ -30,7 +32,9 @@ type mirror struct {
 	used    map[uint32]bool // objects that a route has named
 	paths   map[string]*rib.Path
 	dead    bool
-	// unsupported is a route that cannot be forwarded as Linux would.
+	// subnetsOnly leaves out all but the connected routes.
+	subnetsOnly bool
+	// unsupported is a route that matches on more than the destination.
 	unsupported netip.Prefix
 }
 
@@ -57,13 +61,17 @@ func (m *mirror) resolve(id uint32) target {
 func (m *mirror) pathOf(msg message) *rib.Path {
 	t := msg.target
 	if msg.object != 0 && t.Action == dataplane.Forward {
-		t = m.resolve(msg.object)
+		resolved := m.resolve(msg.object)
+		t.Action, t.NextHops, t.dead, t.encapsulated = resolved.Action, resolved.NextHops, resolved.dead, resolved.encapsulated
 	}
-	// To leave it out would send its packets bare along a shorter prefix.
+	// Where Linux does not forward, its packets must not go bare.
 	if m.dead = m.dead || t.dead; t.encapsulated {
-		t.Path, m.unsupported = rib.Path{Action: dataplane.Unreachable}, msg.prefix
+		t.Action, t.Linux = dataplane.Unreachable, true
 	}
-	key := append(make([]byte, 0, 128), byte(t.Action))
+	key := append(make([]byte, 0, 128), byte(t.Action), byte(t.MTU>>8), byte(t.MTU))
+	for _, flag := range [...]bool{t.Linux, t.LastResort, t.Shadows} {
+		key = strconv.AppendBool(key, flag)
+	}
 	for _, n := range t.NextHops {
 		key = append(n.Addr.AppendTo(binary.BigEndian.AppendUint64(key, uint64(n.Ifindex)<<16|uint64(n.Weight))), 0)
 	}
@@ -75,12 +83,18 @@ func (m *mirror) pathOf(msg message) *rib.Path {
 	return path
 }
 
+func (m *mirror) parse(b []byte) (message, bool) {
+	msg, ok := parseRoute(b)
+	msg.wanted = msg.wanted && (msg.connected || !m.subnetsOnly)
+	return msg, ok
+}
+
 // load takes a message of a dump, in which the preferred route comes first.
 func (m *mirror) load(event mdnetlink.Message) {
 	if event.Header.Type == unix.RTM_NEWNEXTHOP {
 		id, o := parseObject(event.Data)
 		m.objects[id] = o
-	} else if msg, ok := parseRoute(event.Data); ok && msg.wanted && msg.selective {
+	} else if msg, ok := m.parse(event.Data); ok && msg.wanted && msg.selective {
 		m.unsupported = msg.prefix
 	} else if ok && msg.wanted {
 		first, _ := m.routes.Get(msg.prefix)
@@ -88,7 +102,7 @@ func (m *mirror) load(event mdnetlink.Message) {
 		for *at != nil && (*at).metric <= msg.metric {
 			at = &(*at).next
 		}
-		*at = &route{msg.metric, m.pathOf(msg), *at}
+		*at = &route{msg.metric, m.pathOf(msg), msg.connected, *at}
 		m.routes.Insert(msg.prefix, first)
 	}
 }
@@ -99,7 +113,7 @@ func (m *mirror) event(event mdnetlink.Message) (changed netip.Prefix, certain b
 	const maxRemembered = 1 << 17
 	switch event.Header.Type {
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
-		if msg, ok := parseRoute(event.Data); ok {
+		if msg, ok := m.parse(event.Data); ok {
 			changed, certain = m.routeEvent(event.Header, msg)
 			return changed, certain && len(m.paths) < maxRemembered
 		}
@@ -126,7 +140,7 @@ func (m *mirror) routeEvent(header mdnetlink.Header, msg message) (changed netip
 		if added && msg.wanted {
 			m.unsupported = msg.prefix
 		}
-		return changed, true
+		return changed, added || msg.prefix != m.unsupported
 	}
 	first, _ := m.routes.Get(msg.prefix)
 	at := &first
@@ -143,11 +157,11 @@ func (m *mirror) routeEvent(header mdnetlink.Header, msg message) (changed netip
 	case old == nil && !added:
 		return changed, true
 	case old == nil:
-		*at = &route{msg.metric, m.pathOf(msg), *at}
+		*at = &route{msg.metric, m.pathOf(msg), msg.connected, *at}
 	case old.next != nil && old.next.metric == msg.metric:
 		return changed, false
 	case added && replaces:
-		old.path = m.pathOf(msg)
+		old.path, old.connected = m.pathOf(msg), msg.connected
 	case old.path != m.pathOf(msg):
 		return changed, false
 	case !added:
@@ -161,20 +175,55 @@ func (m *mirror) routeEvent(header mdnetlink.Header, msg message) (changed netip
 	return msg.prefix, true
 }
 
-// best is the first of the routes that has a live next hop or needs none.
+func (r *route) alive() bool { return r.path.Action != dataplane.Forward || len(r.path.NextHops) > 0 }
+
+// best is the first of the routes, other than connected ones, that has a live next hop or needs none.
 func (r *route) best() *rib.Path {
 	for ; r != nil; r = r.next {
-		if r.path.Action != dataplane.Forward || len(r.path.NextHops) > 0 {
+		if !r.connected && r.alive() {
 			return r.path
 		}
 	}
 	return nil
 }
 
-func (m *mirror) all(yield func(netip.Prefix, *rib.Path) bool) {
-	for prefix, first := range m.routes.All() {
-		if !yield(prefix, first.best()) {
-			return
+// behindKernel is the distance of a subnet to which Linux has a better route.
+const behindKernel = 6
+
+// subnet is the first connected route, with the others as its backups.
+func (r *route) subnet() (path *rib.Path) {
+	for distance := uint8(0); r != nil; r = r.next {
+		switch {
+		case !r.alive():
+		case !r.connected:
+			distance = behindKernel
+		case path == nil:
+			path = &rib.Path{Distance: distance, NextHops: r.path.NextHops, MTU: r.path.MTU}
+		default:
+			path.Backups = append(path.Backups, r.path.NextHops...)
+		}
+	}
+	return path
+}
+
+// all yields what a view finds among the routes of each prefix.
+func (m *mirror) all(view func(*route) *rib.Path) rib.Changes {
+	return func(yield func(netip.Prefix, *rib.Path) bool) {
+		for prefix, first := range m.routes.All() {
+			if path := view(first); path != nil && !yield(prefix, path) {
+				return
+			}
+		}
+	}
+}
+
+// only yields it for some prefixes, or nil.
+func (m *mirror) only(prefixes []netip.Prefix, view func(*route) *rib.Path) rib.Changes {
+	return func(yield func(netip.Prefix, *rib.Path) bool) {
+		for _, prefix := range prefixes {
+			if first, _ := m.routes.Get(prefix); !yield(prefix, view(first)) {
+				return
+			}
 		}
 	}
 }

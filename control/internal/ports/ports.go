@@ -1,25 +1,23 @@
-// Package ports keeps the dataplane's ports and the connected routes in step with the host.
+// Package ports keeps the dataplane's ports in step with the host, and leaves to Linux what is Linux's.
 package ports
 
 import (
-	"errors"
 	"fmt"
+	"io"
 	"maps"
-	"net"
-	"net/http"
 	"net/netip"
 	"reflect"
-	"strings"
+	"slices"
+	"sync"
+	"time"
 
-	"golang.org/x/sys/unix"
-
+	"carom/control/internal/audit"
 	"carom/control/internal/config"
+	"carom/control/internal/export"
 	"carom/control/internal/kernel"
-	"carom/control/internal/mgmt"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
-	"carom/internal/api"
 	"carom/internal/text/suggest"
 )
 
@@ -29,9 +27,19 @@ type Subsystem struct {
 	env *subsystem.Env
 	Needs
 	// claims keep other routers in this namespace off our ports.
-	claims    map[string]net.PacketConn
-	running   map[string]bool
-	connected map[netip.Prefix]*rib.Path
+	claims map[string]io.Closer
+	// changed is signalled when an audit is due.
+	changed chan struct{}
+
+	auditMu sync.Mutex
+	auditor audit.Auditor
+
+	mu     sync.Mutex // guards the rest, and is taken before the RIB's
+	view   View
+	beyond []netip.Prefix
+	// drops counts the packets that Linux should have forwarded, as of droppedAt.
+	drops     uint64
+	droppedAt time.Time
 }
 
 // Needs is what the ports take from the rest of the router.
@@ -43,20 +51,23 @@ type Needs struct {
 	}
 	RIB interface {
 		SetLinks(map[int]rib.Link)
-		Replace(rib.Source, rib.Changes) error
+		AllLinuxs(netip.Prefix) bool
+		Detours() []rib.Detour
+		Version() uint64
 	}
 	Publish subsystem.Publish
+	SetNeed func(export.Need)
 	// Overruns counts the times that the kernel's events were lost.
 	Overruns func() uint64
 }
 
 // New returns the subsystem, with no port yet.
 func New(env *subsystem.Env, needs Needs) *Subsystem {
-	return &Subsystem{env: env, Needs: needs, claims: map[string]net.PacketConn{}}
+	return &Subsystem{env: env, Needs: needs, claims: map[string]io.Closer{}, changed: make(chan struct{}, 1)}
 }
 
 func (p *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
-	added := map[string]net.PacketConn{}
+	added := map[string]io.Closer{}
 	prepared := subsystem.Change{Abort: func() {
 		for _, claim := range added {
 			_ = claim.Close()
@@ -77,18 +88,17 @@ func (p *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 		}
 		added[port.Name] = claim
 	}
+	report := p.audit(c, host)
 	if p.env.Phase() == subsystem.Starting {
 		// A port that cannot open should fail the start before a table is loaded.
-		p.HostChanged(p.env.Host())
+		p.update(func(v *View) { v.Config, v.Host, v.Report = c, host, report })
 		if err := p.Plane.SyncPorts(); err != nil {
 			prepared.Abort()
 			return subsystem.Change{}, err
 		}
-		if chains := kernel.ForwardFilters(); len(chains) > 0 {
-			prepared.Warnings = []string{"Carom's traffic bypasses the firewall's forward chain, so these do not filter it: " + strings.Join(chains, ", ")}
-		}
 	}
 	prepared.Commit = func() {
+		p.update(func(v *View) { v.Config, v.Report = c, report })
 		maps.Copy(p.claims, added)
 		for name, claim := range p.claims {
 			if c.Interface(name) == nil {
@@ -100,147 +110,103 @@ func (p *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 	return prepared, nil
 }
 
-// claimPort binds an abstract socket, which belongs to the network namespace
-// and goes with the process.
-func claimPort(host *kernel.Host, name string) (net.PacketConn, error) {
+func claimPort(host *kernel.Host, name string) (io.Closer, error) {
+	if err := Check(host, name); err != nil {
+		return nil, err
+	}
+	return kernel.Claim(name)
+}
+
+// Check returns why an interface cannot be a port, or nil.
+func Check(host *kernel.Host, name string) error {
 	switch link := host.Link(name); {
 	case link.Index == 0:
 		var names []string
 		for _, l := range host.Links {
 			names = append(names, l.Name)
 		}
-		return nil, fmt.Errorf("there is no interface %q; did you mean %q?", name, suggest.Nearest(name, names))
+		return fmt.Errorf("there is no interface %q; did you mean %q?", name, suggest.Nearest(name, names))
 	case link.Loopback:
-		return nil, fmt.Errorf("%s is the loopback interface, which needs no [[interface]] unless an ospf key is to announce its addresses", name)
+		return fmt.Errorf("%s is the loopback interface, which needs no [[interface]]: its addresses are the host's already", name)
 	}
-	claim, err := net.ListenPacket("unixgram", "@carom/port/"+name)
-	if errors.Is(err, unix.EADDRINUSE) {
-		return nil, fmt.Errorf("another carom already runs on %s: stop it first", name)
-	}
-	return claim, err
+	return nil
+}
+
+func (p *Subsystem) audit(c *config.Config, host *kernel.Host) audit.Report {
+	p.auditMu.Lock()
+	defer p.auditMu.Unlock()
+	return p.auditor.Read(c, host)
+}
+
+// Start follows what changes beside the links. Opening ports can take seconds,
+// so that has a task of its own and holds up no audit.
+func (p *Subsystem) Start() {
+	unsynced := make(chan struct{}, 1)
+	p.env.Go(func() { audit.Watch(p.env.Context, p.changed) })
+	p.env.Every(time.Second, p.changed, func() {
+		c := p.env.Config()
+		report := p.audit(c, p.env.Host())
+		p.update(func(v *View) {
+			if v.Config == c {
+				v.Report = report
+			}
+		})
+		kernel.Signal(unsynced)
+	})
+	p.env.Every(0, unsynced, func() {
+		var failed []string
+		if p.Plane.SyncPorts() != nil { // it logs what fails
+			for name, status := range p.Plane.Ports() {
+				if status.Error != "" {
+					failed = append(failed, name)
+				}
+			}
+		}
+		slices.Sort(failed)
+		p.update(func(v *View) { v.Failed = failed })
+	})
+	var version uint64
+	p.env.Every(100*time.Millisecond, nil, func() {
+		if now := p.RIB.Version(); now != version {
+			version = now
+			p.update(func(*View) {})
+		}
+	})
 }
 
 func (p *Subsystem) HostChanged(host *kernel.Host) {
-	c := p.env.Config()
-	var list []dataplane.Port
-	running := map[string]bool{}
-	for _, port := range c.Interfaces {
-		link := host.Link(port.Name)
-		converted := dataplane.Port{
-			Name: link.Name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet,
-		}
-		copy(converted.MAC[:], link.MAC)
-		list, running[link.Name] = append(list, converted), link.Running
-		if was, known := p.running[link.Name]; known && was != link.Running {
-			p.env.Log.Info("link changed", "interface", link.Name, "state", linkState(link))
-		}
-	}
-	p.running = running
-	links, connected := map[int]rib.Link{}, map[netip.Prefix]*rib.Path{}
-	var beyond []netip.Prefix
-	for _, link := range host.Links {
-		isPort := c.Interface(link.Name) != nil
-		links[link.Index] = rib.Link{Name: link.Name, Running: link.Running, Port: isPort}
-		for _, a := range link.Addrs {
-			if !a.Subnet.IsValid() || link.Loopback || a.Addr().IsLinkLocalUnicast() {
-				continue
-			}
-			// Of several links on one subnet, the first that runs carries it.
-			if old := connected[a.Subnet]; link.Up && (old == nil || !links[old.NextHops[0].Ifindex].Running) {
-				connected[a.Subnet] = &rib.Path{NextHops: []rib.NextHop{{Ifindex: link.Index}}}
-			}
-			if !isPort && link.Running {
-				beyond = append(beyond, a.Subnet)
+	p.update(func(v *View) {
+		for _, port := range v.Config.Interfaces {
+			if link := host.Link(port.Name); link.Running != v.Host.Link(port.Name).Running {
+				p.env.Log.Info("link changed", "interface", link.Name, "state", linkState(link))
 			}
 		}
-	}
-	p.Publish(func(s *dataplane.State) {
-		s.Ports, s.Local, s.Beyond = list, host.Local, beyond
-		s.RouterID, s.ICMPRate, s.SourceRoutes = c.RouterID, c.Dataplane.ICMPRate, c.Dataplane.SourceRoutes
-		s.Shortcut = c.Dataplane.Shortcut
+		v.Host = host
 	})
-	p.RIB.SetLinks(links)
-	if !reflect.DeepEqual(connected, p.connected) {
-		if err := p.RIB.Replace(rib.Connected, maps.All(connected)); err != nil {
-			p.env.Log.Error("cannot install the connected routes", "error", err)
-		} else {
-			p.connected = connected
-		}
-	}
+	kernel.Signal(p.changed)
 }
 
-func linkState(link kernel.Link) string {
-	switch {
-	case link.Index == 0:
-		return "absent"
-	case !link.Up:
-		return "down"
-	case !link.Running:
-		return "no-carrier"
-	}
-	return "up"
-}
-
-func (p *Subsystem) interfaces() []api.Interface {
-	host, statuses := p.env.Host(), p.Plane.Ports()
-	list := []api.Interface{}
-	for _, port := range p.env.Config().Interfaces {
-		link := host.Link(port.Name)
-		list = append(list, api.Interface{
-			Name: link.Name, Index: link.Index, State: linkState(link), MAC: link.MAC.String(), MTU: link.MTU,
-			Addresses: link.Prefixes(), PortStatus: statuses[link.Name],
+// update edits the view, and brings the dataplane, the RIB and the export into line.
+func (p *Subsystem) update(edit func(*View)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	old := p.view
+	edit(&p.view)
+	v, c := p.view, p.view.Config
+	if v.Config != old.Config || v.Host != old.Host || !reflect.DeepEqual(v.Report, old.Report) || !slices.Equal(v.Failed, old.Failed) {
+		p.Publish(func(s *dataplane.State) {
+			s.Ports, s.Local, s.Claims = v.served(), v.Host.Local, v.Claims
+			s.RouterID, s.ICMPRate, s.SourceRoutes = c.RouterID, c.Dataplane.ICMPRate, c.Dataplane.SourceRoutes
+			s.Shortcut = c.Dataplane.Shortcut
 		})
+		p.RIB.SetLinks(v.Links())
+		p.SetNeed(v.need())
 	}
-	return list
-}
-
-func (p *Subsystem) Problems() (problems []string) {
-	for _, port := range p.interfaces() {
-		for _, problem := range port.Problems {
-			problems = append(problems, fmt.Sprintf("interface %s: %s", port.Name, problem))
-		}
-		if port.Error != "" {
-			problems = append(problems, fmt.Sprintf("interface %s: %s", port.Name, port.Error))
-		} else if port.State != "up" {
-			problems = append(problems, fmt.Sprintf("interface %s: %s", port.Name, port.State))
-		}
+	if beyond := v.beyond(p.RIB.AllLinuxs); !slices.Equal(beyond, p.beyond) {
+		p.beyond = beyond
+		p.Publish(func(s *dataplane.State) { s.Beyond = beyond })
+		kernel.Signal(p.changed)
 	}
-	return problems
-}
-
-func (p *Subsystem) Serve(mux *mgmt.Mux) {
-	mgmt.Handle(mux, "GET /interfaces", func(*http.Request) ([]api.Interface, error) { return p.interfaces(), nil })
-	mgmt.Handle(mux, "GET /counters", func(*http.Request) (dataplane.Counters, error) { return p.Plane.Counters(), nil })
-}
-
-func (p *Subsystem) Collect(m *subsystem.Metrics) {
-	for _, port := range p.interfaces() {
-		m.Gauge("port_up", "Whether the port has carrier and is served by workers.", subsystem.Boolean(port.State == "up" && port.Open), "interface", port.Name)
-		m.Counter("port_received_packets", "Packets received for forwarding.", port.RxPackets, "interface", port.Name)
-		m.Counter("port_received_bytes", "Bytes received for forwarding.", port.RxBytes, "interface", port.Name)
-		m.Counter("port_sent_packets", "Packets that Carom sent.", port.TxPackets, "interface", port.Name)
-		m.Counter("port_sent_bytes", "Bytes that Carom sent.", port.TxBytes, "interface", port.Name)
-		m.Gauge("port_shortcut", "Whether XDP forwards the port's ordinary packets itself.", subsystem.Boolean(port.Shortcut), "interface", port.Name)
-		for i, q := range port.Queues {
-			labels := []string{"interface", port.Name, "queue", fmt.Sprint(i)}
-			m.Counter("queue_received_packets", "Packets received from a queue.", q.RxPackets, labels...)
-			m.Counter("queue_overruns", "Packets lost before a worker could take them.", q.Overruns, labels...)
-		}
-	}
-	c := p.Plane.Counters()
-	m.Counter("forwarded_packets", "Packets forwarded.", c.Forwarded)
-	m.Gauge("held_packets", "Packets that wait for a neighbour.", float64(c.Held))
-	for reason, n := range c.Drops {
-		m.Counter("dropped_packets", "Packets dropped.", n, "reason", reason)
-	}
-	for name, n := range c.Events {
-		m.Counter("dataplane_events", "What the pipeline did besides forwarding and dropping.", n, "event", name)
-	}
-	for i, w := range c.Workers {
-		m.Counter("worker_received_packets", "Packets that a worker received.", w.Received, "worker", fmt.Sprint(i))
-		m.Counter("worker_sleeps", "Times that a worker went to sleep.", w.Sleeps, "worker", fmt.Sprint(i))
-	}
-	m.Counter("netlink_overruns", "Times that the kernel's events were lost and its state read again.", p.Overruns())
 }
 
 // Close gives up the claims, once the dataplane has closed.

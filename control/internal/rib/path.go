@@ -51,8 +51,14 @@ type Path struct {
 	Backups []NextHop
 	// Metric is the IGP's cost, which breaks ties among BGP's next hops.
 	Metric uint32
-	// Watched is passed on to dataplane.Group.
-	Watched bool
+	// Watched, Linux and MTU are passed on to dataplane.Group.
+	Watched, Linux bool
+	MTU            int
+	// LastResort marks the host's own default route. Unless it leaves by a port,
+	// it yields to any other: it is there for the host's traffic.
+	LastResort bool
+	// Shadows marks a kernel route that Linux prefers to those that we export.
+	Shadows bool
 }
 
 // NextHop is a gateway. With an interface, by index or by name, it is taken to
@@ -76,6 +82,8 @@ type Link struct {
 	Running bool
 	// Port means that Carom forwards on it.
 	Port bool
+	// ByLinux means that packets which leave by it are given back to Linux, and that Linux forwards.
+	ByLinux bool
 }
 
 // path is an interned Path.
@@ -91,11 +99,8 @@ func (r *RIB) intern(source Source, p *Path) *path {
 	if own.Distance == 0 {
 		own.Distance = distances[source]
 	}
-	key := []byte{byte(source), own.Distance, byte(own.Action), 0}
-	if own.Watched {
-		key[3] = 1
-	}
-	key = fmt.Appendf(key, "%d %d;", own.Metric, len(own.Backups))
+	key := []byte{byte(source), own.Distance, byte(own.Action)}
+	key = fmt.Append(key, own.Watched, own.Linux, own.MTU, own.LastResort, own.Shadows, own.Metric, len(own.Backups), ";")
 	for _, n := range own.gateways() {
 		key = fmt.Appendf(n.Addr.AppendTo(key), " %d %q %d %t,", n.Ifindex, n.Interface, n.Weight, n.Adjacent)
 	}

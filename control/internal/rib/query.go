@@ -37,6 +37,8 @@ type Best struct {
 	Action dataplane.Action
 	// NextHops repeats a neighbour by its weight. It must not be changed.
 	NextHops []dataplane.NextHop
+	// ByLinux means that its packets are given back to Linux, which needs the route.
+	ByLinux bool
 }
 
 // Best returns the winner for exactly this prefix, if it has one.
@@ -44,7 +46,7 @@ func (r *RIB) Best(prefix netip.Prefix) (Best, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if e := r.entryAt(prefix); e != nil && e.winner != nil {
-		return Best{e.winner.source, e.action, e.members}, true
+		return Best{e.winner.source, e.action, e.members, r.byLinux(e.resolution)}, true
 	}
 	return Best{}, false
 }

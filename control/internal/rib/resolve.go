@@ -67,7 +67,7 @@ func (v *resolver) entry(e *entry) resolution {
 	var best resolution
 	for _, p := range e.ranked() {
 		res := v.path(p)
-		// A route that leaves by no port of ours yields to any that does.
+		// A route that neither we nor Linux can forward by yields to any other.
 		if res.winner != nil && (best.winner == nil || v.usable(res)) {
 			if best = res; v.usable(res) {
 				break
@@ -83,7 +83,9 @@ func (v *resolver) entry(e *entry) resolution {
 
 func (v *resolver) usable(res resolution) bool {
 	return res.action != dataplane.Forward || res.winner.source == Connected ||
-		slices.ContainsFunc(res.members, func(n dataplane.NextHop) bool { return v.links[n.Ifindex].Port })
+		slices.ContainsFunc(res.members, func(n dataplane.NextHop) bool {
+			return v.links[n.Ifindex].Port || v.links[n.Ifindex].ByLinux && !res.winner.LastResort
+		})
 }
 
 // reaches reports whether a next hop forwards, or discards on purpose.
@@ -228,11 +230,12 @@ func (r *RIB) resolveAll(fresh []*entry) {
 	}
 	r.publish()
 	for _, t := range changed {
-		notify := r.notifies(t.entry) || t.old.winner != nil && r.Notify(t.old.winner.source)
+		notify := r.notifies(t.entry) || r.notable(t.old)
 		if (t.old.winner == nil) == (t.winner == nil) && !notify {
 			continue
 		}
 		if t.prefixes == nil {
+			t.owed = t.owed || notify
 			r.sweepLater(t.entry)
 		}
 		for prefix := range t.prefixes {
@@ -255,7 +258,10 @@ func (r *RIB) publish() {
 	groups := make([]dataplane.Group, len(r.entries))
 	for id, e := range r.entries {
 		if e != nil && e.winner != nil {
-			groups[id] = dataplane.Group{Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.winner.source == OSPF, Watched: e.winner.Watched}
+			groups[id] = dataplane.Group{
+				Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.winner.source == OSPF,
+				Watched: e.winner.Watched, MTU: e.winner.MTU, Linux: e.winner.Linux,
+			}
 		}
 	}
 	r.Publish(r.Table, groups)

@@ -34,7 +34,7 @@ type Options struct {
 	// Publish must not return before all workers use the table and the groups.
 	Publish func(fib.Table, []dataplane.Group)
 	// Changed is told of each prefix whose winner, before or after, is from a
-	// source that Notify accepts, and whose forwarding may have changed.
+	// source that Notify accepts or leaves by Linux, and whose forwarding may have changed.
 	Changed func(netip.Prefix)
 	Notify  func(Source) bool
 	Log     *slog.Logger
@@ -76,6 +76,8 @@ type entry struct {
 	resolution
 	// stale is set while a sweep owes this entry's prefixes an update.
 	stale bool
+	// owed means that Changed must hear of them then.
+	owed bool
 }
 
 // New returns an empty RIB.
@@ -340,7 +342,11 @@ func (r *RIB) free(e *entry) {
 }
 
 func (r *RIB) notifies(e *entry) bool {
-	return e != nil && e.winner != nil && r.Notify(e.winner.source)
+	return e != nil && r.notable(e.resolution)
+}
+
+func (r *RIB) notable(res resolution) bool {
+	return res.winner != nil && (r.Notify(res.winner.source) || r.byLinux(res))
 }
 
 // install makes the table agree with a prefix's entry, which may be nil.

@@ -3,7 +3,6 @@ package rib
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"carom/fib"
@@ -34,19 +33,19 @@ func (r *RIB) sweepLater(e *entry) {
 func (r *RIB) Settle() {
 	r.sweepMu.Lock()
 	defer r.sweepMu.Unlock()
+	due := map[*entry]bool{} // and whether Changed is owed
 	r.walk(func() func(*entry) bool {
-		due := map[*entry]bool{}
 		for _, e := range r.entries {
 			if e != nil && e.stale {
-				due[e], e.stale = true, false
+				due[e], e.stale, e.owed = e.owed, false, false
 			}
 		}
 		if len(due) == 0 {
 			return nil
 		}
-		return func(e *entry) bool { return due[e] }
+		return func(e *entry) bool { _, is := due[e]; return is }
 	}, func(prefix netip.Prefix, e *entry) {
-		r.refresh(prefix, slices.ContainsFunc(e.candidates[:], func(p *path) bool { return p != nil && r.Notify(p.source) }))
+		r.refresh(prefix, due[e])
 	})
 }
 

@@ -17,8 +17,6 @@ func Forecast(want pipeline.Port) (status planeview.PortStatus) {
 		return planeview.PortStatus{Error: err.Error()}
 	}
 	defer device.Close()
-	queues, _, _ := device.Queues()
-	status.Queues = make([]planeview.QueueStatus, queues)
 	note := func(mode, text string) { status.Mode, status.Notes = mode, append(status.Notes, text) }
 	features, err := netdev.XDPFeatures()
 	switch why, has := cmp.Or(impossible(want), stacked(device)), features[want.Index]; {

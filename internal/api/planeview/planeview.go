@@ -12,7 +12,7 @@ type PortStatus struct {
 	// unless the interface is just down or absent.
 	Open  bool   `json:"open"`
 	Error string `json:"error,omitempty"`
-	// Mode is "native", "generic" or "nfqueue".
+	// Mode is "native", "generic" or "nfqueue", or "linux" for a port that is left to Linux.
 	Mode     string `json:"mode,omitempty"`
 	ZeroCopy bool   `json:"zero_copy"`
 	BusyPoll bool   `json:"busy_poll"`

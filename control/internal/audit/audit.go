@@ -1,0 +1,129 @@
+// Package audit finds what the host's own set-up means for transit traffic: what
+// Carom follows, what it must leave to Linux, and what it would bypass.
+package audit
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"carom/control/internal/config"
+	"carom/control/internal/kernel"
+	"carom/dataplane"
+)
+
+// Report is the result of an audit.
+type Report struct {
+	Ports map[string]Port
+	// Claims are the IPsec policies that could select transit traffic.
+	Claims []dataplane.Claim
+	// Problems can lose traffic, or ignore a rule. Notices tell what is left to
+	// Linux so that they do not. Each has its cause and its cure.
+	Problems, Notices []string
+}
+
+// Port is how one interface is to be treated.
+type Port struct {
+	IPv4, IPv6 dataplane.Family
+	// Left, if set, is why Linux keeps the whole port. InVRF is one such reason.
+	Left  string
+	InVRF bool
+}
+
+// conflict is a rule of the host's that Carom's traffic would bypass.
+type conflict struct {
+	what  string
+	ports []string
+}
+
+// Auditor remembers the firewall, which can be large, until it changes.
+type Auditor struct {
+	firewall ruleset
+	claims   []dataplane.Claim
+}
+
+// Read audits the host for a configuration. It changes nothing.
+func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
+	r := Report{Ports: map[string]Port{}}
+	var ports []kernel.Link
+	var conflicts []conflict
+	for _, port := range c.Interfaces {
+		link := host.Link(port.Name)
+		if vrf := vrfOf(host, link); vrf != "" {
+			r.Ports[link.Name] = Port{Left: "it is in the VRF " + vrf, InVRF: true}
+			r.Notices = append(r.Notices, fmt.Sprintf("interface %s is in the VRF %s, so Linux forwards its traffic", link.Name, vrf))
+			r.needForwarding(link, "its VRF")
+		} else if link.Index != 0 {
+			ports, conflicts = append(ports, link), append(conflicts, r.readSettings(link)...)
+		}
+	}
+	xdp := c.Dataplane.Mode == dataplane.XDP
+	for _, source := range []struct {
+		name string
+		read func() ([]conflict, error)
+	}{
+		{"the firewall", func() ([]conflict, error) { return a.firewall.conflicts(ports, xdp) }},
+		{"iptables-legacy", func() ([]conflict, error) { return legacyConflicts(ports) }},
+		{"the policy rules", func() ([]conflict, error) { return policyRules(ports, host) }},
+		{"traffic control", func() ([]conflict, error) { return trafficControl(ports, xdp) }},
+		{"the IPsec policies", func() ([]conflict, error) { return nil, a.readClaims(host) }},
+	} {
+		found, err := source.read()
+		if conflicts = append(conflicts, found...); err != nil {
+			r.problem("cannot read %s, which Carom may bypass: %v; it needs CAP_NET_ADMIN, or root", source.name, err)
+		}
+	}
+	r.settle(conflicts, c.Kernel.Conflicts == "yield")
+	r.Claims = a.claims
+	for _, link := range ports {
+		if r.Ports[link.Name].Left != "" {
+			r.needForwarding(link, "the port")
+		}
+	}
+	r.checkClaims(c)
+	return r
+}
+
+func (r *Report) problem(format string, args ...any) {
+	if text := fmt.Sprintf(format, args...); !slices.Contains(r.Problems, text) {
+		r.Problems = append(r.Problems, text)
+	}
+}
+
+// settle leaves the ports of each conflict to Linux, or else names it.
+func (r *Report) settle(conflicts []conflict, yield bool) {
+	const named = 20
+	for i, c := range conflicts {
+		for _, name := range c.ports {
+			if port := r.Ports[name]; yield && port.Left == "" {
+				port.Left = "Carom would bypass " + c.what
+				r.Ports[name] = port
+			}
+		}
+		switch on := strings.Join(c.ports, ", "); {
+		case i >= named && !yield:
+			r.problem(`Carom bypasses %d more of the host's rules; set kernel.conflicts = "yield"`, len(conflicts)-named)
+		case !yield:
+			r.problem(`Carom bypasses %s on %s; remove that, or set kernel.conflicts = "yield" to leave the traffic to Linux`, c.what, on)
+		case i < named:
+			r.Notices = append(r.Notices, fmt.Sprintf("Linux forwards the traffic of %s, because of %s", on, c.what))
+		}
+	}
+}
+
+// vrfOf also finds the VRF of a port's bridge or bond.
+func vrfOf(host *kernel.Host, link kernel.Link) string {
+	for depth := 0; link.Master != 0 && depth < len(host.Links); depth++ {
+		if link = host.LinkAt(link.Master); link.Kind == "vrf" {
+			return link.Name
+		}
+	}
+	return ""
+}
+
+func namesOf(ports []kernel.Link) (names []string) {
+	for _, p := range ports {
+		names = append(names, p.Name)
+	}
+	return names
+}

@@ -1,0 +1,111 @@
+package audit
+
+import (
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+
+	"carom/control/internal/kernel"
+	"carom/dataplane"
+)
+
+// The sysctls that turn Linux's forwarding on.
+const (
+	Forward4 = "net.ipv4.ip_forward=1"
+	Forward6 = "net.ipv6.conf.all.forwarding=1"
+)
+
+// setting is the sysctl net.FAMILY.conf.LINK.KEY.
+type setting struct{ family, link, key string }
+
+// value is 0 for one that does not exist.
+func (s setting) value() int {
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/sys/net/%s/conf/%s/%s", s.family, s.link, s.key))
+	n, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+	return n
+}
+
+// withAll is the value of a setting of which Linux takes the higher of the link's and of "all".
+func (s setting) withAll() int { return max(s.value(), setting{s.family, "all", s.key}.value()) }
+
+func (s setting) String() string {
+	return fmt.Sprintf("net.%s.conf.%s.%s", s.family, strings.ReplaceAll(s.link, ".", "/"), s.key)
+}
+
+func forwarding(link kernel.Link) (v4, v6 bool) {
+	return setting{"ipv4", link.Name, "forwarding"}.value() != 0,
+		setting{"ipv6", "all", "forwarding"}.value() != 0 || setting{"ipv6", link.Name, "force_forwarding"}.value() != 0
+}
+
+// readSettings follows a port's own sysctls, and names those that its set-up needs.
+func (r *Report) readSettings(link kernel.Link) []conflict {
+	v4 := func(key string) setting { return setting{"ipv4", link.Name, key} }
+	v6 := func(key string) setting { return setting{"ipv6", link.Name, key} }
+	port := Port{IPv6: dataplane.Family{Ignored: v6("disable_ipv6").value() != 0}}
+	port.IPv4.LinuxForwards, port.IPv6.LinuxForwards = forwarding(link)
+	if mtu := v6("mtu").value(); mtu < link.MTU {
+		port.IPv6.MTU = mtu
+	}
+	// With forwarding off everywhere, Carom is meant to forward in Linux's place.
+	if port.IPv4.Ignored = !port.IPv4.LinuxForwards && (setting{"ipv4", "all", "forwarding"}).value() != 0; port.IPv4.Ignored {
+		r.Notices = append(r.Notices, fmt.Sprintf("IPv4 from %s is not forwarded, as in Linux; if it should be, run `sysctl %s=1`", link.Name, v4("forwarding")))
+	}
+	r.Ports[link.Name] = port
+
+	if !port.IPv4.LinuxForwards && (v4("proxy_arp").withAll() != 0 || v4("proxy_arp_pvlan").value() != 0 || hasProxyARPEntries(link)) {
+		r.problem("Linux answers proxy ARP on %s only while it forwards; run `sysctl %s`", link.Name, Forward4)
+	}
+	if v6("forwarding").value() == 0 && !port.IPv6.Ignored {
+		if v6("proxy_ndp").withAll() != 0 {
+			r.problem("Linux answers proxy neighbour discovery on %s only while it forwards; run `sysctl %s`", link.Name, Forward6)
+		}
+		if advertises(link) {
+			r.problem("Linux tells the hosts on %s that it is no router, so they drop the default route that is advertised there; run `sysctl %s=1`",
+				link.Name, v6("forwarding"))
+		}
+	}
+	const strict = 1
+	if v4("rp_filter").withAll() == strict {
+		return []conflict{{"the strict reverse-path rule of " + v4("rp_filter").String(), []string{link.Name}}}
+	}
+	return nil
+}
+
+func hasProxyARPEntries(link kernel.Link) bool {
+	entries, _ := netlink.NeighProxyList(link.Index, netlink.FAMILY_V4)
+	return len(entries) > 0
+}
+
+var sentAdvertisements = regexp.MustCompile(`Icmp6OutRouterAdvertisements\s+[1-9]`)
+
+// advertises reports whether a daemon has sent router advertisements on a link,
+// or listens there for solicitations.
+func advertises(link kernel.Link) bool {
+	const allRouters = "ff020000000000000000000000000002"
+	groups, _ := os.ReadFile("/proc/net/igmp6")
+	for line := range strings.Lines(string(groups)) {
+		if fields := strings.Fields(line); len(fields) > 2 && fields[1] == link.Name && fields[2] == allRouters {
+			return true
+		}
+	}
+	counters, _ := os.ReadFile("/proc/net/dev_snmp6/" + link.Name)
+	return sentAdvertisements.Match(counters)
+}
+
+// needForwarding names the sysctls without which Linux drops what a link is left to it for.
+func (r *Report) needForwarding(link kernel.Link, what string) {
+	v4, v6 := forwarding(link)
+	for _, family := range []struct {
+		is4, on bool
+		sysctl  string
+	}{{true, v4, Forward4}, {false, v6, Forward6}} {
+		if !family.on && slices.ContainsFunc(link.Addrs, func(a kernel.Addr) bool { return a.Addr().Is4() == family.is4 && !a.Addr().IsLinkLocalUnicast() }) {
+			r.problem("interface %s: %s is left to Linux, which does not forward; run `sysctl %s`", link.Name, what, family.sysctl)
+		}
+	}
+}

@@ -1,0 +1,134 @@
+package ports
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"carom/control/internal/audit"
+	"carom/control/internal/config"
+	"carom/control/internal/export"
+	"carom/control/internal/kernel"
+	"carom/control/internal/rib"
+	"carom/dataplane"
+)
+
+// View is the host as the dataplane and the RIB should see it.
+type View struct {
+	Config *config.Config
+	Host   *kernel.Host
+	audit.Report
+	// Failed are the ports that would not open.
+	Failed []string
+}
+
+// Port describes a configured interface to the dataplane.
+func (v View) Port(name string) dataplane.Port {
+	link, audited := v.Host.Link(name), v.Ports[name]
+	port := dataplane.Port{
+		Name: name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet, IPv4: audited.IPv4, IPv6: audited.IPv6,
+	}
+	copy(port.MAC[:], link.MAC)
+	return port
+}
+
+// served lists the ports that are not left to Linux.
+func (v View) served() (ports []dataplane.Port) {
+	for _, port := range v.Config.Interfaces {
+		if v.Ports[port.Name].Left == "" {
+			ports = append(ports, v.Port(port.Name))
+		}
+	}
+	return ports
+}
+
+// forwards counts the ports from which Linux forwards a family, and those from which it should but does not.
+func (v View) forwards(is4 bool) (on, off int) {
+	for _, port := range v.Ports {
+		family := port.IPv6
+		if is4 {
+			family = port.IPv4
+		}
+		if family.LinuxForwards {
+			on++
+		} else if !family.Ignored && !port.InVRF {
+			off++
+		}
+	}
+	return on, off
+}
+
+func (v View) linuxForwards() bool {
+	on4, _ := v.forwards(true)
+	on6, _ := v.forwards(false)
+	return on4+on6 > 0
+}
+
+// Links describes the interfaces to the RIB.
+func (v View) Links() map[int]rib.Link {
+	links, forwards := map[int]rib.Link{}, v.linuxForwards()
+	for _, link := range v.Host.Links {
+		isPort := v.Config.Interface(link.Name) != nil
+		served := isPort && v.Ports[link.Name].Left == "" && !slices.Contains(v.Failed, link.Name)
+		links[link.Index] = rib.Link{Name: link.Name, Running: link.Running, Port: isPort, ByLinux: !served && forwards}
+	}
+	return links
+}
+
+// need is what Linux must have routes for.
+func (v View) need() (need export.Need) {
+	need.All = len(v.Failed) > 0
+	for _, port := range v.Ports {
+		need.All = need.All || port.Left != "" && !port.InVRF
+	}
+	for _, claim := range v.Claims {
+		need.Destinations = append(need.Destinations, claim.Destination)
+	}
+	if !v.linuxForwards() {
+		return export.Need{}
+	}
+	return need
+}
+
+// beyond returns the subnets whose packets need not visit a worker on their way to Linux.
+func (v View) beyond(allLinuxs func(netip.Prefix) bool) (subnets []netip.Prefix) {
+	_, off4 := v.forwards(true)
+	_, off6 := v.forwards(false)
+	for _, link := range v.Host.Links {
+		for _, a := range link.Addrs {
+			// Where Linux does not forward, the worker counts the drop.
+			if (a.Addr().Is4() && off4 == 0 || a.Addr().Is6() && off6 == 0) && allLinuxs(a.Masked()) {
+				subnets = append(subnets, a.Masked())
+			}
+		}
+	}
+	return subnets
+}
+
+// Detours names the routes that only Linux could forward by, where it does not.
+// dropping means that packets have been dropped for that.
+func (v View) Detours(detours []rib.Detour, dropping bool) (problems []string) {
+	for _, family := range []struct {
+		is4          bool
+		name, sysctl string
+	}{{true, "IPv4", audit.Forward4}, {false, "IPv6", audit.Forward6}} {
+		links := slices.Clone(v.Failed)
+		for _, d := range detours {
+			if d.IPv4 == family.is4 {
+				links = append(links, d.Link)
+			}
+		}
+		slices.Sort(links)
+		if _, off := v.forwards(family.is4); off > 0 && (len(links) > 0 || dropping) {
+			problems = append(problems, fmt.Sprintf("%s that leaves by %s is dropped, because only Linux can send it there and Linux does not forward; run `sysctl %s`",
+				family.name, cmp.Or(strings.Join(slices.Compact(links), ", "), "an interface that is no port"), family.sysctl))
+		}
+	}
+	if detours = slices.DeleteFunc(detours, func(d rib.Detour) bool { return !d.Shadowed.IsValid() }); len(detours) > 0 {
+		d := slices.MinFunc(detours, func(a, b rib.Detour) int { return a.Shadowed.Compare(b.Shadowed) })
+		problems = append(problems, fmt.Sprintf("%s should leave by %s, but Linux forwards it and prefers its own route; give that a metric above %d", d.Shadowed, d.Link, kernel.Metric))
+	}
+	return problems
+}
