@@ -102,27 +102,24 @@ func TestKillsFailOpenAndStopsLeaveNoTrace(t *testing.T) {
 		r, got := s.start(mode, behindHost2+doomed), newSink(t, s.hosts[2])
 		kernelHas(t, s.r, "route show proto 202", "203.0.113.0/24")
 		reaches(t, s.hosts[1], "198.19.0.1")
-		stop := steady(t, s.hosts[1], "198.19.0.1", 100)
 		flows := func() {
 			t.Helper()
 			count := got.count.Load()
 			eventually(t, func() error { return expect(got.count.Load() > count+10, "nothing arrives") })
 		}
 		for range 5 {
+			// How much is lost while the kernel takes the process down depends on the machine's load. After that nothing is.
 			r.Kill()
+			arrived, stop := int(got.count.Load()), steady(t, s.hosts[1], "198.19.0.1", 100)
 			flows()
 			r = s.start(mode, behindHost2)
 			flows()
+			got.await(t, arrived+stop())
 			if r.counters().Forwarded == 0 {
 				t.Error("the restart did not take over")
 			}
 		}
 		kernelHas(t, s.r, "route show 203.0.113.0/24", "")
-		sent := stop()
-		eventually(t, func() error {
-			return expect(sent-int(got.count.Load()) <= 25, "%d of %d arrived", got.count.Load(), sent)
-		})
-		t.Logf("five kills lost %d of %d packets", sent-int(got.count.Load()), sent)
 		steady(t, s.hosts[1], "198.19.0.1", 5000)
 		flows()
 		if check(t, r.Stop()); settings(t, s.r) != before {
