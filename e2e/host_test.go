@@ -322,6 +322,9 @@ func TestDoctor(t *testing.T) {
 	if after := labtest.Run(t, s.r, "sh", "-c", state); !passed || after != before || !strings.Contains(strings.Join(d.Speed, "\n"), "p1 has 1 queues for 2 workers") {
 		t.Errorf("%+v\n%s", d, after)
 	}
+	if out, _ := s.r.Run(t.Context(), binary, "doctor"); !regexp.MustCompile(`(?s)no configuration.*p3 +veth +1500`).MatchString(out) {
+		t.Error(out)
+	}
 	if d, passed := doctor("setpriv", "--bounding-set=-ipc_lock", "prlimit", "--memlock=65536"); passed || !strings.Contains(d.Problems[0], "memlock") {
 		t.Errorf("%+v", d)
 	}

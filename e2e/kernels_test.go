@@ -35,8 +35,8 @@ const virtio = "virtio-net-pci"
 
 // What runs in a guest: the tests for it, and some that otherwise meet only the host's kernel.
 const (
-	shortRun = `^TestGuest(NICs|ZeroCopy|BusyWorkers)$`
-	fullRun  = `^Test(Guest.*|BurstThenSilence|QueuesAddedWhileRunning|PortsThatXDPCannotServeTakeNFQueue|TUNPort)$`
+	shortRun = `^TestGuest(NICs|ZeroCopy|BusyWorkers|VRFsStayApart)$`
+	fullRun  = `^Test(Guest.*|BurstThenSilence|QueuesAddedWhileRunning|PortsThatXDPCannotServeTakeNFQueue|TUNPort|OtherInterfacesAreLeftToLinux|SwitchedFramesAreNotRouted)$`
 )
 
 func init() {

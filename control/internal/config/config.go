@@ -89,7 +89,8 @@ const (
 	maxWorkers = 256
 )
 
-func defaults() *Config {
+// Default returns the configuration before a file has been read into it.
+func Default() *Config {
 	return &Config{
 		Dataplane: Dataplane{Mode: dataplane.XDP, FIB: algorithms.Default, MaxPrefixes: fib.DefaultMaxPrefixes, ICMPRate: 1000, Shortcut: true},
 		Kernel:    Kernel{Import: true, Export: "igp", Conflicts: "warn", StaleTime: units.Of(defaultStaleTime)},

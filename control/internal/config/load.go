@@ -40,14 +40,8 @@ func Load(path string) (*Config, error) {
 	return parse(path, text)
 }
 
-// Default returns what an empty file gives.
-func Default() *Config {
-	c, _ := parse("", nil)
-	return c
-}
-
 func parse(path string, text []byte) (*Config, error) {
-	c := defaults()
+	c := Default()
 	c.path = path
 	if line := tooDeep(text); line != 0 {
 		return nil, fmt.Errorf("%s:%d: nested deeper than the limit of %d levels", path, line, maxNesting)
