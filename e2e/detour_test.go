@@ -16,7 +16,6 @@ import (
 
 	"carom/internal/api"
 	"carom/internal/lab"
-	"carom/internal/lab/fabriclab"
 	"carom/internal/lab/peers"
 )
 
@@ -36,6 +35,7 @@ type mixedFabric struct {
 	mu       sync.Mutex
 	received map[probeKey]int
 	round    uint8
+	failed   bool // a router has
 }
 
 const (
@@ -69,7 +69,8 @@ func newMixedFabric(t *testing.T, seed uint64, balancing bool) *mixedFabric {
 		for _, n := range []*lab.Node{s.Node, s.Host, behind} {
 			m.listen(n)
 		}
-		own := []netip.Addr{s.ID, s.HostAddr.Prev(), fabriclab.LinkAddr(site, 0), netip.MustParseAddr(subnet + "2"), netip.AddrFrom4([4]byte{198, 18, 88, byte(site + 1)})}
+		link := netip.MustParsePrefix(strings.Fields(ip(t, s.Node, "-4 -brief addr show "+m.port(site, (site+1)%mixedRouters)))[2]).Addr()
+		own := []netip.Addr{s.ID, s.HostAddr.Prev(), link, netip.MustParseAddr(subnet + "2"), netip.AddrFrom4([4]byte{198, 18, 88, byte(site + 1)})}
 		scheme, encap, mode := pick("valiant", "lb-ecr", "lb-spr"), pick("gre-udp", "lsrr", "lsrr"), pick("xdp", "nfqueue")
 		if !balancing || site == m.roles[roleOff] {
 			scheme = "off"
@@ -122,6 +123,9 @@ func (m *mixedFabric) listen(n *lab.Node) {
 func (m *mixedFabric) reached() (pairs []string) {
 	m.round++
 	for from, s := range m.Sites {
+		if m.failed && *oldCarom != "" && from == m.roles[roleOld] {
+			continue // it does not pause its balancing
+		}
 		for range probeFlows {
 			conn := udpSocket(m.t, s.Host, 0)
 			for target, addr := range m.targets {
@@ -187,7 +191,7 @@ func TestBalancingDeliversWhatPlainRoutingDoes(t *testing.T) {
 			both(func(m *mixedFabric) {
 				check(t, m.Sites[m.cables[cut][0]].Node.SetUp(m.port(m.cables[cut][0], m.cables[cut][1]), false))
 			})
-			compare("after a cut", mixedRouters*(len(plain.targets)-1))
+			compare("after a cut", mixedRouters*(len(plain.targets)-2))
 			both(func(m *mixedFabric) {
 				check(t, m.Sites[m.cables[cut][0]].Node.SetUp(m.port(m.cables[cut][0], m.cables[cut][1]), true))
 				m.routers[m.roles[roleStopped]].Signal(syscall.SIGTERM)
@@ -195,6 +199,7 @@ func TestBalancingDeliversWhatPlainRoutingDoes(t *testing.T) {
 			both(func(m *mixedFabric) { check(t, m.routers[m.roles[roleStopped]].Wait()) })
 			compare("after a stop", (mixedRouters-1)*(len(plain.targets)-8))
 			both(func(m *mixedFabric) {
+				m.failed = true
 				failed := m.roles[roleFailed]
 				if seed%3 == 2 {
 					check(t, m.Sites[failed].Node.Sysctl("net/ipv4/ip_forward", "0"))

@@ -124,3 +124,12 @@ func TestPlanRefusals(t *testing.T) {
 		}
 	}
 }
+
+func TestPlanTies(t *testing.T) {
+	for ties, want := range map[string]string{"name": "2.0000", "port": "16.0000", "luck": "use name or port"} {
+		stdout, stderr, _ := carom(t, "", "plan", "balance", "flattened-butterfly:dim=6,servers=2", "--scheme", "spr", "--ties", ties)
+		if !strings.Contains(stdout+stderr, want) {
+			t.Errorf("--ties %s: %s%s", ties, stdout, stderr)
+		}
+	}
+}
