@@ -18,6 +18,8 @@ type selection struct {
 	// before is the best path that it had, and known whether it had any.
 	before *native.Path
 	known  bool
+	// direct is set while the changes are our own, and need no listening for.
+	direct bool
 
 	candidates []candidate
 }
@@ -26,16 +28,21 @@ type selection struct {
 // that sees those of paths that are not the best.
 type tableLog struct {
 	*native.Logger
-	touch func(netip.Prefix)
+	e *Embedded
 }
 
-func (tableLog) GetLevel() log.LogLevel { return log.DebugLevel }
+func (t tableLog) GetLevel() log.LogLevel {
+	if t.e.best.direct {
+		return log.InfoLevel
+	}
+	return log.DebugLevel
+}
 
 func (t tableLog) Debug(msg string, fields log.Fields) {
 	if msg == "Removing withdrawals" {
 		text, _ := fields["Key"].(string)
 		prefix, _ := netip.ParsePrefix(text)
-		t.touch(prefix)
+		t.e.touch(prefix)
 	}
 }
 
@@ -50,7 +57,7 @@ func (e *Embedded) watchWithdrawals() {
 	for _, family := range unicast {
 		if t := e.in.GlobalRib.Tables[family]; t != nil {
 			if _, done := t.Logger.(tableLog); !done {
-				t.Logger = tableLog{e.log, e.touch}
+				t.Logger = tableLog{e.log, e}
 			}
 		}
 	}

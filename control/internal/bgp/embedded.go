@@ -66,7 +66,7 @@ type Embedded struct {
 	exporting, dumped bool
 	revalidation      struct {
 		due  bool
-		last time.Time
+		next time.Time
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
+	"carom/control/internal/bgp/conf"
 	"carom/control/internal/bgp/native"
 )
 
@@ -45,15 +46,17 @@ func (e driver) Flush() {
 }
 
 // OriginsChanged has the policies look again at routes that came before their
-// ROAs. With a full table that is dear, and caches change all the time.
+// ROAs. With a full table that is dear, and caches change all the time, so it
+// rests for many times as long as it took.
 func (e driver) OriginsChanged() {
-	const gather, rest = 2 * time.Second, time.Minute
+	const gather, rest = 500 * time.Millisecond, 20
 	if r := &e.revalidation; !r.due && e.file.Validates() {
 		r.due = true
-		time.AfterFunc(max(gather, rest-time.Since(r.last)), func() {
+		time.AfterFunc(max(gather, time.Until(r.next)), func() {
 			e.do(func() {
+				began := time.Now()
 				e.quietly(func() { _ = native.Reimport(e.in, "", 0) }) // it fails only for a neighbour's address
-				r.due, r.last = false, time.Now()
+				r.due, r.next = false, time.Now().Add(rest*time.Since(began))
 			})
 		})
 	}
@@ -77,7 +80,9 @@ func (e *Embedded) receive(s *session, event *native.Event) {
 		}
 	}
 	restore := s.spareLimits(len(event.Paths))
-	native.Handle(e.in, s.peer, event)
+	if !e.takeDirectly(s, event) {
+		native.Handle(e.in, s.peer, event)
+	}
 	restore()
 	// A path that has looped replaces the neighbour's earlier one (RFC 4271, 9),
 	// which GoBGP would go on using.
@@ -87,6 +92,34 @@ func (e *Embedded) receive(s *session, event *native.Event) {
 		}
 	}
 	e.settle()
+}
+
+// takeDirectly puts an ordinary UPDATE in the table, unless somebody watches.
+// GoBGP would also work out what to tell each neighbour, only to be overruled.
+func (e *Embedded) takeDirectly(s *session, event *native.Event) bool {
+	unusual := func(p *native.Path) bool { return native.IsEndOfRIB(p) || !prefixOf(native.NLRI(p)).IsValid() }
+	if !s.managed || s.out.real == nil || len(event.Paths) == 0 || e.in.Watched() || slices.ContainsFunc(event.Paths, unusual) {
+		return false
+	}
+	paths, _, notification := native.Receive(s.peer, event)
+	if notification != nil {
+		native.Send(s.peer, nil, notification, true)
+	}
+	options := e.in.ImportOptions(s.peer)
+	e.best.direct = true
+	for _, p := range paths {
+		if !p.IsWithdraw {
+			if accepted := e.filter(conf.Import, s, p, options); accepted != nil {
+				p = accepted
+			} else {
+				p = native.Clone(p, true)
+			}
+		}
+		e.touch(prefixOf(native.NLRI(p)))
+		native.Insert(e.in.GlobalRib, p)
+	}
+	e.best.direct = false
+	return true
 }
 
 // mendNextHops gives the prefixes in MP_REACH_NLRI that attribute's next hops

@@ -87,6 +87,21 @@ func start(t *testing.T, text string, required bool) *speaker {
 	return s
 }
 
+type starter func(t *testing.T, text string, required bool) *speaker
+
+// bothWays runs a test with updates taken directly, and again with a watcher,
+// which has them go through GoBGP's own code.
+func bothWays(t *testing.T, test func(*testing.T, starter)) {
+	t.Run("direct", func(t *testing.T) { test(t, start) })
+	t.Run("watched", func(t *testing.T) {
+		test(t, func(t *testing.T, text string, required bool) *speaker {
+			s, best := start(t, text, required), []*gobgp.WatchEventRequest_Table_Filter{{Type: gobgp.WatchEventRequest_Table_Filter_BEST}}
+			labtest.Check(t, s.server.WatchEvent(t.Context(), &gobgp.WatchEventRequest{Table: &gobgp.WatchEventRequest_Table{Filters: best}}, func(*gobgp.WatchEventResponse) {}))
+			return s
+		})
+	})
+}
+
 func (s *speaker) read(text string) *conf.File {
 	s.t.Helper()
 	path := filepath.Join(s.t.TempDir(), "g.conf")

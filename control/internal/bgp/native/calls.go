@@ -138,3 +138,17 @@ func Apply(p *Policy, logger log.Logger, path *Path, options *PolicyOptions) (Ve
 
 //go:linkname newPolicy github.com/osrg/gobgp/v3/internal/pkg/table.NewPolicy
 func newPolicy(definition oc.PolicyDefinition) (*Policy, error)
+
+// Receive puts an UPDATE in a neighbour's Adj-RIB-In, and returns its paths that
+// have not looped, or the notification for a prefix limit.
+//
+//go:linkname Receive github.com/osrg/gobgp/v3/pkg/server.(*peer).handleUpdate
+func Receive(from *Peer, e *Event) (paths []*Path, ended []wire.RouteFamily, notification *wire.BGPMessage)
+
+// Insert adds a path to its destination or withdraws it, and tells nobody.
+//
+//go:linkname Insert github.com/osrg/gobgp/v3/internal/pkg/table.(*TableManager).Update
+func Insert(m *TableManager, p *Path) []opaque
+
+//go:linkname validateOrigin github.com/osrg/gobgp/v3/internal/pkg/table.(*ROATable).Validate
+func validateOrigin(table opaque, p *Path) opaque

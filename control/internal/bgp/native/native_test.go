@@ -19,12 +19,12 @@ import (
 // the order in which GoBGP calls its policies and its log are all in these
 // files. After an upgrade, read their differences before changing the sum.
 func TestGoBGPIsTheOneThatWasRead(t *testing.T) {
-	const want = "e3104048d551190a01f9223897a48dc47e68a134445b9e4ae170c519740b9e3b"
+	const want = "c5aeea63a8080685d869e6a9a91b11a1dc855f7dfcfad69ff90b49e3796a41ea"
 	dir, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", module).Output()
 	labtest.Check(t, err, Check())
 	sum := sha256.New()
 	for _, name := range strings.Fields(`pkg/server/server.go pkg/server/peer.go pkg/server/fsm.go pkg/server/rpki.go pkg/server/sockopt_linux.go pkg/config/oc/default.go
-		internal/pkg/table/adj.go internal/pkg/table/destination.go internal/pkg/table/path.go internal/pkg/table/policy.go internal/pkg/table/table.go internal/pkg/table/table_manager.go`) {
+		internal/pkg/table/adj.go internal/pkg/table/destination.go internal/pkg/table/path.go internal/pkg/table/policy.go internal/pkg/table/roa.go internal/pkg/table/table.go internal/pkg/table/table_manager.go`) {
 		text, err := os.ReadFile(filepath.Join(strings.TrimSpace(string(dir)), name))
 		labtest.Check(t, err)
 		sum.Write(text)

@@ -55,6 +55,24 @@ type Server struct {
 	_            opaque
 	roaManager   *roaManager
 	shutdownWG   *sync.WaitGroup
+	watcherMap   map[string][]opaque
+	_, _, _      opaque
+	roaTable     opaque
+}
+
+// Watched reports whether anybody follows routes through the API, BMP, MRT or Zebra.
+func (s *Server) Watched() bool {
+	for kind, watchers := range s.watcherMap {
+		if kind != "peerstate" && len(watchers) > 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// ImportOptions returns what the policies need to judge a neighbour's paths.
+func (s *Server) ImportOptions(from *Peer) *PolicyOptions {
+	return &PolicyOptions{Info: from.FSM.PeerInfo, validate: func(p *Path) opaque { return validateOrigin(s.roaTable, p) }}
 }
 
 // Of looks inside a server.
@@ -261,7 +279,9 @@ type statement struct {
 // PolicyOptions is table.PolicyOptions.
 type PolicyOptions struct {
 	// Info is the neighbour, or nil.
-	Info *PeerInfo
+	Info     *PeerInfo
+	_        net.IP
+	validate func(*Path) opaque
 }
 
 // action is table.Action. With the same methods, it has the same method table.
