@@ -7,40 +7,56 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"time"
+	"unique"
 
 	"github.com/gaissmai/bart"
 	gobgp "github.com/osrg/gobgp/v3/api"
-	"github.com/osrg/gobgp/v3/pkg/apiutil"
-	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
-	"google.golang.org/protobuf/proto"
 
 	"carom/control/internal/kernel"
 )
 
-// fetchSize is how many prefixes are asked for at once.
-const fetchSize = 2000
+const (
+	// fetchSize is how many prefixes are asked for at once, and fetchCost about what one takes.
+	fetchSize = 2000
+	fetchCost = 50 * time.Microsecond
+)
 
-// mirror follows a remote gobgpd through one connection. Events only say which
-// prefixes have changed, and the paths are then asked for. So a prefix's paths
-// come whole and in gobgpd's order, those that are not the best too, however
-// the release at hand cuts its events up.
+// mirror follows a remote gobgpd through one connection.
+//
+// A prefix that only one path was ever seen for is taken from the events. For a
+// contested one they only say that it has changed, and its paths are then asked
+// for. So those come whole and in gobgpd's order, the ones that are not the best
+// too. No event is cut into batches, which releases do differently.
 type mirror struct {
 	*remote
 	*feed
 	chooser chooser
 	host    *kernel.Host
 	origins map[source]*origin
-	// contested are the prefixes with more than one path.
-	contested bart.Lite
-	wake      chan struct{}
+	up      map[string]int64 // when each session began
+	wake    chan struct{}
 
-	mu           sync.Mutex
+	mu     sync.Mutex
+	owners bart.Table[owner]
+	// news has the last word on uncontested prefixes, and dirty the contested that have changed.
+	news         map[netip.Prefix]*gobgp.Path
 	dirty        map[netip.Prefix]struct{}
 	peersChanged bool
 }
+
+// owner identifies a prefix's one path, or is contested.
+type owner struct {
+	unique.Handle[source]
+	id uint32
+}
+
+var contested owner
+
+func sourceOf(p *gobgp.Path) source { return source{p.NeighborIp, p.SourceId, p.SourceAsn} }
+
+func ownerOf(p *gobgp.Path) owner { return owner{unique.Make(sourceOf(p)), p.Identifier} }
 
 // source is all that a path tells of the peer that it came from.
 type source struct {
@@ -52,50 +68,77 @@ func (r *remote) follow(ctx context.Context, to *feed) error {
 	// The API does not tell always-compare-med, so a higher MED never wins on cost.
 	m := &mirror{
 		remote: r, feed: to, chooser: chooser{reach: r.Routes.Reach, multipath: to.speaker.UseMultiplePaths, alwaysMED: true},
-		host: r.Host(), wake: make(chan struct{}, 1), dirty: map[netip.Prefix]struct{}{},
+		host: r.Host(), wake: make(chan struct{}, 1), news: map[netip.Prefix]*gobgp.Path{}, dirty: map[netip.Prefix]struct{}{},
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	var watching sync.WaitGroup
 	defer watching.Wait()
-	watching.Go(func() { cancel(cmp.Or(m.watch(ctx), errors.New("gobgpd has stopped sending events"))) })
+	// The events after the import policy would cost gobgpd several times as much as those before it.
+	for _, kind := range []gobgp.WatchEventRequest_Table_Filter_Type{gobgp.WatchEventRequest_Table_Filter_BEST, gobgp.WatchEventRequest_Table_Filter_ADJIN} {
+		// The first event, about the peers, shows that no later change will be missed.
+		watched, ready := context.WithCancel(ctx)
+		watching.Go(func() { cancel(cmp.Or(m.watch(ctx, kind, ready), errors.New("gobgpd has stopped sending events"))) })
+		<-watched.Done()
+	}
 	cancel(m.run(ctx))
 	return context.Cause(ctx)
 }
 
-func (m *mirror) watch(ctx context.Context) error {
+func (m *mirror) watch(ctx context.Context, kind gobgp.WatchEventRequest_Table_Filter_Type, ready func()) error {
+	best := kind == gobgp.WatchEventRequest_Table_Filter_BEST
 	stream, err := m.client.WatchEvent(ctx, &gobgp.WatchEventRequest{
-		Peer: &gobgp.WatchEventRequest_Peer{},
-		Table: &gobgp.WatchEventRequest_Table{Filters: []*gobgp.WatchEventRequest_Table_Filter{
-			{Type: gobgp.WatchEventRequest_Table_Filter_BEST}, {Type: gobgp.WatchEventRequest_Table_Filter_POST_POLICY},
-		}},
+		Peer: &gobgp.WatchEventRequest_Peer{}, Table: &gobgp.WatchEventRequest_Table{Filters: []*gobgp.WatchEventRequest_Table_Filter{{Type: kind}}},
 	})
 	return drain(stream, err, func(event *gobgp.WatchEventResponse) {
-		if event.GetPeer() != nil {
-			m.peer(event.GetPeer())
-		}
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		m.peersChanged = m.peersChanged || event.GetPeer() != nil
+		if peer := event.GetPeer(); peer != nil {
+			if ready(); best {
+				m.peer(peer)
+				m.peersChanged = true
+			}
+		}
 		for _, p := range event.GetTable().GetPaths() {
 			if prefix := prefixOfMessage(p); prefix.IsValid() {
-				m.dirty[prefix] = struct{}{}
+				m.note(prefix, p, best)
 			}
 		}
 		signal(m.wake)
 	})
 }
 
+func (m *mirror) note(prefix netip.Prefix, p *gobgp.Path, best bool) {
+	m.owners.Modify(prefix, func(old owner, known bool) (_ owner, forget bool) {
+		own := ownerOf(p)
+		if known && old != own {
+			delete(m.news, prefix)
+			m.dirty[prefix] = struct{}{}
+			return contested, false
+		}
+		if best {
+			m.news[prefix] = p
+		}
+		return own, p.IsWithdraw
+	})
+}
+
 func (m *mirror) run(ctx context.Context) error {
-	// The first event, about the peers, shows that no later change will be missed.
-	select {
-	case <-ctx.Done():
-		return nil
-	case <-m.wake:
-	}
 	if err := m.listPeers(ctx); err != nil {
 		return err
 	}
 	err := m.list(ctx, &gobgp.ListPathRequest{}, nil, func(prefix netip.Prefix, paths []*gobgp.Path) {
+		m.mu.Lock()
+		m.owners.Modify(prefix, func(old owner, known bool) (_ owner, forget bool) {
+			if own := ownerOf(paths[0]); len(paths) == 1 && (!known || old == own) {
+				return own, false
+			}
+			if m.news[prefix] != nil { // which would be taken for the only path
+				delete(m.news, prefix)
+				m.dirty[prefix] = struct{}{}
+			}
+			return contested, false
+		})
+		m.mu.Unlock()
 		if m.decide(prefix, paths); slices.ContainsFunc(paths, m.isOurs) {
 			m.doubt(prefix) // an earlier run may have left it
 		}
@@ -104,16 +147,24 @@ func (m *mirror) run(ctx context.Context) error {
 		m.dumped()
 	}
 	var version uint64
+	// No event tells when a policy or a timer changes a path that is not the best,
+	// so the contested prefixes are also read again in a twentieth of the time.
+	reread, cost := time.Now(), time.Duration(0)
 	for tick := time.Tick(trackPause); err == nil; {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-m.wake:
+			pause(ctx, batchPause)
 		case <-tick:
 			m.followLinks(ctx, m.Host())
 			if v := m.Routes.Version(); v != version {
 				version = v
 				m.chooser.refresh(m.rechoose)
+			}
+			if time.Since(reread) > max(time.Second, 20*cost) {
+				reread = time.Now()
+				cost = time.Duration(m.markContested()) * fetchCost
 			}
 		}
 		err = m.fetch(ctx)
@@ -121,15 +172,20 @@ func (m *mirror) run(ctx context.Context) error {
 	return err
 }
 
-func (m *mirror) rechoose() {
+func (m *mirror) rechoose() { m.markContested() }
+
+func (m *mirror) markContested() (n int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for prefix := range m.contested.All() {
-		m.dirty[prefix] = struct{}{}
+	for prefix, o := range m.owners.All() {
+		if o == contested {
+			m.dirty[prefix] = struct{}{}
+		}
 	}
+	return len(m.dirty) + m.owners.Size()/1000 // the walk costs too
 }
 
-// fetch takes in some of the prefixes that have changed.
+// fetch takes in the news, and some of the contested prefixes that have changed.
 func (m *mirror) fetch(ctx context.Context) error {
 	var prefixes []netip.Prefix
 	m.mu.Lock()
@@ -144,12 +200,19 @@ func (m *mirror) fetch(ctx context.Context) error {
 	if len(prefixes) > 0 && len(m.dirty) == 0 {
 		m.dirty = map[netip.Prefix]struct{}{} // a map does not shrink
 	}
-	peersChanged := m.peersChanged
-	m.peersChanged = false
+	news, peersChanged := m.news, m.peersChanged
+	m.news, m.peersChanged = map[netip.Prefix]*gobgp.Path{}, false
 	m.mu.Unlock()
 	if peersChanged {
 		if err := m.listPeers(ctx); err != nil {
 			return err
+		}
+	}
+	for prefix, p := range news {
+		if p.IsWithdraw {
+			m.decide(prefix, nil)
+		} else {
+			m.decide(prefix, []*gobgp.Path{p})
 		}
 	}
 	if len(prefixes) == 0 {
@@ -163,6 +226,11 @@ func (m *mirror) fetch(ctx context.Context) error {
 	for _, prefix := range prefixes {
 		if err == nil && !seen[prefix] {
 			m.decide(prefix, nil)
+			m.mu.Lock()
+			if _, again := m.dirty[prefix]; !again {
+				m.owners.Delete(prefix)
+			}
+			m.mu.Unlock()
 		}
 	}
 	return err
@@ -171,7 +239,7 @@ func (m *mirror) fetch(ctx context.Context) error {
 func (m *mirror) decide(prefix netip.Prefix, paths []*gobgp.Path) {
 	all := make([]candidate, 0, len(paths))
 	for _, p := range paths {
-		it, err := m.chooser.candidate(m.origin(source{p.NeighborIp, p.SourceId, p.SourceAsn}), attributesOfMessage(p), len(paths) > 1)
+		it, err := m.chooser.candidate(m.origin(sourceOf(p)), attributesOfMessage(p), len(paths) > 1)
 		if err != nil {
 			m.reject(fmt.Errorf("%s from %s: %w", prefix, p.NeighborIp, err))
 		}
@@ -179,21 +247,32 @@ func (m *mirror) decide(prefix netip.Prefix, paths []*gobgp.Path) {
 			all = append(all, it)
 		}
 	}
-	if len(all) > 1 {
-		m.contested.Insert(prefix)
-	} else {
-		m.contested.Delete(prefix)
-	}
 	_, route := m.chooser.choose(all)
 	m.set(prefix, route)
 }
 
 func (m *mirror) listPeers(ctx context.Context) error {
 	peers, err := m.rawPeers(ctx)
-	if m.origins = map[source]*origin{}; err == nil {
-		m.known.Store(&peers)
+	if err != nil {
+		return err
 	}
-	return err
+	m.origins = map[source]*origin{}
+	m.known.Store(&peers)
+	// The end of a session has no event for its paths that were not the best.
+	up := map[string]int64{}
+	for _, p := range peers {
+		if stateName(p.GetState()) == "established" {
+			up[p.State.NeighborAddress] = p.GetTimers().GetState().GetUptime().GetSeconds()
+		}
+	}
+	for name, since := range m.up {
+		if up[name] != since {
+			m.markContested()
+			break
+		}
+	}
+	m.up = up
+	return nil
 }
 
 func peerAS(p *gobgp.Peer) uint32 { return max(p.GetState().GetPeerAsn(), p.GetConf().GetPeerAsn()) }
@@ -249,71 +328,5 @@ func (m *mirror) followLinks(ctx context.Context, host *kernel.Host) {
 		} else {
 			m.Log.Warn("BGP peer has lost its link", "peer", name)
 		}
-	}
-}
-
-var messageFamilies = [2]*gobgp.Family{{Afi: gobgp.Family_AFI_IP, Safi: gobgp.Family_SAFI_UNICAST}, {Afi: gobgp.Family_AFI_IP6, Safi: gobgp.Family_SAFI_UNICAST}}
-
-// list asks for the paths to some prefixes or, if those are nil, to all.
-func (r *remote) list(ctx context.Context, request *gobgp.ListPathRequest, prefixes []netip.Prefix, each func(netip.Prefix, []*gobgp.Path)) error {
-	for i, family := range messageFamilies {
-		request.Family, request.Prefixes = family, nil
-		for _, prefix := range prefixes {
-			if familyOf(prefix) == i {
-				request.Prefixes = append(request.Prefixes, &gobgp.TableLookupPrefix{Prefix: prefix.String()})
-			}
-		}
-		if prefixes != nil && request.Prefixes == nil {
-			continue
-		}
-		stream, err := r.client.ListPath(ctx, request)
-		err = drain(stream, err, func(response *gobgp.ListPathResponse) {
-			if paths := response.GetDestination().GetPaths(); len(paths) > 0 {
-				if prefix := prefixOfMessage(paths[0]); prefix.IsValid() {
-					each(prefix, paths)
-				}
-			}
-		})
-		// A gobgpd may have been started without one of the families.
-		if err != nil && !strings.Contains(err.Error(), "not supported") {
-			return errors.Join(err, ctx.Err())
-		}
-	}
-	return nil
-}
-
-// prefixOfMessage returns an invalid prefix unless the path is unicast.
-func prefixOfMessage(p *gobgp.Path) netip.Prefix {
-	var nlri gobgp.IPAddressPrefix
-	afi := p.GetFamily().GetAfi()
-	if p.GetFamily().GetSafi() != gobgp.Family_SAFI_UNICAST || afi != gobgp.Family_AFI_IP && afi != gobgp.Family_AFI_IP6 || proto.Unmarshal(p.GetNlri().GetValue(), &nlri) != nil {
-		return netip.Prefix{}
-	}
-	addr, err := netip.ParseAddr(nlri.Prefix)
-	// GoBGP prints ::ffff:a.b.c.d as if it were IPv4.
-	if err == nil && afi == gobgp.Family_AFI_IP6 {
-		addr = netip.AddrFrom16(addr.As16())
-	}
-	return netip.PrefixFrom(addr, int(nlri.PrefixLen)).Masked()
-}
-
-var messageNames = map[wire.BGPAttrType]string{
-	wire.BGP_ATTR_TYPE_ORIGIN: ".OriginAttribute", wire.BGP_ATTR_TYPE_AS_PATH: ".AsPathAttribute", wire.BGP_ATTR_TYPE_NEXT_HOP: ".NextHopAttribute",
-	wire.BGP_ATTR_TYPE_MULTI_EXIT_DISC: ".MultiExitDiscAttribute", wire.BGP_ATTR_TYPE_LOCAL_PREF: ".LocalPrefAttribute",
-	wire.BGP_ATTR_TYPE_COMMUNITIES: ".CommunitiesAttribute", wire.BGP_ATTR_TYPE_MP_REACH_NLRI: ".MpReachNLRIAttribute",
-	wire.BGP_ATTR_TYPE_LARGE_COMMUNITY: ".LargeCommunitiesAttribute",
-}
-
-// attributesOfMessage decodes only the attributes that are asked for.
-func attributesOfMessage(p *gobgp.Path) attributes {
-	return func(kind wire.BGPAttrType) wire.PathAttributeInterface {
-		for _, encoded := range p.Pattrs {
-			if strings.HasSuffix(encoded.TypeUrl, messageNames[kind]) {
-				if a, err := apiutil.UnmarshalAttribute(encoded); err == nil {
-					return a
-				}
-			}
-		}
-		return nil
 	}
 }
