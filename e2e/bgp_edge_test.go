@@ -293,6 +293,9 @@ func TestRemoteTablesOfAnySize(t *testing.T) {
 		}
 		r := s.start(dataplane.XDP, fmt.Sprintf("bgp.remote = %q", daemon.API))
 		r.awaitBGP("complete", func(s api.BGP) bool { return s.IPv4Prefixes == size })
+		if strings.Contains(r.Output(), "cannot follow") {
+			t.Errorf("with %d paths, it took a second connection", size)
+		}
 		check(t, r.Stop())
 	}
 }

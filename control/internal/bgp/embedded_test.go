@@ -320,7 +320,14 @@ func TestReloadUndoesWhatTheAPIDid(t *testing.T) {
 	check(c.DisablePeer(ctx, &gobgp.DisablePeerRequest{Address: "127.0.0.4"}))
 	check(c.AddPeer(ctx, &gobgp.AddPeerRequest{Peer: &gobgp.Peer{Conf: &gobgp.PeerConf{NeighborAddress: "127.0.0.5", PeerAsn: 5}, Transport: &gobgp.Transport{PassiveMode: true}}}))
 	to.has("1:2 9:64500")
-	s.connect(5, 5).has("1:2 2:2 9:64500")
+	added := s.connect(5, 5)
+	added.has("1:2 2:2 9:64500")
+
+	// New definitions keep the lists, and a list that names a lost policy lets nothing through.
+	check(c.SetPolicies(ctx, &gobgp.SetPoliciesRequest{Policies: []*gobgp.Policy{{Name: "reject3", Statements: []*gobgp.Statement{{Actions: &gobgp.Actions{RouteAction: gobgp.RouteAction_REJECT}}}}}}))
+	check(c.ResetPeer(ctx, &gobgp.ResetPeerRequest{Address: "all", Soft: true, Direction: gobgp.ResetPeerRequest_OUT}))
+	to.has("")
+	added.has("")
 
 	s.reload(file, false)
 	to.has("3:2")
