@@ -35,7 +35,7 @@ func readCapture(r io.Reader) (frames [][]byte, err error) {
 			frames, err = nil, fmt.Errorf("the capture is damaged after %d frames: %v", len(frames), problem)
 		}
 	}()
-	in, err := textfile.Decompress(r, maxCaptureBytes)
+	in, err := textfile.Decompress(r, maxCaptureBytes, func() int64 { return maxCaptureBytes }) // like packets shrink without bound
 	if err != nil {
 		return nil, err
 	}

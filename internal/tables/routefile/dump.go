@@ -170,6 +170,7 @@ func (d *bgpDump) update(prefix netip.Prefix, path bgpPath) error {
 		paths = append(paths, path)
 	}
 	d.updated[prefix] = paths
+	d.pending = len(d.updated)
 	if d.held += len(paths); len(paths) > maxPaths || max(d.held, len(d.updated)) > MaxRecords {
 		return fmt.Errorf("more than the limit of %d paths to a prefix or %d in all: choose one peer", maxPaths, MaxRecords)
 	}

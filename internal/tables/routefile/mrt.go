@@ -44,8 +44,8 @@ type mrtReader struct {
 
 var errNotRoutes = errors.New("the record holds no unicast routes")
 
-func readMRT(in io.Reader, name string, opts Options) (*Routes, error) {
-	dump, err := newBGPDump(newRoutes(), name, opts)
+func readMRT(routes *Routes, in io.Reader, name string, opts Options) (*Routes, error) {
+	dump, err := newBGPDump(routes, name, opts)
 	if err != nil {
 		return nil, err
 	}

@@ -24,6 +24,9 @@ const (
 	// maxFiller bounds the text between two routes, so that a compressed file
 	// of nothing but blanks is refused at once.
 	maxFiller = 16 << 20
+	// fillerPerRoute is what each route takes off that count, so that a route
+	// now and then does not keep such a file going.
+	fillerPerRoute = 4 << 10
 )
 
 // Options say how to read a file.
@@ -73,15 +76,15 @@ func (p *progressReader) Read(b []byte) (int, error) {
 
 // Read reads a stream, which errors call name.
 func Read(r io.Reader, name string, opts Options) (*Routes, error) {
-	in, err := textfile.Decompress(r, maxBytes)
+	routes := newRoutes()
+	in, err := textfile.Decompress(r, maxBytes, func() int64 { return int64(routes.n+routes.pending) * fillerPerRoute })
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
-	var routes *Routes
 	if isMRT(in) {
-		routes, err = readMRT(in, name, opts)
+		routes, err = readMRT(routes, in, name, opts)
 	} else {
-		routes, err = readText(textfile.Decode(in), name, opts)
+		routes, err = readText(routes, textfile.Decode(in), name, opts)
 	}
 	if err == nil && routes.Len() == 0 {
 		routes.Warnings = append(routes.Warnings, name+" holds no routes")

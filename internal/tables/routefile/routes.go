@@ -89,6 +89,7 @@ type Routes struct {
 	targets []*Target // 0 is nil, a withdrawal
 	byText  map[string]uint32
 	n       int
+	pending int // prefixes of updates, which are added at the end
 }
 
 type record struct {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -19,19 +20,68 @@ type textReader struct {
 	line int
 
 	dump     *bgpDump // once a line of bgpdump is seen
-	dumped   int      // such lines
+	dumped   int      // such lines that are about a route
 	words    []string
 	columns  *columns // from a header, or nil
+	headed   int      // routes before that header
+	comment  string   // the last one before the first route, which may be a header
 	titles   int      // lines before the first route that were not understood
 	titleErr error    // about the first of them
+	section  string   // the last caption of a classic tool
+	windows  bool
 	defaults [2]uint32
 	// recent remembers the targets of texts, which mostly repeat.
-	recent      map[string]uint32
-	multipath   *ipRoute // a route whose nexthop lines may still follow
-	lastIPRoute netip.Prefix
-	lastMetric  int
-	masked      int
-	maskedAt    string
+	recent map[string]uint32
+
+	// A route stays open while nexthop lines may follow. Most such are only a prefix.
+	multipath *ipRoute
+	bare      struct {
+		prefix netip.Prefix
+		line   int
+		action action
+	}
+	best        map[record]ranked
+	lastOffered netip.Prefix
+
+	notes    []note
+	masked   int
+	maskedAt string
+}
+
+// note is a warning that many lines may earn.
+type note struct {
+	text        string
+	line, count int
+}
+
+func (r *textReader) note(text string) {
+	const most = 50
+	if i := slices.IndexFunc(r.notes, func(n note) bool { return n.text == text }); i >= 0 {
+		r.notes[i].count++
+	} else if len(r.notes) < most {
+		r.notes = append(r.notes, note{text, r.line, 1})
+	}
+}
+
+// action is what a line says of its route, if anything.
+type action uint8
+
+const (
+	unstated action = iota
+	announce
+	withdraw
+)
+
+func parseAction(word string) (action, bool) {
+	if word != "" && word[0] > '9' {
+		switch strings.ToUpper(word) {
+		case "A", "ANNOUNCE":
+			return announce, true
+		case "W", "WITHDRAW":
+			return withdraw, true
+		}
+	}
+	return unstated, false
 }
 
 // colours are what `ip -color` adds.
@@ -40,92 +90,38 @@ var colours = regexp.MustCompile("\x1b\\[[0-9;]*m")
 // maxTitles is how many lines of title may stand above a header.
 const maxTitles = 5
 
-func readText(in io.Reader, name string, opts Options) (*Routes, error) {
-	r := &textReader{Routes: newRoutes(), opts: opts, name: name, recent: map[string]uint32{}}
-	lines, filler := bufio.NewScanner(in), 0
-	lines.Buffer(make([]byte, maxLine), maxLine)
-	for lines.Scan() {
-		r.line++
-		line, before := lines.Bytes(), r.n+r.dumped
-		if at := bytes.IndexByte(line, '#'); at >= 0 {
-			line = line[:at]
-		}
-		if bytes.IndexByte(line, '\x1b') >= 0 {
-			line = colours.ReplaceAll(line, nil)
-		}
-		if err := r.readLine(string(line)); err != nil {
-			if lines.Scan(); lines.Err() != nil && !errors.Is(lines.Err(), bufio.ErrTooLong) {
-				break // the line was cut short by a failed read
-			}
-			return nil, err
-		}
-		if filler += len(lines.Bytes()) + 1; r.n+r.dumped > before {
-			filler = 0
-		} else if filler > maxFiller {
-			return nil, r.errorf("more than the limit of %d MiB without a route", maxFiller>>20)
-		}
+func readText(routes *Routes, text io.Reader, name string, opts Options) (*Routes, error) {
+	r := &textReader{Routes: routes, opts: opts, name: name, recent: map[string]uint32{}, best: map[record]ranked{}}
+	in := bufio.NewReader(text)
+	head, err := in.Peek(in.Size())
+	if head = bytes.Clone(head); err != nil && !errors.Is(err, io.EOF) {
+		r.line = 1 + bytes.Count(head, []byte("\n"))
+		return nil, r.readError(err)
 	}
-	if err := lines.Err(); errors.Is(err, bufio.ErrTooLong) {
-		r.line++
-		return nil, r.errorf("the line is longer than the limit of %d KiB", maxLine>>10)
-	} else if err != nil {
-		return nil, r.errorf("the file is damaged or cut short here: %v", err)
+	if isJSON(in) {
+		err = r.readJSON(in)
+	} else if err = r.readLines(in); err != nil && nameForm(head) != "" {
+		err = fmt.Errorf("%w; the file seems to be %s", err, nameForm(head))
 	}
-	if err := errors.Join(r.titleErr, r.endMultipath()); err != nil {
+	if err == nil && r.dump != nil {
+		err = r.dump.finish()
+	}
+	if err != nil {
 		return nil, err
 	}
-	if r.dump != nil {
-		if err := r.dump.finish(); err != nil {
-			return nil, err
-		}
-	} else if opts.Peer != "" {
+	if r.dump == nil && opts.Peer != "" {
 		r.Warnings = append(r.Warnings, name+" is not a BGP dump, so the choice of peer is ignored")
+	}
+	for _, n := range r.notes {
+		if n.count > 1 {
+			n.text += fmt.Sprintf(" (%d such in all)", n.count)
+		}
+		r.Warnings = append(r.Warnings, fmt.Sprintf("%s:%d: %s", name, n.line, n.text))
 	}
 	if r.masked > 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("%s has host bits set and was masked (%d such in all)", r.maskedAt, r.masked))
 	}
 	return r.Routes, nil
-}
-
-func (r *textReader) errorf(format string, args ...any) error {
-	return fmt.Errorf("%s:%d: %s", r.name, r.line, fmt.Sprintf(format, args...))
-}
-
-func (r *textReader) readLine(line string) error {
-	if trimmed := strings.TrimFunc(line, separates); isBGPDump(trimmed) {
-		r.dumped++
-		if err := r.readBGPDump(trimmed); err != nil {
-			return r.errorf("%v", err)
-		}
-		return r.titleErr
-	}
-	if r.split(line); len(r.words) == 0 {
-		return nil
-	}
-	if r.dump != nil {
-		return r.errorf("%q is not a line of bgpdump -m, as those before it are: put other routes in a file of their own", clip(line))
-	}
-	if r.multipath != nil && r.words[0] != "nexthop" {
-		if err := r.endMultipath(); err != nil {
-			return err
-		}
-	}
-	err := r.readRoute(line)
-	switch {
-	case err == nil:
-		return r.titleErr
-	case r.readHeader(line):
-		r.titleErr = nil
-		return nil
-	}
-	if r.titleErr == nil {
-		r.titleErr = r.errorf("%v", err)
-	}
-	// A title is forgiven only if a header follows.
-	if r.titles++; r.n == 0 && r.columns == nil && r.titles <= maxTitles && !strings.Contains(r.words[0], "/") {
-		return nil
-	}
-	return r.titleErr
 }
 
 // split cuts a line into words at blanks, and at the punctuation of CSV.
@@ -151,67 +147,65 @@ func separates(c rune) bool {
 		return false
 	}
 	switch c {
-	case ' ', '\t', ',', ';', '"', '\'', '\\', '\f', '\v', 0x1a, '\u00a0', '\ufeff', '\u200b', '\u202f', '\u201c', '\u201d':
+	case ' ', '\t', '\n', ',', ';', '"', '\'', '\\', '\f', '\v', 0x1a, '\u00a0', '\ufeff', '\u200b', '\u202f', '\u201c', '\u201d':
 		return true
 	}
 	return false
 }
 
-func (r *textReader) readRoute(line string) error {
-	if r.columns != nil {
-		r.split(r.columns.reorder(line))
-		if len(r.words) == 0 {
-			return errors.New("the prefix column is empty")
-		}
+// readRoute reads the words of a line that stands under no header.
+func (r *textReader) readRoute() error {
+	words := r.words
+	act, stated := parseAction(words[0])
+	if stated && len(words) > 1 {
+		words = words[1:]
+	} else if words[0][0] > '9' {
+		words = command(words)
 	}
-	words, withdraw := r.words, false
-	if len(words) > 1 {
-		switch strings.ToUpper(words[0]) {
-		case "A", "ANNOUNCE":
-			words = words[1:]
-		case "W", "WITHDRAW":
-			words, withdraw = words[1:], true
-		}
+	words, err := joinMask(words)
+	if err != nil {
+		return err
 	}
 	if isIPRoute(words) {
-		return r.readIPRoute(words, withdraw)
+		return r.readIPRoute(words, act)
 	}
 	prefix, err := r.prefix(words[0])
 	if err != nil {
 		return err
 	}
-	if words = words[1:]; len(words) > 1 && strings.EqualFold(words[0], "via") {
-		words = words[1:]
-	}
 	var target uint32
-	if len(words) > 0 {
-		target, err = r.target(words)
-	} else if !withdraw {
-		target, err = r.defaultTarget(prefix)
+	if len(words) > 1 {
+		if target, err = r.target(words[1:]); err != nil {
+			return err
+		}
+	} else if act != withdraw {
+		r.bare.prefix, r.bare.line, r.bare.action = prefix, r.line, act
+		return nil
 	}
-	if err != nil {
-		return err
-	}
-	if withdraw {
+	if act == withdraw {
 		target = withdrawn
 	}
-	return r.add(prefix, target)
+	return r.overrule(prefix, target)
 }
 
 func (r *textReader) prefix(text string) (netip.Prefix, error) {
 	prefix, err := ParsePrefix(text)
-	if err != nil {
-		return prefix, err
-	}
+	return r.mask(prefix), err
+}
+
+func (r *textReader) mask(prefix netip.Prefix) netip.Prefix {
 	if prefix != prefix.Masked() {
 		if r.masked++; r.masked == 1 {
 			r.maskedAt = fmt.Sprintf("%s:%d: %s", r.name, r.line, prefix)
 		}
 	}
-	return prefix.Masked(), nil
+	return prefix.Masked()
 }
 
 func (r *textReader) target(words []string) (id uint32, err error) {
+	if len(words) > 1 && strings.EqualFold(words[0], "via") {
+		words = words[1:]
+	}
 	key := strings.Join(words, " ")
 	if id, ok := r.recent[key]; ok {
 		return id, nil
@@ -221,6 +215,9 @@ func (r *textReader) target(words []string) (id uint32, err error) {
 		t.Kind = kind
 	} else if t.NextHops, err = ParseNextHops(words); err != nil {
 		return 0, err
+	}
+	if i := slices.IndexFunc(words, isNetmask); i >= 0 {
+		return 0, fmt.Errorf("next hop %s is a netmask, not a neighbour's address", words[i])
 	}
 	if id, err = r.intern(t); err == nil && len(r.recent) < MaxTargets && len(key) < 256 {
 		r.recent[strings.Clone(key)] = id

@@ -29,7 +29,7 @@ var forms = map[string]string{
 	"tsv":      "\ufeffOur routes\nGateway\tNote\tNetwork\tLength\n198.18.1.2,198.18.2.2\tx y\t10.0.0.0\t8\n2001:db8:1::a\t\t2001:db8::\t32\n198.18.1.2\t\t10.1.1.1\t\n",
 	"colour":   "\x1b[35m10.0.0.0/8 \x1b[0m198.18.1.2,198.18.2.2\n2001:db8::/32 via \x1b[1;34m2001:db8:1::a\x1b[0m\n10.1.1.1 198.18.1.2\n",
 	"sep":      "sep=;\nprefix;via\n10.0.0.0/8;198.18.1.2,198.18.2.2\n2001:db8::/32;2001:db8:1::a\nprefix;via\n10.1.1.1;198.18.1.2\n",
-	"ip route": "10.0.0.0/8 proto bird metric 32 \n\tnexthop via 198.18.1.2 dev eth0 weight 1 \n\tnexthop via 198.18.2.2 dev eth1 weight 1 \n10.0.0.0/8 via 198.18.9.9 dev eth3 metric 600\n2001:db8::/32 via 2001:db8:1::a dev eth0 metric 1024 pref medium\nlocal 10.9.9.9 dev lo table local\n10.1.1.1 via 198.18.1.2 dev eth0 src 198.18.1.1 onlink\n",
+	"ip route": "10.0.0.0/8 proto bird metric 32 \n\tnexthop via 198.18.1.2 dev eth0 weight 1 \n\tnexthop via 198.18.2.2 dev eth1 weight 1 \n10.0.0.0/8 via 198.18.9.9 dev eth3 metric 600\n2001:db8::/32 via 2001:db8:1::a dev eth0 metric 1024 pref medium\n10.1.1.1 via 198.18.1.2 dev eth0 src 198.18.1.1 onlink\n",
 }
 
 func TestFormsReadAlike(t *testing.T) {
@@ -79,20 +79,21 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 	const good = "10.0.0.0/8 1.1.1.1\n"
 	whole := gzipped(strings.Repeat(good, 100000))
 	for text, want := range map[string]string{
-		good + "10.0.0.0/33 1.1.1.1":             `f:2: "10.0.0.0/33" is not a prefix`,
-		"10.0.0.300/8 1.1.1.1\n" + good:          `f:1: "10.0.0.300/8"`,
-		"nonsense\n" + good:                      `f:1: "nonsense"`,
-		"nonsense":                               `f:1: "nonsense"`,
-		good + "10.0.0.0/8 1.1.1":                `f:2: next hop "1.1.1"`,
-		good + "10.0.0.0/8 via":                  `f:2: next hop "via"`,
-		good + "10.0.0.0/8 ::":                   "f:2: next hop :: is not a host",
-		good + "10.0.0.0/8":                      "f:2: 10.0.0.0/8 has no next hop",
-		good + "10.0.0.0/8 proto x\n" + good:     "f:2: 10.0.0.0/8 has no next hop",
-		good + " nexthop via 1.1.1.1":            "f:2: a nexthop line without a route",
-		good + strings.Repeat("x", 1<<17):        "f:2: the line is longer than the limit",
-		gzipped(strings.Repeat("\n", 17<<20)):    "limit of 16 MiB without a route",
-		whole[:len(whole)/2]:                     "damaged or cut short",
-		good + "::/0 from 1::/16 via 1::1 dev e": `f:2: a route with "from"`,
+		good + "10.0.0.0/33 1.1.1.1":                                 `f:2: "10.0.0.0/33" is not a prefix`,
+		"10.0.0.300/8 1.1.1.1\n" + good:                              `f:1: "10.0.0.300/8"`,
+		"nonsense\n" + good:                                          `f:1: "nonsense"`,
+		"nonsense":                                                   `f:1: "nonsense"`,
+		good + "10.0.0.0/8 1.1.1":                                    `f:2: next hop "1.1.1"`,
+		good + "10.0.0.0/8 via":                                      `f:2: next hop "via"`,
+		good + "10.0.0.0/8 ::":                                       "f:2: next hop :: is not a host",
+		good + "10.0.0.0/8":                                          "f:2: 10.0.0.0/8 has no next hop",
+		good + "10.0.0.0/8 proto x\n" + good:                         "f:2: 10.0.0.0/8 has no next hop",
+		good + " nexthop via 1.1.1.1":                                "f:2: a nexthop line without a route",
+		good + strings.Repeat("x", 1<<17):                            "f:2: the line is longer than the limit",
+		strings.Repeat("#"+strings.Repeat(" ", 999)+"\n", 17<<10):    "limit of 16 MiB without a route",
+		gzipped(strings.Repeat(good+strings.Repeat("\n", 1<<20), 9)): "limit of 100 times",
+		whole[:len(whole)/2]:                                         "damaged or cut short",
+		good + "::/0 from 1::/16 via 1::1 dev e":                     `f:2: a route with "from"`,
 	} {
 		if _, err := Read(strings.NewReader(text), "f", Options{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", clip(text), err, want)

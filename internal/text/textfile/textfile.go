@@ -7,6 +7,7 @@ import (
 	"bytes"
 	"compress/bzip2"
 	"compress/gzip"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -17,12 +18,26 @@ import (
 	"golang.org/x/text/transform"
 )
 
-const bufferSize = 64 << 10
+const (
+	bufferSize = 64 << 10
+
+	// Tables shrink some tens of times, and repeated filler some hundreds. The
+	// ratio counts only for content beyond freeExpansion.
+	maxExpansion       = 250
+	maxFillerExpansion = 100
+	freeExpansion      = 8 << 20
+)
+
+// ErrLimit marks content that is too large, as opposed to damaged.
+var ErrLimit = errors.New("the limit")
 
 // Decompress recognises gzip and bzip2 by content and passes anything else
-// through. Reading more than limit bytes of the result is an error.
-func Decompress(r io.Reader, limit int64) (*bufio.Reader, error) {
-	in := bufio.NewReaderSize(r, bufferSize)
+// through. Reading more than limit bytes of the result is an error. So is
+// expanding as only filler does. A caller that can tell how many bytes were of
+// use so far gives useful, and those are not held against the file.
+func Decompress(r io.Reader, limit int64, useful func() int64) (*bufio.Reader, error) {
+	source := &counted{r: r}
+	in := bufio.NewReaderSize(source, bufferSize)
 	head, _ := in.Peek(10) // a read error comes back at the first Read
 	r = in
 	switch {
@@ -34,22 +49,46 @@ func Decompress(r io.Reader, limit int64) (*bufio.Reader, error) {
 		r = zr
 	case len(head) == 10 && string(head[:3]) == "BZh" && (string(head[4:]) == "1AY&SY" || head[4] == 0x17):
 		r = bzip2.NewReader(in)
-	case bytes.HasPrefix(head, []byte("\xfd7zXZ")), bytes.HasPrefix(head, []byte("\x28\xb5\x2f\xfd")),
-		bytes.HasPrefix(head, []byte("PK\x03\x04")):
-		return nil, fmt.Errorf("compressed with xz, zstd or zip: unpack it, or use gzip or bzip2")
+	case bytes.HasPrefix(head, []byte("\xfd7zXZ")), bytes.HasPrefix(head, []byte("\x28\xb5\x2f\xfd")):
+		return nil, errors.New("compressed with xz or zstd: unpack it, or use gzip or bzip2")
+	case bytes.HasPrefix(head, []byte("PK\x03\x04")):
+		return nil, errors.New("a zip archive, or a spreadsheet such as .xlsx or .ods: unpack it, or save the sheet as CSV")
+	case bytes.HasPrefix(head, []byte("\xd0\xcf\x11\xe0\xa1\xb1")):
+		return nil, errors.New("an Office file such as Excel's .xls: save the sheet as CSV")
 	}
-	return bufio.NewReaderSize(&bounded{r: r, left: limit, limit: limit}, bufferSize), nil
+	used := func() int64 { return source.n - int64(in.Buffered()) }
+	b := &bounded{counted: counted{r: r}, limit: limit, ratio: maxFillerExpansion, used: used, useful: useful}
+	if useful == nil {
+		b.ratio, b.useful = maxExpansion, func() int64 { return 0 }
+	}
+	return bufio.NewReaderSize(b, bufferSize), nil
+}
+
+type counted struct {
+	r io.Reader
+	n int64
+}
+
+func (c *counted) Read(p []byte) (int, error) {
+	n, err := c.r.Read(p)
+	c.n += int64(n)
+	return n, err
 }
 
 type bounded struct {
-	r           io.Reader
-	left, limit int64
+	counted
+	limit, ratio int64
+	useful       func() int64
+	used         func() int64 // bytes of the file that gave the content so far
 }
 
 func (b *bounded) Read(p []byte) (int, error) {
-	n, err := b.r.Read(p)
-	if b.left -= int64(n); b.left < 0 {
-		return 0, fmt.Errorf("the content is larger than the limit of %s", sizeName(b.limit))
+	n, err := b.counted.Read(p)
+	switch {
+	case b.n > b.limit:
+		return 0, fmt.Errorf("the content is larger than %w of %s", ErrLimit, sizeName(b.limit))
+	case b.n-b.useful() > max(freeExpansion, b.ratio*b.used()):
+		return 0, fmt.Errorf("the content expands past %w of %d times its compressed size: unpack the file if that is meant", ErrLimit, b.ratio)
 	}
 	return n, err
 }
@@ -114,7 +153,7 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
-	in, err := Decompress(f, limit)
+	in, err := Decompress(f, limit, nil)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
