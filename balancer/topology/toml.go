@@ -1,19 +1,16 @@
 package topology
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/pelletier/go-toml/v2"
-
 	"carom/internal/text/suggest"
+	"carom/internal/text/tomlfile"
 )
 
 // tomlRate is a number or a string with a unit, kept as written.
@@ -21,18 +18,8 @@ type tomlRate struct{ text string }
 
 func (r *tomlRate) UnmarshalText(text []byte) error {
 	r.text = strings.ReplaceAll(string(text), "_", "")
-	r.text = cmp.Or(r.text, " ") // an empty string is a bad rate, not an absent one
-	return nil
-}
-
-// checkRates runs after decoding, since the decoder gives no line for a bad number.
-func checkRates(rates ...tomlRate) error {
-	for _, r := range rates {
-		if _, err := ParseRate(r.text); err != nil && r.text != "" {
-			return err
-		}
-	}
-	return nil
+	_, err := ParseRate(r.text)
+	return err
 }
 
 // firstRate returns the first rate that is set, or 1.
@@ -72,29 +59,19 @@ type tomlLink struct {
 	StayAwake       bool     `toml:"stay_awake"`
 }
 
-var tomlKeys = map[string][]string{
-	"":         {"defaults", "router", "link"},
-	"defaults": {"capacity", "cost", "ingress", "egress"},
-	"router":   {"name", "ingress", "egress", "intermediate", "segment", "x", "y"},
-	"link":     {"from", "to", "cost", "capacity", "reverse_cost", "reverse_capacity", "one_way", "stay_awake"},
-}
-
 func (d *draft) readTOML(text []byte) error {
 	var file tomlFile
-	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(&file); err != nil {
-		return explainTOML(err)
-	}
-	if err := checkRates(file.Defaults.Capacity, file.Defaults.Ingress, file.Defaults.Egress); err != nil {
-		return inTable(text, "defaults", 0, err)
+	if err := tomlfile.Decode(text, &file, advise); err != nil {
+		return err
 	}
 	for i, r := range file.Router {
-		if err := cmp.Or(checkRates(r.Ingress, r.Egress), d.addTOMLRouter(&file, r)); err != nil {
+		if err := d.addTOMLRouter(&file, r); err != nil {
 			return inTable(text, "router", i, err)
 		}
 	}
 	silent := 0
 	for i, l := range file.Link {
-		if err := cmp.Or(checkRates(l.Capacity, l.ReverseCapacity), d.addTOMLLink(&file, l, strconv.Itoa(i+1))); err != nil {
+		if err := d.addTOMLLink(&file, l, strconv.Itoa(i+1)); err != nil {
 			return inTable(text, "link", i, err)
 		}
 		if l.Capacity.text+file.Defaults.Capacity.text == "" {
@@ -114,7 +91,7 @@ func (d *draft) readTOML(text []byte) error {
 
 func (d *draft) addTOMLRouter(file *tomlFile, r tomlRouter) error {
 	if _, taken := d.index[r.Name]; taken {
-		return fmt.Errorf("two routers are named %q", r.Name)
+		return keyError{"name", fmt.Errorf("two routers are named %q", r.Name)}
 	}
 	i, err := d.router(r.Name)
 	if err != nil {
@@ -134,14 +111,14 @@ func (d *draft) addTOMLRouter(file *tomlFile, r tomlRouter) error {
 }
 
 func (d *draft) addTOMLLink(file *tomlFile, l tomlLink, cable string) error {
-	for _, name := range []string{l.From, l.To} {
+	for i, name := range []string{l.From, l.To} {
 		_, known := d.index[name]
 		switch {
 		case known:
 		case name == "":
 			return errors.New("a link needs both from and to")
 		case len(file.Router) > 0:
-			return fmt.Errorf("no [[router]] is named %q; did you mean %q?", name, suggest.Nearest(name, slices.Sorted(maps.Keys(d.index))))
+			return keyError{[]string{"from", "to"}[i], fmt.Errorf("no [[router]] is named %q%s", name, suggest.Hint(name, slices.Sorted(maps.Keys(d.index))))}
 		default: // a file that lists no routers has those that its links name
 			if err := d.addTOMLRouter(file, tomlRouter{Name: name}); err != nil {
 				return err
@@ -159,11 +136,19 @@ func (d *draft) addTOMLLink(file *tomlFile, l tomlLink, cable string) error {
 		}
 		links = links[:1]
 	}
-	for _, link := range links {
+	for i, link := range links {
 		if d.Routers[link.From].Segment {
 			link.Cost = 0
 		}
 		if err := d.validateLink(link); err != nil {
+			switch direction := []string{"", "reverse_"}[i]; {
+			case from == to:
+				return keyError{"to", err}
+			case !isRate(link.Capacity):
+				return keyError{direction + "capacity", err}
+			case !d.Routers[link.From].Segment:
+				return keyError{direction + "cost", err}
+			}
 			return err
 		}
 		d.Links = append(d.Links, link)
@@ -171,42 +156,32 @@ func (d *draft) addTOMLLink(file *tomlFile, l tomlLink, cable string) error {
 	return nil
 }
 
-// inTable places an error at the header of the i-th table of an array.
-func inTable(text []byte, table string, i int, err error) error {
-	headers := regexp.MustCompile(`(?im)^[ \t]*\[\[?\s*`+table+`\s*\]`).FindAllIndex(text, i+1)
-	if i >= len(headers) {
-		return fmt.Errorf("%s %d: %w", table, i+1, err)
-	}
-	return atLine(1+bytes.Count(text[:headers[i][0]], []byte("\n")), err)
+// keyError is a fault of one key of a table.
+type keyError struct {
+	key string
+	error
 }
 
-// The decoder speaks of Go's fields and types, which users never see.
-var (
-	wrongType = regexp.MustCompile(`TOML (.*) into struct field \S*?(\w+) of type \*?(\S+)`)
-	typeNames = map[string]string{"uint32": "a whole number", "float64": "a number", "bool": "true or false", "string": "a quoted string"}
-)
+// inTable places an error at its key in the i-th table of a list, or else at the
+// default that the table takes, or else at the table.
+func inTable(text []byte, table string, i int, err error) error {
+	lines, path := tomlfile.Lines(text), fmt.Sprintf("%s[%d]", table, i)
+	fault, _ := errors.AsType[keyError](err)
+	return atLine(cmp.Or(lines[path+"."+fault.key], lines[table+"."+fault.key], lines["defaults."+fault.key], lines[path], lines[table]), err)
+}
 
-func explainTOML(err error) error {
-	var unknown *toml.StrictMissingError
-	if errors.As(err, &unknown) && len(unknown.Errors[0].Key()) > 0 {
-		line, _ := unknown.Errors[0].Position()
-		key, table := unknown.Errors[0].Key(), ""
-		word := key[0]
-		if _, known := tomlKeys[word]; known && len(key) > 1 {
-			table, word = key[0], key[len(key)-1]
-		}
-		return atLine(line, fmt.Errorf("unknown key %q; did you mean %q?", word, suggest.Nearest(word, tomlKeys[table])))
+// advise knows the words that other tools have for our keys.
+func advise(table, name string) string {
+	ours := map[string]map[string]string{
+		"":       {"node": "router", "nodes": "router", "edge": "link", "edges": "link"},
+		"router": {"id": "name", "label": "name", "longitude": "x", "latitude": "y"},
+		"link":   {"source": "from", "src": "from", "target": "to", "dst": "to", "destination": "to", "directed": "one_way"},
+	}[table][name]
+	if table == "link" || table == "defaults" {
+		ours = cmp.Or(ours, map[string]string{"weight": "cost", "metric": "cost", "bandwidth": "capacity", "speed": "capacity", "bw": "capacity"}[name])
 	}
-	var bad *toml.DecodeError
-	if errors.As(err, &bad) {
-		line, _ := bad.Position()
-		message := strings.TrimPrefix(bad.Error(), "toml: ")
-		if m := wrongType.FindStringSubmatch(message); m != nil {
-			key := strings.Replace(strings.ToLower(m[2]), "reverse", "reverse_", 1)
-			key = strings.NewReplacer("oneway", "one_way", "stayawake", "stay_awake").Replace(key)
-			message = fmt.Sprintf("%s takes %s, not this %s", key, cmp.Or(typeNames[m[3]], "another kind of value"), m[1])
-		}
-		return atLine(line, errors.New(message))
+	if ours == "" {
+		return ""
 	}
-	return err
+	return fmt.Sprintf("write %q", ours)
 }

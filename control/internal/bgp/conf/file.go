@@ -26,6 +26,7 @@ import (
 
 	"carom/control/internal/bgp/native"
 	"carom/internal/text/textfile"
+	"carom/internal/text/tomlfile"
 )
 
 const (
@@ -63,6 +64,9 @@ func parse(path string, text []byte) (*File, error) {
 	}
 	// GoBGP's reader does not say where a syntax error is.
 	if format == "toml" {
+		if err := tomlfile.Check(text); err != nil {
+			return nil, tomlfile.In(path, err)
+		}
 		if syntax, ok := errors.AsType[*toml.DecodeError](toml.Unmarshal(text, &struct{}{})); ok {
 			line, _ := syntax.Position()
 			return nil, fmt.Errorf("%s:%d: %w", path, line, syntax)

@@ -83,7 +83,7 @@ func (f *File) table(value any, t reflect.Type, key string) (table, error) {
 		name := strings.ToLower(written)
 		inner := strings.TrimPrefix(key+"."+name, ".")
 		if fields[name] == nil {
-			return nil, fmt.Errorf("unknown key %s; did you mean %q?", inner, suggest.Nearest(name, slices.Sorted(maps.Keys(fields))))
+			return nil, fmt.Errorf("unknown key %s%s", inner, suggest.Hint(name, slices.Sorted(maps.Keys(fields))))
 		} else if given[written] == nil {
 			continue
 		}
