@@ -14,7 +14,7 @@ export CGO_ENABLED := 0
 .PHONY: carom test test-kernels lint apidiff soak bench package generate clean
 
 carom:
-	go build -trimpath -o carom ./cmd/carom
+	go build -trimpath -ldflags '-X main.releaseVersion=$(VERSION)' -o carom ./cmd/carom
 
 # The namespace tests run after the others, so that those do not starve the routers.
 test:

@@ -1,90 +1,155 @@
 package plan
 
 import (
-	"encoding/csv"
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
 	"carom/balancer/topology"
+	"carom/internal/text/sheet"
 	"carom/internal/text/suggest"
 	"carom/internal/text/textfile"
 )
 
 const (
 	maxMatrixSize = 64 << 20
-	separators    = "\t;, "
+	separators    = "\t;,| "
+	// maxTitles is how many lines of title may stand above a header.
+	maxTitles = 5
 )
 
-// ReadMatrix reads a traffic matrix: FROM TO RATE on each line, parted by
-// spaces, tabs, commas or semicolons, with or without a header. A header that
-// names those three columns may put them in any order, among others.
+// ReadMatrix is LoadMatrix without the warnings.
 func ReadMatrix(path string, t *topology.Topology) ([]Demand, error) {
-	text, err := textfile.ReadFile(path, maxMatrixSize)
-	if err != nil {
-		return nil, err
-	}
-	matrix, err := parseMatrix(string(text), t)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return matrix, nil
+	matrix, _, err := LoadMatrix(path, t)
+	return matrix, err
 }
 
-func parseMatrix(text string, t *topology.Topology) ([]Demand, error) {
-	index := map[string]int{}
-	for i, r := range t.Routers {
-		index[r.Name] = i
+// LoadMatrix reads a traffic matrix: FROM TO RATE on each line, parted by
+// spaces, tabs, commas or semicolons, with or without a header. A header that
+// names those three columns may put them in any order, among others. Or the
+// matrix is square, with a row for each source and a column for each
+// destination. The warnings are for the user.
+func LoadMatrix(path string, t *topology.Topology) (matrix []Demand, warnings []string, err error) {
+	text, err := textfile.ReadFile(path, maxMatrixSize)
+	if err != nil {
+		return nil, nil, err
 	}
-	var matrix []Demand
-	var named *header
-	number := 0
-	for line := range strings.Lines(text) {
-		number++
-		if line = strings.TrimSpace(line); strings.Trim(line, ",;\t \"") == "" || line[0] == '#' || strings.HasPrefix(line, "sep=") {
-			continue
-		}
-		if matrix == nil && named == nil {
-			if named = readHeader(line); named != nil {
-				continue
-			}
-		}
-		cells := splitDemand(line)
-		if named != nil {
-			cells = named.pick(line)
-		}
-		if cells == nil {
-			return nil, fmt.Errorf("line %d: %.60q is not FROM TO RATE", number, line)
-		}
-		rate, err := topology.ParseRate(cells[2])
-		from, hasFrom := index[cells[0]]
-		to, hasTo := index[cells[1]]
+	if matrix, warnings, err = parseMatrix(string(text), t); err != nil {
+		return nil, nil, fmt.Errorf("%s: %w", path, err)
+	}
+	for i := range warnings {
+		warnings[i] = path + ": " + warnings[i]
+	}
+	return matrix, warnings, nil
+}
+
+// matrixReader keeps the rates as text, until all have shown what a comma means.
+type matrixReader struct {
+	index    map[string]int
+	matrix   []Demand
+	rates    []sheet.Row
+	numbers  sheet.Numbers
+	warnings []string
+}
+
+func parseMatrix(text string, t *topology.Topology) ([]Demand, []string, error) {
+	r := &matrixReader{index: map[string]int{}}
+	for i, router := range t.Routers {
+		r.index[router.Name] = i
+	}
+	var read func(sheet.Row) error // once the form is known
+	var titleErr error             // a title is forgiven only if a header follows
+	titles, header := 0, ""
+	for row, err := range sheet.Rows(text) {
 		switch {
-		case matrix == nil && err != nil && !hasFrom && !hasTo: // a header in other words
-		case !hasFrom || !hasTo:
-			name := cells[0]
-			if hasFrom {
-				name = cells[1]
-			}
-			return nil, fmt.Errorf("line %d: no router is named %.60q; did you mean %q?", number, name, suggest.Nearest(name, slices.Sorted(maps.Keys(index))))
-		case err != nil:
-			return nil, fmt.Errorf("line %d: %w", number, err)
+		case err != nil || row.Text == header:
+		case read != nil:
+			err = read(row)
 		default:
-			matrix = append(matrix, Demand{from, to, rate})
+			if read = r.readHeader(row.Text); read != nil {
+				titleErr, header = nil, row.Text
+			} else if err = r.readTriple(row, splitDemand(row.Text)); err == nil {
+				if titleErr != nil {
+					return nil, nil, titleErr
+				}
+				read = func(row sheet.Row) error { return r.readTriple(row, splitDemand(row.Text)) }
+			} else if titles++; titles <= maxTitles && !r.namesRouter(row.Text) {
+				if cells := splitDemand(row.Text); cells != nil && !strings.ContainsAny(cells[2][:1], "0123456789") {
+					titleErr = nil // a header in other words
+				} else if titleErr == nil {
+					titleErr = fmt.Errorf("line %d: %w", row.Line, err)
+				}
+				err = nil
+			} else if titleErr != nil {
+				return nil, nil, titleErr
+			}
+		}
+		if err != nil {
+			return nil, nil, fmt.Errorf("line %d: %w", row.Line, err)
 		}
 	}
-	if matrix == nil {
-		return nil, errors.New("there are no lines of FROM TO RATE")
+	if titleErr != nil {
+		return nil, nil, titleErr
 	}
-	return matrix, nil
+	if r.matrix == nil {
+		return nil, nil, errors.New("there are no lines of FROM TO RATE, and no rates under a row of routers' names")
+	}
+	for i, rate := range r.rates {
+		plain, err := r.numbers.Plain(rate.Text)
+		if err == nil {
+			r.matrix[i].Rate, err = topology.ParseRate(plain)
+		}
+		if err != nil {
+			return nil, nil, fmt.Errorf("line %d: %w", rate.Line, err)
+		}
+	}
+	return r.matrix, r.warnings, nil
+}
+
+func (r *matrixReader) has(name string) bool {
+	_, ok := r.index[name]
+	return ok
+}
+
+// namesRouter reports whether a line has a router where a demand would, and so is no title.
+func (r *matrixReader) namesRouter(line string) bool {
+	cells := sheet.Split(line, sheet.Separator(line))
+	return len(cells) > 1 && (r.has(cells[0]) || len(cells) == 3 && r.has(cells[1]))
+}
+
+func (r *matrixReader) add(line int, from, to, rate string) error {
+	for _, name := range []string{from, to} {
+		if !r.has(name) {
+			return r.unknown(name)
+		}
+	}
+	r.numbers.Learn(rate)
+	r.matrix, r.rates = append(r.matrix, Demand{From: r.index[from], To: r.index[to]}), append(r.rates, sheet.Row{Line: line, Text: rate})
+	return nil
+}
+
+func (r *matrixReader) unknown(name string) error {
+	return fmt.Errorf("no router is named %.60q%s", name, suggest.Hint(name, slices.Sorted(maps.Keys(r.index))))
+}
+
+func (r *matrixReader) readTriple(row sheet.Row, cells []string) error {
+	switch text := strings.TrimSpace(row.Text); {
+	case cells != nil:
+		return r.add(row.Line, cells[0], cells[1], cells[2])
+	case strings.ContainsAny(text[:1], "<{[?"):
+		return errors.New("XML, JSON and SNDlib's format are not read: save the demands as CSV with the columns from, to and rate")
+	default:
+		return fmt.Errorf("%.60q is not FROM TO RATE, and no row of routers' names stands above it", text)
+	}
 }
 
 // splitDemand tries each separator in turn, since names may hold the others.
 func splitDemand(line string) []string {
-	for _, separator := range separators {
-		cells := slices.DeleteFunc(splitCells(line, separator), func(cell string) bool { return cell == "" })
+	for _, separator := range []byte(separators) {
+		cells := slices.DeleteFunc(sheet.Split(line, separator), func(cell string) bool { return cell == "" })
 		if len(cells) == 3 && (separator != ',' || !strings.Contains(cells[2], " ") || len(strings.Fields(line)) != 3) {
 			return cells
 		}
@@ -92,41 +157,98 @@ func splitDemand(line string) []string {
 	return nil
 }
 
-func splitCells(line string, separator rune) []string {
-	reader := csv.NewReader(strings.NewReader(line))
-	reader.Comma, reader.TrimLeadingSpace = separator, separator != '\t'
-	cells, _ := reader.Read() // a wrong separator gives too few cells
-	for i := range cells {
-		cells[i] = strings.TrimSpace(cells[i])
+var (
+	tripleTitles = [][]string{
+		{"from", "source", "src", "origin", "ingress"}, {"to", "destination", "dst", "target", "dest", "egress"},
+		{"rate", "demand", "traffic"}, {"volume", "load", "bandwidth", "value", "bps", "mbps", "gbps"},
 	}
-	return cells
-}
+	likeRate = regexp.MustCompile(`(?i)rate|demand|traffic|volume|load|bandwidth|capacity|cost|weight|bps|bit`)
+)
 
-// header says where a file keeps the source, the destination and the rate.
-type header struct {
-	separator rune
-	columns   []int
-	width     int
-}
-
-func readHeader(line string) *header {
-	for _, separator := range separators {
-		h, cells := &header{separator: separator}, splitCells(strings.ToLower(line), separator)
-		for _, names := range [][]string{{"from", "source", "src"}, {"to", "destination", "dst", "target"}, {"rate", "demand", "traffic"}} {
-			h.columns = append(h.columns, slices.IndexFunc(cells, func(cell string) bool { return slices.Contains(names, cell) }))
+// readHeader returns the reader of the rows under a header, or nil if a line is none.
+func (r *matrixReader) readHeader(line string) func(sheet.Row) error {
+	for _, separator := range []byte(separators) {
+		titles := sheet.Split(line, separator)
+		if read := r.squareReader(titles, separator); read != nil {
+			return read
 		}
-		if slices.Min(h.columns) >= 0 {
-			h.width = len(cells)
-			return h
+		var at []int
+		for _, names := range tripleTitles {
+			at = append(at, slices.IndexFunc(titles, func(cell string) bool { return slices.Contains(names, sheet.Title(cell)) }))
+		}
+		if at[2] < 0 {
+			at[2] = at[3]
+		}
+		if at = at[:3]; slices.Min(at) < 0 {
+			continue
+		}
+		for i, title := range titles {
+			if !slices.Contains(at, i) && likeRate.MatchString(title) {
+				r.warnings = append(r.warnings, fmt.Sprintf("the column %.40q is ignored: the rates are those under %.40q", title, titles[at[2]]))
+			}
+		}
+		return func(row sheet.Row) error {
+			cells := sheet.Split(row.Text, separator)
+			if len(cells) <= slices.Max(at) || len(cells) > len(titles) && strings.Join(cells[len(titles):], "") != "" {
+				return fmt.Errorf("%.60q is not a row of %d cells: quote a number with a decimal comma", row.Text, len(titles))
+			}
+			return r.add(row.Line, cells[at[0]], cells[at[1]], cells[at[2]])
 		}
 	}
 	return nil
 }
 
-func (h *header) pick(line string) []string {
-	cells := splitCells(line, h.separator)
-	if len(cells) <= slices.Max(h.columns) || len(cells) > h.width { // too many: perhaps a decimal comma
+// isTotal reports whether a row or a column holds a spreadsheet's sums.
+func (r *matrixReader) isTotal(name string) bool {
+	return !r.has(name) && slices.Contains([]string{"total", "totals", "sum", "grandtotal"}, sheet.Title(name))
+}
+
+// squareReader returns the reader of a square matrix, or nil if titles are not routers' names.
+func (r *matrixReader) squareReader(titles []string, separator byte) func(sheet.Row) error {
+	for len(titles) > 0 && titles[len(titles)-1] == "" {
+		titles = titles[:len(titles)-1]
+	}
+	if len(titles) < 2 {
 		return nil
 	}
-	return []string{cells[h.columns[0]], cells[h.columns[1]], cells[h.columns[2]]}
+	_, notRate := topology.ParseRate(strings.ReplaceAll(titles[len(titles)-1], ",", "."))
+	couldBeTriple := len(titles) == 3 && titles[0] != "" && notRate == nil
+	hasCorner := !r.has(titles[0]) // some programs leave it out
+	if hasCorner {
+		titles = titles[1:]
+	}
+	known := 0
+	for _, name := range titles {
+		if r.has(name) || r.isTotal(name) {
+			known++
+		}
+	}
+	mistyped := hasCorner && 2*known > len(titles)
+	if couldBeTriple || known < 2 || known < len(titles) && !mistyped || slices.Contains(titles, "") {
+		return nil
+	}
+	return func(row sheet.Row) error {
+		cells := sheet.Split(row.Text, separator)
+		if r.isTotal(cells[0]) {
+			return nil
+		}
+		if len(cells) <= len(titles) || strings.Join(cells[1+len(titles):], "") != "" {
+			return fmt.Errorf("the row has %d cells after its name, and the header names %d", len(cells)-1, len(titles))
+		}
+		for i, to := range titles {
+			switch rate := cells[1+i]; {
+			case r.isTotal(to):
+			case !r.has(to):
+				return fmt.Errorf("in the header, %w", r.unknown(to))
+			case !r.has(cells[0]):
+				return r.unknown(cells[0])
+			case rate == "" || rate == "0" || rate == "-" || rate == "–" || to == cells[0] && strings.EqualFold(rate, "x"):
+			default:
+				if err := r.add(row.Line, cells[0], to, rate); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	}
 }

@@ -238,11 +238,25 @@ func TestMatrixFiles(t *testing.T) {
 		`"Rome,+IT",a,3`:                     "[{3 0 3}]",
 		"a b 1\na newyork 1":                 `line 2: no router is named "newyork"; did you mean "New York"?`,
 		"a b -1":                             `line 1: "-1" is not a rate`,
-		"a;b;1,5":                            `line 1: "1,5" is not a rate`,
-		"a b":                                `line 1: "a b" is not FROM TO RATE`,
+		"a;b;1,5":                            "[{0 1 1.5}]",
+		"a;b;1,500":                          `line 1: the comma of "1,500" may mark decimals or thousands`,
+		"a;b;1,500\nb;a;1.000\na;a;0,25Gbit": "[{0 1 1.5} {1 0 1000} {0 0 2.5e+08}]",
+		"a,b,\"1,500\"\nb,a,\"1,234.5\"":     "[{0 1 1500} {1 0 1234.5}]",
+		"a;b;1 234,5":                        "[{0 1 1234.5}]",
+		"a;b;1,2,3":                          `"1,2,3" is not a rate`,
+		"x y z\na b 1":                       "[{0 1 1}]",
+		"x y 2\na b 1":                       `line 1: no router is named "x"`,
+		",a,b\na,0,5\nb,2,":                  "[{0 1 5} {1 0 2}]",
+		"a b\na 0 5\nb 2 0":                  "[{0 1 5} {1 0 2}]",
+		"Busy hour\nfrom/to;b;New York;Total\na;1,5;-;1,5\nTotal;1,5;0;1,5": "[{0 1 1.5}]",
+		",a,b,NewYork\na,0,1,1":                    `in the header, no router is named "NewYork"`,
+		",a,b\na,0,1,5":                            "line 2: the row has 3 cells after its name",
+		"From,To,Rate (Mbit/s),Peak rate\na,b,1,2": `[{0 1 1}] [the column "Peak rate" is ignored`,
+		"a b":        "no lines of FROM TO RATE",
+		"a b 1\na b": `line 2: "a b" is not FROM TO RATE`,
 	} {
-		matrix, err := parseMatrix(text, top)
-		if got := fmt.Sprint(matrix, err); !strings.Contains(got, want) {
+		matrix, warnings, err := parseMatrix(text, top)
+		if got := fmt.Sprint(matrix, warnings, err); !strings.Contains(got, want) {
 			t.Errorf("%q gives %s, want %s", text, got, want)
 		}
 	}
@@ -252,7 +266,7 @@ func FuzzMatrix(f *testing.F) {
 	top := load(f, "mesh")
 	f.Add("from,to,rate\nr0,r1,2Gbit\n\"r2\" r3 1")
 	f.Fuzz(func(t *testing.T, text string) {
-		matrix, _ := parseMatrix(text, top)
+		matrix, _, _ := parseMatrix(text, top)
 		for _, d := range matrix {
 			if !(d.Rate >= 0) || max(d.From, d.To) >= len(top.Routers) {
 				t.Errorf("accepted %v", d)

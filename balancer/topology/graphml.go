@@ -27,7 +27,16 @@ type graphMLItem struct {
 	Data     []struct {
 		Key   string `xml:"key,attr"`
 		Value string `xml:",chardata"`
+		// Shapes are yEd's, which calls every graph directed, whatever it draws.
+		Shapes []struct {
+			Arrows *struct {
+				Source string `xml:"source,attr"`
+				Target string `xml:"target,attr"`
+			}
+			EdgeLabel string
+		} `xml:",any"`
 	} `xml:"data"`
+	Inner []struct{} `xml:"graph>node"`
 }
 
 // shallow refuses deep nesting, for which the decoder would keep a stack.
@@ -94,8 +103,11 @@ func (d *draft) readGraphML(text []byte) error {
 		}
 		if kind == "key" {
 			name := strings.ToLower(cmp.Or(item.Name, item.ID))
-			if !usedAttributes[name] {
+			if !usedAttributes[name] && !weighty.MatchString(name) {
 				continue
+			}
+			if len(names) == maxAttributes {
+				return atLine(line, fmt.Errorf("more than the limit of %d attributes for costs, capacities and places", maxAttributes))
 			}
 			names[item.ID] = name
 			for owner, values := range defaults {
@@ -108,6 +120,17 @@ func (d *draft) readGraphML(text []byte) error {
 		values := maps.Clone(defaults[kind])
 		for _, data := range item.Data {
 			values[names[data.Key]] = strings.TrimSpace(data.Value)
+			for _, shape := range data.Shapes {
+				if a := shape.Arrows; a != nil && (a.Source == "none") == (a.Target == "none") {
+					item.Directed = "false"
+				} else if a != nil && a.Target == "none" && directed {
+					item.Source, item.Target = item.Target, item.Source
+				}
+				values["label"] = cmp.Or(values["label"], strings.TrimSpace(shape.EdgeLabel))
+			}
+		}
+		if len(item.Inner) > 0 {
+			return atLine(line, fmt.Errorf("node %.40q is a group of other nodes: ungroup them", item.ID))
 		}
 		values["id"], values["source"], values["target"] = item.ID, item.Source, item.Target
 		values["directed"] = cmp.Or(item.Directed, strconv.FormatBool(directed))
@@ -117,6 +140,8 @@ func (d *draft) readGraphML(text []byte) error {
 		}
 	}
 }
+
+const maxAttributes = 256
 
 var usedAttributes = map[string]bool{
 	"label": true, "longitude": true, "latitude": true, "cost": true, "weight": true, "capacity": true, "linkspeedraw": true,

@@ -2,11 +2,13 @@ package topology
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -20,7 +22,7 @@ const maxFileSize = 64 << 20
 var ErrGenerator = errors.New("bad generator")
 
 // Load returns the topology that a command-line argument names: a generator
-// such as "fat-tree:ports=4", or a Rocketfuel, GraphML, GML or TOML file, which
+// such as "fat-tree:ports=4", or a CSV, Rocketfuel, GraphML, GML or TOML file, which
 // is recognised by content. A disconnected graph is cut to its largest
 // component. The warnings are for the user.
 func Load(argument string) (t *Topology, warnings []string, err error) {
@@ -65,24 +67,34 @@ type draft struct {
 
 func parse(text []byte) (*Topology, []string, error) {
 	d := &draft{index: map[string]int{}}
-	read := d.readRocketfuel
+	head := headOf(text)
+	foreign, read := nameFormat(head), d.readRocketfuel
 	switch {
-	case bytes.HasPrefix(bytes.TrimSpace(text), []byte("<")):
-		read = d.readGraphML
-	case looksLikeGML.Match(text):
+	case bytes.HasPrefix(head, []byte("<")):
+		if read = d.readGraphML; foreign != nil && !bytes.Contains(head, []byte("<graphml")) {
+			return nil, nil, foreign
+		}
+	case looksLikeGML.Match(head):
 		read = d.readGML
-	case looksLikeTOML.Match(text):
+	case looksLikeTOML.Match(bytes.TrimPrefix(head, []byte("sep="))):
 		read = d.readTOML
+	case foreign != nil:
+		return nil, nil, foreign
+	default:
+		whole := string(text)
+		if columns := findList(whole); columns != nil {
+			read = func([]byte) error { return d.readList(whole, columns) }
+		}
 	}
 	if err := read(text); err != nil {
-		return nil, nil, err
+		return nil, nil, cmp.Or(foreign, err)
 	}
 	if err := d.Validate(); err != nil {
 		return nil, nil, err
 	}
 	t := d.largestComponent()
 	if len(t.Links) == 0 {
-		return nil, nil, errors.New("no two routers can reach each other: list links in both directions")
+		return nil, nil, errors.New("no two routers can reach each other, as the links are one-way: list them in both directions, or make the graph undirected")
 	}
 	if len(t.Routers) < len(d.Routers) {
 		d.warnf("the graph is disconnected: using its largest component, %d of %d routers", len(t.Routers), len(d.Routers))
@@ -92,6 +104,18 @@ func parse(text []byte) (*Topology, []string, error) {
 
 func (d *draft) warnf(format string, args ...any) {
 	d.warnings = append(d.warnings, fmt.Sprintf(format, args...))
+}
+
+// warnOfOneWay warns of the links that have no opposite.
+func (d *draft) warnOfOneWay(advice string) {
+	joined := make(map[[2]int]bool, len(d.Links))
+	for _, l := range d.Links {
+		joined[[2]int{l.From, l.To}] = true
+	}
+	lone := slices.DeleteFunc(slices.Clone(d.Links), func(l Link) bool { return joined[[2]int{l.To, l.From}] })
+	if len(lone) > 0 {
+		d.warnf("%d links are one-way, such as from %q to %q: %s", len(lone), d.Routers[lone[0].From].Name, d.Routers[lone[0].To].Name, advice)
+	}
 }
 
 // router returns the index of a router, which it adds with one server if new.

@@ -12,7 +12,9 @@ func (d *draft) readRocketfuel(text []byte) error {
 	var weights []float64
 	line := 0
 	for content := range strings.Lines(string(text)) {
-		line++
+		if line++; content[0] == '\n' || content[0] == '#' {
+			continue
+		}
 		fields := strings.Fields(content)
 		for i, field := range fields {
 			if field[0] == '#' {
@@ -24,7 +26,7 @@ func (d *draft) readRocketfuel(text []byte) error {
 			continue
 		}
 		if len(fields) != 3 {
-			return atLine(line, fmt.Errorf("%.60q is not FROM TO WEIGHT, and the file is not GraphML, GML or TOML", strings.TrimSpace(content)))
+			return atLine(line, fmt.Errorf("%.60q is not FROM TO WEIGHT, and the file is not CSV, GraphML, GML or TOML", strings.TrimSpace(content)))
 		}
 		weight, err := parseWeight(fields[2])
 		if err != nil {
@@ -46,6 +48,7 @@ func (d *draft) readRocketfuel(text []byte) error {
 		}
 	}
 	d.setCosts(weights)
+	d.warnOfOneWay("list both directions, or put the header \"from to cost\" above a list of cables")
 	return nil
 }
 

@@ -92,9 +92,9 @@ func describe(top *Topology) string {
 func TestFormats(t *testing.T) {
 	for text, want := range map[string]string{
 		"# c\na b 2.5\n\n b\ta  1 # d\n":      "a>b 5 1; b>a 2 1 []",
-		"a b 10\nb a 20\nb c 1\n":             "a>b 10 1; b>a 20 1 [the graph is disconnected: using its largest component, 2 of 3 routers]",
+		"a b 10\nb a 20\nb c 1\n":             `a>b 10 1; b>a 20 1 [1 links are one-way, such as from "b" to "c": list both directions, or put the header "from to cost" above a list of cables ` + "the graph is disconnected: using its largest component, 2 of 3 routers]",
 		sampleGML:                             "a [1]>2 4 1; 2>a [1] 1 1 []",
-		sampleGraphML:                         "A & B>X#1 3 10; X#1>A & B 3 10; X#1>X#2 3 1; X#2>A & B 3 1 [ignoring 1 edges that join a node to itself capacity 1 stands for the slowest stated speed, 1e+09; 1 of 4 links state none and get 1]",
+		sampleGraphML:                         "A & B>X#1 3 10; X#1>A & B 3 10; X#1>X#2 3 1; X#2>A & B 3 1 [ignoring 1 edges that join a node to itself capacity 1 stands for the slowest stated speed, 1e+09; 1 of 4 links state none and get 1 " + `2 links are one-way, such as from "X#1" to "X#2": the graph is directed, so remove the arrows or make it undirected if they are cables]`,
 		`link = [{from = "a", to = "b"}]`:     "a>b 1 1; b>a 1 1 []",
 		"[[link]]\nfrom='a'\nto='b'\ncost=7 ": "a>b 7 1; b>a 7 1 []",
 		"router=[{name='a'},{name='s',segment=true}]\nlink=[{from='s',to='a',cost=5}]": "s>a 0 1; a>s 5 1 []",
@@ -102,6 +102,42 @@ func TestFormats(t *testing.T) {
 		top, warnings, err := parse([]byte(text))
 		labtest.Check(t, err)
 		if got := fmt.Sprint(describe(top), " ", warnings); got != want {
+			t.Errorf("%s\ngives %s\n want %s", text, got, want)
+		}
+	}
+}
+
+func TestSpreadsheetsAndDrawings(t *testing.T) {
+	yEd := func(arrows, label string) string {
+		return `<graphml><graph edgedefault="directed"><node id="a"/><node id="b"/><edge source="a" target="b"><data key="g"><y:PolyLineEdge><y:Arrows ` +
+			arrows + `/><y:EdgeLabel>` + label + `</y:EdgeLabel></y:PolyLineEdge></data></edge></graph></graphml>`
+	}
+	const cable = "a>b 1 1; b>a 1 1 []"
+	for text, want := range map[string]string{
+		"a,b": cable, "a b": cable, "a, b, 1": cable, "from to cost\na b 1": cable, "Our links\n\nNode A;Node B\na;b\n;": cable,
+		"Source,Target,Type\na,b,Directed\nb,a,Directed":              cable,
+		"to,note,from,metric\nb,\"#1,\nx\",a,2\na,,b,3":               "a>b 2 1; b>a 3 1 []",
+		"from;to;cost;Capacity (Gbit/s)\na;b;1,5;1\nb;New York;1;2,5": "a>b 3 1; b>a 3 1; b>New York 2 2.5; New York>b 2 2.5 []",
+		"a,b\na,b":                                 "a>b 1 1; b>a 1 1; a>b 1 1; b>a 1 1 []",
+		"a,b\nb,a\nb,c":                            "1 pairs of rows with opposite ends",
+		"from,to,cost\na,b,1,5":                    "line 2: the row has more than 3 cells",
+		"from,to,delay\na,b,4":                     `the column "delay" is ignored`,
+		yEd(`source="none" target="none"`, ""):     cable,
+		yEd(`source="none" target="standard"`, ""): "one-way",
+		yEd(`source="none" target="none"`, "10G"):  `the edges' attribute "label" is ignored`,
+		"graph [ node [ id 1 ] node [ id 2 ] edge [ source 1 target 2 bandwidth 5 ] ]": `the edges' attribute "bandwidth" is ignored`,
+		"<graphml><node id='g'><graph><node id='a'/></graph></node></graphml>":         "ungroup",
+		"<gexf><node id='a'/></gexf>":                  "GEXF",
+		"digraph g {\n graph [rankdir=LR]\n a -> b\n}": "gv2gml",
+		"?SNDlib native format\nNODES (":               "SNDlib",
+		"{\n \"nodes\": [\n []]}":                      "JSON",
+	} {
+		top, warnings, err := parse([]byte(text))
+		got := fmt.Sprint(err)
+		if err == nil {
+			got = fmt.Sprint(describe(top), " ", warnings)
+		}
+		if !strings.Contains(got, want) || want == cable && got != want {
 			t.Errorf("%s\ngives %s\n want %s", text, got, want)
 		}
 	}
@@ -183,7 +219,7 @@ func TestZooGMLAndGraphMLAgree(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	metro, err := os.ReadFile("testdata/metro.toml")
 	labtest.Check(f, err)
-	for _, text := range []string{sampleGML, sampleGraphML, string(metro), "a b 1.5\nb a 2"} {
+	for _, text := range []string{sampleGML, sampleGraphML, string(metro), "a b 1.5\nb a 2", "from;to;cost\na;\"b\";1,5"} {
 		f.Add([]byte(text))
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {

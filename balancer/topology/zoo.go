@@ -3,9 +3,13 @@ package topology
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 )
 
 // element is a node or an edge of GraphML or GML. Its keys are in lower case.
@@ -45,7 +49,7 @@ func (d *draft) addGraph(nodes, edges []element) error {
 			}
 		}
 		d.Links, weights = append(d.Links, Link{From: ends[0], To: ends[1], Capacity: speed}), append(weights, weight)
-		if e.values["directed"] != "true" {
+		if e.values["directed"] != "true" && e.values["directed"] != "1" {
 			d.Links, weights = append(d.Links, Link{From: ends[1], To: ends[0], Capacity: speed}), append(weights, weight)
 		}
 	}
@@ -54,7 +58,38 @@ func (d *draft) addGraph(nodes, edges []element) error {
 	}
 	d.setCosts(weights)
 	d.normaliseSpeeds()
+	d.warnOfOneWay("the graph is directed, so remove the arrows or make it undirected if they are cables")
+	d.warnOfIgnored(nodes, edges)
 	return nil
+}
+
+// weighty matches the names of what could be meant as a cost, a capacity or a demand.
+var weighty = regexp.MustCompile(`cost|weight|metric|capacit|bandwidth|speed|^bw|rate\b|bps|gbit|distance|^dist$|length|delay|latency|^value$|demand|ingress|egress`)
+
+// warnOfIgnored names the attributes that look as if they should have counted.
+func (d *draft) warnOfIgnored(nodes, edges []element) {
+	const most = 20
+	ignored, isWeighty := map[string]bool{}, map[string]bool{}
+	for i, e := range slices.Concat(nodes, edges) {
+		isEdge := i >= len(nodes)
+		hasSpeed := e.values["capacity"]+e.values["linkspeedraw"] != ""
+		for name, value := range e.values {
+			if _, known := isWeighty[name]; !known {
+				isWeighty[name] = weighty.MatchString(name)
+			}
+			switch {
+			case value == "" || len(ignored) == most:
+			case !isEdge:
+				if isWeighty[name] {
+					ignored[fmt.Sprintf("the nodes' attribute %.40q is ignored: give routers their demands in a TOML file", name)] = true
+				}
+			case name == "cost" || name == "capacity" || name == "weight" && e.values["cost"] == "" || strings.HasPrefix(name, "linkspeed") && hasSpeed:
+			case isWeighty[name] || name == "label" && !hasSpeed && e.values["cost"]+e.values["weight"] == "" && unicode.IsDigit(rune(value[0])):
+				ignored[fmt.Sprintf("the edges' attribute %.40q is ignored: name it cost or capacity if it is one", name)] = true
+			}
+		}
+	}
+	d.warnings = append(d.warnings, slices.Sorted(maps.Keys(ignored))...)
 }
 
 // addNodes names each router by its label, and adds the id where labels repeat.

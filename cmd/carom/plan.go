@@ -22,7 +22,7 @@ func init() {
 	})
 }
 
-const topologyHelp = `TOPOLOGY is a file (Rocketfuel weights, GraphML, GML or Carom's TOML) or a generator:
+const topologyHelp = `TOPOLOGY is a file (a CSV of links, Rocketfuel weights, GraphML, GML or Carom's TOML) or a generator:
 
   fat-tree:ports=4,pods=4
   multi-root-tree:roots=2,branches=4,leaves=2,uplink=1

@@ -47,7 +47,7 @@ func planSimulateCommand() *cobra.Command {
 		RunE:    func(cmd *cobra.Command, args []string) error { return runPlanSimulate(cmd, args[0], f) },
 	}
 	schemesFlag(cmd, &f.schemes)
-	cmd.Flags().StringVar(&f.matrix, "matrix", "", "send the traffic in this `file`: FROM TO RATE on each line")
+	cmd.Flags().StringVar(&f.matrix, "matrix", "", "send the traffic in this `file`: FROM TO RATE on each line, or a square table")
 	cmd.Flags().StringSliceVar(&f.offered, "offered", nil, "total `rates` to offer (default up to twice the best limit)")
 	cmd.Flags().IntVar(&f.simulation.Queue, "queue", 64, "packets that each link can hold")
 	cmd.Flags().IntVar(&f.simulation.Packets, "packets", 0, "packets to send at each rate (default enough to fill the busiest queue 40 times)")
@@ -81,8 +81,12 @@ func runPlanSimulate(cmd *cobra.Command, argument string, f curveFlags) error {
 		return err
 	}
 	if f.matrix != "" {
-		if f.simulation.Matrix, err = plan.ReadMatrix(f.matrix, t); err != nil {
+		var warnings []string
+		if f.simulation.Matrix, warnings, err = plan.LoadMatrix(f.matrix, t); err != nil {
 			return err
+		}
+		for _, w := range warnings {
+			warn(cmd, w)
 		}
 	}
 	plans, err := solveSchemes(cmd, t, schemes)
