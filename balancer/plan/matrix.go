@@ -49,6 +49,7 @@ func LoadMatrix(path string, t *topology.Topology) (matrix []Demand, warnings []
 // matrixReader keeps the rates as text, until all have shown what a comma means.
 type matrixReader struct {
 	index    map[string]int
+	folded   map[string]string // names by their lower case, where only one has it
 	matrix   []Demand
 	rates    []sheet.Row
 	numbers  sheet.Numbers
@@ -56,9 +57,15 @@ type matrixReader struct {
 }
 
 func parseMatrix(text string, t *topology.Topology) ([]Demand, []string, error) {
-	r := &matrixReader{index: map[string]int{}}
+	r := &matrixReader{index: map[string]int{}, folded: map[string]string{}}
 	for i, router := range t.Routers {
 		r.index[router.Name] = i
+		folded := strings.ToLower(router.Name)
+		if _, taken := r.folded[folded]; taken {
+			r.folded[folded] = ""
+		} else {
+			r.folded[folded] = router.Name
+		}
 	}
 	var read func(sheet.Row) error // once the form is known
 	var titleErr error             // a title is forgiven only if a header follows
@@ -196,59 +203,4 @@ func (r *matrixReader) readHeader(line string) func(sheet.Row) error {
 		}
 	}
 	return nil
-}
-
-// isTotal reports whether a row or a column holds a spreadsheet's sums.
-func (r *matrixReader) isTotal(name string) bool {
-	return !r.has(name) && slices.Contains([]string{"total", "totals", "sum", "grandtotal"}, sheet.Title(name))
-}
-
-// squareReader returns the reader of a square matrix, or nil if titles are not routers' names.
-func (r *matrixReader) squareReader(titles []string, separator byte) func(sheet.Row) error {
-	for len(titles) > 0 && titles[len(titles)-1] == "" {
-		titles = titles[:len(titles)-1]
-	}
-	if len(titles) < 2 {
-		return nil
-	}
-	_, notRate := topology.ParseRate(strings.ReplaceAll(titles[len(titles)-1], ",", "."))
-	couldBeTriple := len(titles) == 3 && titles[0] != "" && notRate == nil
-	hasCorner := !r.has(titles[0]) // some programs leave it out
-	if hasCorner {
-		titles = titles[1:]
-	}
-	known := 0
-	for _, name := range titles {
-		if r.has(name) || r.isTotal(name) {
-			known++
-		}
-	}
-	mistyped := hasCorner && 2*known > len(titles)
-	if couldBeTriple || known < 2 || known < len(titles) && !mistyped || slices.Contains(titles, "") {
-		return nil
-	}
-	return func(row sheet.Row) error {
-		cells := sheet.Split(row.Text, separator)
-		if r.isTotal(cells[0]) {
-			return nil
-		}
-		if len(cells) <= len(titles) || strings.Join(cells[1+len(titles):], "") != "" {
-			return fmt.Errorf("the row has %d cells after its name, and the header names %d", len(cells)-1, len(titles))
-		}
-		for i, to := range titles {
-			switch rate := cells[1+i]; {
-			case r.isTotal(to):
-			case !r.has(to):
-				return fmt.Errorf("in the header, %w", r.unknown(to))
-			case !r.has(cells[0]):
-				return r.unknown(cells[0])
-			case rate == "" || rate == "0" || rate == "-" || rate == "–" || to == cells[0] && strings.EqualFold(rate, "x"):
-			default:
-				if err := r.add(row.Line, cells[0], to, rate); err != nil {
-					return err
-				}
-			}
-		}
-		return nil
-	}
 }

@@ -250,6 +250,8 @@ func TestMatrixFiles(t *testing.T) {
 		"a b\na 0 5\nb 2 0":                  "[{0 1 5} {1 0 2}]",
 		"Busy hour\nfrom/to;b;New York;Total\na;1,5;-;1,5\nTotal;1,5;0;1,5": "[{0 1 1.5}]",
 		",a,b,NewYork\na,0,1,1":                    `in the header, no router is named "NewYork"`,
+		"A,B,\n0,5,a":                              "[{0 1 5}]",
+		",a,b,Remarks\na,0,5,busy":                 `[{0 1 5}] [the column "Remarks" names no router`,
 		",a,b\na,0,1,5":                            "line 2: the row has 3 cells after its name",
 		"From,To,Rate (Mbit/s),Peak rate\na,b,1,2": `[{0 1 1}] [the column "Peak rate" is ignored`,
 		"a b":        "no lines of FROM TO RATE",

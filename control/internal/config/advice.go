@@ -1,7 +1,9 @@
 package config
 
 import (
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -48,8 +50,13 @@ var habits = []struct{ tables, keys, advice string }{
 	{"metrics", "port address bind", `write "listen", as in listen = "127.0.0.1:9464"`},
 }
 
+var linkName = regexp.MustCompile(`^(lo|(eth|en|wl|bond|br|veth)\w*\d)$`)
+
 // advise says what to write in place of an unknown key, if it is such a habit.
 func advise(table, name string) string {
+	if table == "interface" && linkName.MatchString(name) {
+		return "write [[interface]], and under it name = " + strconv.Quote(name)
+	}
 	if table == "" {
 		table = "."
 	}

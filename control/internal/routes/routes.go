@@ -118,8 +118,8 @@ func readRouteFiles(ctx context.Context, c *config.Config, progress func(done, t
 	for _, f := range c.RouteFiles {
 		opts, _ := f.Options() // Load has checked them
 		opts.Progress = progress
-		routes, err := routefile.Load(f.Path, opts)
-		if err == nil {
+		routes, err := routefile.LoadContext(ctx, f.Path, opts)
+		if ctx.Err() != nil {
 			err = ctx.Err()
 		}
 		if err != nil {

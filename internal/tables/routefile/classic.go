@@ -14,8 +14,19 @@ import (
 var captions = []string{"Kernel IP routing table", "Kernel IPv6 routing table", "Routing tables", "Internet:", "Internet6:",
 	"IPv4 Route Table", "IPv6 Route Table", "Active Routes:", "Persistent Routes:", "Interface List", "None"}
 
+// prompt matches a shell's line that was pasted with the table that it printed.
+var prompt = regexp.MustCompile(`^(\$|\[?\w+@[^$#,;]*[$#]) (sudo )?(ip|route|netstat)( -?\w+)*\s*$`)
+
+// headless matches a row of `route -n` whose header was cut off, as by grep.
+var headless = regexp.MustCompile(`^\s*[\d.]{7,}\s+\S+\s+[\d.]{7,}\s+[A-Z!]+(\s+[\d-]+){3}\s+\S+\s*$`)
+
+const routeHeader = "Destination Gateway Genmask Flags Metric Ref Use Iface"
+
 // readCaption reports whether a line only frames a table.
 func (r *textReader) readCaption(line string) bool {
+	if r.section == "" && line != "" && line[0] >= '0' && line[0] <= '9' {
+		return false
+	}
 	line = strings.TrimSpace(line)
 	switch {
 	case strings.HasPrefix(line, "===") || strings.HasPrefix(line, "---") || strings.HasPrefix(line, "|-"):

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -159,7 +160,7 @@ func (r *textReader) readRow(line string) error {
 			return nil
 		}
 	}
-	if _, err := netip.ParseAddr(port); err == nil || r.windows { // Windows names a port by its address or number
+	if r.windows || strings.Count(port, ".") == 3 { // Windows names a port by its address or number
 		port = ""
 	}
 	switch r.split(hops); {
@@ -203,10 +204,10 @@ func (r *textReader) number(w row, kind role) uint32 {
 		return 0
 	}
 	text := w.cell(w.of[kind][0])
-	n, err := strconv.ParseInt(strings.TrimSuffix(strings.TrimSuffix(cmp.Or(text, "0"), ".0"), ",0"), 10, 64)
-	if (err != nil || n < -1 || n >= 1<<32) && !w.classic {
+	n, err := strconv.ParseFloat(strings.TrimSuffix(cmp.Or(text, "0"), ",0"), 64)
+	if (err != nil || n < -1 || n >= 1<<32 || n != math.Trunc(n)) && !w.classic {
 		r.note(fmt.Sprintf("a cell under %q is not a whole number, and counts as 0", clip(w.titles[w.of[kind][0]])))
 		return 0
 	}
-	return uint32(n) // -1 is how the classic tools print the highest
+	return uint32(int64(n)) // -1 is how the classic tools print the highest
 }

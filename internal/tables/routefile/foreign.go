@@ -23,7 +23,7 @@ var foreignForms = []struct {
 	{regexp.MustCompile(`(?m)^TIME: .*\nTYPE: `), "the long output of bgpdump: give the MRT file itself, or use bgpdump -m"},
 	{regexp.MustCompile(`^\s*[{\[]\s*["{]`), "JSON, of which only the list that `ip -j route` prints is read: convert it to CSV, as with jq's @csv"},
 	{regexp.MustCompile(`^\s*<`), "XML or HTML: export the table as CSV"},
-	{regexp.MustCompile(`(?m)^(default|link-local|localnet) +[a-z_*]\S* +(\d+\.|U)`), "a table with host names: print it with `route -n` or `netstat -rn`"},
+	{regexp.MustCompile(`(?m)^(default|link-local|localnet) +[a-z_*]\S* +(0\.0\.0\.0|255\.\S+) +U`), "a table with host names: print it with `route -n` or `netstat -rn`"},
 }
 
 // nameForm says what a file that starts so is, or returns "".

@@ -40,11 +40,18 @@ func TestMasksAndQuoting(t *testing.T) {
 		"prefix,gw,metric\n10.1.0.0/16,2.2.2.2,20\n10.1.0.0/16,1.1.1.1,3\n10.1.0.0/16,3.3.3.3,100",
 		"prefix,gw,metric,distance\n10.1.0.0/16,1.1.1.1,20,1\n10.1.0.0/16,2.2.2.2,3,110",
 		"Network\n10.1.0.0/16,1.1.1.1", "prefix,next_hop\n10.1.0.0/16,via 1.1.1.1 dev eth0",
+		"$ ip route\n10.1.0.0/16 via 1.1.1.1 dev e", "root@r1:~# route -n\n10.1.0.0 1.1.1.1 255.255.0.0 UG 0 0 0 eth1",
 		"| prefix | gw |\n|---|---|\n| 10.1.0.0/16 | 1.1.1.1 |",
 	} {
 		if got := outcome(text); got != "10.1.0.0/16 1.1.1.1" {
 			t.Errorf("%q gives %s", text, got)
 		}
+	}
+}
+
+func TestAFormIsNamedOnlyWhenItIsOne(t *testing.T) {
+	if got := outcome("default via 1.1.1.1 dev e\nnonsense"); strings.Contains(got, "seems") {
+		t.Error(got)
 	}
 }
 
@@ -107,6 +114,9 @@ func TestNothingIsLostWithoutAWord(t *testing.T) {
 		"net,size,gw\n10.0.0.0,8,1.1.1.1":                            "f:2: an address without a mask or length is read as a host route",
 		"net,gw,Weight\n10.0.0.0/8,1.1.1.1,4":                        `f:1: the column "Weight" is ignored`,
 		"net,gw\n10.0.0.0/8,1.1.1.1\n10.0.0.0/8,2.2.2.2":             "10.0.0.0/8 2.2.2.2; f:3: a prefix is listed again",
+		"10.0.0.0/8 1.1.1.1\n10.0.0.0/8 2.2.2.2":                     "f:2: a prefix is listed again",
+		"10.0.0.0/8 via 1.1.1.1 dev e cost 5":                        `f:1: "cost" is not an attribute`,
+		`[{"dst":"10.0.0.0","netmask":"255.0.0.0"}]`:                 "another program's",
 		"x,net,gw\n#4,10.0.0.0/8,1.1.1.1":                            "f:2: a row that starts with #",
 		"net,gw,x\n10.0.0.0/8,1.1.1.1,\"a\n11.0.0.0/8,1.1.1.1,\"b\"": "f:2: a quoted cell has no closing quote",
 		"net,gw,x\n10.0.0.0/8,1.1.1.1,\"a\nb\"\nbad,1.1.1.1,":        `f:4: "bad" is not a prefix`,

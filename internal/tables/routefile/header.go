@@ -99,6 +99,9 @@ func parseHeader(line string) *columns {
 			break
 		}
 	}
+	if len(c.of[prefixRole])+len(c.of[nextHopRole])+len(c.of[maskRole]) == 0 && len(c.of[ignored]) > 0 {
+		return nil // a title such as "IP address plan"
+	}
 	if c.of[prefixRole] = append(c.of[prefixRole], c.of[addressRole]...); len(c.of[prefixRole]) == 0 {
 		return nil
 	}

@@ -26,8 +26,10 @@ type jsonRoute struct {
 	Type, Dst, Pref, PrefSrc string
 	Metric, NHID             uint32
 	Table, From, TOS         json.RawMessage
-	NextHops                 []jsonHop
-	Object                   jsonHop `json:"nh_info"`
+	// These show that the JSON is another program's.
+	Mask, Netmask, Genmask, PrefixLen, Cost, Distance json.RawMessage
+	NextHops                                          []jsonHop
+	Object                                            jsonHop `json:"nh_info"`
 }
 
 func isJSON(in *bufio.Reader) bool {
@@ -101,8 +103,8 @@ func (r *textReader) readJSON(in io.Reader) error {
 }
 
 func (r *textReader) addJSON(j *jsonRoute) error {
-	if j.Dst == "" {
-		return errors.New("it has no dst: of JSON, only what `ip -j route` prints is read, so convert other kinds to CSV, as with jq's @csv")
+	if j.Dst == "" || len(slices.Concat(j.Mask, j.Netmask, j.Genmask, j.PrefixLen, j.Cost, j.Distance)) > 0 {
+		return errors.New("its keys are another program's: of JSON, only what `ip -j route` prints is read, so convert other kinds to CSV, as with jq's @csv")
 	}
 	route := &ipRoute{
 		destination: j.Dst, rank: rank{metric: j.Metric, preference: preferences[j.Pref]}, table: strings.Trim(string(j.Table), `"`),

@@ -21,6 +21,7 @@ type ipRoute struct {
 	kind     string // the type, as ip names it
 	table    string
 	selector string // an attribute that makes the destination not enough
+	foreign  string // an attribute that Linux does not have
 	dead     int    // next hops that the kernel does not use
 	object   bool   // it refers to a next-hop object
 	ipv6     bool   // something on its lines shows that it is IPv6
@@ -144,13 +145,15 @@ func (route *ipRoute) readAttributes(words []string) error {
 		case "weight":
 			n, err = strconv.ParseUint(value, 10, 16)
 			hop.Weight = uint16(n)
-		case "metric":
+		case "metric", "preference", "priority":
 			n, err = strconv.ParseUint(strings.Replace(value, "-1", "4294967295", 1), 10, 32) // as older versions print the highest
 			route.metric = uint32(n)
 		case "pref":
 			route.ipv6, route.preference = true, preferences[value]
 		case "table":
 			route.table = value
+		case "cost", "distance", "capacity", "bandwidth":
+			route.foreign = key
 		case "nhid":
 			route.object = true
 		case "src", "proto", "scope", "realm", "realms":
@@ -196,6 +199,9 @@ func (r *textReader) endRoute() (err error) {
 func (r *textReader) addIPRoute(route *ipRoute) error {
 	if route.kind == "throw" { // the lookup leaves the main table, and no shorter prefix gets a turn
 		route.kind = "unreachable"
+	}
+	if route.foreign != "" {
+		r.note(fmt.Sprintf("%q is not an attribute of `ip route`, and is ignored", route.foreign))
 	}
 	var forwards bool
 	switch route.Kind, forwards = ParseKind(cmp.Or(route.kind, "unicast")); {

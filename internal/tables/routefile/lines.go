@@ -107,7 +107,7 @@ func (r *textReader) readLine(whole string) error {
 		}
 		return r.titleErr
 	}
-	if trimmed == "" && !(commented && r.isRow(whole, line)) {
+	if trimmed == "" && (!commented || !r.isRow(whole, line)) {
 		if commented && r.n == 0 {
 			r.comment = whole
 		}
@@ -116,7 +116,8 @@ func (r *textReader) readLine(whole string) error {
 	if r.dump != nil {
 		return r.errorf("%q is not a line of bgpdump -m, as those before it are: put other routes in a file of their own", clip(line))
 	}
-	if r.columns != nil && whole == r.columns.header || r.n == 0 && strings.HasPrefix(trimmed, "sep=") || r.readCaption(line) {
+	if r.columns != nil && whole == r.columns.header || r.n == 0 && strings.HasPrefix(trimmed, "sep=") || r.readCaption(line) ||
+		strings.ContainsAny(whole, "$#") && prompt.MatchString(whole) {
 		return nil
 	}
 	if r.split(line); len(r.words) == 0 || !continuesRoute(r.words[0]) {
@@ -132,7 +133,9 @@ func (r *textReader) readLine(whole string) error {
 				err = r.readRoute()
 			}
 		}
-	} else if err = r.readRoute(); err != nil && r.n == 0 && r.comment != "" {
+	} else if err = r.readRoute(); err != nil && r.n == 0 && headless.MatchString(line) && r.readHeader(routeHeader) {
+		err = r.readRow(line)
+	} else if err != nil && r.n == 0 && r.comment != "" {
 		// A header that starts with #, as that of a column of row numbers does.
 		if c := parseHeader(r.comment); c != nil && len(c.of[nextHopRole]) > 0 {
 			if _, bad := r.destination(c.row(whole)); bad == nil && r.readHeader(r.comment) {
@@ -144,7 +147,9 @@ func (r *textReader) readLine(whole string) error {
 	case err == nil:
 		return r.titleErr
 	case r.isHeaderHere(whole) && r.readHeader(whole):
-		r.titleErr = nil
+		if r.titleErr, r.headers = nil, r.headers+1; r.headers > maxHeaders+r.n {
+			return r.errorf("more than the limit of %d headers without a route", maxHeaders)
+		}
 		return nil
 	}
 	if r.titleErr == nil {

@@ -25,7 +25,9 @@ func leadingOnes(mask netip.Addr, inverse bool) (length int, ok bool) {
 
 // parseLength reads 16, /16, 255.255.0.0 or 0xffff0000 as the length of addr's prefix.
 func parseLength(text string, addr netip.Addr, wildcard bool) (int, bool) {
-	text = strings.TrimSpace(strings.TrimPrefix(text, "/"))
+	if text = strings.TrimSpace(strings.TrimPrefix(text, "/")); text == "" {
+		return 0, false
+	}
 	if n, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimSuffix(text, ".0"), ",0"), 10, 8); err == nil {
 		return int(n), int(n) <= addr.BitLen()
 	}

@@ -28,6 +28,8 @@ const (
 	bothWin
 )
 
+const listedAgain = "a prefix is listed again, and only its last route counts: to share traffic, give all its next hops in one row"
+
 type ranked struct {
 	rank
 	target uint32
@@ -51,7 +53,7 @@ func (r *textReader) offer(prefix netip.Prefix, route ranked, rule tie) (err err
 			return err
 		}
 	case route.target != best.target:
-		r.note("a prefix is listed again, and only its last route counts: to share traffic, give all its next hops in one row")
+		r.note(listedAgain)
 	}
 	r.best[key] = route
 	return r.add(prefix, route.target)

@@ -4,6 +4,7 @@
 package routefile
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net/netip"
@@ -44,11 +45,17 @@ type Options struct {
 
 // Load reads a file.
 func Load(path string, opts Options) (*Routes, error) {
+	return LoadContext(context.Background(), path, opts)
+}
+
+// LoadContext reads a file, and fails soon after ctx ends.
+func LoadContext(ctx context.Context, path string, opts Options) (*Routes, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
+	defer context.AfterFunc(ctx, func() { f.Close() })()
 	return Read(WithProgress(f, opts.Progress), path, opts)
 }
 

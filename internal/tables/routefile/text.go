@@ -23,6 +23,7 @@ type textReader struct {
 	dumped   int      // such lines that are about a route
 	words    []string
 	columns  *columns // from a header, or nil
+	headers  int      // seen so far
 	headed   int      // routes before that header
 	comment  string   // the last one before the first route, which may be a header
 	titles   int      // lines before the first route that were not understood
@@ -42,6 +43,10 @@ type textReader struct {
 	}
 	best        map[record]ranked
 	lastOffered netip.Prefix
+	lastPlain   struct {
+		prefix netip.Prefix
+		target uint32
+	}
 
 	notes    []note
 	masked   int
@@ -89,6 +94,9 @@ var colours = regexp.MustCompile("\x1b\\[[0-9;]*m")
 
 // maxTitles is how many lines of title may stand above a header.
 const maxTitles = 5
+
+// maxHeaders bounds the headers with no route under them, which are slow to read.
+const maxHeaders = 1000
 
 func readText(routes *Routes, text io.Reader, name string, opts Options) (*Routes, error) {
 	r := &textReader{Routes: routes, opts: opts, name: name, recent: map[string]uint32{}, best: map[record]ranked{}}
@@ -184,6 +192,11 @@ func (r *textReader) readRoute() error {
 	}
 	if act == withdraw {
 		target = withdrawn
+	} else if !stated && prefix == r.lastPlain.prefix && target != r.lastPlain.target {
+		r.note(listedAgain)
+	}
+	if r.lastPlain.prefix, r.lastPlain.target = prefix, target; stated {
+		r.lastPlain.prefix = netip.Prefix{}
 	}
 	return r.overrule(prefix, target)
 }

@@ -101,6 +101,24 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 	}
 }
 
+func BenchmarkRead(b *testing.B) {
+	for name, form := range map[string][2]string{
+		"plain": {"", "%s 198.18.1.%d\n"}, "csv": {"prefix,next_hop\n", "%s,198.18.1.%d\n"}, "ip": {"", "%s via 198.18.1.%d dev e metric 32\n"},
+	} {
+		text := []byte(form[0])
+		for i := range 200000 {
+			text = fmt.Appendf(text, form[1], fmt.Sprintf("%d.%d.%d.0/24", 11+i>>16, byte(i>>8), byte(i)), 1+i%5)
+		}
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				if _, err := Read(bytes.NewReader(text), name, Options{}); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}
+
 func FuzzRead(f *testing.F) {
 	for _, text := range forms {
 		f.Add([]byte(text))

@@ -21,6 +21,7 @@ var ErrQuote = errors.New("a quoted cell has no closing quote (a cell may span a
 // start of a cell, and within one it is doubled.
 func Split(row string, separator byte) (cells []string) {
 	parts := func(c rune) bool { return c == rune(separator) || separator == Blanks && unicode.IsSpace(c) }
+	cells = make([]string, 0, 4)
 	for {
 		row = strings.TrimLeftFunc(row, func(c rune) bool { return blank(c) && (separator == Blanks || c != rune(separator)) })
 		if row == "" && separator == Blanks {
