@@ -108,6 +108,9 @@ func (r *textReader) destination(w row) (prefix netip.Prefix, err error) {
 	if _, ok := parseLength(spare, prefix.Addr(), false); mask == "" && !hasLength && (ok || isNetmask(spare)) {
 		mask = spare
 	}
+	if len(w.of[nextHopRole]) == 0 && spare != mask && startsWithAddress(spare) {
+		r.note("no column is titled next_hop, so the address beside the prefix is ignored")
+	}
 	for _, i := range w.of[ignored] {
 		if cell := w.cell(i); mask == "" && !hasLength && isNetmask(cell) {
 			if _, ok := parseLength(cell, prefix.Addr(), false); ok {

@@ -41,6 +41,7 @@ func TestMasksAndQuoting(t *testing.T) {
 		"prefix,gw,metric,distance\n10.1.0.0/16,1.1.1.1,20,1\n10.1.0.0/16,2.2.2.2,3,110",
 		"Network\n10.1.0.0/16,1.1.1.1", "prefix,next_hop\n10.1.0.0/16,via 1.1.1.1 dev eth0",
 		"$ ip route\n10.1.0.0/16 via 1.1.1.1 dev e", "root@r1:~# route -n\n10.1.0.0 1.1.1.1 255.255.0.0 UG 0 0 0 eth1",
+		"prefix,gw\n10.1.0.0/16,1.1.1.1 # a,\"b",
 		"| prefix | gw |\n|---|---|\n| 10.1.0.0/16 | 1.1.1.1 |",
 	} {
 		if got := outcome(text); got != "10.1.0.0/16 1.1.1.1" {
@@ -52,6 +53,13 @@ func TestMasksAndQuoting(t *testing.T) {
 func TestAFormIsNamedOnlyWhenItIsOne(t *testing.T) {
 	if got := outcome("default via 1.1.1.1 dev e\nnonsense"); strings.Contains(got, "seems") {
 		t.Error(got)
+	}
+}
+
+func TestAnIgnoredAddressIsNamed(t *testing.T) {
+	routes, err := Read(strings.NewReader("Destination,Target\n10.0.0.0/8,1.1.1.1"), "f", Options{NoNextHops: true})
+	if err != nil || len(routes.Warnings) != 1 || !strings.Contains(routes.Warnings[0], "no column is titled next_hop") {
+		t.Error(routes, err)
 	}
 }
 

@@ -69,7 +69,8 @@ func (r *textReader) wholeRow(line string, next func() (string, bool)) (string, 
 	if r.columns != nil {
 		separators = string(r.columns.separator)
 	}
-	if before, _, commented := strings.Cut(line[:quote], "#"); commented && (r.columns == nil || strings.TrimSpace(before) == "") {
+	if before, _, commented := strings.Cut(line[:quote], "#"); commented && (r.columns == nil || strings.TrimSpace(before) == "" ||
+		len(r.columns.row(line).cells) < len(sheet.Split(line, r.columns.separator))) { // the quote is in a comment
 		return line, nil
 	}
 	for count := 1; ; count++ {

@@ -8,6 +8,8 @@ import (
 	"io"
 	"net/netip"
 	"slices"
+
+	"carom/internal/text/textfile"
 )
 
 // The record types of RFC 6396, section 4.
@@ -54,6 +56,9 @@ func readMRT(routes *Routes, in io.Reader, name string, opts Options) (*Routes, 
 	others, filler := 0, 0
 	for offset, number := int64(0), 1; ; offset, number = offset+int64(mrtHeaderSize+len(body)), number+1 {
 		fail := func(err error) (*Routes, error) {
+			if errors.Is(err, textfile.ErrLimit) { // which is no damage
+				err = errors.Unwrap(err)
+			}
 			return nil, fmt.Errorf("%s: offset %d (MRT record %d): %w", name, offset, number, err)
 		}
 		if _, err := io.ReadFull(in, header); errors.Is(err, io.EOF) {
