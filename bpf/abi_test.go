@@ -20,7 +20,7 @@ func TestStructuresHaveCsSizes(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if int(spec.Maps["settings"].ValueSize) != binary.Size(settings{}) || int(spec.Maps["owners"].KeySize) != binary.Size(ownerKey{}) {
+	if int(spec.Maps["identities"].KeySize) != binary.Size(identity{}) || int(spec.Maps["settings"].ValueSize) != binary.Size(settings{}) || int(spec.Maps["owners"].KeySize) != binary.Size(ownerKey{}) {
 		t.Errorf("C has %v and %v", spec.Maps["settings"], spec.Maps["owners"])
 	}
 }

@@ -8,7 +8,6 @@ package bpf
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -27,18 +26,26 @@ type Program struct {
 
 	objects *ebpf.Collection
 	link    link.Link
-	owners  map[netip.Prefix]uint32
+	owners  map[ownerKey]uint32
+	ports   map[identity]port
 }
 
 // Attach attaches the program in native mode, or else in generic mode.
-func Attach(ifindex int) (*Program, error) {
-	p, err := attach(ifindex, "steer_untagged", link.XDPDriverMode)
+func Attach(ifindex int) (*Program, error) { return attachEither(ifindex, 0) }
+
+// AttachJumbo is Attach for an interface whose frames may come in several buffers.
+func AttachJumbo(ifindex int) (*Program, error) {
+	return attachEither(ifindex, unix.BPF_F_XDP_HAS_FRAGS)
+}
+
+func attachEither(ifindex int, flags uint32) (*Program, error) {
+	p, err := attach(ifindex, "steer_untagged", flags, link.XDPDriverMode)
 	if err != nil {
-		p, err = attach(ifindex, "steer", link.XDPDriverMode)
+		p, err = attach(ifindex, "steer", flags, link.XDPDriverMode)
 	}
 	if err != nil && !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EEXIST) {
-		why := refusal(ifindex, err)
-		if p, err = attach(ifindex, "steer", link.XDPGenericMode); err == nil {
+		why := refusal(ifindex, flags, err)
+		if p, err = attach(ifindex, "steer", flags, link.XDPGenericMode); err == nil {
 			p.WhyGeneric = why
 		}
 	}
@@ -57,16 +64,16 @@ func (p *Program) Attached() bool {
 	return err != nil || info.XDP().Ifindex != 0
 }
 
-func attach(ifindex int, name string, mode link.XDPAttachFlags) (*Program, error) {
+func attach(ifindex int, name string, flags uint32, mode link.XDPAttachFlags) (*Program, error) {
 	spec, err := loadSteer()
 	if err != nil {
 		return nil, err
 	}
 	program := spec.Programs[name]
 	spec.Programs = map[string]*ebpf.ProgramSpec{name: program}
-	p := &Program{SeesStrippedTags: name == "steer_untagged"}
-	if p.SeesStrippedTags {
-		program.Ifindex, program.Flags = uint32(ifindex), unix.BPF_F_XDP_DEV_BOUND_ONLY
+	p := &Program{SeesStrippedTags: name == "steer_untagged", owners: map[ownerKey]uint32{}, ports: map[identity]port{}}
+	if program.Flags = flags; p.SeesStrippedTags {
+		program.Ifindex, program.Flags = uint32(ifindex), flags|unix.BPF_F_XDP_DEV_BOUND_ONLY
 	}
 	if p.objects, err = ebpf.NewCollection(spec); err != nil {
 		return nil, fmt.Errorf("load the XDP program: %w", err)

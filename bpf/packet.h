@@ -105,18 +105,19 @@ static __always_inline int parse6(struct packet *p, __u8 *h, void *end)
 	return read_transport(p, h + IPV6_END, end, p->length - IPV6_END);
 }
 
-// parse reports whether an IP frame is ordinary.
-static __always_inline int parse(struct xdp_md *ctx, struct packet *p)
+// parse reports whether an IP frame is ordinary, after so many bytes of tags.
+// The functions that are not static are verified once, whoever calls them.
+__noinline int parse(struct xdp_md *ctx, __u32 skip, struct packet *p)
 {
-	__u8 *h = (void *)(long)ctx->data;
+	__u8 *h = (__u8 *)(long)ctx->data + (skip & 12);
 	void *end = (void *)(long)ctx->data_end;
+	if (!p)
+		return 0;
 	p->size = end - (void *)h;
 	if ((void *)(h + ETH_HLEN) > end || p->size > MAX_FRAME)
 		return 0;
 	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP) ? parse4(p, h, end) : parse6(p, h, end);
 }
-
-// The functions that are not static are verified once, whoever calls them.
 
 // finish_checksum sums a segment that ends where the frame does.
 __noinline int finish_checksum(struct xdp_md *ctx, int is4, int is_tcp)

@@ -15,20 +15,20 @@ import (
 
 // refusal says why a driver would not take a program in native mode. A bpf_link
 // carries only an error number, so it asks again over netlink, which has words.
-func refusal(ifindex int, err error) string {
+func refusal(ifindex int, flags uint32, err error) string {
 	if number, ok := errors.AsType[unix.Errno](err); ok {
 		err = number
 	}
-	reason := askDriver(ifindex)
+	reason := askDriver(ifindex, flags)
 	if strings.Contains(reason, "does not support XDP in native mode") {
 		return "the driver has no native XDP"
 	}
 	return fmt.Sprintf("the driver refused native XDP (%s)", cmp.Or(reason, err.Error()))
 }
 
-func askDriver(ifindex int) string {
+func askDriver(ifindex int, programFlags uint32) string {
 	const pass = 2
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Flags: programFlags, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})
 	if err != nil {
 		return ""
 	}

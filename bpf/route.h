@@ -7,8 +7,25 @@ struct hop {
 	__u32 macs[3];
 	__u32 ifindex;
 	__u16 mtu; // 0 if the worker must look closer
-	__u8 slot;
+	__u16 slot;
 	__u8 attached; // the destination is the neighbour
+	__u8 stacked;  // the port has a stack
+};
+
+struct wire {
+	__u32 ifindex, slot;
+};
+
+struct stack {
+	__u32 tags[2], count;
+	struct wire wires[MEMBERS];
+};
+
+// way is the result of routing.
+struct way {
+	struct hop hop;
+	struct wire wire;
+	__u32 tags[2];
 };
 
 struct host {
@@ -28,6 +45,7 @@ struct bank {
 	struct group groups[GROUPS];
 	struct hop hops[HOPS];
 	struct host hosts[HOSTS];
+	struct stack stacks[PORTS];
 };
 
 // The router writes only to the bank that the generation's lowest bit does not
@@ -135,7 +153,7 @@ __noinline __u64 mix(__u64 a, __u64 b, __u64 key)
 }
 
 // flow_hash is the workers', so that a flow has one path whoever forwards it.
-static __always_inline __u32 flow_hash(struct packet *p, __u64 salt)
+static __always_inline __u64 flow_hash(struct packet *p, __u64 salt)
 {
 	if (p->is4)
 		return mix(p->addrs[0], p->rest, salt);
@@ -160,13 +178,24 @@ static __always_inline int find_host(struct bank *b, struct packet *p, struct ho
 	return 0;
 }
 
+static __always_inline int find_wire(struct bank *b, struct packet *p, struct way *way)
+{
+	struct stack *s = &b->stacks[bounded(way->hop.slot, PORTS)];
+	__u32 count = s->count, member = count > 1 ? (__u16)(flow_hash(p, b->salt) >> MEMBER_SHIFT) * count >> 16 : 0;
+	way->wire = s->wires[bounded(member, MEMBERS)];
+	way->tags[0] = s->tags[0];
+	way->tags[1] = s->tags[1];
+	return count > 0;
+}
+
 // try_route returns 1 for a next hop, 0 for none, and -1 if it was disturbed.
-__noinline int try_route(struct packet *p, struct hop *to)
+__noinline int try_route(struct packet *p, struct way *way)
 {
 	__u32 zero = 0;
 	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
-	if (!s || !p || !to)
+	if (!s || !p || !way)
 		return 0;
+	struct hop *to = &way->hop;
 	__u64 generation = s->generation;
 	struct bank *b = &s->banks[bounded(generation, 2)];
 	__u64 id = lookup(!p->is4 + after(generation), p->hi, p->lo), read = id;
@@ -174,16 +203,20 @@ __noinline int try_route(struct packet *p, struct hop *to)
 	if (id < b->group_count) {
 		struct group g = b->groups[bounded(id, GROUPS)];
 		if (g.count > 1)
-			g.first += (__u64)flow_hash(p, b->salt) * g.count >> 32;
+			g.first += (__u64)(__u32)flow_hash(p, b->salt) * g.count >> 32;
 		*to = b->hops[bounded(g.first, HOPS)];
 		found = g.count && (!to->attached || find_host(b, p, to));
-		read = to->macs[0] | to->macs[1] | to->macs[2] | to->ifindex | to->mtu | to->slot;
+		way->wire = (struct wire){to->ifindex, to->slot};
+		way->tags[0] = way->tags[1] = 0;
+		if (found && to->stacked)
+			found = find_wire(b, p, way);
+		read = to->macs[0] | to->macs[1] | to->macs[2] | to->mtu | way->wire.ifindex | way->wire.slot | way->tags[0] | way->tags[1];
 	}
 	return (&s->generation)[after(read)] == generation ? found : -1;
 }
 
 // route gives up after a few tries, and the worker then routes the packet.
-static __always_inline int route(struct packet *p, struct hop *to)
+static __always_inline int route(struct packet *p, struct way *to)
 {
 	int found = -1;
 	for (int i = 0; i < 3 && found < 0; i++)

@@ -4,6 +4,9 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"slices"
+
+	"github.com/cilium/ebpf"
 
 	"carom/internal/traffic/abi"
 )
@@ -22,17 +25,40 @@ type Rules struct {
 	// Tunnel, if valid, is the local IPv4 address whose tunnel packets and
 	// source routes are Carom's.
 	Tunnel netip.Addr
-	// Ignore4 and Ignore6 leave all of a family to Linux.
-	Ignore4, Ignore6 bool
+	// Ports, unless nil, stand in for MAC. Frames with their tags are not Linux's.
+	Ports []Port
 	// GivenBack, unless zero, is how the source address ends in frames that
 	// Carom gives back to Linux. In generic mode they pass the program again.
 	GivenBack [4]byte
 }
 
+// Port is one of those whose frames arrive on an interface. The first of two alike counts.
+type Port struct {
+	MAC [6]byte
+	// Tags are its VLAN tags as on the wire, without priorities, read as a little-endian word.
+	Tags uint64
+	// Slot is the number that the shortcut counts it by.
+	Slot uint16
+	// Ignore4 and Ignore6 leave all of a family to Linux.
+	Ignore4, Ignore6 bool
+}
+
 // These mirror steer.h.
+type identity struct {
+	Tags uint64
+	MAC  [6]byte
+	_    [2]byte
+}
+
+type port struct {
+	Slot             uint16
+	Ignore4, Ignore6 bool
+}
+
 type settings struct {
 	MAC               [6]byte
-	Ignore4, Ignore6  bool
+	_                 [2]byte
+	Port              port
 	Tunnel, GivenBack [4]byte
 	Hosts, Nets       [1 << abi.FilterBits]uint8
 }
@@ -81,40 +107,53 @@ func (s *settings) mark(p netip.Prefix) {
 // SetRules replaces the rules. An address that both the old and the new rules
 // give to Linux is Linux's throughout.
 func (p *Program) SetRules(r Rules) error {
-	s := settings{MAC: r.MAC, Ignore4: r.Ignore4, Ignore6: r.Ignore6, GivenBack: r.GivenBack}
+	s, ports := settings{MAC: r.MAC, Port: port{Ignore4: r.Ports != nil, Ignore6: r.Ports != nil}, GivenBack: r.GivenBack}, map[identity]port{}
+	for _, p := range slices.Backward(r.Ports) {
+		value := port{p.Slot, p.Ignore4, p.Ignore6}
+		if ports[identity{Tags: p.Tags, MAC: p.MAC}] = value; p.Tags == 0 {
+			s.MAC, s.Port = p.MAC, value
+		}
+	}
 	if r.Tunnel.Is4() {
 		s.Tunnel = r.Tunnel.As4()
 	}
-	owners := map[netip.Prefix]uint32{}
+	owners := map[ownerKey]uint32{}
 	for _, kind := range []struct {
 		owner    uint32
 		prefixes []netip.Prefix
 	}{{abi.OwnerBeyond, r.Beyond}, {abi.OwnerRouted, r.Routed}, {abi.OwnerLocal, r.Local}} {
 		for _, prefix := range kind.prefixes {
-			if owners[prefix.Masked()] = kind.owner; kind.owner != abi.OwnerRouted {
+			if owners[keyOf(prefix.Masked())] = kind.owner; kind.owner != abi.OwnerRouted {
 				s.mark(prefix.Masked())
 			}
 		}
 	}
-	trie := p.objects.Maps["owners"]
-	if p.owners == nil {
-		p.owners = map[netip.Prefix]uint32{}
+	if err := update(p.objects.Maps["owners"], p.owners, owners); err != nil {
+		return fmt.Errorf("tell XDP of the local prefixes: %w", err)
 	}
-	for prefix, owner := range owners {
-		if old, ok := p.owners[prefix]; !ok || old != owner {
-			if err := trie.Put(keyOf(prefix), owner); err != nil {
-				return fmt.Errorf("tell XDP of %s (the limit is %d local prefixes): %w", prefix, trie.MaxEntries(), err)
-			}
-			p.owners[prefix] = owner
-		}
-	}
-	for prefix := range p.owners {
-		if _, ok := owners[prefix]; !ok {
-			if err := trie.Delete(keyOf(prefix)); err != nil {
-				return fmt.Errorf("remove %s from XDP: %w", prefix, err)
-			}
-			delete(p.owners, prefix)
-		}
+	if err := update(p.objects.Maps["identities"], p.ports, ports); err != nil {
+		return fmt.Errorf("tell XDP of the ports: %w", err)
 	}
 	return p.objects.Maps["settings"].Put(uint32(0), &s)
+}
+
+// update makes a map, and our copy of it, hold what is wanted. It adds before it removes.
+func update[K, V comparable](m *ebpf.Map, has, want map[K]V) error {
+	for key, value := range want {
+		if old, ok := has[key]; !ok || old != value {
+			if err := m.Put(key, value); err != nil {
+				return fmt.Errorf("%w (the limit is %d)", err, m.MaxEntries())
+			}
+			has[key] = value
+		}
+	}
+	for key := range has {
+		if _, ok := want[key]; !ok {
+			if err := m.Delete(key); err != nil {
+				return err
+			}
+			delete(has, key)
+		}
+	}
+	return nil
 }

@@ -21,46 +21,59 @@ struct {
 	__type(value, __u32);
 } outputs SEC(".maps");
 
-// forward reports whether it redirected the frame.
-static __always_inline int forward(struct xdp_md *ctx)
+static __always_inline void add(struct traffic *t, int bytes)
 {
-	__u32 zero = 0;
+	t->packets++;
+	t->bytes += bytes;
+}
+
+// forward reports whether it redirected the frame.
+static __always_inline int forward(struct xdp_md *ctx, struct ingress *in)
+{
+	__u32 zero = 0, skip = in->tag_bytes;
 	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
 	if (!s)
 		return 0;
 	__u8 on = s->banks[s->generation & 1].on[in_slot % PORTS];
 	struct packet p = {};
-	struct hop to = {};
-	if (!on || !parse(ctx, &p) || !route(&p, &to) || p.length - ETH_HLEN > to.mtu)
+	struct way to = {};
+	if (!on || !parse(ctx, skip, &p) || !route(&p, &to) || p.length - ETH_HLEN > to.hop.mtu)
 		return 0;
-	struct tally *in = tally_of(in_slot), *out = tally_of(to.slot);
-	__u32 cpus = s->cpus[bounded(to.slot, PORTS)];
-	if (cpus && bpf_get_smp_processor_id() >= cpus)
-		return 0;
-	if (!in || !out || s->refusing[bounded(to.slot, PORTS)] || bpf_redirect_map(&outputs, to.ifindex, XDP_ABORTED) != XDP_REDIRECT)
+	__u32 wire = bounded(to.wire.slot, PORTS), cpus = s->cpus[wire];
+	struct tally *from = tally_of(in_slot), *out = tally_of(wire);
+	if (!from || !out || s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
+	    bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT)
 		return 0;
 	if (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size))
 		return 0;
+	if (skip)
+		retag(ctx, skip, 0, 0);
 	if (p.unfinished) {
 		finish_checksum(ctx, p.is4, p.protocol == IPPROTO_TCP);
-		in->finished++;
+		from->finished++;
 	}
-	rewrite(ctx, p.is4, to.macs);
-	in->received.packets++;
-	in->received.bytes += p.size;
-	out->queued.packets++;
-	out->queued.bytes += p.length;
+	rewrite(ctx, p.is4, to.hop.macs);
+	if (to.tags[0])
+		retag(ctx, 0, to.tags[0], to.tags[1]);
+	add(&from->received, p.size + skip);
+	add(&out->queued, p.length + (to.tags[1] ? 8 : to.tags[0] ? 4 : 0));
+	if (in->slot != in_slot && (from = tally_of(in->slot)))
+		add(&from->stacked_in, p.size);
+	if (to.hop.stacked && (out = tally_of(to.hop.slot)))
+		add(&out->stacked_out, p.length);
 	return 1;
 }
 
-SEC("xdp")
-int shortcut(struct xdp_md *ctx)
+static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 {
-	return !routed(ctx) ? XDP_PASS : forward(ctx) ? XDP_REDIRECT : to_worker(ctx);
+	struct ingress in = {};
+	return !routed(ctx, stripped, &in) ? XDP_PASS : forward(ctx, &in) ? XDP_REDIRECT : to_worker(ctx, &in);
 }
 
-SEC("xdp")
-int shortcut_untagged(struct xdp_md *ctx)
-{
-	return !routed_untagged(ctx) ? XDP_PASS : forward(ctx) ? XDP_REDIRECT : to_worker(ctx);
-}
+// Programs that share a device map must agree on whether they take frames in
+// several parts. Such a frame is shorter than it claims here, and goes to a worker.
+SEC("xdp.frags")
+int shortcut(struct xdp_md *ctx) { return handle(ctx, 0); }
+
+SEC("xdp.frags")
+int shortcut_untagged(struct xdp_md *ctx) { return handle(ctx, stripped_tag(ctx)); }

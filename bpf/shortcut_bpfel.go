@@ -16,6 +16,7 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	shortcutMapIdentities        = "identities"
 	shortcutMapOutputs           = "outputs"
 	shortcutMapOwners            = "owners"
 	shortcutMapSettings          = "settings"
@@ -83,14 +84,15 @@ type shortcutProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type shortcutMapSpecs struct {
-	Outputs  *ebpf.MapSpec `ebpf:"outputs"`
-	Owners   *ebpf.MapSpec `ebpf:"owners"`
-	Settings *ebpf.MapSpec `ebpf:"settings"`
-	Shared   *ebpf.MapSpec `ebpf:"shared"`
-	Slots    *ebpf.MapSpec `ebpf:"slots"`
-	Sockets  *ebpf.MapSpec `ebpf:"sockets"`
-	Tallies  *ebpf.MapSpec `ebpf:"tallies"`
-	Tries    *ebpf.MapSpec `ebpf:"tries"`
+	Identities *ebpf.MapSpec `ebpf:"identities"`
+	Outputs    *ebpf.MapSpec `ebpf:"outputs"`
+	Owners     *ebpf.MapSpec `ebpf:"owners"`
+	Settings   *ebpf.MapSpec `ebpf:"settings"`
+	Shared     *ebpf.MapSpec `ebpf:"shared"`
+	Slots      *ebpf.MapSpec `ebpf:"slots"`
+	Sockets    *ebpf.MapSpec `ebpf:"sockets"`
+	Tallies    *ebpf.MapSpec `ebpf:"tallies"`
+	Tries      *ebpf.MapSpec `ebpf:"tries"`
 }
 
 // shortcutVariableSpecs contains global variables before they are loaded into the kernel.
@@ -120,18 +122,20 @@ func (o *shortcutObjects) Close() error {
 //
 // It can be passed to loadShortcutObjects or ebpf.CollectionSpec.LoadAndAssign.
 type shortcutMaps struct {
-	Outputs  *ebpf.Map `ebpf:"outputs"`
-	Owners   *ebpf.Map `ebpf:"owners"`
-	Settings *ebpf.Map `ebpf:"settings"`
-	Shared   *ebpf.Map `ebpf:"shared"`
-	Slots    *ebpf.Map `ebpf:"slots"`
-	Sockets  *ebpf.Map `ebpf:"sockets"`
-	Tallies  *ebpf.Map `ebpf:"tallies"`
-	Tries    *ebpf.Map `ebpf:"tries"`
+	Identities *ebpf.Map `ebpf:"identities"`
+	Outputs    *ebpf.Map `ebpf:"outputs"`
+	Owners     *ebpf.Map `ebpf:"owners"`
+	Settings   *ebpf.Map `ebpf:"settings"`
+	Shared     *ebpf.Map `ebpf:"shared"`
+	Slots      *ebpf.Map `ebpf:"slots"`
+	Sockets    *ebpf.Map `ebpf:"sockets"`
+	Tallies    *ebpf.Map `ebpf:"tallies"`
+	Tries      *ebpf.Map `ebpf:"tries"`
 }
 
 func (m *shortcutMaps) Close() error {
 	return _ShortcutClose(
+		m.Identities,
 		m.Outputs,
 		m.Owners,
 		m.Settings,

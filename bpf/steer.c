@@ -5,8 +5,14 @@
 
 #include "steer.h"
 
-SEC("xdp")
-int steer(struct xdp_md *ctx) { return routed(ctx) ? to_worker(ctx) : XDP_PASS; }
+static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
+{
+	struct ingress in = {};
+	return routed(ctx, stripped, &in) ? to_worker(ctx, &in) : XDP_PASS;
+}
 
 SEC("xdp")
-int steer_untagged(struct xdp_md *ctx) { return routed_untagged(ctx) ? to_worker(ctx) : XDP_PASS; }
+int steer(struct xdp_md *ctx) { return handle(ctx, 0); }
+
+SEC("xdp")
+int steer_untagged(struct xdp_md *ctx) { return handle(ctx, stripped_tag(ctx)); }

@@ -14,9 +14,21 @@
 
 #define FILTER_SIZE (1 << FILTER_BITS)
 
-struct settings {
-	__u8 mac[6];
+// A port's frames on this wire have its tags and its MAC address.
+struct identity {
+	__u32 tags[2];
+	__u8 mac[8];
+};
+
+struct port {
+	__u16 slot;
 	__u8 ignore4, ignore6;
+};
+
+struct settings {
+	// One untagged port, which needs no search.
+	__u8 mac[8];
+	struct port port;
 	__be32 tunnel; // where tunnels end, or 0
 	__u32 given_back; // unless 0, how the source address of such frames ends
 	// Most addresses miss both filters, and so skip the costly trie.
@@ -44,6 +56,14 @@ struct {
 	__type(key, struct owner_key);
 	__type(value, __u32);
 } owners SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, PORTS);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, struct identity);
+	__type(value, struct port);
+} identities SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
@@ -115,35 +135,99 @@ static __always_inline int routed6(struct settings *s, struct ipv6hdr *ip, void 
 	return owner(&key) == OWNER_ROUTED;
 }
 
-static __always_inline int routed(struct xdp_md *ctx)
+// ingress is how a frame came in.
+struct ingress {
+	// Its port's tags, and how many bytes the frame has of tags, with any for priority alone.
+	__u32 tags[2], tag_bytes;
+	__u32 slot;
+};
+
+static __always_inline int is_tag(__be16 type) { return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD); }
+
+// add_tag passes over one that gives only a priority, and fails for a third.
+static __always_inline int add_tag(struct ingress *in, __u32 tag)
+{
+	tag &= TAG_MASK;
+	if (!(tag >> 16))
+		return 1;
+	if (in->tags[1])
+		return 0;
+	if (in->tags[0])
+		in->tags[1] = tag;
+	else
+		in->tags[0] = tag;
+	return 1;
+}
+
+// stripped_tag asks the driver for a VLAN tag that is no longer in the frame.
+static __always_inline __u32 stripped_tag(struct xdp_md *ctx)
+{
+	__be16 proto;
+	__u16 tci;
+	return bpf_xdp_metadata_rx_vlan_tag(ctx, &proto, &tci) ? 0 : proto | bpf_htons(tci) << 16;
+}
+
+static __always_inline int routed(struct xdp_md *ctx, __u32 stripped, struct ingress *in)
 {
 	void *end = (void *)(long)ctx->data_end;
 	struct ethhdr *eth = (void *)(long)ctx->data;
 	__u32 zero = 0;
 	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
-	if (!s || (void *)(eth + 1) > end)
+	if (!s || (void *)(eth + 1) > end || (s->given_back && *(__u32 *)(eth->h_source + 2) == s->given_back))
 		return 0;
-	if (*(__u32 *)eth->h_dest != *(__u32 *)s->mac || *(__u16 *)(eth->h_dest + 4) != *(__u16 *)(s->mac + 4))
+	add_tag(in, stripped);
+	__be16 *type = (__be16 *)(eth + 1) - 1;
+#pragma unroll
+	for (int i = 0; i < 2 && is_tag(*type); i++) {
+		if ((void *)(type + 3) > end || !add_tag(in, *(__u32 *)type))
+			return 0;
+		type += 2;
+		in->tag_bytes += 4;
+	}
+	struct identity key = {.tags = {in->tags[0], in->tags[1]}};
+	__builtin_memcpy(key.mac, eth->h_dest, sizeof(eth->h_dest));
+	struct port *port = &s->port;
+	if (key.tags[0] || *(__u32 *)key.mac != *(__u32 *)s->mac || *(__u16 *)(key.mac + 4) != *(__u16 *)(s->mac + 4))
+		port = bpf_map_lookup_elem(&identities, &key);
+	if (!port)
 		return 0;
-	if (s->given_back && *(__u32 *)(eth->h_source + 2) == s->given_back)
-		return 0;
-	if (eth->h_proto == bpf_htons(ETH_P_IP))
-		return !s->ignore4 && routed4(s, (void *)(eth + 1), end);
-	if (eth->h_proto == bpf_htons(ETH_P_IPV6))
-		return !s->ignore6 && routed6(s, (void *)(eth + 1), end);
+	in->slot = port->slot;
+	if (*type == bpf_htons(ETH_P_IP))
+		return !port->ignore4 && routed4(s, (void *)(type + 1), end);
+	if (*type == bpf_htons(ETH_P_IPV6))
+		return !port->ignore6 && routed6(s, (void *)(type + 1), end);
 	return 0;
 }
 
-// routed_untagged also asks the driver for a VLAN tag that it stripped.
-static __always_inline int routed_untagged(struct xdp_md *ctx)
+// retag replaces so many bytes of tags with up to two others. Like all
+// functions that are not static, it is verified once, whoever calls it.
+__noinline int retag(struct xdp_md *ctx, int bytes, __u32 outer, __u32 inner)
 {
-	__be16 proto;
-	__u16 tci;
-	return routed(ctx) && bpf_xdp_metadata_rx_vlan_tag(ctx, &proto, &tci) != 0;
+	__u32 *words = (void *)(long)ctx->data;
+	if ((void *)(words + 3) > (void *)(long)ctx->data_end)
+		return 0;
+	__u32 macs[3] = {words[0], words[1], words[2]};
+	if (bpf_xdp_adjust_head(ctx, bytes - (inner ? 8 : outer ? 4 : 0)))
+		return 0;
+	words = (void *)(long)ctx->data;
+	if ((void *)(words + 5) > (void *)(long)ctx->data_end)
+		return 0;
+	__builtin_memcpy(words, macs, sizeof(macs));
+	if (outer)
+		words[3] = outer;
+	if (inner)
+		words[4] = inner;
+	return 1;
 }
 
-// A queue without a socket falls back to Linux.
-static __always_inline int to_worker(struct xdp_md *ctx) { return bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS); }
+// to_worker gives the frame exactly its port's tags. A queue without a socket falls back to Linux.
+static __always_inline int to_worker(struct xdp_md *ctx, struct ingress *in)
+{
+	int action = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS);
+	if (action == XDP_REDIRECT && in->tag_bytes != (in->tags[1] ? 8 : in->tags[0] ? 4 : 0))
+		retag(ctx, in->tag_bytes, in->tags[0], in->tags[1]);
+	return action;
+}
 
 // The kernel offers the tag only to programs with a GPL-compatible licence.
 char _license[] SEC("license") = "Dual MIT/GPL";

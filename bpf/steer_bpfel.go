@@ -16,6 +16,7 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	steerMapIdentities     = "identities"
 	steerMapOwners         = "owners"
 	steerMapSettings       = "settings"
 	steerMapSockets        = "sockets"
@@ -73,9 +74,10 @@ type steerProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerMapSpecs struct {
-	Owners   *ebpf.MapSpec `ebpf:"owners"`
-	Settings *ebpf.MapSpec `ebpf:"settings"`
-	Sockets  *ebpf.MapSpec `ebpf:"sockets"`
+	Identities *ebpf.MapSpec `ebpf:"identities"`
+	Owners     *ebpf.MapSpec `ebpf:"owners"`
+	Settings   *ebpf.MapSpec `ebpf:"settings"`
+	Sockets    *ebpf.MapSpec `ebpf:"sockets"`
 }
 
 // steerVariableSpecs contains global variables before they are loaded into the kernel.
@@ -104,13 +106,15 @@ func (o *steerObjects) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerMaps struct {
-	Owners   *ebpf.Map `ebpf:"owners"`
-	Settings *ebpf.Map `ebpf:"settings"`
-	Sockets  *ebpf.Map `ebpf:"sockets"`
+	Identities *ebpf.Map `ebpf:"identities"`
+	Owners     *ebpf.Map `ebpf:"owners"`
+	Settings   *ebpf.Map `ebpf:"settings"`
+	Sockets    *ebpf.Map `ebpf:"sockets"`
 }
 
 func (m *steerMaps) Close() error {
 	return _SteerClose(
+		m.Identities,
 		m.Owners,
 		m.Settings,
 		m.Sockets,

@@ -10,6 +10,8 @@ struct traffic {
 struct tally {
 	struct traffic received, queued, sent;
 	__u64 dropped, finished;
+	// What a VLAN, a bond or a macvlan had of its wires' traffic.
+	struct traffic stacked_in, stacked_out;
 };
 
 struct {

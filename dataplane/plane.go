@@ -61,9 +61,9 @@ type Plane struct {
 	unwatch func()
 
 	mu      sync.Mutex // guards the next four
-	slots   map[string]uint8
+	slots   map[string]uint16
 	bounces pipeline.Bounces
-	failed  []string                        // the ports that would not open
+	except  pipeline.Exceptions
 	before  [pipeline.MaxPorts]PortCounters // what earlier ports in each slot counted
 
 	ioMu sync.Mutex // guards the rest, and Worker.Do
@@ -79,8 +79,8 @@ func New(options Options) (*Plane, error) {
 	if len(options.CPUs) == 0 {
 		return nil, errors.New("the dataplane needs at least one CPU")
 	}
-	p := &Plane{options: options, slots: map[string]uint8{}, bounces: pipeline.Bounces{Workers: len(options.CPUs)}}
-	p.current.Store(pipeline.Compile(&State{}, nil))
+	p := &Plane{options: options, slots: map[string]uint16{}, bounces: pipeline.Bounces{Workers: len(options.CPUs)}}
+	p.current.Store(pipeline.Compile(&State{}, nil, p.except))
 	// A worker keeps its scheduler slot for good. Extra slots leave the rest of
 	// the process its share, and let a preempted worker resume at once.
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), runtime.NumCPU()+len(options.CPUs)+1))
@@ -131,17 +131,15 @@ func (p *Plane) watchTargets() {
 func (p *Plane) Publish(state *State) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, port := range state.Ports {
-		if err := p.assignSlot(port.Name); err != nil {
-			return err
-		}
+	if err := p.assignSlots(state.Ports); err != nil {
+		return err
 	}
 	p.publish(state)
 	return nil
 }
 
 func (p *Plane) publish(state *State) {
-	s := pipeline.Compile(state, p.slots, p.failed...)
+	s := pipeline.Compile(state, p.slots, p.except)
 	p.bounces.Attach(s)
 	p.current.Store(s)
 	p.shortcut.Publish(s)
@@ -151,55 +149,22 @@ func (p *Plane) publish(state *State) {
 	p.options.Readers.Wait()
 }
 
-func (p *Plane) assignSlot(name string) error {
-	if _, ok := p.slots[name]; ok {
-		return nil
-	}
+func (p *Plane) assignSlots(ports []Port) error {
 	var used [pipeline.MaxPorts]bool
 	for _, slot := range p.slots {
 		used[slot] = true
 	}
-	slot := slices.Index(used[:], false)
-	if slot < 0 {
-		return fmt.Errorf("%s: the limit is %d ports", name, pipeline.MaxPorts)
+	for _, port := range ports {
+		if _, ok := p.slots[port.Name]; ok {
+			continue
+		}
+		slot := slices.Index(used[:], false)
+		if slot < 0 {
+			return fmt.Errorf("%s: the limit is %d ports", port.Name, pipeline.MaxPorts)
+		}
+		p.slots[port.Name], p.before[slot], used[slot] = uint16(slot), p.slotCounters(uint16(slot)), true
 	}
-	p.slots[name], p.before[slot] = uint8(slot), p.slotCounters(uint8(slot))
 	return nil
-}
-
-// SyncPorts opens and closes ports to match the current State, and returns the
-// errors of those that would not open. It should be called after each change
-// of ports or addresses, and about once a second.
-func (p *Plane) SyncPorts() error {
-	p.ioMu.Lock()
-	defer p.ioMu.Unlock()
-	s := p.current.Load()
-	if p.xdp != nil {
-		p.xdp.Sync(s, p.active)
-	}
-	p.queues.Sync(s, p.active, func(slot uint8) bool { return p.xdp == nil || p.xdp.Unfit(slot) != "" })
-	var errs []error
-	var failed []string
-	for _, slot := range s.Slots {
-		var status PortStatus
-		if p.describe(slot, &status); status.Error != "" {
-			errs = append(errs, fmt.Errorf("interface %s: %s", s.BySlot[slot].Name, status.Error))
-			failed = append(failed, s.BySlot[slot].Name)
-		}
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if !slices.Equal(failed, p.failed) {
-		p.failed = failed
-		p.publish(p.current.Load().State)
-	}
-	for name, slot := range p.slots {
-		if s.BySlot[slot] == nil && p.current.Load().BySlot[slot] == nil {
-			delete(p.slots, name)
-		}
-	}
-	p.bounces.AgePathMTUs()
-	return errors.Join(errs...)
 }
 
 // Activate takes the ports' traffic over from Linux. When it is called again,

@@ -16,6 +16,10 @@ type (
 	Port = pipeline.Port
 	// Family is a port's settings for one version of IP.
 	Family = pipeline.Family
+	// Stack says how the frames of a VLAN, a bond or a macvlan look on the wire.
+	Stack = pipeline.Stack
+	// VLAN is a tag.
+	VLAN = pipeline.VLAN
 	// Claim selects packets that are given back to Linux.
 	Claim = pipeline.Claim
 	// NextHop is a neighbour on an interface.

@@ -32,19 +32,12 @@ type (
 	Step = planeview.Step
 )
 
-func (p *Plane) slotCounters(slot uint8) (c PortCounters) {
+func (p *Plane) slotCounters(slot uint16) (c PortCounters) {
 	p.shortcut.AddPort(slot, &c)
 	for _, w := range p.workers {
 		w.Counters.AddPort(slot, &c)
 	}
 	return c
-}
-
-func (p *Plane) describe(slot uint8, status *PortStatus) {
-	if p.xdp != nil {
-		p.xdp.Status(slot, status)
-	}
-	p.queues.Status(slot, status)
 }
 
 // Ports returns the status of each port, by name.
@@ -53,14 +46,18 @@ func (p *Plane) Ports() map[string]PortStatus {
 	defer p.ioMu.Unlock()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	s, all := p.current.Load(), map[string]PortStatus{}
+	s := p.current.Load()
+	all := p.describe(s)
 	for _, slot := range s.Slots {
+		status, listed := all[s.BySlot[slot].Name]
+		if !listed {
+			continue
+		}
 		now, before := p.slotCounters(slot), p.before[slot]
-		status := PortStatus{PortCounters: PortCounters{
+		status.PortCounters = PortCounters{
 			RxPackets: now.RxPackets - before.RxPackets, RxBytes: now.RxBytes - before.RxBytes,
 			TxPackets: now.TxPackets - before.TxPackets, TxBytes: now.TxBytes - before.TxBytes,
-		}}
-		p.describe(slot, &status)
+		}
 		all[s.BySlot[slot].Name] = status
 	}
 	return all

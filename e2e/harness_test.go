@@ -126,6 +126,22 @@ func get[T any](r *router, path string) T {
 
 func (r *router) counters() dataplane.Counters { return get[dataplane.Counters](r, "/counters") }
 
+// settled waits until the router has accounted for every packet that it received.
+func (r *router) settled() (c dataplane.Counters) {
+	r.t.Helper()
+	eventually(r.t, func() error {
+		c = r.counters()
+		sum := c.Forwarded + c.Held + c.Events["given_to_linux"]
+		for reason, n := range c.Drops {
+			if !strings.HasPrefix(reason, "rx_") {
+				sum += n
+			}
+		}
+		return expect(sum == c.Received, "%d packets are accounted for: %+v", sum, c)
+	})
+	return c
+}
+
 // routeTo returns the route that an address takes, or nil.
 func (r *router) routeTo(addr string) *api.Route {
 	return get[api.Lookup](r, "/lookup?address="+addr).Route

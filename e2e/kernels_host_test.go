@@ -4,12 +4,10 @@ package e2e
 
 import (
 	"fmt"
-	"strings"
 	"testing"
 
 	"carom/dataplane"
 	"carom/internal/lab"
-	"carom/internal/lab/labtest"
 )
 
 func TestGuestVRFsStayApart(t *testing.T) {
@@ -55,22 +53,4 @@ func TestGuestZeroCopyAndGenericPortsGiveBack(t *testing.T) {
 	}
 	s.do("ip xfrm policy add dst 198.19.9.0/24 dir out action block")
 	r.awaitMode("p2", "nfqueue", "IPsec")
-}
-
-// XDP cannot serve these, so they must take the other path.
-func TestGuestStackedPorts(t *testing.T) {
-	s := newStar(t, lab.End{}, lab.End{})
-	for node, name := range map[*lab.Node]string{s.r: "p1", s.hosts[1]: "eth0"} {
-		labtest.Run(t, node, "sh", "-ec", `ip addr flush dev $0; ip link set $0 down; ip link add bond0 up type bond mode active-backup
-			ip link set $0 master bond0; ip link add vlan7 up link bond0 type vlan id 7`, name)
-	}
-	s.do("ip addr add 198.18.1.1/24 dev vlan7; ip addr add 2001:db8:1::1/64 dev vlan7; ip addr add 198.18.9.1/24 dev bond0")
-	a := s.hosts[1]
-	check(t, a.AddAddr("vlan7", "198.18.1.2/24", "2001:db8:1::2/64"), a.AddAddr("bond0", "198.18.9.2/24"),
-		a.AddRoute("0.0.0.0/0", "198.18.1.1"), a.AddRoute("::/0", "2001:db8:1::1"))
-	r := startRouter(t, s.r, strings.Replace(s.config(dataplane.XDP, ""), "p1", "vlan7", 1)+"[[interface]]\nname = \"bond0\"\n")
-	r.awaitMode("vlan7", "nfqueue", "built on bond0")
-	r.awaitMode("bond0", "nfqueue", "built on p1")
-	s.talk(1, 2)
-	transfer(t, s.hosts[2], a, "198.18.9.2", 500<<10)
 }

@@ -53,22 +53,6 @@ func (s *star) talk(from, to int) {
 	}
 }
 
-// settled waits until the router has accounted for every packet that it received.
-func (r *router) settled() (c dataplane.Counters) {
-	r.t.Helper()
-	eventually(r.t, func() error {
-		c = r.counters()
-		sum := c.Forwarded + c.Held
-		for reason, n := range c.Drops {
-			if !strings.HasPrefix(reason, "rx_") {
-				sum += n
-			}
-		}
-		return expect(sum == c.Received, "%d packets are accounted for: %+v", sum, c)
-	})
-	return c
-}
-
 func TestGuestNICs(t *testing.T) {
 	for i, nic := range nics {
 		t.Run(nic.name, func(t *testing.T) {

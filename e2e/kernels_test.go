@@ -7,6 +7,7 @@ import (
 	"context"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -35,7 +36,7 @@ const virtio = "virtio-net-pci"
 
 // What runs in a guest: the tests for it, and some that otherwise meet only the host's kernel.
 const (
-	shortRun = `^TestGuest(NICs|ZeroCopy|BusyWorkers|VRFsStayApart)$`
+	shortRun = `^TestGuest(NICs|ZeroCopy|BusyWorkers|VRFsStayApart|VLANs)$`
 	fullRun  = `^Test(Guest.*|BurstThenSilence|QueuesAddedWhileRunning|PortsThatXDPCannotServeTakeNFQueue|TUNPort|OtherInterfacesAreLeftToLinux|SwitchedFramesAreNotRouted)$`
 )
 
@@ -64,9 +65,10 @@ func TestKernels(t *testing.T) {
 			for _, nic := range nics {
 				m.Cables = append(m.Cables, nic.Cable, nic.Cable)
 			}
+			m.Cables = append(m.Cables, slices.Repeat([]guest.Cable{{Near: virtio, Far: virtio}}, stackCables)...)
 			if kernel.Headers == "" {
 				t.Log("the kernel comes without headers, so zero-copy is not tested")
-				m.Command = append(m.Command, "-test.skip", "ZeroCopy")
+				m.Command = append(m.Command, "-test.skip", "ZeroCopy|/ZeroCopy")
 			} else {
 				m.Files["/strictnic.ko"], err = kernel.BuildStrictNIC(l.Dir)
 				check(t, err)

@@ -99,21 +99,44 @@ func TestMTU(t *testing.T) {
 	r := s.start(dataplane.XDP, "")
 	setMTU(3400)
 	reaches(t, s.hosts[1], far[0], "-s", "3372", "-M", "do")
-	check(t, s.r.SetMTU("p2", 9000))
-	r.awaitMode("p2", "nfqueue", "its MTU of 9000 is above the limit of 3494")
+	check(t, s.r.SetMTU("p2", 9217))
+	r.awaitMode("p2", "nfqueue", "its MTU of 9217 is above the limit of 9216")
 	reaches(t, s.hosts[1], far[0], "-s", "3372", "-M", "do")
 	check(t, s.r.SetMTU("p2", 3400))
 	r.awaitMode("p2", "native", "")
 	reaches(t, s.hosts[1], far[0], "-s", "3372", "-M", "do")
-	check(t, r.Stop())
+}
 
-	setMTU(9000)
-	for _, mode := range []dataplane.Mode{dataplane.XDP, dataplane.NFQueue} {
-		r := s.start(mode, "")
-		reaches(t, s.hosts[1], far[0], "-s", "8972", "-M", "do")
-		transfer(t, s.hosts[1], s.hosts[2], far[1], 4<<20)
-		check(t, r.Stop())
-	}
+func TestJumboFrames(t *testing.T) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
+		s := newStar(t, lab.End{MTU: 9216}, lab.End{MTU: 9216}, lab.End{})
+		r, a := s.start(mode, ""), s.hosts[1]
+		if port := r.port("p1"); mode != dataplane.NFQueue && port.Mode != "native" {
+			t.Fatalf("%+v", port)
+		}
+		got, conn := newSink(t, s.hosts[2]), udpSocket(t, a, 0)
+		// Every size around the ends of the buffers, among small ones.
+		for i, size := range []int{3400, 3700, 7250, 7550, 9088} {
+			reaches(t, a, far[i%2], "-s", fmt.Sprint(size), "-M", "do")
+			for step := range 100 {
+				send(t, conn, far[0], 1, size+step)
+				send(t, conn, far[0], 1, 8)
+			}
+			got.await(t, 200*(i+1))
+		}
+		if mode != viaShortcut && got.reordered > 0 {
+			t.Errorf("%d datagrams were reordered", got.reordered)
+		}
+		reaches(t, a, "198.18.3.2", "-s", "9000", "-M", "dont")
+		ip(t, s.hosts[3], "route replace default via 198.18.3.1 advmss 9000")
+		ip(t, s.hosts[3], "-6 route replace default via 2001:db8:3::1 advmss 9000")
+		for to, host := range map[string]int{far[0]: 2, far[1]: 2, "198.18.3.2": 3, "2001:db8:3::2": 3} {
+			transfer(t, a, s.hosts[host], to, 32<<20)
+		}
+		if c := r.settled(); c.Events["fragmented"] == 0 || c.Drops["too_big"] < 2 || c.Drops["no_frame"]+c.Drops["rx_too_long"] > 0 {
+			t.Errorf("%+v", c)
+		}
+	})
 }
 
 // awaitMode waits until a port is open in a mode, with a note.

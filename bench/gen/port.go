@@ -52,7 +52,7 @@ func (p *port) open(queues int, tryZeroCopy bool) (err error) {
 	if p.sockets, err = xsk.Open(c); err != nil {
 		return fmt.Errorf("interface %s: %w", p.iface.Name, err)
 	}
-	if p.sockets[0].WhyCopy != xsk.NoZeroCopy {
+	if p.sockets[0].WhyCopy != xsk.NoZeroCopy(false) {
 		p.awaitCarrier()
 	}
 	return nil

@@ -1,6 +1,8 @@
 package pipeline
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"net/netip"
 
 	"carom/dataplane"
@@ -16,7 +18,8 @@ func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list
 		list = append(list,
 			scenario{"ipv4", plainState(table, 1), frames},
 			scenario{"ipv4-ecmp", plainState(table, 4), frames},
-			scenario{"ipv4-balanced", balancedState(table), frames})
+			scenario{"ipv4-balanced", balancedState(table), frames},
+			scenario{"ipv4-vlan", vlanState(table), tagged(frames)})
 		var services scenario
 		if services, free, err = serviceScenario(table, ipv4, packets); err != nil {
 			return nil, nil, err
@@ -47,6 +50,41 @@ func plainState(table fib.Table, width int) *dataplane.State {
 		}
 	}
 	return s
+}
+
+// vlans is how many each of the two wires has. Packets come in on all, and leave by all, at random.
+const vlans = 8
+
+func vlanState(table fib.Table) *dataplane.State {
+	s := plainState(table, 1)
+	index := func(wire, vlan int) int { return 100*wire + vlan }
+	for i, wire := range s.Ports {
+		s.Ports[i].WireOnly = true
+		for id := 1; id <= vlans; id++ {
+			s.Ports = append(s.Ports, dataplane.Port{
+				Name: fmt.Sprint(wire.Name, ".", id), Index: index(wire.Index, id), Up: true, MTU: 1500,
+				Stack: &dataplane.Stack{Wires: []string{wire.Name}, Active: []string{wire.Name}, VLANs: []dataplane.VLAN{{EtherType: 0x8100, ID: uint16(id)}}},
+			})
+		}
+	}
+	for id := 1; id <= NextHops; id++ {
+		next := &s.Groups[id].NextHops[0]
+		mac := s.Neighbors[*next]
+		next.Ifindex = index(out, 1+id%vlans)
+		s.Neighbors[*next] = mac
+	}
+	return s
+}
+
+func tagged(frames [][]byte) [][]byte {
+	const macs = 12
+	rng, memory, list := rand.New(rand.NewPCG(1, 1)), make([]byte, 0, len(frames)*(len(frames[0])+4)), make([][]byte, len(frames))
+	for i, frame := range frames {
+		start := len(memory)
+		memory = append(append(append(memory, frame[:macs]...), 0x81, 0, 0, byte(1+rng.IntN(vlans))), frame[macs:]...)
+		list[i] = memory[start:]
+	}
+	return list
 }
 
 // balancedState tunnels every packet to one of sixteen intermediates.

@@ -38,7 +38,7 @@ func printInterfaces(w io.Writer, ports []api.Interface) {
 		mode := cmp.Or(p.Mode, "-")
 		if p.ZeroCopy {
 			mode += ", zero-copy"
-		} else if len(p.Queues) > 0 {
+		} else if p.Mode == "native" || p.Mode == "generic" {
 			mode += ", copy"
 		}
 		if p.Shortcut {

@@ -17,7 +17,9 @@ type Diagnosis struct {
 
 // Forecast is how a port would be served.
 type Forecast struct {
-	Name   string `json:"name"`
+	Name string `json:"name"`
+	// Wire is the first interface below a VLAN, a bond or a macvlan. Driver and Queues are then its.
+	Wire   string `json:"wire,omitempty"`
 	Driver string `json:"driver"`
 	MTU    int    `json:"mtu"`
 	Queues int    `json:"queues"`

@@ -40,7 +40,7 @@ func (n *Node) StartRouter(ctx context.Context, binary, config string) (*Router,
 
 // AwaitReady waits until the router forwards.
 func (r *Router) AwaitReady(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute) // a full table on an emulated machine takes minutes
 	defer cancel()
 	for {
 		if status, _ := api.Get[api.Status](ctx, r.API, "/status"); status.Ready && status.PID == r.PID() {

@@ -4,6 +4,7 @@ package audit
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -47,14 +48,18 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 	r := Report{Ports: map[string]Port{}}
 	var ports []kernel.Link
 	var conflicts []conflict
-	for _, port := range c.Interfaces {
-		link := host.Link(port.Name)
+	names, shared := slices.Sorted(maps.Keys(host.Aliases(c.PortNames()))), readShared()
+	for _, port := range slices.Backward(c.Interfaces) {
+		names = slices.Insert(names, 0, port.Name)
+	}
+	for _, name := range names {
+		link := host.Link(name)
 		if vrf := vrfOf(host, link); vrf != "" {
 			r.Ports[link.Name] = Port{Left: "it is in the VRF " + vrf, InVRF: true}
 			r.Notices = append(r.Notices, fmt.Sprintf("interface %s is in the VRF %s, so Linux forwards its traffic", link.Name, vrf))
 			r.needForwarding(link, "its VRF")
 		} else if link.Index != 0 {
-			ports, conflicts = append(ports, link), append(conflicts, r.readSettings(link)...)
+			ports, conflicts = append(ports, link), append(conflicts, r.readSettings(link, shared)...)
 		}
 	}
 	xdp := c.Dataplane.Mode == dataplane.XDP
@@ -62,10 +67,10 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 		name string
 		read func() ([]conflict, error)
 	}{
-		{"the firewall", func() ([]conflict, error) { return a.firewall.conflicts(ports, xdp) }},
+		{"the firewall", func() ([]conflict, error) { return a.firewall.conflicts(ports, host, xdp) }},
 		{"iptables-legacy", func() ([]conflict, error) { return legacyConflicts(ports) }},
 		{"the policy rules", func() ([]conflict, error) { return policyRules(ports, host) }},
-		{"traffic control", func() ([]conflict, error) { return trafficControl(ports, xdp) }},
+		{"traffic control", func() ([]conflict, error) { return trafficControl(ports, host, xdp) }},
 		{"the IPsec policies", func() ([]conflict, error) { return nil, a.readClaims(host) }},
 	} {
 		found, err := source.read()
@@ -100,7 +105,7 @@ func (r *Report) settle(conflicts []conflict, yield bool) {
 				r.Ports[name] = port
 			}
 		}
-		switch on := strings.Join(c.ports, ", "); {
+		switch on := some(c.ports); {
 		case i >= named && !yield:
 			r.problem(`Carom bypasses %d more of the host's rules; set kernel.conflicts = "yield"`, len(conflicts)-named)
 		case !yield:
@@ -119,6 +124,20 @@ func vrfOf(host *kernel.Host, link kernel.Link) string {
 		}
 	}
 	return ""
+}
+
+// passes reports whether a port's frames pass a link: itself, or one below.
+func passes(host *kernel.Host, port kernel.Link, accepts func(kernel.Link) bool) bool {
+	return accepts(port) || slices.ContainsFunc(host.Below(port), accepts)
+}
+
+// some lists a few names.
+func some(names []string) string {
+	const shown = 8
+	if len(names) > shown {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:shown], ", "), len(names)-shown)
+	}
+	return strings.Join(names, ", ")
 }
 
 func namesOf(ports []kernel.Link) (names []string) {

@@ -2,7 +2,6 @@ package audit
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"fmt"
 	"slices"
@@ -19,7 +18,7 @@ var transitHooks = []uint32{unix.NF_INET_PRE_ROUTING, unix.NF_INET_FORWARD, unix
 
 var familyNames = map[uint8]string{unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6", unix.NFPROTO_INET: "inet", unix.NFPROTO_NETDEV: "netdev"}
 
-// scope is the ports that a packet may have come in on and leave by, as strings of their positions.
+// scope is the ports that a packet may have come in on and leave by, with a rune for the position of each.
 type scope struct{ in, out string }
 
 func kindOf(chainType string) string {
@@ -29,19 +28,18 @@ func kindOf(chainType string) string {
 	return "firewall"
 }
 
-func (s *ruleset) conflicts(ports []kernel.Link, xdp bool) ([]conflict, error) {
-	err, key := s.refresh(), fmt.Sprint(xdp)
-	all := make([]byte, min(len(ports), 256))
-	for i := range all {
-		all[i], key = byte(i), fmt.Sprint(key, ports[i].Name, ports[i].Index, "/")
+func (s *ruleset) conflicts(ports []kernel.Link, host *kernel.Host, xdp bool) ([]conflict, error) {
+	err, key, all := s.refresh(), fmt.Append(nil, xdp), make([]rune, len(ports))
+	for i, p := range ports {
+		all[i], key = rune(i), fmt.Append(key, p.Name, p.Index, namesOf(host.Below(p)))
 	}
-	if key == s.judged {
+	if string(key) == s.judged {
 		return s.found, err
 	}
-	s.judged, s.found = key, nil
+	s.judged, s.found = string(key), nil
 	for _, name := range s.order {
 		c, w := s.chains[name], walk{s, ports, make([]bool, len(all)), map[visit]bool{}}
-		if at, bypassed := c.entry(name.family, ports, scope{string(all), string(all)}, xdp); bypassed {
+		if at, bypassed := c.entry(name.family, ports, host, scope{string(all), string(all)}, xdp); bypassed {
 			w.enter(name, at)
 		}
 		var touched []string
@@ -59,10 +57,10 @@ func (s *ruleset) conflicts(ports []kernel.Link, xdp bool) ([]conflict, error) {
 }
 
 // entry returns the scope of the transit traffic that Linux would show to a chain, and Carom does not.
-func (c *chain) entry(family uint8, ports []kernel.Link, all scope, xdp bool) (_ scope, bypassed bool) {
+func (c *chain) entry(family uint8, ports []kernel.Link, host *kernel.Host, all scope, xdp bool) (_ scope, bypassed bool) {
 	const inetIngress, netdevEgress, queuePriority = 5, 1, -450
 	own := keep(all.in, ports, func(p kernel.Link) bool {
-		return slices.Contains(c.devices, p.Name)
+		return len(c.devices) > 0 && passes(host, p, func(l kernel.Link) bool { return slices.Contains(c.devices, l.Name) })
 	})
 	switch {
 	case !c.base || familyNames[family] == "":
@@ -76,7 +74,7 @@ func (c *chain) entry(family uint8, ports []kernel.Link, all scope, xdp bool) (_
 }
 
 func keep(set string, ports []kernel.Link, accepts func(kernel.Link) bool) string {
-	return string(slices.DeleteFunc([]byte(set), func(i byte) bool { return !accepts(ports[i]) }))
+	return string(slices.DeleteFunc([]rune(set), func(i rune) bool { return !accepts(ports[i]) }))
 }
 
 // walk follows one base chain through those that it goes to.
@@ -115,7 +113,7 @@ func (w walk) enter(name chainName, at scope) {
 
 // touch marks the side with fewer ports. Linux then sees both directions of all that the rule can match.
 func (w walk) touch(at scope) {
-	for _, i := range []byte(slices.MinFunc([]string{at.in, at.out}, func(a, b string) int { return cmp.Compare(len(a), len(b)) })) {
+	for _, i := range slices.MinFunc([][]rune{[]rune(at.in), []rune(at.out)}, func(a, b []rune) int { return len(a) - len(b) }) {
 		w.touched[i] = true
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 
 	mdnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
@@ -107,7 +106,7 @@ func policyRules(ports []kernel.Link, host *kernel.Host) (conflicts []conflict, 
 }
 
 // trafficControl finds the qdiscs that do more than queue, and filters on the way in and out.
-func trafficControl(ports []kernel.Link, xdp bool) (conflicts []conflict, err error) {
+func trafficControl(ports []kernel.Link, host *kernel.Host, xdp bool) (conflicts []conflict, err error) {
 	if !xdp { // NFQUEUE mode passes them
 		return nil, nil
 	}
@@ -115,15 +114,16 @@ func trafficControl(ports []kernel.Link, xdp bool) (conflicts []conflict, err er
 	if errors.Is(err, netlink.ErrDumpInterrupted) {
 		err = nil
 	}
-	for _, port := range ports {
-		var kinds []string
-		for _, q := range qdiscs {
-			if q.Attrs().LinkIndex == port.Index && !slices.Contains(kinds, q.Type()) && actsOnPackets(q) {
-				kinds = append(kinds, q.Type())
-			}
+	for _, q := range qdiscs {
+		if !actsOnPackets(q) {
+			continue
 		}
-		if kinds != nil {
-			conflicts = append(conflicts, conflict{"the tc rules of the qdisc " + strings.Join(kinds, " and "), []string{port.Name}})
+		index := q.Attrs().LinkIndex
+		touched := slices.DeleteFunc(slices.Clone(ports), func(p kernel.Link) bool {
+			return !passes(host, p, func(l kernel.Link) bool { return l.Index == index })
+		})
+		if what := "the tc rules of the qdisc " + q.Type(); len(touched) > 0 {
+			conflicts = append(conflicts, conflict{what, namesOf(touched)})
 		}
 	}
 	return conflicts, err

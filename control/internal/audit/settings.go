@@ -30,76 +30,83 @@ func (s setting) value() int {
 	return n
 }
 
-// withAll is the value of a setting of which Linux takes the higher of the link's and of "all".
-func (s setting) withAll() int { return max(s.value(), setting{s.family, "all", s.key}.value()) }
-
 func (s setting) String() string {
 	return fmt.Sprintf("net.%s.conf.%s.%s", s.family, strings.ReplaceAll(s.link, ".", "/"), s.key)
 }
 
-func forwarding(link kernel.Link) (v4, v6 bool) {
-	return setting{"ipv4", link.Name, "forwarding"}.value() != 0,
-		setting{"ipv6", "all", "forwarding"}.value() != 0 || setting{"ipv6", link.Name, "force_forwarding"}.value() != 0
+// shared is what is read once for all ports.
+type shared struct {
+	forwarding4, forwarding6, proxyARP, proxyNDP bool
+	rpFilter                                     int
+	proxyEntries                                 map[int]bool // by link
+	// routers has the links on which a daemon listens for router solicitations.
+	routers map[string]bool
+}
+
+func readShared() shared {
+	on := func(family, key string) bool { return setting{family, "all", key}.value() != 0 }
+	all := shared{
+		on("ipv4", "forwarding"), on("ipv6", "forwarding"), on("ipv4", "proxy_arp"), on("ipv6", "proxy_ndp"),
+		setting{"ipv4", "all", "rp_filter"}.value(), map[int]bool{}, map[string]bool{},
+	}
+	entries, _ := netlink.NeighProxyList(0, netlink.FAMILY_V4)
+	for _, e := range entries {
+		all.proxyEntries[e.LinkIndex] = true
+	}
+	const allRouters = "ff020000000000000000000000000002"
+	groups, _ := os.ReadFile("/proc/net/igmp6")
+	for line := range strings.Lines(string(groups)) {
+		if fields := strings.Fields(line); len(fields) > 2 && fields[2] == allRouters {
+			all.routers[fields[1]] = true
+		}
+	}
+	return all
 }
 
 // readSettings follows a port's own sysctls, and names those that its set-up needs.
-func (r *Report) readSettings(link kernel.Link) []conflict {
+func (r *Report) readSettings(link kernel.Link, all shared) []conflict {
 	v4 := func(key string) setting { return setting{"ipv4", link.Name, key} }
 	v6 := func(key string) setting { return setting{"ipv6", link.Name, key} }
 	port := Port{IPv6: dataplane.Family{Ignored: v6("disable_ipv6").value() != 0}}
-	port.IPv4.LinuxForwards, port.IPv6.LinuxForwards = forwarding(link)
+	port.IPv4.LinuxForwards, port.IPv6.LinuxForwards = v4("forwarding").value() != 0, all.forwarding6 || v6("force_forwarding").value() != 0
 	if mtu := v6("mtu").value(); mtu < link.MTU {
 		port.IPv6.MTU = mtu
 	}
 	// With forwarding off everywhere, Carom is meant to forward in Linux's place.
-	if port.IPv4.Ignored = !port.IPv4.LinuxForwards && (setting{"ipv4", "all", "forwarding"}).value() != 0; port.IPv4.Ignored {
+	if port.IPv4.Ignored = !port.IPv4.LinuxForwards && all.forwarding4; port.IPv4.Ignored {
 		r.Notices = append(r.Notices, fmt.Sprintf("IPv4 from %s is not forwarded, as in Linux; if it should be, run `sysctl %s=1`", link.Name, v4("forwarding")))
 	}
 	r.Ports[link.Name] = port
 
-	if !port.IPv4.LinuxForwards && (v4("proxy_arp").withAll() != 0 || v4("proxy_arp_pvlan").value() != 0 || hasProxyARPEntries(link)) {
+	if !port.IPv4.LinuxForwards && (all.proxyARP || v4("proxy_arp").value() != 0 || v4("proxy_arp_pvlan").value() != 0 || all.proxyEntries[link.Index]) {
 		r.problem("Linux answers proxy ARP on %s only while it forwards; run `sysctl %s`", link.Name, Forward4)
 	}
 	if v6("forwarding").value() == 0 && !port.IPv6.Ignored {
-		if v6("proxy_ndp").withAll() != 0 {
+		if all.proxyNDP || v6("proxy_ndp").value() != 0 {
 			r.problem("Linux answers proxy neighbour discovery on %s only while it forwards; run `sysctl %s`", link.Name, Forward6)
 		}
-		if advertises(link) {
+		if all.routers[link.Name] || hasAdvertised(link) {
 			r.problem("Linux tells the hosts on %s that it is no router, so they drop the default route that is advertised there; run `sysctl %s=1`",
 				link.Name, v6("forwarding"))
 		}
 	}
 	const strict = 1
-	if v4("rp_filter").withAll() == strict {
+	if max(all.rpFilter, v4("rp_filter").value()) == strict {
 		return []conflict{{"the strict reverse-path rule of " + v4("rp_filter").String(), []string{link.Name}}}
 	}
 	return nil
 }
 
-func hasProxyARPEntries(link kernel.Link) bool {
-	entries, _ := netlink.NeighProxyList(link.Index, netlink.FAMILY_V4)
-	return len(entries) > 0
-}
-
 var sentAdvertisements = regexp.MustCompile(`Icmp6OutRouterAdvertisements\s+[1-9]`)
 
-// advertises reports whether a daemon has sent router advertisements on a link,
-// or listens there for solicitations.
-func advertises(link kernel.Link) bool {
-	const allRouters = "ff020000000000000000000000000002"
-	groups, _ := os.ReadFile("/proc/net/igmp6")
-	for line := range strings.Lines(string(groups)) {
-		if fields := strings.Fields(line); len(fields) > 2 && fields[1] == link.Name && fields[2] == allRouters {
-			return true
-		}
-	}
+func hasAdvertised(link kernel.Link) bool {
 	counters, _ := os.ReadFile("/proc/net/dev_snmp6/" + link.Name)
 	return sentAdvertisements.Match(counters)
 }
 
 // needForwarding names the sysctls without which Linux drops what a link is left to it for.
 func (r *Report) needForwarding(link kernel.Link, what string) {
-	v4, v6 := forwarding(link)
+	v4, v6 := setting{"ipv4", link.Name, "forwarding"}.value() != 0, setting{"ipv6", "all", "forwarding"}.value() != 0
 	for _, family := range []struct {
 		is4, on bool
 		sysctl  string

@@ -85,7 +85,7 @@ type Interface struct {
 }
 
 const (
-	maxPorts   = 128
+	maxPorts   = 2048
 	maxWorkers = 256
 )
 
@@ -215,4 +215,13 @@ func (c *Config) Interface(name string) *Interface {
 		}
 	}
 	return nil
+}
+
+// PortNames returns a test for the names of the interfaces that is quick however many they are.
+func (c *Config) PortNames() func(name string) bool {
+	names := make(map[string]bool, len(c.Interfaces))
+	for _, port := range c.Interfaces {
+		names[port.Name] = true
+	}
+	return func(name string) bool { return names[name] }
 }

@@ -49,8 +49,9 @@ func Examine(ctx context.Context, c *config.Config) (api.Diagnosis, error) {
 	}
 	view := ports.View{Config: c, Host: host, Report: new(audit.Auditor).Read(c, host)}
 	d.Problems = append(d.Problems, lackingCapabilities(c.Dataplane.Mode)...)
+	served := view.Served()
 	for _, port := range c.Interfaces {
-		examinePort(&d, view, host.Link(port.Name))
+		examinePort(&d, view, served, host.Link(port.Name))
 	}
 	found, err := examineRoutes(ctx, view)
 	limits, lacking := speedLimits(c, d.Ports)
@@ -59,7 +60,7 @@ func Examine(ctx context.Context, c *config.Config) (api.Diagnosis, error) {
 	return d, err
 }
 
-func examinePort(d *api.Diagnosis, view ports.View, link kernel.Link) {
+func examinePort(d *api.Diagnosis, view ports.View, served []dataplane.Port, link kernel.Link) {
 	problem := func(format string, args ...any) { d.Problems = append(d.Problems, fmt.Sprintf(format, args...)) }
 	if err := ports.Check(view.Host, link.Name); err != nil {
 		problem("%v", err)
@@ -67,11 +68,14 @@ func examinePort(d *api.Diagnosis, view ports.View, link kernel.Link) {
 	} else if state := ports.StateProblem(link); state != "" {
 		problem("%s", state)
 	}
-	status := dataplane.Forecast(view.Port(link.Name), view.Config.Dataplane.Mode)
-	if why := view.Ports[link.Name].Left; why != "" {
-		status = dataplane.PortStatus{Mode: "linux", Notes: []string{"left to Linux: " + why}}
+	status := dataplane.PortStatus{Mode: "linux", Notes: []string{"left to Linux: " + view.Ports[link.Name].Left}}
+	if at := slices.IndexFunc(served, func(p dataplane.Port) bool { return p.Name == link.Name }); at >= 0 {
+		status = dataplane.Forecast(served[at], served, view.Config.Dataplane.Mode)
 	}
 	forecast := api.Forecast{Name: link.Name, MTU: link.MTU, Mode: status.Mode, ZeroCopy: status.ZeroCopy, Notes: status.Notes}
+	if below := view.Host.Below(link); len(below) > 0 && status.Mode != "nfqueue" && status.Mode != "linux" {
+		link, forecast.Wire = below[0], below[0].Name
+	}
 	if device, err := netdev.Open(link.Name); err == nil {
 		defer device.Close()
 		forecast.Driver = device.Driver()
@@ -80,7 +84,7 @@ func examinePort(d *api.Diagnosis, view ports.View, link kernel.Link) {
 	switch now, err := netlink.LinkByIndex(link.Index); {
 	case status.Error != "":
 		problem("interface %s: %s", link.Name, status.Error)
-	case kernel.Claimed(link.Name):
+	case kernel.Claimed(forecast.Name):
 		forecast.Notes = append(forecast.Notes, "a carom runs on it now; see `carom status` and `carom show interfaces`")
 	case err == nil && now.Attrs().Xdp != nil && now.Attrs().Xdp.Attached && status.Mode != "nfqueue" && status.Mode != "linux":
 		problem(`interface %s: another XDP program is attached; remove it, or set dataplane.mode = "nfqueue"`, link.Name)
@@ -101,7 +105,7 @@ func examineRoutes(ctx context.Context, view ports.View) ([]string, error) {
 		Publish: func(fib.Table, []dataplane.Group) {}, Changed: func(netip.Prefix) {}, Notify: func(rib.Source) bool { return false },
 	})
 	defer r.Close()
-	r.SetLinks(view.Links())
+	r.SetLinks(view.Links(view.Served()))
 	importer := kernelimport.Importer{RIB: r, Log: log}
 	if err := importer.Once(!c.Kernel.Import); err != nil && !errors.Is(err, fib.ErrFull) {
 		return nil, err

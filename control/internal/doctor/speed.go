@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -23,8 +24,12 @@ func speedLimits(c *config.Config, ports []api.Forecast) (limits, problems []str
 		cpus = allowed[len(allowed)-1:]
 		limit("one worker shares CPU %d with other tasks; set CPUs aside in dataplane.cpus", cpus[0])
 	}
-	frames := 0
+	frames, seen := 0, map[string]bool{}
 	for _, port := range ports {
+		if port.Name = cmp.Or(port.Wire, port.Name); seen[port.Name] {
+			continue
+		}
+		seen[port.Name] = true
 		switch port.Mode {
 		case "linux":
 			continue
@@ -54,7 +59,7 @@ func speedLimits(c *config.Config, ports []api.Forecast) (limits, problems []str
 	}
 	// Each port pins all the frames, of 2 KiB, with some to spare.
 	var memlock unix.Rlimit
-	if need := uint64(frames+8192) * uint64(len(ports)) << 11; frames > 0 && !hasCapability(unix.CAP_IPC_LOCK) &&
+	if need := uint64(frames+8192) * uint64(len(seen)) << 11; frames > 0 && !hasCapability(unix.CAP_IPC_LOCK) &&
 		unix.Getrlimit(unix.RLIMIT_MEMLOCK, &memlock) == nil && memlock.Cur < need {
 		problems = []string{fmt.Sprintf("the memlock limit is %d MiB, and the ports need about %d; raise `ulimit -l`, or grant CAP_IPC_LOCK", memlock.Cur>>20, need>>20)}
 	}

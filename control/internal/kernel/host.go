@@ -10,6 +10,9 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
+
+	"carom/dataplane"
 
 	mdnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
@@ -22,6 +25,9 @@ type Host struct {
 	// Local are the prefixes of the local routing table: the host's addresses,
 	// and its subnets' broadcast and anycast addresses.
 	Local []netip.Prefix
+
+	byName sync.Once
+	names  map[string]int
 }
 
 // Link is a network interface.
@@ -39,6 +45,14 @@ type Link struct {
 	// Master is the index of its bridge, bond or VRF, or 0.
 	Master int
 	Addrs  []Addr
+	// Parent is the index of the link that a VLAN or a macvlan is on, or 0 if that is in another namespace.
+	Parent int
+	// VLAN is the tag of a VLAN.
+	VLAN dataplane.VLAN
+	// Mode is that of a bond or a macvlan, as `ip` names it.
+	Mode string
+	// Standby marks a member that its bond keeps from carrying traffic.
+	Standby bool
 }
 
 // Addr is an address of a link.
@@ -53,7 +67,13 @@ type Addr struct {
 
 // Link returns the link with a name, or one with only that name.
 func (h *Host) Link(name string) Link {
-	if i := slices.IndexFunc(h.Links, func(l Link) bool { return l.Name == name }); i >= 0 {
+	h.byName.Do(func() {
+		h.names = make(map[string]int, len(h.Links))
+		for i, l := range h.Links {
+			h.names[l.Name] = i
+		}
+	})
+	if i, ok := h.names[name]; ok {
 		return h.Links[i]
 	}
 	return Link{Name: name}
@@ -117,6 +137,7 @@ func ReadHost() (*Host, error) {
 			Up: a.RawFlags&unix.IFF_UP != 0, Running: a.RawFlags&(unix.IFF_LOWER_UP|unix.IFF_DORMANT) == unix.IFF_LOWER_UP,
 			Loopback: a.RawFlags&unix.IFF_LOOPBACK != 0, Ethernet: a.EncapType == "ether", Addrs: byLink[a.Index],
 		})
+		h.Links[len(h.Links)-1].readStack(link)
 	}
 	slices.SortFunc(h.Links, func(a, b Link) int { return a.Index - b.Index })
 	h.Local, err = readLocal()

@@ -28,8 +28,8 @@ type Subsystem struct {
 	Needs
 	// claims keep other routers in this namespace off our ports.
 	claims map[string]io.Closer
-	// changed is signalled when an audit is due.
-	changed chan struct{}
+	// changed is signalled when an audit is due, and unsynced when the dataplane's ports may have to follow.
+	changed, unsynced chan struct{}
 
 	auditMu sync.Mutex
 	auditor audit.Auditor
@@ -63,7 +63,7 @@ type Needs struct {
 
 // New returns the subsystem, with no port yet.
 func New(env *subsystem.Env, needs Needs) *Subsystem {
-	return &Subsystem{env: env, Needs: needs, claims: map[string]io.Closer{}, changed: make(chan struct{}, 1)}
+	return &Subsystem{env: env, Needs: needs, claims: map[string]io.Closer{}, changed: make(chan struct{}, 1), unsynced: make(chan struct{}, 1)}
 }
 
 func (p *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
@@ -141,9 +141,19 @@ func (p *Subsystem) audit(c *config.Config, host *kernel.Host) audit.Report {
 // Start follows what changes beside the links. Opening ports can take seconds,
 // so that has a task of its own and holds up no audit.
 func (p *Subsystem) Start() {
-	unsynced := make(chan struct{}, 1)
 	p.env.Go(func() { audit.Watch(p.env.Context, p.changed) })
-	p.env.Every(time.Second, p.changed, func() {
+	// Each port has a dozen sysctls to read, so a router with many looks less often.
+	const portsPerSecond = 32
+	seconds := 0
+	p.env.Every(time.Second, nil, func() {
+		if seconds++; seconds*portsPerSecond >= len(p.env.Config().Interfaces) {
+			kernel.Signal(p.changed)
+			seconds = 0
+		} else {
+			kernel.Signal(p.unsynced)
+		}
+	})
+	p.env.Every(0, p.changed, func() {
 		c := p.env.Config()
 		report := p.audit(c, p.env.Host())
 		p.update(func(v *View) {
@@ -151,9 +161,9 @@ func (p *Subsystem) Start() {
 				v.Report = report
 			}
 		})
-		kernel.Signal(unsynced)
+		kernel.Signal(p.unsynced)
 	})
-	p.env.Every(0, unsynced, func() {
+	p.env.Every(0, p.unsynced, func() {
 		var failed []string
 		if p.Plane.SyncPorts() != nil { // it logs what fails
 			for name, status := range p.Plane.Ports() {
@@ -183,6 +193,7 @@ func (p *Subsystem) HostChanged(host *kernel.Host) {
 		}
 		v.Host = host
 	})
+	kernel.Signal(p.unsynced)
 	kernel.Signal(p.changed)
 }
 
@@ -194,18 +205,19 @@ func (p *Subsystem) update(edit func(*View)) {
 	edit(&p.view)
 	v, c := p.view, p.view.Config
 	if v.Config != old.Config || v.Host != old.Host || !reflect.DeepEqual(v.Report, old.Report) || !slices.Equal(v.Failed, old.Failed) {
+		served := v.Served()
 		p.Publish(func(s *dataplane.State) {
-			s.Ports, s.Local, s.Claims = v.served(), v.Host.Local, v.Claims
+			s.Ports, s.Local, s.Claims = served, v.Host.Local, v.Claims
 			s.RouterID, s.ICMPRate, s.SourceRoutes = c.RouterID, c.Dataplane.ICMPRate, c.Dataplane.SourceRoutes
 			s.Shortcut = c.Dataplane.Shortcut
 		})
-		p.RIB.SetLinks(v.Links())
+		p.RIB.SetLinks(v.Links(served))
 		p.SetNeed(v.need())
 	}
 	if beyond := v.beyond(p.RIB.AllLinuxs); !slices.Equal(beyond, p.beyond) {
 		p.beyond = beyond
 		p.Publish(func(s *dataplane.State) { s.Beyond = beyond })
-		kernel.Signal(p.changed)
+		kernel.Signal(p.unsynced)
 	}
 }
 

@@ -3,6 +3,7 @@ package ports
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -24,21 +25,49 @@ type View struct {
 	Failed []string
 }
 
-// Port describes a configured interface to the dataplane.
-func (v View) Port(name string) dataplane.Port {
-	link, audited := v.Host.Link(name), v.Ports[name]
-	port := dataplane.Port{
-		Name: name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet, IPv4: audited.IPv4, IPv6: audited.IPv6,
+// Served describes to the dataplane the ports that are not left to Linux, the
+// virtual MAC addresses on them, and the links below them all.
+func (v View) Served() (ports []dataplane.Port) {
+	trunks := map[int]bool{}
+	for _, link := range v.Host.Links {
+		if link.Kind == "vlan" && !trunks[link.Parent] {
+			for _, below := range v.Host.Below(link) {
+				trunks[below.Index] = true
+			}
+		}
 	}
-	copy(port.MAC[:], link.MAC)
-	return port
-}
-
-// served lists the ports that are not left to Linux.
-func (v View) served() (ports []dataplane.Port) {
+	listed := map[string]bool{}
+	add := func(name string, edit func(*dataplane.Port)) {
+		link, audited := v.Host.Link(name), v.Ports[name]
+		port := dataplane.Port{
+			Name: name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet,
+			IPv4: audited.IPv4, IPv6: audited.IPv6, Stack: v.Host.Stack(link), Trunk: trunks[link.Index],
+		}
+		copy(port.MAC[:], link.MAC)
+		edit(&port)
+		ports, listed[name] = append(ports, port), true
+	}
 	for _, port := range v.Config.Interfaces {
 		if v.Ports[port.Name].Left == "" {
-			ports = append(ports, v.Port(port.Name))
+			add(port.Name, func(p *dataplane.Port) {
+				if p.Stack != nil && p.Stack.ReceiveOnly { // a port must send too
+					p.Stack = nil
+				}
+			})
+		}
+	}
+	aliases := v.Host.Aliases(v.Config.PortNames())
+	for _, name := range slices.Sorted(maps.Keys(aliases)) {
+		// One that has not been audited yet waits.
+		if audited, ok := v.Ports[name]; ok && audited.Left == "" && listed[aliases[name]] {
+			add(name, func(p *dataplane.Port) { p.AliasOf = aliases[name] })
+		}
+	}
+	for _, port := range ports {
+		for i := 0; port.Stack != nil && i < len(port.Stack.Wires); i++ {
+			if wire := port.Stack.Wires[i]; !listed[wire] {
+				add(wire, func(p *dataplane.Port) { p.WireOnly, p.Addrs = true, nil })
+			}
 		}
 	}
 	return ports
@@ -67,12 +96,13 @@ func (v View) linuxForwards() bool {
 }
 
 // Links describes the interfaces to the RIB.
-func (v View) Links() map[int]rib.Link {
-	links, forwards := map[int]rib.Link{}, v.linuxForwards()
+func (v View) Links(served []dataplane.Port) map[int]rib.Link {
+	links, forwards, isPort, sends := map[int]rib.Link{}, v.linuxForwards(), v.Config.PortNames(), map[int]bool{}
+	for _, port := range served {
+		sends[port.Index] = !port.WireOnly && (port.Stack == nil || !port.Stack.ReceiveOnly) && !slices.Contains(v.Failed, port.Name)
+	}
 	for _, link := range v.Host.Links {
-		isPort := v.Config.Interface(link.Name) != nil
-		served := isPort && v.Ports[link.Name].Left == "" && !slices.Contains(v.Failed, link.Name)
-		links[link.Index] = rib.Link{Name: link.Name, Running: link.Running, Port: isPort, ByLinux: !served && forwards}
+		links[link.Index] = rib.Link{Name: link.Name, Running: link.Running, Port: isPort(link.Name) || sends[link.Index], ByLinux: !sends[link.Index] && forwards}
 	}
 	return links
 }

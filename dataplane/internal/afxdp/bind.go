@@ -67,7 +67,7 @@ func (e *Engine) umemFor(need, frameSize int, s *pipeline.Snapshot) (*umem, erro
 	}
 	total := 0
 	for slot, want := range s.BySlot {
-		if p := e.ports[slot]; want == nil || p != nil && p.queues != nil || e.unfit[slot].why != "" || impossible(want.Port) != "" {
+		if p := e.ports[slot]; want == nil || want.Stack != nil || p != nil && p.queues != nil || e.unfit[slot].why != "" || impossible(want.Port) != "" {
 			continue
 		}
 		if device, err := netdev.Open(want.Name); err == nil {
@@ -90,15 +90,24 @@ func (e *Engine) freeUnused() {
 		if slices.ContainsFunc(e.attached(), func(p *port) bool { return p.queues != nil && p.umem == u }) {
 			return false
 		}
-		for _, w := range e.Workers {
-			w.Do(func() { w.Forget(u.Pool) })
-		}
-		u.Free() // the kernel keeps any pages that it still uses
+		e.free(u.Pool)
 		return true
 	})
 }
 
+func (e *Engine) free(pool *frames.Pool) {
+	for _, w := range e.Workers {
+		w.Do(func() { w.Forget(pool) })
+	}
+	pool.Free() // the kernel keeps any pages that it still uses
+}
+
 func (e *Engine) bind(p *port, s *pipeline.Snapshot) (err error) {
+	if p.jumbo {
+		if err := e.makeJumbos(); err != nil {
+			return err
+		}
+	}
 	limit := quotaOf(p.device, p.rxQueues)
 	if p.umem, err = e.umemFor(limit.times(p.rxQueues), frameSizeFor(s.BySlot[p.slot].MTU), s); err != nil {
 		return err
@@ -111,7 +120,7 @@ func (e *Engine) bind(p *port, s *pipeline.Snapshot) (err error) {
 	defer cache.Release()
 	config := xsk.Config{
 		Ifindex: p.index, Queues: p.rxQueues, Memory: p.umem.Memory, FrameSize: p.umem.FrameSize,
-		RxSize: ringFor(limit.rx), TxSize: ringFor(limit.tx), BusyPollBudget: pipeline.BatchSize,
+		RxSize: ringFor(limit.rx), TxSize: ringFor(limit.tx), BusyPollBudget: pipeline.BatchSize, MultiBuffer: p.jumbo,
 		Fill: func(queue int) []uint64 {
 			addrs := lend(cache, limit.rx, p.id)
 			filled[queue] = len(addrs)
@@ -148,6 +157,9 @@ func (e *Engine) deal() {
 	for i, w := range e.Workers {
 		w.Do(func() {
 			io := &workerIO{back: e.back}
+			if e.jumbos != nil {
+				io.jumbos = w.Cache(e.jumbos)
+			}
 			for _, p := range e.attached() {
 				if p.queues == nil {
 					continue
@@ -186,6 +198,9 @@ func (e *Engine) unbind(p *port) {
 		w := e.Workers[q.worker]
 		w.Do(func() {
 			share{q, w.Cache(p.umem.Pool)}.push(w.Pipeline)
+			if q.parts > 0 {
+				q.abandon(w.Pipeline, w.Cache(e.jumbos))
+			}
 			unsent := min(q.Tx.Len(), q.unfinished)
 			w.Counters.Dropped(pipeline.DropPortDown, unsent)
 			w.Confirm(q.unfinished - unsent)

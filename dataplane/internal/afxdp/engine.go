@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"log/slog"
 	"reflect"
-	"slices"
 	"strings"
 
 	"carom/bpf"
+	"carom/dataplane/internal/frames"
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/shortcut"
 	"carom/dataplane/internal/worker"
@@ -35,6 +35,7 @@ type Engine struct {
 	unfit  [pipeline.MaxPorts]unfitness
 	errors worker.PortErrors
 	umems  []*umem
+	jumbos *frames.Pool // nil until a port needs it
 	back   *wayBack
 	// backErr is why there is no way back to Linux, though packets need one.
 	backErr error
@@ -61,14 +62,14 @@ func New(options Options) *Engine {
 // Linux only if active.
 func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 	var failed [pipeline.MaxPorts]error
-	for slot, want := range s.BySlot {
-		if u := e.unfit[slot]; want == nil || !want.Up || want.Index != u.index || want.MTU != u.mtu {
+	for slot, want := range &s.BySlot {
+		if u := e.unfit[slot]; want == nil || !want.Up || want.Index != u.index || want.MTU != u.mtu || want.Stack != nil {
 			e.unfit[slot] = unfitness{}
 		}
 		if p := e.ports[slot]; p != nil && (want == nil || want.Index != p.index || !p.stillRight(want)) {
 			e.closePort(p)
 		}
-		if e.ports[slot] == nil && want != nil && want.Index != 0 && want.Up && e.unfit[slot].why == "" {
+		if e.ports[slot] == nil && want != nil && want.Stack == nil && want.Index != 0 && want.Up && e.unfit[slot].why == "" {
 			failed[slot] = e.open(want)
 		}
 		if p := e.ports[slot]; p != nil {
@@ -97,7 +98,13 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 
 // attached lists the ports that have a program.
 func (e *Engine) attached() []*port {
-	return slices.DeleteFunc(slices.Clone(e.ports[:]), func(p *port) bool { return p == nil })
+	var list []*port
+	for _, p := range &e.ports {
+		if p != nil {
+			list = append(list, p)
+		}
+	}
+	return list
 }
 
 func (e *Engine) open(want *pipeline.Interface) error {
@@ -138,7 +145,7 @@ func (e *Engine) review(p *port, want *pipeline.Interface, s *pipeline.Snapshot)
 		p.rxQueues, p.txQueues = rx, tx
 	}
 	p.up, p.flaw = want.Up && p.rxQueues > 0, nil
-	if why := p.flawNow(len(s.Claims) > 0); why != "" && p.up {
+	if why := p.flawNow(want.Trunk, len(s.Claims) > 0); why != "" && p.up {
 		if p.flaw = e.giveUp(want, why); p.flaw == nil {
 			e.closePort(p)
 		}
@@ -175,7 +182,10 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 // rulesFor says what on a port is Linux's.
 func rulesFor(p *port, s *pipeline.Snapshot) bpf.Rules {
 	on := s.BySlot[p.slot]
-	r := bpf.Rules{MAC: on.MAC, Local: s.Local, Beyond: s.Beyond, Routed: s.Subnets(), Ignore4: on.IPv4.Ignored, Ignore6: on.IPv6.Ignored}
+	r := bpf.Rules{Local: s.Local, Beyond: s.Beyond, Routed: s.Subnets(), Ports: []bpf.Port{}}
+	for _, id := range on.Identities {
+		r.Ports = append(r.Ports, bpf.Port{MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot, Ignore4: id.Port.IPv4.Ignored, Ignore6: id.Port.IPv6.Ignored})
+	}
 	if p.whyGeneric != "" {
 		r.GivenBack = givenBack
 	}
@@ -197,14 +207,14 @@ func (e *Engine) closePort(p *port) {
 	e.ports[p.slot] = nil
 }
 
-// Unfit returns why a slot's port is left to the alternative, or "".
-func (e *Engine) Unfit(slot uint8) string { return e.unfit[slot].why }
+// Unfit reports whether a slot's port is left to the alternative.
+func (e *Engine) Unfit(slot uint16) bool { return e.unfit[slot].why != "" }
 
 // Reconsider makes the next Sync try XDP on every port again.
 func (e *Engine) Reconsider() { e.unfit = [pipeline.MaxPorts]unfitness{} }
 
 // Status fills in how a slot's port is served.
-func (e *Engine) Status(slot uint8, status *planeview.PortStatus) {
+func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 	if status.Error = e.errors.Text[slot]; e.unfit[slot].why != "" {
 		status.Notes = []string{"no XDP: " + e.unfit[slot].why}
 	} else if p := e.ports[slot]; p != nil && p.queues != nil && p.up {
@@ -236,5 +246,8 @@ func (e *Engine) Close() {
 		e.closePort(p)
 	}
 	e.closeWayBack()
-	e.freeUnused()
+	if e.freeUnused(); e.jumbos != nil {
+		e.free(e.jumbos)
+		e.jumbos = nil
+	}
 }

@@ -31,9 +31,11 @@ func Forecast(want pipeline.Port) (status planeview.PortStatus) {
 	case has&netdev.XDPNative == 0:
 		note("generic", "generic mode: the driver has no native XDP")
 	case has&netdev.XDPZeroCopy == 0:
-		if note("native", "copy mode: "+xsk.NoZeroCopy); has&netdev.XDPTransmit == 0 && device.Driver() == "veth" {
+		if note("native", "copy mode: "+xsk.NoZeroCopy(isJumbo(want))); has&netdev.XDPTransmit == 0 && device.Driver() == "veth" {
 			note("native", "the shortcut cannot send on it until its peer has GRO on, or an XDP program")
 		}
+	case isJumbo(want):
+		note("native", "only a start can tell whether the driver has zero-copy for jumbo frames")
 	default:
 		status.Mode, status.ZeroCopy = "native", true
 	}

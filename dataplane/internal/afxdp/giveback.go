@@ -109,7 +109,7 @@ func (io *workerIO) GiveBack(p *pipeline.Pipeline, in *pipeline.Interface, d pip
 	}
 	frame := p.Frame(d)
 	sender := frame.SourceMAC()
-	if io.tx[in.Slot].port.whyGeneric != "" {
+	if own := io.tx[in.Slot]; own.queue != nil && own.port.whyGeneric != "" {
 		copy(sender[2:], givenBack[:])
 	}
 	frame.SetMACs(packet.MACWords(in.MAC, sender)) // the end of a tunnel has overwritten them

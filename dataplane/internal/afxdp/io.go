@@ -24,6 +24,9 @@ type queue struct {
 	lent int
 	// quiet counts the polls since the last packet.
 	quiet int
+	// whole is the packet that is being gathered, from so many parts.
+	whole pipeline.Desc
+	parts int
 
 	// shared is set if several workers transmit here, which happens only
 	// where a port has fewer queues than there are workers. They take turns.
@@ -54,6 +57,8 @@ type workerIO struct {
 	batch   [pipeline.BatchSize]pipeline.Desc
 	// passes counts the calls of Poll.
 	passes uint
+	jumbos *frames.Cache // nil until a port needs it
+	copies []pipeline.Desc
 
 	back  *wayBack // nil if there is none
 	index [4]byte
@@ -68,9 +73,12 @@ func (io *workerIO) Poll(w *worker.Worker) (packets int) {
 		n := q.Rx.Read(io.batch[:])
 		if q.quiet++; n > 0 {
 			q.quiet, q.lent = 0, q.lent-n
+			if packets += n; q.port.jumbo {
+				n = io.gather(w, q, io.batch[:n])
+			} else {
+				w.Forward(q.cache, q.port.slot, io.batch[:n], !q.ZeroCopy())
+			}
 			q.received.Add(n)
-			w.Forward(q.cache, q.port.slot, io.batch[:n], !q.ZeroCopy())
-			packets += n
 		}
 		q.refill()
 	}
@@ -97,16 +105,16 @@ func (q share) refill() {
 	}
 }
 
-func (io *workerIO) Sends(slot uint8) bool { return io.tx[slot].queue != nil }
+func (io *workerIO) Sends(slot uint16) bool { return io.tx[slot].queue != nil }
 
 func (io *workerIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batch []pipeline.Desc) (dropped int) {
-	q, offered := io.tx[out.Slot], len(batch)
+	q, unfit := io.tx[out.Slot], 0
 	if q.port.index != out.Index || !out.Up {
 		p.DropAll(batch, pipeline.DropPortDown)
-		return offered
+		return len(batch)
 	}
 	if q.cache != p.Frames {
-		batch = q.copyIn(p, batch)
+		batch, unfit = io.copyIn(p, q, batch)
 	}
 	if q.shared {
 		q.txMu.Lock()
@@ -116,19 +124,21 @@ func (io *workerIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batc
 		q.cache.Lend(d.Addr, q.port.id)
 	}
 	q.relieve(p)
-	written := 0
-	for {
-		n := q.Tx.Write(batch[written:min(len(batch), written+q.quota.tx-q.unfinished)])
-		written, q.unfinished = written+n, q.unfinished+n
-		if dropped += q.push(p); written == len(batch) || q.unfinished == q.quota.tx || q.Tx.Room() == 0 {
+	for len(batch) > 0 {
+		n := q.Tx.Write(batch[:wholePackets(batch, min(len(batch), q.room()))])
+		batch, q.unfinished = batch[n:], q.unfinished+n
+		p.Confirm(-n)
+		if dropped += q.push(p); wholePackets(batch, min(len(batch), q.room())) == 0 {
 			break
 		}
 	}
-	p.Confirm(dropped - written) // the pipeline takes what is dropped off by itself
-	q.cache.PutAll(batch[written:])
-	p.Counters.Dropped(pipeline.DropTxFull, len(batch)-written)
-	return dropped + offered - written
+	p.Confirm(dropped) // the pipeline takes these off by itself
+	q.cache.PutAll(batch)
+	p.Counters.Dropped(pipeline.DropTxFull, countPackets(batch))
+	return dropped + unfit + countPackets(batch)
 }
+
+func (q share) room() int { return min(q.quota.tx-q.unfinished, q.Tx.Room()) }
 
 // relieve pauses while the kernel has taken many frames and neither holds them
 // in a driver's ring nor completes them. They then wait for ksoftirqd, as on
@@ -141,20 +151,29 @@ func (q share) relieve(p *pipeline.Pipeline) {
 	}
 }
 
-// copyIn moves frames from the pipeline's pool to the queue's, and drops those that find no room.
-func (q share) copyIn(p *pipeline.Pipeline, batch []pipeline.Desc) []pipeline.Desc {
-	copies := batch[:0]
+// copyIn moves packets from the pipeline's pool to the queue's, each to as many
+// frames as it needs. It drops those that find no room.
+func (io *workerIO) copyIn(p *pipeline.Pipeline, q share, batch []pipeline.Desc) (_ []pipeline.Desc, dropped int) {
+	room := q.cache.FrameSize - frames.Headroom
+	io.copies = io.copies[:0]
 	for _, d := range batch {
-		if int(d.Len) > q.cache.FrameSize-frames.Headroom || !q.cache.Reserve(1) {
+		rest := p.Frames.Memory[d.Addr:][:d.Len]
+		if parts := (len(rest) + room - 1) / room; parts > 1 && !q.port.jumbo || !q.cache.Reserve(parts) {
 			p.Drop(d, pipeline.DropNoFrame)
+			dropped++
 			continue
 		}
-		addr := q.cache.Take(1)[0] + frames.Headroom
-		copy(q.cache.Memory[addr:], p.Frames.Memory[d.Addr:][:d.Len])
+		for len(rest) > 0 {
+			part := pipeline.Desc{Addr: q.cache.Take(1)[0] + frames.Headroom}
+			part.Len = uint32(copy(q.cache.Memory[part.Addr:][:room], rest))
+			if rest = rest[part.Len:]; len(rest) > 0 {
+				part.Options = xsk.Continued
+			}
+			io.copies = append(io.copies, part)
+		}
 		p.Frames.Put(d.Addr)
-		copies = append(copies, pipeline.Desc{Addr: addr, Len: d.Len})
 	}
-	return copies
+	return io.copies, dropped
 }
 
 // push sends what is in a transmit ring, frees what has been sent, and returns

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"carom/bpf"
+	"carom/dataplane/internal/packet"
 	"carom/dataplane/internal/pipeline"
 	"carom/internal/api/planeview"
 	"carom/internal/linux/netdev"
@@ -23,8 +24,9 @@ const maxMTU = 3494
 type port struct {
 	name    string
 	index   int
-	slot    uint8
+	slot    uint16
 	up      bool
+	jumbo   bool
 	mtu     int // when the program was attached
 	device  *netdev.Device
 	program *bpf.Program
@@ -53,13 +55,15 @@ func impossible(want pipeline.Port) string {
 	switch {
 	case want.NoLinkLayer:
 		return "it is not an Ethernet interface"
-	case want.MTU > maxMTU:
-		return fmt.Sprintf("its MTU of %d is above the limit of %d for AF_XDP", want.MTU, maxMTU)
+	case want.MTU > maxJumboMTU:
+		return fmt.Sprintf("its MTU of %d is above the limit of %d for AF_XDP", want.MTU, maxJumboMTU)
+	case !isJumbo(want) && (want.MTU > maxMTU || want.Trunk && want.MTU > maxMTU-2*packet.TagLen):
+		return fmt.Sprintf("its MTU of %d needs multi-buffer AF_XDP, which this kernel lacks", want.MTU)
 	}
 	return ""
 }
 
-// stacked says why XDP cannot serve an interface that is built on others, or is "".
+// stacked says why XDP cannot serve an interface itself that is built on others, or is "".
 // Generic XDP gets what they have merged, and a bond's native program runs on
 // its members, whose frames reach no socket on the bond.
 func stacked(device *netdev.Device) string {
@@ -71,11 +75,15 @@ func stacked(device *netdev.Device) string {
 
 // attach takes the device over.
 func attach(want *pipeline.Interface, device *netdev.Device) (_ *port, err error) {
-	p := &port{name: want.Name, index: want.Index, slot: want.Slot, mtu: want.MTU, device: device}
+	p := &port{name: want.Name, index: want.Index, slot: want.Slot, mtu: want.MTU, jumbo: isJumbo(want.Port), device: device}
 	p.shortcut.whyNot = "the port is not in service yet"
 	// Several drivers refuse native XDP while they merge frames.
 	device.Disable(merging[1:]...)
-	said := device.Logged(func() { p.program, err = bpf.Attach(want.Index) })
+	attach := bpf.Attach
+	if p.jumbo {
+		attach = bpf.AttachJumbo
+	}
+	said := device.Logged(func() { p.program, err = attach(want.Index) })
 	if err != nil {
 		device.Restore()
 		return nil, fmt.Errorf(`%w; dataplane.mode = "nfqueue" works without XDP`, err)
@@ -91,19 +99,22 @@ var merging = []string{"rx-gro", "rx-lro", "rx-gro-hw"}
 
 // stillRight reports whether attaching anew would give the same.
 func (p *port) stillRight(want *pipeline.Interface) bool {
-	return impossible(want.Port) == "" && p.program.Attached() && (p.whyGeneric == "" || want.MTU == p.mtu)
+	return impossible(want.Port) == "" && want.Stack == nil && p.jumbo == isJumbo(want.Port) && p.program.Attached() && (p.whyGeneric == "" || want.MTU == p.mtu)
 }
 
 // flawNow turns off what hides the true frames from XDP, also if someone has
 // turned it on again. It returns why they are hidden all the same, or "".
-func (p *port) flawNow(ipsec bool) string {
+func (p *port) flawNow(trunk, ipsec bool) string {
 	hardware := p.device.IsHardware()
-	if !p.program.SeesStrippedTags || p.device.Driver() != "veth" {
+	if !p.asksForTags() {
 		// A virtual device passes tags beside the frame whatever its features say.
 		p.blind = !hardware || p.device.Disable("rx-vlan-hw-parse", "rx-vlan-stag-hw-parse") != ""
 	}
 	if why := stacked(p.device); why != "" {
 		return why
+	}
+	if p.blind && trunk {
+		return "it has VLANs, and XDP cannot see the tags that it strips"
 	}
 	if p.whyGeneric != "" {
 		if !hardware {
@@ -121,6 +132,9 @@ func (p *port) flawNow(ipsec bool) string {
 	}
 	return ""
 }
+
+// asksForTags reports whether the driver tells of stripped tags. Any other than veth may merely allow the question.
+func (p *port) asksForTags() bool { return p.program.SeesStrippedTags && p.device.Driver() == "veth" }
 
 func (p *port) zeroCopy() bool { return p.queues != nil && p.queues[0].ZeroCopy() }
 

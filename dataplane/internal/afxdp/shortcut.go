@@ -86,7 +86,7 @@ func (e *Engine) prepareShortcut(p *port, outputs int, load bool) string {
 		return err.Error()
 	}
 	if !p.shortcut.loaded && p.shortcut.refused == nil {
-		p.shortcut.refused = e.Shortcut.Install(p.program, p.place())
+		p.shortcut.refused = e.Shortcut.Install(p.program, p.place(), p.asksForTags())
 		p.shortcut.loaded = p.shortcut.refused == nil
 	}
 	if err := cmp.Or(p.shortcut.refused, e.Shortcut.Err()); err != nil {

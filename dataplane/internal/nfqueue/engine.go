@@ -70,10 +70,10 @@ func (e *Engine) install(rules Rules) (err error) {
 
 // Sync serves the ports of a snapshot that it is to take. They take traffic
 // away from Linux only if active.
-func (e *Engine) Sync(s *pipeline.Snapshot, active bool, takes func(slot uint8) bool) {
+func (e *Engine) Sync(s *pipeline.Snapshot, active bool, takes func(slot uint16) bool) {
 	var failed [pipeline.MaxPorts]error
 	var open [pipeline.MaxPorts]bool
-	if slots := slices.DeleteFunc(slices.Clone(s.Slots), func(slot uint8) bool { return !takes(slot) }); len(slots) == 0 {
+	if slots := slices.DeleteFunc(slices.Clone(s.Slots), func(slot uint16) bool { return !takes(slot) }); len(slots) == 0 {
 		e.Close()
 	} else {
 		err := e.serve(s, slots, active)
@@ -89,7 +89,7 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool, takes func(slot uint8) 
 	}
 }
 
-func (e *Engine) serve(s *pipeline.Snapshot, slots []uint8, active bool) error {
+func (e *Engine) serve(s *pipeline.Snapshot, slots []uint16, active bool) error {
 	if err := e.Prepare(); err != nil {
 		return err
 	}
@@ -168,7 +168,7 @@ func (e *Engine) usePool(pool *frames.Pool) {
 }
 
 // Status fills in how a slot's port is served, if it is one of the engine's.
-func (e *Engine) Status(slot uint8, status *planeview.PortStatus) {
+func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 	if status.Error = cmp.Or(status.Error, e.errors.Text[slot]); e.open[slot] {
 		status.Open, status.Mode, status.Notes = true, "nfqueue", append(status.Notes, "queued by "+e.mechanism)
 	}

@@ -108,7 +108,7 @@ func (q *queueIO) close() {
 	_ = unix.Close(q.socket)
 }
 
-func (q *queueIO) Sends(slot uint8) bool { return q.open[slot] }
+func (q *queueIO) Sends(slot uint16) bool { return q.open[slot] }
 
 func (q *queueIO) Poll(w *worker.Worker) int {
 	p := w.Pipeline
@@ -180,7 +180,7 @@ func (q *queueIO) portOf(p *pipeline.Pipeline, a nfqueue.Attribute) *pipeline.In
 		return nil
 	}
 	in, ip := p.ByIndex[int(*a.InDev)], packet.IP(*a.Payload)
-	if in == nil || in.Family(ip).Ignored {
+	if in == nil || in.Stacked || in.Family(ip).Ignored {
 		return nil
 	}
 	dst := ip.Destination()

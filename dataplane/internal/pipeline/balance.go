@@ -107,7 +107,9 @@ func (p *Pipeline) tunnel(n int, is4 bool) {
 	p.forwarded += n
 	p.Counters.events[EventEncapsulated].Add(n)
 	for i, l := range b.lanes[:n] {
-		p.out[l.Slot] = append(p.out[l.Slot], batch[i])
+		if !p.enqueue(&l.Adjacency, batch[i]) {
+			p.push(l.Slot, batch[i])
+		}
 	}
 }
 

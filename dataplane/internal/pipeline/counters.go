@@ -99,12 +99,17 @@ func (c *Counter) Load() uint64 { return atomic.LoadUint64(&c.n) }
 
 type traffic struct{ rxPackets, rxBytes, txPackets, txBytes Counter }
 
+func (t *traffic) receive(packets, bytes int) {
+	t.rxPackets.Add(packets)
+	t.rxBytes.Add(bytes)
+}
+
 // Counters are written by one worker.
 type Counters struct {
-	forwarded, held, released, sleeps Counter
-	drops                             [reasons]Counter
-	events                            [events]Counter
-	ports                             [MaxPorts]traffic
+	received, forwarded, held, released, sleeps Counter
+	drops                                       [reasons]Counter
+	events                                      [events]Counter
+	ports                                       [MaxPorts]traffic
 }
 
 // Dropped counts packets that have no frame.
@@ -117,7 +122,7 @@ func (w *Counters) Happened(e Event) { w.events[e].Add(1) }
 func (w *Counters) Slept() { w.sleeps.Add(1) }
 
 // AddPort adds the counts of a slot to a total.
-func (w *Counters) AddPort(slot uint8, c *planeview.PortCounters) {
+func (w *Counters) AddPort(slot uint16, c *planeview.PortCounters) {
 	t := &w.ports[slot]
 	c.RxPackets += t.rxPackets.Load()
 	c.RxBytes += t.rxBytes.Load()
@@ -132,7 +137,7 @@ func NewTotals() planeview.Counters {
 
 // AddTo adds the counts of the worker on a CPU to the totals.
 func (w *Counters) AddTo(c *planeview.Counters, cpu int) {
-	share := planeview.WorkerCounters{CPU: cpu, Forwarded: w.forwarded.Load(), Sleeps: w.sleeps.Load()}
+	share := planeview.WorkerCounters{CPU: cpu, Received: w.received.Load(), Forwarded: w.forwarded.Load(), Sleeps: w.sleeps.Load()}
 	for r, name := range reasonNames {
 		c.Drops[name] += w.drops[r].Load()
 	}
@@ -141,9 +146,6 @@ func (w *Counters) AddTo(c *planeview.Counters, cpu int) {
 	}
 	released := w.released.Load()
 	c.Held += w.held.Load() - released
-	for i := range w.ports {
-		share.Received += w.ports[i].rxPackets.Load()
-	}
 	c.Received += share.Received
 	c.Forwarded += share.Forwarded
 	c.Workers = append(c.Workers, share)

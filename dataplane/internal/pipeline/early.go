@@ -23,7 +23,7 @@ type earlyQueue struct {
 
 type earlyFragment struct {
 	ip       packet.IP
-	in       uint8
+	in       uint16
 	verdict  Verdict
 	deadline time.Duration
 }

@@ -102,11 +102,11 @@ func (p *Pipeline) send6(batch []Desc, answers []fib.Group) int {
 	return len(batch)
 }
 
-// enqueue adds a frame to a port's output, unless that would have to grow.
+// enqueue adds a frame to a port's output, unless it is the first or that would have to grow.
 func (p *Pipeline) enqueue(a *Adjacency, d Desc) bool {
-	out := &p.out[a.Slot]
+	out := &p.out[a.Slot%MaxPorts]
 	n := len(*out)
-	if n >= cap(*out) {
+	if n == 0 || n >= cap(*out) {
 		return false
 	}
 	*out = (*out)[:n+1]

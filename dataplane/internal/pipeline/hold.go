@@ -45,7 +45,7 @@ type request struct {
 type heldPacket struct {
 	ip       packet.IP
 	in       int // the slot, or -1 for the router's own
-	out      uint8
+	out      uint16
 	next     NextHop
 	hash     uint16
 	deadline time.Duration

@@ -5,7 +5,8 @@ import "time"
 type stage uint8
 
 const (
-	stageOffload stage = iota
+	stageTags stage = iota
+	stageOffload
 	stageTunnels
 	stageServices
 	stageParse
@@ -15,7 +16,7 @@ const (
 	stageCount
 )
 
-var stageNames = [stageCount]string{"offload", "tunnels", "services", "parse", "lookup", "rewrite", "transmit"}
+var stageNames = [stageCount]string{"tags", "offload", "tunnels", "services", "parse", "lookup", "rewrite", "transmit"}
 
 // laps is a stopwatch for the stages.
 type laps struct {

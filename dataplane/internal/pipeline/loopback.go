@@ -45,11 +45,11 @@ func Of(l *Loopback) *Pipeline { return l.p }
 
 // Publish changes the State.
 func (l *Loopback) Publish(state *State) {
-	slots := map[string]uint8{}
+	slots := map[string]uint16{}
 	for i, p := range state.Ports {
-		slots[p.Name] = uint8(i)
+		slots[p.Name] = uint16(i)
 	}
-	s := Compile(state, slots)
+	s := Compile(state, slots, Exceptions{})
 	l.bounces.Attach(s)
 	l.reader.Enter()
 	l.p.Use(s)
@@ -77,7 +77,7 @@ func (l *Loopback) Receive(from int, received [][]byte) (elapsed time.Duration, 
 		}
 		l.reader.Enter()
 		p.Tick()
-		p.Process(uint8(from), batch, false)
+		p.Process(uint16(from), batch, false)
 		p.Flush(inMemory{l})
 		l.reader.Leave()
 		p.lap(stageTransmit)

@@ -18,6 +18,7 @@ const BatchSize = 256
 // Pipeline is one worker's packet processing. A batch from one port goes
 // through these stages in turn:
 //
+//	tags       find the port among those that share the wire    stack.go
 //	taps       copy for captures, single out traced packets     tap.go
 //	offload    finish checksums that a virtual host left open   offload.go
 //	tunnels    end tunnels, and keep them out at the edge       decap.go
@@ -38,8 +39,8 @@ type Pipeline struct {
 	Counters *Counters
 	// ToLinux, if set, copies a packet back to Linux, and reports whether it could.
 	ToLinux func(in *Interface, d Desc) bool
-	// out holds the frames to transmit, by slot.
-	out [MaxPorts][]Desc
+	// busy lists the slots that have frames in out.
+	busy []uint16
 	// forwarded is what counters.forwarded still lacks. It is added after
 	// transmission, less what that dropped.
 	forwarded int
@@ -60,6 +61,9 @@ type Pipeline struct {
 	SlowOnly bool             // makes the slow path an oracle for the fast one
 	laps     *laps            // set by benchmarks
 	Now      func() time.Duration
+
+	// out holds the frames to transmit, by slot.
+	out [MaxPorts][]Desc
 }
 
 // Hooks are called by workers, and must not block. dataplane.Options describes them.
@@ -88,16 +92,28 @@ func (p *Pipeline) Use(s *Snapshot) {
 
 // Process takes over a batch of frames. Each ends in out, or is freed. offloaded
 // means that their checksums may be unfinished, even if the port does not say so.
-func (p *Pipeline) Process(slot uint8, batch []Desc, offloaded bool) {
+func (p *Pipeline) Process(slot uint16, batch []Desc, offloaded bool) {
 	p.offloaded = offloaded
-	p.Counters.ports[slot].rxPackets.Add(len(batch))
-	p.Counters.ports[slot].rxBytes.Add(bytesIn(batch))
-	switch in := p.BySlot[slot]; {
-	case in == nil:
+	bytes := bytesIn(batch)
+	p.Counters.received.Add(len(batch))
+	p.Counters.ports[slot].receive(len(batch), bytes)
+	switch wire := p.BySlot[slot]; {
+	case wire == nil || len(wire.Identities) == 0:
 		p.DropAll(batch, DropPortDown)
-	case len(p.Taps) > 0:
-		p.processTapped(in, batch)
+	case wire.receivers != nil:
+		p.divideWire(wire, batch)
 	default:
+		if wire.Receiver != wire {
+			p.Counters.ports[wire.Receiver.Slot].receive(len(batch), bytes)
+		}
+		p.receive(wire.Receiver, batch)
+	}
+}
+
+func (p *Pipeline) receive(in *Interface, batch []Desc) {
+	if len(p.Taps) > 0 {
+		p.processTapped(in, batch)
+	} else {
 		p.stages(in, batch)
 	}
 }
@@ -181,25 +197,40 @@ type Transmitter interface {
 	Transmit(p *Pipeline, out *Interface, batch []Desc) (dropped int)
 }
 
+// push adds frames to a port's output.
+func (p *Pipeline) push(slot uint16, batch ...Desc) {
+	if len(p.out[slot]) == 0 {
+		p.busy = append(p.busy, slot)
+	}
+	p.out[slot] = append(p.out[slot], batch...)
+}
+
 // Flush transmits everything in out.
 func (p *Pipeline) Flush(t Transmitter) {
-	for _, slot := range p.Slots {
-		batch := p.out[slot]
-		if len(batch) == 0 {
-			continue
+	for i := 0; i < len(p.busy); i++ { // a stacked port adds its wires
+		out := p.BySlot[p.busy[i]]
+		batch := p.out[out.Slot]
+		if len(p.Taps) > 0 && !out.WireOnly {
+			p.capture(out, batch, true)
 		}
-		if len(p.Taps) > 0 {
-			p.capture(p.BySlot[slot], batch, true)
+		bytes, dropped := bytesIn(batch), 0
+		switch {
+		case !out.Stacked:
+			dropped = t.Transmit(p, out, batch)
+		case len(out.Wires) > 0:
+			p.lower(out, batch)
+		default:
+			p.DropAll(batch, DropPortDown)
+			dropped = len(batch)
 		}
-		bytes := bytesIn(batch)
-		dropped := t.Transmit(p, p.BySlot[slot], batch)
 		// Which frames a device dropped is not known, so they count as average.
 		sent := max(len(batch)-dropped, 0)
-		p.Counters.ports[slot].txPackets.Add(sent)
-		p.Counters.ports[slot].txBytes.Add(bytes * sent / len(batch))
+		p.Counters.ports[out.Slot].txPackets.Add(sent)
+		p.Counters.ports[out.Slot].txBytes.Add(bytes * sent / len(batch))
 		p.forwarded -= dropped
-		p.out[slot] = batch[:0]
+		p.out[out.Slot] = batch[:0]
 	}
+	p.busy = p.busy[:0]
 	p.Tally()
 }
 

@@ -4,6 +4,9 @@ import "carom/dataplane/internal/packet"
 
 // slow forwards any packet, by RFC 1812 and RFC 8200.
 func (p *Pipeline) slow(in *Interface, d Desc) {
+	if in == several {
+		in = p.notedPort(d)
+	}
 	var ok bool
 	switch f := p.Frame(d); {
 	case d.Len >= packet.EthLen+packet.IPv4Len && f.Is4():
@@ -173,7 +176,7 @@ func (p *Pipeline) emit(in *Interface, d Desc, to path, a *Adjacency) {
 		f.DecrementHopLimit6()
 	}
 	p.Frame(d).SetMACs(a.MACs0, a.MACs1)
-	p.out[a.Slot] = append(p.out[a.Slot], d)
+	p.push(a.Slot, d)
 }
 
 func (p *Pipeline) punt(in *Interface, d Desc) {

@@ -13,7 +13,7 @@ import (
 	"carom/internal/traffic/abi"
 )
 
-// MaxPorts bounds the ports, so that a byte indexes arrays of them unchecked.
+// MaxPorts bounds the ports, with their wires and aliases.
 const MaxPorts = abi.Ports
 
 // Snapshot is a State compiled for the workers, which read it without locks.
@@ -23,7 +23,7 @@ type Snapshot struct {
 	direct  []Adjacency
 	Routes  []Route // by group
 	BySlot  [MaxPorts]*Interface
-	Slots   []uint8 // those in use
+	Slots   []uint16 // those in use
 	ByIndex map[int]*Interface
 	Hosts   []Host               // an open-addressed hash table
 	claims  *bart.Table[[]Claim] // by destination; nil without any
@@ -35,9 +35,19 @@ type Snapshot struct {
 // Interface is a Port in its slot, which it keeps for as long as it is configured.
 type Interface struct {
 	Port
-	Slot uint8
+	Slot uint16
 	edge bool
 	area *area // nil unless the port leads to the fabric
+
+	// Stacked means that its frames travel on Wires, with Tags.
+	Stacked bool
+	Wires   []*Interface
+	Tags    packet.Tags
+	// Identities are the ports whose frames travel on this one.
+	Identities []Identity
+	// Receiver gets all that comes in here, unless receivers tell them apart.
+	Receiver  *Interface
+	receivers receivers
 }
 
 // Adjacency is what sending to a neighbour takes.
@@ -45,7 +55,7 @@ type Adjacency struct {
 	MACs0 uint64 // the frame's first twelve bytes, in native order
 	MACs1 uint32
 	MTU   uint16 // longer packets need a closer look; 0 while it is unresolved
-	Slot  uint8
+	Slot  uint16
 }
 
 // Route is a compiled Group.
@@ -74,18 +84,25 @@ type Host struct {
 	used atomic.Bool
 }
 
-// Compile prepares a State whose ports have these slots. What would leave by
-// the failed ones is Linux's.
-func Compile(state *State, slots map[string]uint8, failed ...string) *Snapshot {
+// Exceptions are the ports, by name, that are not served as the State would have it.
+type Exceptions struct {
+	// Failed ports would not open. What would leave by them is Linux's.
+	Failed map[string]bool
+	// Unstacked ports are served by themselves, and not through their wires.
+	Unstacked map[string]bool
+}
+
+// Compile prepares a State whose ports have these slots.
+func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	s := &Snapshot{State: state, ByIndex: map[int]*Interface{}}
-	for _, p := range state.Ports {
-		slot := slots[p.Name]
-		s.BySlot[slot] = &Interface{Port: p, Slot: slot}
-		s.Slots = append(s.Slots, slot)
-		if !slices.Contains(failed, p.Name) {
-			s.ByIndex[p.Index] = s.BySlot[slot]
+	for _, port := range state.Ports {
+		p := &Interface{Port: port, Slot: slots[port.Name], Stacked: port.Stack != nil && !x.Unstacked[port.Name]}
+		s.BySlot[p.Slot], s.Slots = p, append(s.Slots, p.Slot)
+		if !x.Failed[p.Name] && !p.WireOnly && (!p.Stacked || !p.Stack.ReceiveOnly) {
+			s.ByIndex[p.Index] = p
 		}
 	}
+	s.compileStacks(slots, x)
 	s.Hosts = make([]Host, 2<<bits.Len(uint(len(state.Neighbors))))
 	for n, mac := range state.Neighbors {
 		if p := s.ByIndex[n.Ifindex]; p != nil {
@@ -159,7 +176,7 @@ func (p *Interface) towards(to MAC) Adjacency {
 
 // host returns a neighbour's entry, which has no MTU if it is unresolved.
 // IPv4 addresses are given in their IPv4-mapped form.
-func (s *Snapshot) host(slot uint8, addr fib.Addr6) *Host {
+func (s *Snapshot) host(slot uint16, addr fib.Addr6) *Host {
 	for i := packet.Mix(addr.Hi, addr.Lo, uint64(slot)); ; i++ {
 		if h := &s.Hosts[i&uint64(len(s.Hosts)-1)]; h.MTU == 0 || h.Addr == addr && h.Slot == slot {
 			return h

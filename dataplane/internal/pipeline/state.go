@@ -56,7 +56,29 @@ type Port struct {
 	Offloaded  bool
 	Addrs      []netip.Prefix
 	IPv4, IPv6 Family
+
+	// Stack is set for a VLAN, a bond or a macvlan, which XDP serves through the ports below.
+	Stack *Stack
+	// AliasOf names the port that receives in this one's place, as for a virtual MAC address.
+	AliasOf string
+	// WireOnly marks a port that is listed only for the sake of those on top of it.
+	WireOnly bool
+	// Trunk means that tagged frames are expected, for ports or for Linux.
+	Trunk bool
 }
+
+// Stack says how a port's frames look on the wire.
+type Stack struct {
+	// Wires name the ports below, and Active those that may carry traffic now.
+	Wires, Active []string
+	// VLANs has at most two, the outer one first.
+	VLANs []VLAN
+	// ReceiveOnly leaves the sending to Linux.
+	ReceiveOnly bool
+}
+
+// VLAN is a tag.
+type VLAN struct{ EtherType, ID uint16 }
 
 // Family is a port's settings for one version of IP.
 type Family struct {

@@ -66,9 +66,9 @@ func NewComparison(t testing.TB) (c Comparison) {
 	return c
 }
 
-// normalise sorts frames, which the two paths send in different orders, and
+// Normalise sorts frames, which the two paths send in different orders, and
 // blanks what depends on that order or on the time.
-func normalise(frames [][]byte) [][]byte {
+func Normalise(frames [][]byte) [][]byte {
 	const timestampOption = 68
 	for _, frame := range frames {
 		if ip := frame[packet.EthLen:]; ip[0] == 0x45 && ip[9] == packet.ProtoICMP && ip[8] == packet.ErrorTTL {
@@ -86,7 +86,7 @@ func (c Comparison) Check(t *testing.T, port int, frames ...[]byte) {
 	for i, fast := range c.Fast {
 		slow := c.Slow[i]
 		fast.T, slow.T, fast.Now, slow.Now = t, t, fast.Now+time.Second, fast.Now+time.Second
-		got, want := normalise(fast.Pass(port, frames...)), normalise(slow.Pass(port, frames...))
+		got, want := Normalise(fast.Pass(port, frames...)), Normalise(slow.Pass(port, frames...))
 		if !reflect.DeepEqual(got, want) || !reflect.DeepEqual(fast.Counters(), slow.Counters()) {
 			t.Fatalf("state %d, port %d:\nfast %.60x\nslow %.60x\n%+v\n%+v", i, port, got, want, fast.Counters(), slow.Counters())
 		}

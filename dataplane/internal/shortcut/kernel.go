@@ -35,7 +35,7 @@ type kernel struct {
 }
 
 // portMaps are those that each port has for itself.
-var portMaps = []string{"settings", "owners", "sockets"}
+var portMaps = []string{"settings", "owners", "identities", "sockets"}
 
 // openKernel makes the maps, with no route in them, and starts counting.
 func openKernel() (*kernel, error) {
@@ -92,14 +92,14 @@ func (s *kernel) only(names ...string) *ebpf.CollectionSpec {
 // Program loads the program of the port in a slot, on the maps of its plain
 // one. Unless tagsFrom is 0, it asks that interface for stripped VLAN tags.
 // Unlike the other methods, this one may be called at any time before Close.
-func (s *kernel) Program(own map[string]*ebpf.Map, slot uint8, tagsFrom int) (*ebpf.Program, error) {
+func (s *kernel) Program(own map[string]*ebpf.Map, slot uint16, tagsFrom int) (*ebpf.Program, error) {
 	name := "shortcut"
 	if tagsFrom != 0 {
 		name = "shortcut_untagged"
 	}
 	spec, replacements := s.only(name), maps.Clone(s.objects.Maps)
 	if tagsFrom != 0 {
-		spec.Programs[name].Ifindex, spec.Programs[name].Flags = uint32(tagsFrom), unix.BPF_F_XDP_DEV_BOUND_ONLY
+		spec.Programs[name].Ifindex, spec.Programs[name].Flags = uint32(tagsFrom), unix.BPF_F_XDP_HAS_FRAGS|unix.BPF_F_XDP_DEV_BOUND_ONLY
 	}
 	delete(replacements, ".rodata")
 	for _, name := range portMaps {
@@ -117,7 +117,7 @@ func (s *kernel) Program(own map[string]*ebpf.Map, slot uint8, tagsFrom int) (*e
 }
 
 // Allow lets packets leave by an interface, which must take frames from XDP.
-func (s *kernel) Allow(ifindex int, slot uint8) error {
+func (s *kernel) Allow(ifindex int, slot uint16) error {
 	slots := s.objects.Maps["slots"]
 	for other, index := range s.indices {
 		if index != 0 && (index == ifindex) != (other == int(slot)) {
@@ -139,6 +139,8 @@ func (s *kernel) Forbid(ifindex int) { _ = s.objects.Maps["outputs"].Delete(uint
 // Traffic is an amount of it.
 type Traffic struct{ Packets, Bytes uint64 }
 
+func (t *Traffic) add(more Traffic) { t.Packets, t.Bytes = t.Packets+more.Packets, t.Bytes+more.Bytes }
+
 // Tally is what the shortcut did on a port.
 type Tally struct {
 	Received Traffic
@@ -146,15 +148,19 @@ type Tally struct {
 	Sent     Traffic
 	// Dropped counts what the port would not take, and Finished the checksums of what it received.
 	Dropped, Finished uint64
+	// StackedIn and StackedOut are what a stacked port had of its wires' traffic.
+	StackedIn, StackedOut Traffic
 }
 
 // Tally returns the counts of a slot since Open.
-func (s *kernel) Tally(slot uint8) (sum Tally) {
+func (s *kernel) Tally(slot uint16) (sum Tally) {
 	var perCPU []Tally
 	_ = s.objects.Maps["tallies"].Lookup(uint32(slot), &perCPU) // the key exists
 	for _, t := range perCPU {
-		sum.Received = Traffic{sum.Received.Packets + t.Received.Packets, sum.Received.Bytes + t.Received.Bytes}
-		sum.Sent = Traffic{sum.Sent.Packets + t.Sent.Packets, sum.Sent.Bytes + t.Sent.Bytes}
+		sum.Received.add(t.Received)
+		sum.Sent.add(t.Sent)
+		sum.StackedIn.add(t.StackedIn)
+		sum.StackedOut.add(t.StackedOut)
 		sum.Dropped, sum.Finished = sum.Dropped+t.Dropped, sum.Finished+t.Finished
 	}
 	return sum

@@ -30,8 +30,8 @@ type Mirror struct {
 	// targets are the interfaces that it could send on.
 	targets map[int]bool
 	paused  bool
-	// slots counts the slots, from 0, that may have a tally.
-	slots int
+	// wires marks the slots whose tallies may count for the totals.
+	wires [pipeline.MaxPorts]bool
 }
 
 // New returns a mirror of a snapshot. The salt is that of the workers' hash.
@@ -117,9 +117,16 @@ func (c *Mirror) fill(b *Bank) {
 	s := c.snapshot
 	b.Salt = c.salt
 	for _, slot := range s.Slots {
-		if c.slots = max(c.slots, int(slot)+1); c.from[slot] {
-			b.On[slot] = true
+		p := s.BySlot[slot]
+		if b.On[slot] = c.from[slot]; !p.Stacked {
+			c.wires[slot] = true
+			continue
 		}
+		stack := stack{tags: [2]uint32{uint32(p.Tags), uint32(p.Tags >> 32)}}
+		for i := 0; i < len(p.Wires) && len(p.Wires) <= abi.Members; i++ {
+			stack.wires[i].ifindex, stack.wires[i].slot, stack.count = uint32(p.Wires[i].Index), uint32(p.Wires[i].Slot), uint32(i+1)
+		}
+		b.stacks[slot] = stack
 	}
 	var members []Hop
 	for i := range s.Routes {
@@ -149,15 +156,18 @@ func hopOf(s *pipeline.Snapshot, a pipeline.Adjacency) Hop {
 	}
 	return Hop{
 		MACs: [3]uint32{uint32(a.MACs0), uint32(a.MACs0 >> 32), a.MACs1}, Ifindex: uint32(s.BySlot[a.Slot].Index), MTU: a.MTU, Slot: a.Slot,
+		Stacked: s.BySlot[a.Slot].Stacked,
 	}
 }
 
 // AddPort adds what the shortcut did on a slot to a total.
-func (c *Mirror) AddPort(slot uint8, total *planeview.PortCounters) {
+func (c *Mirror) AddPort(slot uint16, total *planeview.PortCounters) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.kernel != nil {
 		t := c.kernel.Tally(slot)
+		t.Received.add(t.StackedIn)
+		t.Sent.add(t.StackedOut)
 		total.RxPackets, total.RxBytes = total.RxPackets+t.Received.Packets, total.RxBytes+t.Received.Bytes
 		total.TxPackets, total.TxBytes = total.TxPackets+t.Sent.Packets, total.TxBytes+t.Sent.Bytes
 	}
@@ -167,8 +177,11 @@ func (c *Mirror) AddPort(slot uint8, total *planeview.PortCounters) {
 func (c *Mirror) AddTo(total *planeview.Counters) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for slot := range c.slots {
-		t := c.kernel.Tally(uint8(slot))
+	for slot, counts := range &c.wires {
+		if !counts {
+			continue
+		}
+		t := c.kernel.Tally(uint16(slot))
 		total.Received += t.Received.Packets
 		total.Forwarded += t.Sent.Packets
 		total.Drops[pipeline.DropTxDevice.String()] += t.Dropped
@@ -199,6 +212,6 @@ func (c *Mirror) Close() {
 	if c.kernel != nil {
 		c.dropTable()
 		c.kernel.Close()
-		c.kernel, c.to, c.slots = nil, nil, 0
+		c.kernel, c.to, c.wires = nil, nil, [pipeline.MaxPorts]bool{}
 	}
 }

@@ -1,14 +1,17 @@
 package shortcut
 
 import (
+	"bytes"
 	"math/rand/v2"
 	"slices"
 	"testing"
 
+	"carom/bpf"
 	"carom/dataplane/internal/packet"
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/planetest"
 	"carom/internal/api/planeview"
+	"carom/internal/lab/labtest"
 	"carom/internal/traffic/checksum"
 )
 
@@ -33,6 +36,44 @@ func TestThreePathsAgree(t *testing.T) {
 		port, frame := rng.IntN(2), planetest.HostFrame(rng)
 		workers.Check(t, port, frame)
 		k.agrees(t, slow, planetest.Edge, frame)
+	}
+}
+
+func TestShortcutAgreesOnStackedPorts(t *testing.T) {
+	s, rng := planetest.Stacked(planetest.State(t)), rand.New(rand.NewPCG(8, 8))
+	k, slow := newKernelRig(t, s), planetest.NewRig(t, s)
+	var rules bpf.Rules
+	for _, id := range k.snapshot.BySlot[0].Identities {
+		rules.Ports = append(rules.Ports, bpf.Port{MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot})
+	}
+	labtest.Check(t, k.plain.SetRules(rules))
+	for _, c := range planetest.Corpus() {
+		if k.agrees(t, slow, 0, planetest.Tagged(c.Frame, planetest.EdgeTag)) != c.Ordinary {
+			t.Errorf("%s: the shortcut should take it: %v", c.Name, c.Ordinary)
+		}
+	}
+	for range 10000 {
+		if frame := planetest.HostFrame(rng); len(frame) >= packet.EthLen {
+			k.agrees(t, slow, 0, planetest.Tagged(frame, planetest.EdgeTag))
+		}
+	}
+	for slot := range uint16(len(s.Ports)) {
+		var got, want planeview.PortCounters
+		k.AddPort(slot, &got)
+		// What a wire sent is counted by the kernel, which sends nothing here.
+		if slow.P.Counters.AddPort(slot, &want); got.RxBytes != want.RxBytes || slot >= 3 && got != want || slot == 3 && got.RxPackets < 500 {
+			t.Errorf("slot %d: %+v, want %+v", slot, got, want)
+		}
+	}
+	frame := planetest.UDP(addr("10.1.0.7"), addr("10.2.0.1"), 1, 8, nil)
+	priority := []byte{0x81, 0, 0xa0, 0}
+	if want := k.run(t, 0, frame); want == nil || !bytes.Equal(k.run(t, 0, planetest.Tagged(frame, priority)), want) {
+		t.Error("a priority tag made a difference")
+	}
+	for _, tags := range [][]byte{planetest.OtherTag, planetest.CoreTags, {0x88, 0xa8, 0, 5}, slices.Repeat(planetest.EdgeTag, 2), slices.Repeat(planetest.EdgeTag, 3)} {
+		if k.run(t, 0, planetest.Tagged(frame, tags)) != nil {
+			t.Errorf("a frame with the tags %x was routed", tags)
+		}
 	}
 }
 

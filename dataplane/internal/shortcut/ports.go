@@ -11,7 +11,7 @@ import (
 // Port is an interface in a slot.
 type Port struct {
 	Index int
-	Slot  uint8
+	Slot  uint16
 	// CPUs, unless 0, says that it takes frames only on CPUs with lower numbers.
 	CPUs uint16
 }
@@ -77,9 +77,9 @@ func (c *Mirror) Err() error {
 }
 
 // Install replaces a port's program with the shortcut's, after Open.
-func (c *Mirror) Install(program *bpf.Program, p Port) error {
+func (c *Mirror) Install(program *bpf.Program, p Port, askForTags bool) error {
 	return program.Replace(func(maps map[string]*ebpf.Map) (*ebpf.Program, error) {
-		if program.SeesStrippedTags {
+		if askForTags {
 			return c.kernel.Program(maps, p.Slot, p.Index)
 		}
 		return c.kernel.Program(maps, p.Slot, 0)

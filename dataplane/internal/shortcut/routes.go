@@ -15,9 +15,18 @@ type Hop struct {
 	Ifindex uint32
 	// MTU is 0 if packets need a closer look.
 	MTU  uint16
-	Slot uint8
+	Slot uint16
 	// Attached means that the packet's destination is the neighbour.
 	Attached bool
+	// Stacked means that the port's frames go by its stack.
+	Stacked bool
+}
+
+// stack has no wires if the workers must choose among them.
+type stack struct {
+	tags  [2]uint32
+	count uint32
+	wires [abi.Members]struct{ ifindex, slot uint32 }
 }
 
 // Host is a neighbour, in a hash table that is laid out as the workers' is.
@@ -36,6 +45,7 @@ type Bank struct {
 	groups                [abi.Groups]struct{ first, count uint16 }
 	hops                  [abi.Hops]Hop
 	hosts                 [abi.Hosts]Host
+	stacks                [abi.Ports]stack
 }
 
 type shared struct {
@@ -76,7 +86,7 @@ func (s *kernel) Publish(fill func(*Bank)) {
 
 // Refusing reports whether a port has failed to transmit at all. Its packets
 // then go to the workers, until Retry.
-func (s *kernel) Refusing(slot uint8) bool { return s.shared.refusing[slot] }
+func (s *kernel) Refusing(slot uint16) bool { return s.shared.refusing[slot] }
 
 // Retry gives every port another chance.
 func (s *kernel) Retry() { s.shared.refusing = [abi.Ports]bool{} }

@@ -34,6 +34,8 @@ var (
 // have no socket, so what they leave to the workers comes back as XDP_PASS.
 type kernelRig struct {
 	*Mirror
+	// plain has the rules of both.
+	plain    *bpf.Program
 	programs [2]*ebpf.Program // of edge and core
 }
 
@@ -52,10 +54,11 @@ func newKernelRig(t testing.TB, s *pipeline.State) *kernelRig {
 			return err
 		}
 		t.Cleanup(plain.Close)
+		k.plain = plain
 		errLoaded := errors.New("loaded, and not to be attached")
 		for slot := range k.programs {
 			err := plain.Replace(func(maps map[string]*ebpf.Map) (_ *ebpf.Program, err error) {
-				if k.programs[slot], err = k.kernel.Program(maps, uint8(slot), 0); err != nil {
+				if k.programs[slot], err = k.kernel.Program(maps, uint16(slot), 0); err != nil {
 					return nil, err
 				}
 				t.Cleanup(func() { _ = k.programs[slot].Close() })
@@ -74,8 +77,12 @@ func newKernelRig(t testing.TB, s *pipeline.State) *kernelRig {
 func (k *kernelRig) publish(s *pipeline.State) {
 	on := *s
 	on.Shortcut = true
+	slots := map[string]uint16{}
+	for i, port := range s.Ports {
+		slots[port.Name] = uint16(i)
+	}
 	k.change(func() {
-		k.snapshot = pipeline.Compile(&on, map[string]uint8{"p0": 0, "p1": 1, "p2": 2})
+		k.snapshot = pipeline.Compile(&on, slots, pipeline.Exceptions{})
 		k.copyTable()
 	})
 }
@@ -147,7 +154,9 @@ func TestWhatTakesTheShortcut(t *testing.T) {
 		"another table": func() {
 			other := planetest.State(t)
 			other.Shortcut = true
-			k.change(func() { k.snapshot = pipeline.Compile(other, map[string]uint8{"p0": 0, "p1": 1, "p2": 2}) })
+			k.change(func() {
+				k.snapshot = pipeline.Compile(other, map[string]uint16{"p0": 0, "p1": 1, "p2": 2}, pipeline.Exceptions{})
+			})
 		},
 	} {
 		k.paused, k.from[planetest.Core] = false, true

@@ -17,7 +17,7 @@ type IO interface {
 	// signal packets, and reports whether it wants to be called again soon.
 	Settle(w *Worker, fds []unix.PollFd) (_ []unix.PollFd, pending bool)
 	// Sends reports whether a slot is one of its ports.
-	Sends(slot uint8) bool
+	Sends(slot uint16) bool
 	pipeline.Transmitter
 	// GiveBack lets Linux receive a packet from one of its ports after all, if it can.
 	GiveBack(p *pipeline.Pipeline, in *pipeline.Interface, d pipeline.Desc) bool
@@ -31,7 +31,7 @@ const (
 )
 
 // Forward takes frames from a cache's pool through the pipeline, and sends them.
-func (w *Worker) Forward(cache *frames.Cache, slot uint8, batch []pipeline.Desc, offloaded bool) {
+func (w *Worker) Forward(cache *frames.Cache, slot uint16, batch []pipeline.Desc, offloaded bool) {
 	w.Frames = cache
 	w.Process(slot, batch, offloaded)
 	w.Flush(w)
@@ -52,6 +52,9 @@ func (w *Worker) giveBack(in *pipeline.Interface, d pipeline.Desc) bool {
 }
 
 func (w *Worker) serving(port *pipeline.Interface) IO {
+	if len(port.Wires) > 0 {
+		port = port.Wires[0]
+	}
 	for _, io := range w.IO {
 		if io != nil && io.Sends(port.Slot) {
 			return io

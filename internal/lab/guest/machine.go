@@ -108,7 +108,7 @@ func (m Machine) wire(ctx context.Context, node *lab.Node) (args []string, err e
 					return nil, err
 				}
 			}
-			args = append(args, "-netdev", backend+",id="+name, "-device", fmt.Sprintf("%s,netdev=%s,mac=%s,romfile=", device, name, MAC(i, end == 1)))
+			args = append(args, "-netdev", backend+",id="+name, "-device", fmt.Sprintf("%s,netdev=%s,mac=%s,romfile=,multifunction=on,addr=%x.%d", device, name, MAC(i, end == 1), 1+i, end))
 		}
 		if taps != nil {
 			if err := node.Bridge(fmt.Sprint("cable", i), taps...); err != nil {

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 	"unsafe"
 
@@ -25,6 +26,8 @@ type Config struct {
 	// WhyCopy, if set, is the reason not to ask for zero-copy. It must be set
 	// without a native XDP program: drivers accept the bind, and then never send.
 	WhyCopy string
+	// MultiBuffer lets a packet take several frames, of which all but the last have the option Continued.
+	MultiBuffer bool
 	// Fill, if set, gives the frames that a queue starts with. With zero-copy,
 	// even the host's own traffic needs them from the moment of the bind.
 	Fill func(queue int) []uint64
@@ -34,7 +37,26 @@ type Config struct {
 }
 
 // NoZeroCopy is the WhyCopy of a driver that does not offer it.
-const NoZeroCopy = "the driver has no zero-copy"
+func NoZeroCopy(multiBuffer bool) string {
+	if multiBuffer {
+		return "the driver has no zero-copy for jumbo frames"
+	}
+	return "the driver has no zero-copy"
+}
+
+// Continued is the option of a Desc whose packet goes on in the next.
+const Continued = unix.XDP_PKT_CONTD
+
+// HasMultiBuffer reports whether the kernel knows of it. One that does not
+// refuses the flag before it finds that there is no such interface.
+var HasMultiBuffer = sync.OnceValue(func() bool {
+	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer unix.Close(fd)
+	return errors.Is(unix.Bind(fd, &unix.SockaddrXDP{Flags: unix.XDP_USE_SG}), unix.ENODEV)
+})
 
 // errRefused is a driver's refusal of a zero-copy bind.
 var errRefused = errors.New("the driver refused zero-copy")
@@ -97,7 +119,7 @@ func open(c Config, queue int, owner *Socket, fill []uint64) (*Socket, error) {
 	}
 	if err == nil {
 		s.Fill.Write(fill)
-		err = s.attach(unix.SockaddrXDP{Ifindex: uint32(c.Ifindex), QueueID: uint32(queue)}, owner)
+		err = s.attach(unix.SockaddrXDP{Ifindex: uint32(c.Ifindex), QueueID: uint32(queue)}, owner, c.MultiBuffer)
 	}
 	if err != nil {
 		s.Close()
@@ -130,7 +152,7 @@ func (s *Socket) mapRings(c Config) error {
 	return nil
 }
 
-func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket) error {
+func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket, multiBuffer bool) error {
 	switch {
 	case owner != nil:
 		addr.Flags, addr.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(owner.FD)
@@ -138,6 +160,9 @@ func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket) error {
 		addr.Flags = unix.XDP_ZEROCOPY | unix.XDP_USE_NEED_WAKEUP
 	default:
 		addr.Flags = unix.XDP_COPY | unix.XDP_USE_NEED_WAKEUP
+	}
+	if multiBuffer && owner == nil {
+		addr.Flags |= unix.XDP_USE_SG
 	}
 	switch err := s.bind(&addr); {
 	case err == nil:
@@ -147,8 +172,8 @@ func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket) error {
 	case !s.ZeroCopy():
 		return fmt.Errorf("bind: %w", err)
 	case errors.Is(err, unix.EOPNOTSUPP) && owner == nil: // no driver has seen the rings, so they can be used again
-		s.WhyCopy = NoZeroCopy
-		return s.attach(addr, nil)
+		s.WhyCopy = NoZeroCopy(multiBuffer)
+		return s.attach(addr, nil, multiBuffer)
 	default:
 		return fmt.Errorf("%w (%w)", errRefused, err)
 	}

@@ -17,7 +17,7 @@ func inMemory[T Desc | uint64](size int) Ring[T] {
 func TestFlushSendsAllOnAnyKernel(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
 	for range 2000 {
-		s := &Socket{WhyCopy: NoZeroCopy, Tx: inMemory[Desc](1024), Completion: inMemory[uint64](1024)}
+		s := &Socket{WhyCopy: NoZeroCopy(false), Tx: inMemory[Desc](1024), Completion: inMemory[uint64](1024)}
 		share, lazy, completes, dropEvery := 1+rng.IntN(64), rng.IntN(2) == 0, rng.IntN(2) == 0, uint32(1+rng.IntN(300))
 		written, taken, lost := s.Tx.Write(make([]Desc, 1+rng.IntN(1024))), uint32(0), 0
 		dropped, err := s.flush(func() unix.Errno {
@@ -46,7 +46,7 @@ func TestFlushSendsAllOnAnyKernel(t *testing.T) {
 }
 
 func TestFlushGivesUpOnABusyOrFailedDevice(t *testing.T) {
-	s, calls := &Socket{WhyCopy: NoZeroCopy, Tx: inMemory[Desc](64), Completion: inMemory[uint64](64)}, 0
+	s, calls := &Socket{WhyCopy: NoZeroCopy(false), Tx: inMemory[Desc](64), Completion: inMemory[uint64](64)}, 0
 	s.Tx.Write(make([]Desc, 10))
 	for range 5 {
 		_, _ = s.flush(func() unix.Errno { calls++; return unix.EAGAIN })

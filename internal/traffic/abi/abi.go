@@ -28,11 +28,19 @@ const (
 // The shortcut's capacities. A group whose hops find no room goes to the
 // workers, and so do all attached hosts if their table is too large.
 const (
-	Ports  = 256
-	Groups = 65536
-	Hops   = 16384
-	Hosts  = 8192
+	Ports = 4096
+	// Members bounds the wires of a port.
+	Members = 8
+	Groups  = 65536
+	Hops    = 16384
+	Hosts   = 8192
 )
+
+// MemberShift leaves the 16 bits of a flow hash that choose the member of a bond.
+const MemberShift = 32
+
+// TagMask leaves the protocol and the ID of a VLAN tag that is read as a little-endian word.
+const TagMask = 0xff0fffff
 
 // The kernel's copy of a trie is an array of rows. An entry up to MaxLeaf is a group.
 const (

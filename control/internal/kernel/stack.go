@@ -1,0 +1,90 @@
+package kernel
+
+import (
+	"slices"
+
+	"github.com/vishvananda/netlink"
+
+	"carom/dataplane"
+)
+
+var macvlanModes = map[netlink.MacvlanMode]string{netlink.MACVLAN_MODE_PRIVATE: "private", netlink.MACVLAN_MODE_VEPA: "vepa", netlink.MACVLAN_MODE_BRIDGE: "bridge"}
+
+func (l *Link) readStack(link netlink.Link) {
+	attrs := link.Attrs()
+	if member, ok := attrs.Slave.(*netlink.BondSlave); ok {
+		l.Standby = member.State != netlink.BondStateActive || member.MiiStatus == netlink.BondLinkDown
+	}
+	switch link := link.(type) {
+	case *netlink.Vlan:
+		l.VLAN = dataplane.VLAN{EtherType: uint16(link.VlanProtocol), ID: uint16(link.VlanId)}
+	case *netlink.Macvlan:
+		l.Mode = macvlanModes[link.Mode]
+	case *netlink.Bond:
+		l.Mode = link.Mode.String()
+		return
+	default:
+		return
+	}
+	if attrs.NetNsID < 0 {
+		l.Parent = attrs.ParentIndex
+	}
+}
+
+// Below returns all the links that a VLAN, a bond or a macvlan is built on.
+func (h *Host) Below(link Link) (below []Link) {
+	if link.Parent != 0 {
+		return append(h.Below(h.LinkAt(link.Parent)), h.LinkAt(link.Parent))
+	}
+	if link.Kind == "bond" {
+		for _, member := range h.Links {
+			if member.Master == link.Index {
+				below = append(append(below, h.Below(member)...), member)
+			}
+		}
+	}
+	return below
+}
+
+// Stack tells how the frames of a VLAN, a bond or a macvlan look on the links
+// at the bottom. It is nil for any other link, and for those that only Linux
+// can put on the wire rightly.
+func (h *Host) Stack(link Link) *dataplane.Stack {
+	s, bottom := &dataplane.Stack{}, link
+	for ; bottom.Parent != 0; bottom = h.LinkAt(bottom.Parent) {
+		if bottom.Kind == "vlan" && bottom.VLAN.ID != 0 && len(s.VLANs) < 2 {
+			s.VLANs = slices.Insert(s.VLANs, 0, bottom.VLAN)
+		} else if bottom.Kind == "vlan" || bottom.Mode == "" {
+			return nil
+		}
+		// Such a macvlan switches frames to its siblings, which may be in containers.
+		s.ReceiveOnly = s.ReceiveOnly || bottom.Mode == "bridge"
+	}
+	wires := []Link{bottom}
+	if bottom.Kind == "bond" {
+		if wires = h.Below(bottom); !slices.Contains([]string{"active-backup", "balance-xor", "802.3ad"}, bottom.Mode) ||
+			slices.ContainsFunc(wires, func(l Link) bool { return l.Master != bottom.Index }) {
+			return nil
+		}
+	} else if bottom.Index == link.Index || bottom.Master != 0 && h.LinkAt(bottom.Master).Kind != "vrf" {
+		return nil
+	}
+	for _, wire := range wires {
+		if s.Wires = append(s.Wires, wire.Name); bottom.Kind != "bond" || wire.Running && !wire.Standby {
+			s.Active = append(s.Active, wire.Name)
+		}
+	}
+	return s
+}
+
+// Aliases returns, by name, the macvlans on some ports that are no ports
+// themselves, each with its port. VRRP's virtual MAC addresses are such.
+func (h *Host) Aliases(isPort func(name string) bool) map[string]string {
+	aliases := map[string]string{}
+	for _, l := range h.Links {
+		if parent := h.LinkAt(l.Parent); l.Kind == "macvlan" && l.Mode != "" && l.Master == 0 && l.Parent != 0 && isPort(parent.Name) && !isPort(l.Name) {
+			aliases[l.Name] = parent.Name
+		}
+	}
+	return aliases
+}

@@ -1,0 +1,169 @@
+package pipeline
+
+import (
+	"cmp"
+	"math/bits"
+	"slices"
+	"unsafe"
+
+	"carom/dataplane/internal/packet"
+	"carom/internal/traffic/abi"
+)
+
+// VLANs, bonds and macvlans have no rings. Their frames come and go on wires:
+// ports that an engine serves. On the way in a frame loses its tags, and on the
+// way out it gets its port's, so the stages between know nothing of them.
+
+// Identity is what marks a port's frames on a wire.
+type Identity struct {
+	MAC  MAC
+	Tags packet.Tags
+	// Port is the one that has these, and Receiver the one that receives for it.
+	Port, Receiver *Interface
+}
+
+// receivers is an open-addressed hash table of a wire's identities.
+type receivers []receiver
+
+type receiver struct {
+	mac  uint64
+	tags packet.Tags
+	port *Interface
+}
+
+const macMask = 1<<48 - 1
+
+func (r receivers) find(mac uint64, tags packet.Tags) *receiver {
+	for i := (mac ^ uint64(tags)) * 0x9e3779b97f4a7c15 >> 48; ; i++ {
+		if e := &r[i&uint64(len(r)-1)]; e.mac == mac && e.tags == tags || e.port == nil {
+			return e
+		}
+	}
+}
+
+func (s *Snapshot) compileStacks(slots map[string]uint16, x Exceptions) {
+	named := func(name string) *Interface {
+		if slot, ok := slots[name]; ok {
+			return s.BySlot[slot]
+		}
+		return nil
+	}
+	// The stacked ports come first, so that a bond has its address before a member that is a port too.
+	for _, stacked := range []bool{true, false} {
+		for _, slot := range s.Slots {
+			p := s.BySlot[slot]
+			if p.Receiver = cmp.Or(named(p.AliasOf), p); p.Stacked != stacked || p.WireOnly || x.Failed[p.Name] {
+				continue
+			}
+			wires := []*Interface{p}
+			if stacked {
+				for _, v := range p.Stack.VLANs {
+					p.Tags = p.Tags.With(v.EtherType, v.ID)
+				}
+				for _, name := range p.Stack.Active {
+					if wire := named(name); wire != nil && p.Up {
+						p.Wires = append(p.Wires, wire)
+					}
+				}
+				wires = p.Wires
+			}
+			for _, wire := range wires {
+				wire.Identities = append(wire.Identities, Identity{p.MAC, p.Tags, p, p.Receiver})
+			}
+		}
+	}
+	for _, slot := range s.Slots {
+		s.BySlot[slot].compileReceivers()
+	}
+}
+
+func (wire *Interface) compileReceivers() {
+	if !slices.ContainsFunc(wire.Identities, func(id Identity) bool { return id.Tags != 0 || id.Receiver != wire.Identities[0].Receiver }) {
+		if len(wire.Identities) > 0 {
+			wire.Receiver = wire.Identities[0].Receiver
+		}
+		return
+	}
+	wire.receivers = make(receivers, 4<<bits.Len(uint(len(wire.Identities))))
+	for _, id := range slices.Backward(wire.Identities) {
+		mac, _ := packet.MACWords(id.MAC, MAC{})
+		*wire.receivers.find(mac, id.Tags) = receiver{mac, id.Tags, id.Receiver}
+	}
+}
+
+// several stands for the ports of a batch that has more than one. Each frame then notes its own.
+var several = &Interface{}
+
+// noteOf is where that is, in the headroom.
+func noteOf(base unsafe.Pointer, d Desc) *uint16 { return (*uint16)(unsafe.Add(base, d.Addr-2)) }
+
+func (p *Pipeline) notedPort(d Desc) *Interface { return p.BySlot[*noteOf(p.base(), d)%MaxPorts] }
+
+// divideWire takes a batch from a wire that several ports share.
+func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
+	batch, strays := p.untag(wire, batch)
+	p.DropAll(strays, DropPortDown)
+	p.lap(stageTags)
+	if p.fabric == nil && p.passing == nil && p.Translator == nil && p.claims == nil && len(p.Taps) == 0 && !wire.Offloaded {
+		p.stages(several, batch) // only the slow path cares where a packet came in
+		return
+	}
+	slices.SortStableFunc(batch, func(a, b Desc) int { return int(*noteOf(p.base(), a)) - int(*noteOf(p.base(), b)) })
+	for len(batch) > 0 {
+		in, n := p.notedPort(batch[0]), 1
+		for n < len(batch) && p.notedPort(batch[n]) == in {
+			n++
+		}
+		p.receive(in, batch[:n])
+		batch = batch[n:]
+	}
+}
+
+// untag notes each frame's port and removes its tags. It sets aside those whose port has just gone.
+func (p *Pipeline) untag(wire *Interface, batch []Desc) (known, strays []Desc) {
+	base, table, counters, n := p.base(), wire.receivers, &p.Counters.ports, 0
+	for i, d := range batch {
+		first, rest := frameAt(base, d).MACs()
+		tags := frameAt(base, d).Tags()
+		in, size := table.find(first&macMask, tags).port, tags.Len()
+		if in == nil || d.Len < packet.EthLen+size {
+			continue
+		}
+		d.Addr, d.Len = d.Addr+uint64(size), d.Len-size
+		frameAt(base, d).SetMACs(first, rest)
+		if *noteOf(base, d) = in.Slot; in != wire {
+			counters[in.Slot%MaxPorts].receive(1, int(d.Len))
+		}
+		if n != i {
+			batch[i] = batch[n]
+		}
+		batch[n] = d
+		n++
+	}
+	return batch[:n], batch[n:]
+}
+
+// lower moves a stacked port's frames to its wires. A flow keeps to one.
+func (p *Pipeline) lower(out *Interface, batch []Desc) {
+	if len(out.Wires) == 1 {
+		p.tag(out.Tags, batch)
+		p.push(out.Wires[0].Slot, batch...)
+		return
+	}
+	for i, d := range batch {
+		member := uint16(p.flowHash(d) >> abi.MemberShift)
+		p.tag(out.Tags, batch[i:i+1])
+		p.push(out.Wires[int(member)*len(out.Wires)>>16].Slot, batch[i])
+	}
+}
+
+func (p *Pipeline) tag(tags packet.Tags, batch []Desc) {
+	base, size := p.base(), tags.Len()
+	for i := 0; i < len(batch) && size > 0; i++ {
+		d := &batch[i]
+		first, rest := frameAt(base, *d).MACs()
+		d.Addr, d.Len = d.Addr-uint64(size), d.Len+size
+		frameAt(base, *d).SetMACs(first, rest)
+		frameAt(base, *d).SetTags(tags)
+	}
+}

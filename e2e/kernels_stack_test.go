@@ -1,0 +1,209 @@
+//go:build kernels
+
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+
+	"carom/dataplane"
+	"carom/internal/lab"
+	"carom/internal/lab/guest"
+	"carom/internal/lab/labtest"
+)
+
+// onTrunk adds the next host on a VLAN, or on two, of host 1's link and the router's.
+func (s *star) onTrunk(routers, hosts string, vlans ...string) (port string) {
+	s.t.Helper()
+	s.addHost(lab.End{}, func(near, far lab.End) error {
+		for node, parent := range map[*lab.Node]string{s.r: routers, s.hosts[1]: hosts} {
+			for i, vlan := range vlans {
+				name := fmt.Sprint(near.Name, "outer")
+				if i == len(vlans)-1 {
+					name = near.Name
+				}
+				ip(s.t, node, fmt.Sprintf("link add %s up link %s type vlan %s", name, parent, vlan))
+				parent = name
+			}
+		}
+		port = near.Name
+		ip(s.t, s.hosts[1], fmt.Sprintf("link set %s netns %s", near.Name, far.Node.Path()))
+		ip(s.t, far.Node, fmt.Sprintf("link set %s name eth0", near.Name))
+		return lab.Configure(near, far)
+	})
+	return port
+}
+
+// stackCables come after those of nics. They carry LACP and jumbo frames.
+const stackCables = 6
+
+var takenCables int
+
+func virtioCable(t *testing.T) func(near, far lab.End) error {
+	cable := 2*len(nics) + takenCables
+	takenCables++
+	return plug(t, func(l *netlink.LinkAttrs, far bool) bool { return bytes.Equal(l.HardwareAddr, guest.MAC(cable, far)) })
+}
+
+func TestGuestVLANs(t *testing.T) {
+	for _, wire := range []string{"virtio", "veth", "ZeroCopy"} {
+		t.Run(wire, func(t *testing.T) {
+			s := newStar(t)
+			switch wire {
+			case "virtio":
+				s.addHost(lab.End{}, virtioCable(t))
+			case "veth": // its tags travel beside the frame
+				s.addHost(lab.End{}, lab.Connect)
+				s.setGRO(1, "on")
+			default:
+				s.addStrictHost(t, lab.End{})
+			}
+			s.onTrunk("p1", "eth0", "id 10")
+			s.onTrunk("p1", "eth0", "protocol 802.1ad id 4094", "id 10")
+			s.onTrunk("p1", "eth0", "id 99")
+			s.setForwarding("1")
+			s.talk(2, 3) // the control
+			s.setForwarding("0")
+			r := s.startBut(dataplane.XDP, "")
+			port := r.port("p3")
+			if t.Logf("%s, shortcut %v: %q", port.Mode, port.Shortcut, port.Notes); port.Mode != "native" && !strings.Contains(port.Notes[0], "cannot see the tags") || port.ZeroCopy != (wire == "ZeroCopy") {
+				t.Error("the port is not on the best path")
+			}
+			s.talk(2, 3)
+			if port.Shortcut {
+				if c := r.counters(); c.Events["shortcut"] < c.Forwarded*9/10 {
+					t.Errorf("%+v", c)
+				}
+				check(t, r.reload(s.configBut(dataplane.XDP, "dataplane.shortcut = false")))
+			}
+			s.talk(3, 1)
+			got, in, out := newSink(t, s.hosts[3]), r.port("p2"), r.port("p3")
+			send(t, udpSocket(t, s.hosts[4], 0), "198.18.3.2", 7, 100) // this VLAN is no port
+			send(t, udpSocket(t, s.hosts[2], 0), "198.18.3.2", 20, 100)
+			if got.await(t, 20); r.port("p2").RxBytes-in.RxBytes != 20*142 || r.port("p3").TxPackets-out.TxPackets < 20 {
+				t.Errorf("from %+v\nto %+v", in, r.port("p2"))
+			}
+			steady(t, s.hosts[2], "198.18.3.2", 20)
+			if trace := r.cli("trace", "-n", "1", "--interface", "p2"); !strings.Contains(trace, "on p3") {
+				t.Error(trace)
+			}
+			r.cli("capture", "-i", "p3", "--count", "1", "-w", s.Dir+"/capture")
+			s.setForwarding("1")
+			s.talk(2, 4)
+		})
+	}
+}
+
+func TestGuestAThousandVLANs(t *testing.T) {
+	s := newStar(t, lab.End{}, lab.End{})
+	s.addHost(lab.End{}, virtioCable(t))
+	batch, config := "", s.config(dataplane.XDP, "")
+	for id := 1; id <= 1000; id++ {
+		batch += fmt.Sprintf("link add v%d up link p3 type vlan id %[1]d\naddr add 100.64.%d.%d/30 dev v%[1]d\n", id, id/64, id%64*4+1)
+		config += fmt.Sprintf("[[interface]]\nname = \"v%d\"\n", id)
+	}
+	check(t, s.r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1"), os.WriteFile(s.Dir+"/batch", []byte(batch), 0o600))
+	_, err := s.r.Run(t.Context(), "ip", "-batch", s.Dir+"/batch")
+	check(t, err)
+	r := startRouter(t, s.r, config)
+	for _, id := range []int{1, 257, 1000} {
+		ip(t, s.hosts[3], fmt.Sprintf("link add v%d up link eth0 type vlan id %[1]d", id))
+		addr := fmt.Sprintf("100.64.%d.%d", id/64, id%64*4+2)
+		check(t, s.hosts[3].AddAddr(fmt.Sprint("v", id), addr+"/30"))
+		if reaches(t, s.hosts[1], addr); r.port(fmt.Sprint("v", id)).TxPackets == 0 || r.port(fmt.Sprint("v", id)).Mode != "native" {
+			t.Errorf("%+v", r.port(fmt.Sprint("v", id)))
+		}
+	}
+	if _, rings := resources(t, r.PID()); rings != 3*4 {
+		t.Errorf("%d rings are mapped", rings)
+	}
+}
+
+// This is the manual's router on a stick.
+func TestGuestBonds(t *testing.T) {
+	s := newStar(t)
+	s.hosts = append(s.hosts, mustNode(t, s.Lab, "switch"))
+	for _, member := range []string{"m0", "m1"} {
+		check(t, virtioCable(t)(lab.End{Node: s.r, Name: member}, lab.End{Node: s.hosts[1], Name: member}))
+	}
+	both := func(script string) {
+		for _, node := range []*lab.Node{s.r, s.hosts[1]} {
+			labtest.Run(t, node, "sh", "-ec", script)
+		}
+	}
+	both("for m in m0 m1; do ethtool -s $m speed 1000 duplex full; done") // LACP wants a speed
+	for _, mode := range []string{"802.3ad lacp_rate fast", "balance-xor", "active-backup", "balance-rr"} {
+		both("ip link add bond0 type bond miimon 100 mode " + mode + "; for m in m0 m1; do ip link set $m down; ip link set $m master bond0; done; ip link set bond0 up")
+		s.hosts = s.hosts[:2]
+		s.onTrunk("bond0", "bond0", "id 10")
+		s.onTrunk("bond0", "bond0", "id 20")
+		s.setForwarding("1")
+		reaches(t, s.hosts[2], "198.18.3.2") // the control
+		s.setForwarding("0")
+		r := startRouter(t, s.r, "[[interface]]\nname = \"p2\"\n[[interface]]\nname = \"p3\"\n")
+		got, arrived := newSink(t, s.hosts[3]), 0
+		// spread sends some flows, and returns how many members they left by.
+		spread := func() (members int) {
+			reaches(t, s.hosts[2], "198.18.3.2")
+			sent := func(member string) uint64 {
+				link, err := s.hosts[1].Link(member)
+				check(t, err)
+				return link.Statistics.RxBytes
+			}
+			before := []uint64{sent("m0"), sent("m1")}
+			for range 32 {
+				send(t, udpSocket(t, s.hosts[2], 0), "198.18.3.2", 2, 1400)
+				arrived += 2
+				got.await(t, arrived)
+			}
+			for i, member := range []string{"m0", "m1"} {
+				if sent(member)-before[i] > 8000 {
+					members++
+				}
+			}
+			return members
+		}
+		switch mode {
+		case "balance-rr":
+			r.awaitMode("p2", "nfqueue", "built on bond0")
+			spread()
+		case "active-backup":
+			if r.awaitMode("p2", "native", "traffic is on m0"); spread() != 1 {
+				t.Errorf("%s: both members sent", mode)
+			}
+		default:
+			if r.awaitMode("p2", "native", "traffic is on m0, m1"); spread() != 2 {
+				t.Errorf("%s: one member sent nothing", mode)
+			}
+		}
+		if both("ip link set m0 down"); mode != "balance-rr" {
+			r.awaitMode("p2", "native", "traffic is on m1")
+		}
+		spread()
+		s.talk(3, 2)
+		check(t, r.Stop())
+		both("ip link del bond0")
+	}
+}
+
+func TestGuestJumboFrames(t *testing.T) {
+	s := newStar(t)
+	s.addHost(lab.End{MTU: 9000}, virtioCable(t))
+	s.addHost(lab.End{MTU: 9000}, virtioCable(t))
+	s.onTrunk("p1", "eth0", "id 10")
+	r := s.start(dataplane.XDP, "")
+	if port := r.port("p3"); port.Mode != "native" && !strings.Contains(port.Notes[0], "multi-buffer AF_XDP, which this kernel lacks") {
+		t.Errorf("%+v", port)
+	}
+	t.Log(r.port("p3").Mode)
+	for _, size := range []int{3494, 3498, 4096, 9000} {
+		reaches(t, s.hosts[3], far[0], "-s", fmt.Sprint(size-28), "-M", "do")
+	}
+	s.talk(3, 2)
+	r.settled()
+}
