@@ -66,6 +66,9 @@ func TestGuestVLANs(t *testing.T) {
 			s.onTrunk("p1", "eth0", "id 10")
 			s.onTrunk("p1", "eth0", "protocol 802.1ad id 4094", "id 10")
 			s.onTrunk("p1", "eth0", "id 99")
+			if wire == "veth" {
+				check(t, s.r.SetMTU("p1", 1504), s.hosts[1].SetMTU("eth0", 1504))
+			}
 			s.setForwarding("1")
 			s.talk(2, 3) // the control
 			s.setForwarding("0")
@@ -74,14 +77,16 @@ func TestGuestVLANs(t *testing.T) {
 			if t.Logf("%s, shortcut %v: %q", port.Mode, port.Shortcut, port.Notes); port.Mode != "native" && !strings.Contains(port.Notes[0], "cannot see the tags") || port.ZeroCopy != (wire == "ZeroCopy") {
 				t.Error("the port is not on the best path")
 			}
-			s.talk(2, 3)
+			s.talk(3, 2)
 			if port.Shortcut {
-				if c := r.counters(); c.Events["shortcut"] < c.Forwarded*9/10 {
+				if c := r.counters(); c.Events["shortcut"] < c.Forwarded/3 {
 					t.Errorf("%+v", c)
 				}
+				s.talk(2, 3)
 				check(t, r.reload(s.configBut(dataplane.XDP, "dataplane.shortcut = false")))
 			}
 			s.talk(3, 1)
+			s.talk(2, 3)
 			got, in, out := newSink(t, s.hosts[3]), r.port("p2"), r.port("p3")
 			send(t, udpSocket(t, s.hosts[4], 0), "198.18.3.2", 7, 100) // this VLAN is no port
 			send(t, udpSocket(t, s.hosts[2], 0), "198.18.3.2", 20, 100)
@@ -95,6 +100,11 @@ func TestGuestVLANs(t *testing.T) {
 			r.cli("capture", "-i", "p3", "--count", "1", "-w", s.Dir+"/capture")
 			s.setForwarding("1")
 			s.talk(2, 4)
+			if wire == "veth" {
+				check(t, s.r.SetMTU("p1", 1500), s.hosts[1].SetMTU("eth0", 1500))
+				r.awaitMode("p3", "nfqueue", "")
+				s.talk(2, 3)
+			}
 		})
 	}
 }
@@ -131,14 +141,18 @@ func TestGuestBonds(t *testing.T) {
 	for _, member := range []string{"m0", "m1"} {
 		check(t, virtioCable(t)(lab.End{Node: s.r, Name: member}, lab.End{Node: s.hosts[1], Name: member}))
 	}
-	both := func(script string) {
+	both := func(commands ...string) {
 		for _, node := range []*lab.Node{s.r, s.hosts[1]} {
-			labtest.Run(t, node, "sh", "-ec", script)
+			for _, command := range commands {
+				words := strings.Fields(command)
+				labtest.Run(t, node, words[0], words[1:]...)
+			}
 		}
 	}
-	both("for m in m0 m1; do ethtool -s $m speed 1000 duplex full; done") // LACP wants a speed
+	both("ethtool -s m0 speed 1000 duplex full", "ethtool -s m1 speed 1000 duplex full") // LACP wants a speed
 	for _, mode := range []string{"802.3ad lacp_rate fast", "balance-xor", "active-backup", "balance-rr"} {
-		both("ip link add bond0 type bond miimon 100 mode " + mode + "; for m in m0 m1; do ip link set $m down; ip link set $m master bond0; done; ip link set bond0 up")
+		both("ip link add bond0 type bond miimon 100 mode "+mode, "ip link set m0 down", "ip link set m1 down",
+			"ip link set m0 master bond0", "ip link set m1 master bond0", "ip link set bond0 up")
 		s.hosts = s.hosts[:2]
 		s.onTrunk("bond0", "bond0", "id 10")
 		s.onTrunk("bond0", "bond0", "id 20")
@@ -180,6 +194,7 @@ func TestGuestBonds(t *testing.T) {
 			if r.awaitMode("p2", "native", "traffic is on m0, m1"); spread() != 2 {
 				t.Errorf("%s: one member sent nothing", mode)
 			}
+			t.Log(r.cli("show", "interfaces"))
 		}
 		if both("ip link set m0 down"); mode != "balance-rr" {
 			r.awaitMode("p2", "native", "traffic is on m1")

@@ -46,12 +46,27 @@ func printInterfaces(w io.Writer, ports []api.Interface) {
 		}
 		row(w, p.Name, p.State, p.MTU, mode, len(p.Queues), p.RxPackets, p.TxPackets, strings.Trim(fmt.Sprint(p.Addresses), "[]"))
 	}
+	// A thousand VLANs share what is said of the link below them.
+	type remark struct {
+		text  string
+		ports []string
+	}
+	var remarks []remark
 	for _, p := range ports {
 		for _, note := range slices.Concat(p.Notes, p.Problems, []string{p.Error}) {
-			if note != "" {
-				fmt.Fprintf(w, "%s: %s\n", p.Name, note)
+			shared := strings.HasPrefix(note, "on ") || strings.HasPrefix(note, "traffic is on ")
+			if at := slices.IndexFunc(remarks, func(r remark) bool { return shared && r.text == note }); at >= 0 {
+				remarks[at].ports = append(remarks[at].ports, p.Name)
+			} else if note != "" {
+				remarks = append(remarks, remark{note, []string{p.Name}})
 			}
 		}
+	}
+	for _, r := range remarks {
+		if more := len(r.ports) - 3; more > 0 {
+			r.ports = append(r.ports[:3], fmt.Sprintf("and %d more", more))
+		}
+		fmt.Fprintf(w, "%s: %s\n", strings.Join(r.ports, ", "), r.text)
 	}
 }
 

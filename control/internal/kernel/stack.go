@@ -70,6 +70,10 @@ func (h *Host) Stack(link Link) *dataplane.Stack {
 		return nil
 	}
 	for _, wire := range wires {
+		// A veth takes a full frame with two tags only as Linux sends it, with one beside the frame.
+		if wire.Kind == "veth" && len(s.VLANs) == 2 && link.MTU+4 > wire.MTU {
+			return nil
+		}
 		if s.Wires = append(s.Wires, wire.Name); bottom.Kind != "bond" || wire.Running && !wire.Standby {
 			s.Active = append(s.Active, wire.Name)
 		}

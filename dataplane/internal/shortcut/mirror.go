@@ -1,10 +1,12 @@
 package shortcut
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"unsafe"
 
+	"carom/dataplane/internal/packet"
 	"carom/dataplane/internal/pipeline"
 	"carom/fib"
 	"carom/internal/api/planeview"
@@ -123,7 +125,9 @@ func (c *Mirror) fill(b *Bank) {
 			continue
 		}
 		stack := stack{tags: [2]uint32{uint32(p.Tags), uint32(p.Tags >> 32)}}
-		for i := 0; i < len(p.Wires) && len(p.Wires) <= abi.Members; i++ {
+		// XDP redirects a frame only if it exceeds the MTU by one tag at most.
+		tooLong := slices.ContainsFunc(p.Wires, func(wire *pipeline.Interface) bool { return p.MTU+int(p.Tags.Len()) > wire.MTU+packet.TagLen })
+		for i := 0; i < len(p.Wires) && len(p.Wires) <= abi.Members && !tooLong; i++ {
 			stack.wires[i].ifindex, stack.wires[i].slot, stack.count = uint32(p.Wires[i].Index), uint32(p.Wires[i].Slot), uint32(i+1)
 		}
 		b.stacks[slot] = stack
