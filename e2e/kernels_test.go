@@ -68,7 +68,7 @@ func TestKernels(t *testing.T) {
 			m.Cables = append(m.Cables, slices.Repeat([]guest.Cable{{Near: virtio, Far: virtio}}, stackCables)...)
 			if kernel.Headers == "" {
 				t.Log("the kernel comes without headers, so zero-copy is not tested")
-				m.Command = append(m.Command, "-test.skip", "ZeroCopy|/ZeroCopy")
+				m.Command = append(m.Command, "-test.skip", "ZeroCopy|VLANs/ZeroCopy")
 			} else {
 				m.Files["/strictnic.ko"], err = kernel.BuildStrictNIC(l.Dir)
 				check(t, err)

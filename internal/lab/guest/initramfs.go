@@ -11,7 +11,8 @@ import (
 )
 
 // programs are copied from the host with their libraries. Busybox stands in for the rest.
-var programs = []string{"ip", "ethtool", "nft", "ping", "modprobe"}
+// BusyBox has some of them too, and its shell would prefer those.
+var programs = []string{"sh", "ip", "ethtool", "nft", "ping", "modprobe"}
 
 // modules are loaded on demand, as on an installed system.
 var modules = regexp.MustCompile(`/(virtio_pci|virtio_net|e1000e|vmxnet3|veth|dummy|tun|bridge|br_netfilter|8021q|bonding|vrf|macvlan|` +
