@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -68,7 +69,7 @@ func parseMatrix(text string, t *topology.Topology) ([]Demand, []string, error) 
 		}
 	}
 	var read func(sheet.Row) error // once the form is known
-	var titleErr error             // a title is forgiven only if a header follows
+	var titleErr, forgiven error   // a title is forgiven only if a header follows
 	titles, header := 0, ""
 	for row, err := range sheet.Rows(text) {
 		switch {
@@ -85,7 +86,7 @@ func parseMatrix(text string, t *topology.Topology) ([]Demand, []string, error) 
 				read = func(row sheet.Row) error { return r.readTriple(row, splitDemand(row.Text)) }
 			} else if titles++; titles <= maxTitles && !r.namesRouter(row.Text) {
 				if cells := splitDemand(row.Text); cells != nil && !strings.ContainsAny(cells[2][:1], "0123456789") {
-					titleErr = nil // a header in other words
+					titleErr, forgiven = nil, cmp.Or(forgiven, titleErr) // a header in other words
 				} else if titleErr == nil {
 					titleErr = fmt.Errorf("line %d: %w", row.Line, err)
 				}
@@ -102,7 +103,7 @@ func parseMatrix(text string, t *topology.Topology) ([]Demand, []string, error) 
 		return nil, nil, titleErr
 	}
 	if r.matrix == nil {
-		return nil, nil, errors.New("there are no lines of FROM TO RATE, and no rates under a row of routers' names")
+		return nil, nil, cmp.Or(forgiven, errors.New("there are no lines of FROM TO RATE, and no rates under a row of routers' names"))
 	}
 	for i, rate := range r.rates {
 		plain, err := r.numbers.Plain(rate.Text)
