@@ -5,6 +5,7 @@ import (
 
 	"carom/control/internal/aodv/aodvrouting"
 	"carom/control/internal/balancing"
+	"carom/control/internal/bfd/liveness"
 	"carom/control/internal/bgp/bgprouting"
 	"carom/control/internal/config"
 	"carom/control/internal/energy"
@@ -86,6 +87,7 @@ func (r *router) build(c *config.Config) (err error) {
 	neighborTable = neighbors.New(env, neighbors.Needs{Watcher: r.watcher, Used: r.plane.UsedNeighbors, State: r.published, Publish: r.publish})
 	aodv = aodvrouting.New(env, r.rib)
 	ospf = ospfrouting.New(env, r.rib)
+	bgp := bgprouting.New(env, r.rib)
 	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
 	// They are prepared and committed in this order, and stopped in reverse.
@@ -100,8 +102,10 @@ func (r *router) build(c *config.Config) (err error) {
 
 		// The sources of routes.
 		aodv,
-		bgprouting.New(env, r.rib),
+		bgp,
 		ospf,
+		// After its clients, so that it stops first: their peers then take no silence for a failure.
+		liveness.New(env, liveness.Needs{Clients: map[string]liveness.Client{"bgp": bgp, "ospf": ospf}, Confirm: r.rib.Confirm}),
 
 		// What builds on them.
 		balancer,

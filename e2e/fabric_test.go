@@ -25,12 +25,12 @@ import (
 type fabric struct {
 	*fabriclab.Fabric
 	Topology *topology.Topology
-	t        *testing.T
+	t        testing.TB
 	routers  []*router
 }
 
 // buildFabric joins so many routers, each with a host, by cables of cost 10.
-func buildFabric(t *testing.T, routers int, cables ...[2]int) *fabric {
+func buildFabric(t testing.TB, routers int, cables ...[2]int) *fabric {
 	t.Helper()
 	planned, network := &topology.Topology{}, fabriclab.Network{}
 	for i := range routers {

@@ -127,6 +127,8 @@ type NewRoute struct {
 	// Type is "unicast", the default, or "blackhole", "unreachable" or "prohibit".
 	Type     string `json:"type,omitempty" toml:"type"`
 	Distance int    `json:"distance,omitempty" toml:"distance"`
+	// BFD is for the configuration file alone.
+	BFD bool `json:"-" toml:"bfd"`
 }
 
 // Result is the answer to a change.

@@ -251,7 +251,10 @@ func (e *Embedded) survey(_ context.Context, wanted []netip.Prefix) (v survey, _
 		}
 		for name, p := range e.in.NeighborMap {
 			s := e.sessions[p.FSM.PeerInfo]
-			v.neighbors = append(v.neighbors, neighbor{name: name, external: s.external(), established: s.out.real != nil, limited: s.adminState() == native.AdminPrefixLimit})
+			v.neighbors = append(v.neighbors, neighbor{
+				name: name, external: s.external(), established: s.out.real != nil, limited: s.adminState() == native.AdminPrefixLimit,
+				multihop: s.fresh.EbgpMultihop.Config.Enabled, source: s.fresh.Transport.Config.LocalAddress,
+			})
 		}
 		for _, n := range e.unfound() {
 			v.problems = append(v.problems, fmt.Sprintf("no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Config.NeighborInterface))

@@ -53,6 +53,8 @@ type Speaker interface {
 	peers(ctx context.Context) ([]api.BGPPeer, error)
 	routes(ctx context.Context, neighbor string, sent bool) ([]listed, error)
 	originate(ctx context.Context, path *gobgp.Path) error
+	// drop ends a session, which may then start again.
+	drop(ctx context.Context, name string) error
 	// survey is called only once follow has dumped the table.
 	survey(ctx context.Context, wanted []netip.Prefix) (survey, error)
 	Close()
@@ -100,6 +102,8 @@ type Follower struct {
 	// expected are the peers seen established, for which a resync waits.
 	expected map[string]bool
 	warnedAt time.Time
+	// watched is what SingleHop last returned.
+	watched map[netip.Addr]netip.Addr
 }
 
 // Follow starts a follower. It calls synced each time that the table has

@@ -137,6 +137,10 @@ func (r *remote) survey(ctx context.Context, wanted []netip.Prefix) (v survey, e
 	for _, p := range *r.known.Load() {
 		state := stateName(p.GetState())
 		n := neighbor{name: p.GetState().GetNeighborAddress(), external: isExternal(p), established: state == "established", limited: state == "prefix-limit"}
+		// The links of a gobgpd on another host are not ours to watch.
+		n.source = p.GetTransport().GetLocalAddress()
+		local, _ := netip.ParseAddr(n.source)
+		n.multihop = p.GetEbgpMultihop().GetEnabled() || n.established && !r.Host().IsLocal(local.WithZone(""))
 		if v.neighbors = append(v.neighbors, n); n.external && !p.GetRouteServer().GetRouteServerClient() {
 			networks[peerAS(p)] = true
 		}

@@ -175,11 +175,16 @@ func (e *Embedded) followLinks(host *kernel.Host) {
 		}
 	}
 	for _, s := range due {
-		if e.remove(s, wire.BGP_ERROR_SUB_ADMINISTRATIVE_RESET); !s.dynamic() {
-			s.fresh.GracefulRestart.State.LocalRestarting = false
-			if err := e.add(s.fresh); err != nil {
-				e.Log.Error("cannot restart a BGP session", "peer", s.name, "error", err)
-			}
+		e.restart(s)
+	}
+}
+
+// restart ends a session with no graceful restart, and starts it afresh.
+func (e *Embedded) restart(s *session) {
+	if e.remove(s, wire.BGP_ERROR_SUB_ADMINISTRATIVE_RESET); !s.dynamic() {
+		s.fresh.GracefulRestart.State.LocalRestarting = false
+		if err := e.add(s.fresh); err != nil {
+			e.Log.Error("cannot restart a BGP session", "peer", s.name, "error", err)
 		}
 	}
 }

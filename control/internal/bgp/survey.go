@@ -25,6 +25,8 @@ type neighbor struct {
 	name                  string
 	external, established bool
 	limited               bool // held down by its prefix limit
+	multihop              bool
+	source                string // our address, if it is configured
 }
 
 // survey keeps f.surveyed current, so that nobody who asks waits for a busy speaker.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"carom/control/internal/bfd"
 	"carom/control/internal/ospf"
 	"carom/control/internal/units"
 	"carom/dataplane"
@@ -38,7 +39,8 @@ type Config struct {
 	AODV        *AODV             `toml:"aodv"`
 
 	// loopback is the ospf key of the [[interface]] for lo, which is no port.
-	loopback *ospf.InterfaceConfig
+	loopback    *ospf.InterfaceConfig
+	bfdGateways []bfd.Peer
 
 	path  string
 	lines map[string]int // by key, as in "interface[1].ospf.cost"
@@ -82,6 +84,7 @@ type Interface struct {
 	Capacity Rate                  `toml:"capacity"`
 	Edge     *Edge                 `toml:"edge"`
 	OSPF     *ospf.InterfaceConfig `toml:"ospf"`
+	BFD      *BFD                  `toml:"bfd"`
 }
 
 const (
@@ -143,7 +146,7 @@ func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
 		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
-		c.takeLoopback,
+		c.validateBFD, c.takeLoopback,
 	} {
 		if err := check(); err != nil {
 			return err

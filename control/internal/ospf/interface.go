@@ -237,6 +237,8 @@ func (i *iface) expire() {
 	i.neighbors = slices.DeleteFunc(i.neighbors, func(n *neighbor) bool {
 		if i.r.now >= n.deadAt {
 			n.setState(nbrDown, "dead interval expired")
+		}
+		if n.state == nbrDown {
 			i.r.spfAt, lost = i.r.now, true
 		}
 		return n.state == nbrDown

@@ -59,6 +59,8 @@ type Path struct {
 	LastResort bool
 	// Shadows marks a kernel route that Linux prefers to those that we export.
 	Shadows bool
+	// Monitored keeps it to the neighbours that BFD has confirmed.
+	Monitored bool
 }
 
 // NextHop is a gateway. With an interface, by index or by name, it is taken to
@@ -100,7 +102,7 @@ func (r *RIB) intern(source Source, p *Path) *path {
 		own.Distance = distances[source]
 	}
 	key := []byte{byte(source), own.Distance, byte(own.Action)}
-	key = fmt.Append(key, own.Watched, own.Linux, own.MTU, own.LastResort, own.Shadows, own.Metric, len(own.Backups), ";")
+	key = fmt.Append(key, own.Watched, own.Linux, own.MTU, own.LastResort, own.Shadows, own.Monitored, own.Metric, len(own.Backups), ";")
 	for _, n := range own.gateways() {
 		key = fmt.Appendf(n.Addr.AppendTo(key), " %d %q %d %t,", n.Ifindex, n.Interface, n.Weight, n.Adjacent)
 	}

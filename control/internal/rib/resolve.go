@@ -115,7 +115,9 @@ func (v *resolver) by(p *path, hops []NextHop) resolution {
 		res.lost, res.metric = res.lost || through.lost, max(res.metric, through.metric)
 		res.transit, discard = res.transit || through.transit, max(discard, through.action)
 		for _, m := range through.members {
-			weights[m] = max(weights[m], int(n.Weight), 1)
+			if v.allows(p, m) {
+				weights[m] = max(weights[m], int(n.Weight), 1)
+			}
 		}
 	}
 	if res.members = expand(weights); len(res.members) == 0 {

@@ -51,6 +51,7 @@ type RIB struct {
 	paths   map[string]*path
 	tracked bart.Table[int] // the recursive next hops, with their counts
 	links   map[int]Link
+	liveness
 	counts  [sources]int
 	listed  int // the prefixes in all entries' lists
 	updates uint64

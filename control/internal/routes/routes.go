@@ -77,6 +77,7 @@ func staticRoutes(c *config.Config) (static map[netip.Prefix]*rib.Path, warnings
 	for i, route := range c.Routes {
 		prefix, target, _, _ := config.ParseRoute(route) // Load has checked it
 		static[prefix.Masked()] = pathOf(&target, route.Distance)
+		static[prefix.Masked()].Monitored = route.BFD
 		if prefix != prefix.Masked() {
 			warnings = append(warnings, c.Errorf(fmt.Sprintf("route[%d].prefix", i), "%s", maskWarning(prefix)).Error())
 		}

@@ -16,6 +16,7 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
+	"carom/dataplane"
 )
 
 // Subsystem follows an embedded or a remote GoBGP.
@@ -47,6 +48,7 @@ type RIB interface {
 	Reach(rib.NextHop) rib.Reach
 	Covering(netip.Prefix, ...rib.Source) (rib.Cover, bool)
 	Version() uint64
+	Shun(dataplane.NextHop) (undo func())
 }
 
 // New returns the subsystem, turned off.

@@ -3,6 +3,7 @@ package speaker
 import (
 	"cmp"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -61,6 +62,18 @@ func (s *Speaker) Originate(area ospf.ID, opaqueType uint8, id uint32, data []by
 // Withdraw flushes an opaque LSA of ours.
 func (s *Speaker) Withdraw(area ospf.ID, opaqueType uint8, id uint32) {
 	s.change(func(time.Time) { s.router.Withdraw(area, opaqueType, id) })
+}
+
+// PathFailed drops a neighbour at once.
+func (s *Speaker) PathFailed(name string, addr netip.Addr) {
+	s.change(func(now time.Time) { s.router.PathFailed(now, name, addr) })
+}
+
+// Adjacents lists the neighbours that hear us.
+func (s *Speaker) Adjacents() []ospf.Adjacent {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.Adjacents()
 }
 
 // Snapshot describes an area, if the router is attached to it.

@@ -1,0 +1,80 @@
+package liveness
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"time"
+
+	"carom/control/internal/bfd"
+	"carom/control/internal/bfd/speaker"
+	"carom/control/internal/mgmt"
+	"carom/control/internal/subsystem"
+	"carom/internal/api"
+)
+
+func (b *Subsystem) sessions() []api.BFDSession {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	list := []api.BFDSession{}
+	for key, u := range b.uses {
+		s, ok := b.seen[key]
+		if !ok {
+			continue
+		}
+		list = append(list, api.BFDSession{
+			Interface: u.port, Peer: key.Addr, State: s.Local.State.String(), PeerState: s.Remote.State.String(), StateSeconds: time.Since(s.Since).Seconds(),
+			Reason: s.Local.Diagnostic.String(), IntervalSeconds: s.Interval.Seconds(), DetectionSeconds: s.DetectionTime.Seconds(), Failures: s.Failures,
+			Discriminator: s.Local.Mine, PeerDiscriminator: s.Local.Yours,
+			Independent: s.Local.Flags&bfd.Independent != 0, PeerIndependent: s.Remote.Flags&bfd.Independent != 0,
+			Clients: slices.Sorted(maps.Keys(u.clients)), Problem: s.Problem,
+		})
+	}
+	slices.SortFunc(list, func(a, b api.BFDSession) int {
+		return cmp.Or(cmp.Compare(a.Interface, b.Interface), a.Peer.Compare(b.Peer))
+	})
+	return list
+}
+
+func (b *Subsystem) Serve(mux *mgmt.Mux) {
+	mgmt.Handle(mux, "GET /bfd", func(*http.Request) ([]api.BFDSession, error) { return b.sessions(), nil })
+}
+
+func (b *Subsystem) Problems() (problems []string) {
+	add := func(format string, args ...any) { problems = append(problems, "BFD: "+fmt.Sprintf(format, args...)) }
+	for _, s := range b.sessions() {
+		switch silent := s.State != bfd.Up.String() && s.PeerState != bfd.AdminDown.String() && s.StateSeconds > gatewayPatience.Seconds(); {
+		case s.Problem != "":
+			add("no session with %s on %s: %s", s.Peer, s.Interface, s.Problem)
+		case silent && slices.Contains(s.Clients, static):
+			add("the gateway %s on %s does not answer, so routes with bfd = true avoid it: check the path, and that it runs BFD", s.Peer, s.Interface)
+		}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, addr := range b.unplaced {
+		add("the gateway %s is in no port's subnet, so routes with bfd = true avoid it: name a neighbour, or remove bfd", addr)
+	}
+	if b.excess > 0 {
+		add("%d sessions are over the limit of %d, and do not run: take bfd off some ports or routes", b.excess, speaker.MaxSessions)
+	}
+	return problems
+}
+
+func (b *Subsystem) Collect(m *subsystem.Metrics) {
+	for _, s := range b.sessions() {
+		m.Gauge("bfd_up", "Whether a BFD session is up.", subsystem.Boolean(s.State == bfd.Up.String()), "interface", s.Interface, "peer", s.Peer.String())
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if s := b.speaker; s != nil {
+		m.Counter("bfd_failures", "Paths that BFD found to have failed.", b.failures)
+		m.Counter("bfd_sent_packets", "BFD packets sent.", s.Sent.Load())
+		m.Counter("bfd_repeated_packets", "BFD packets repeated because the next was late.", s.StoodIn())
+		m.Counter("bfd_received_packets", "BFD packets taken.", s.Received.Load())
+		m.Counter("bfd_discarded_packets", "BFD packets that were malformed, or of no session.", s.Discarded.Load())
+		m.Gauge("bfd_late_seconds", "The longest that a BFD timer has been overdue.", time.Duration(s.Late.Load()).Seconds())
+	}
+}
