@@ -1,4 +1,5 @@
 #include "textflag.h"
+#include "loads_amd64.h"
 
 // Each loop takes the whole chunk through one read of the trie, so that the
 // cache misses of different addresses overlap. lookup.go has the same walk in Go.
@@ -31,27 +32,23 @@
 
 #define STORE VEXTRACTI128 $1, Y0, X1; VPACKUSDW X1, X0, X0; VMOVDQU X0, (DI); ADDQ $16, DI
 
-#define PREFETCH(at) MOVL at(R9)(BX*1), DX; PREFETCHT0 (AX)(DX*4)
-
 // func lookup4AVX2(words *uint32, addrs *fib.Addr4, groups *fib.Group, n int)
-TEXT ·lookup4AVX2(SB), NOSPLIT, $512-32
+TEXT ·lookup4AVX2(SB), NOSPLIT, $576-32
 	MOVQ words+0(FP), AX
 	MOVQ addrs+8(FP), SI
 	MOVQ groups+16(FP), DI
 	MOVQ n+24(FP), CX
 	SHLQ $2, CX
-	LEAQ 0(SP), R8   // entries
-	LEAQ 256(SP), R9 // offsets in flat nodes
+	LEAQ 63(SP), R8
+	ANDQ $-64, R8    // entries
+	LEAQ 256(R8), R9 // offsets in flat nodes
 	CONSTANTS
 	SPLAT(3, X9, Y9); SPLAT(5, X8, Y8); SPLAT(31, X7, Y7); SPLAT(32, X6, Y6)
 	XORL BX, BX
 
 root:
+	EIGHT(ROOT, 0, X0, Y0)
 	VMOVDQU    (SI)(BX*1), Y1
-	VPSRLD     $16, Y1, Y2
-	VPCMPEQD   Y3, Y3, Y3
-	VPXOR      Y0, Y0, Y0
-	VPGATHERDD Y3, (AX)(Y2*4), Y0
 	VMOVDQU    Y0, (R8)(BX*1)
 	VPSRLD     $8, Y1, Y1
 	VPAND      Y14, Y1, Y1
@@ -62,19 +59,17 @@ root:
 	VPCMPGTD   Y15, Y0, Y3
 	VPAND      Y3, Y4, Y4
 	VMOVDQU    Y4, (R9)(BX*1)
-	PREFETCH(0); PREFETCH(4); PREFETCH(8); PREFETCH(12)
-	PREFETCH(16); PREFETCH(20); PREFETCH(24); PREFETCH(28)
 	NEXT(root)
 	XORL BX, BX
 
 flat:
+	EIGHT(FLAT, 0, X4, Y4)
 	VMOVDQU    (R8)(BX*1), Y0
-	VMOVDQU    (R9)(BX*1), Y4
 	VMOVDQU    (SI)(BX*1), Y1
 	VPCMPGTD   Y15, Y0, Y3
 	VPAND      Y9, Y0, Y2
 	VPAND      Y3, Y2, Y2
-	VPGATHERDD Y3, (AX)(Y4*4), Y0
+	VPBLENDVB  Y3, Y4, Y0, Y0
 	VPSRLD     $8, Y1, Y5
 	VPSUBD     Y2, Y8, Y4
 	VPANDN     Y14, Y5, Y5

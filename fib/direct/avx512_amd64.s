@@ -1,4 +1,5 @@
 #include "textflag.h"
+#include "loads_amd64.h"
 
 // The kernels of avx2_amd64.s with sixteen lanes, in the same registers. They
 // need only AVX-512 F and BW.
@@ -25,27 +26,25 @@
 
 #define STORE VPMOVDW Z0, (DI); ADDQ $32, DI
 
-#define PREFETCH(at) MOVL at(R9)(BX*1), DX; PREFETCHT0 (AX)(DX*4)
+#define SIXTEEN(INDEX, x, y, z) EIGHT(INDEX, 0, x, y); EIGHT(INDEX, 32, X5, Y5); VINSERTI64X4 $1, Y5, z, z
 
 // func lookup4AVX512(words *uint32, addrs *fib.Addr4, groups *fib.Group, n int)
-TEXT ·lookup4AVX512(SB), NOSPLIT, $512-32
+TEXT ·lookup4AVX512(SB), NOSPLIT, $576-32
 	MOVQ words+0(FP), AX
 	MOVQ addrs+8(FP), SI
 	MOVQ groups+16(FP), DI
 	MOVQ n+24(FP), CX
 	SHLQ $2, CX
-	LEAQ 0(SP), R8
-	LEAQ 256(SP), R9
+	LEAQ 63(SP), R8
+	ANDQ $-64, R8
+	LEAQ 256(R8), R9
 	CONSTANTS
 	SPLAT(3, Z9); SPLAT(5, Z8); SPLAT(31, Z7); SPLAT(32, Z6)
 	XORL BX, BX
 
 root:
+	SIXTEEN(ROOT, X0, Y0, Z0)
 	VMOVDQU32  (SI)(BX*1), Z1
-	VPSRLD     $16, Z1, Z2
-	KXNORW     K0, K0, K1
-	VPXORD     Z0, Z0, Z0
-	VPGATHERDD (AX)(Z2*4), K1, Z0
 	VMOVDQU32  Z0, (R8)(BX*1)
 	VPSRLD     $8, Z1, Z1
 	VPANDD     Z14, Z1, Z1
@@ -55,20 +54,16 @@ root:
 	VPCMPGTD   Z15, Z0, K1
 	VPADDD.Z   Z1, Z4, K1, Z4
 	VMOVDQU32  Z4, (R9)(BX*1)
-	PREFETCH(0); PREFETCH(4); PREFETCH(8); PREFETCH(12)
-	PREFETCH(16); PREFETCH(20); PREFETCH(24); PREFETCH(28)
-	PREFETCH(32); PREFETCH(36); PREFETCH(40); PREFETCH(44)
-	PREFETCH(48); PREFETCH(52); PREFETCH(56); PREFETCH(60)
 	NEXT(root)
 	XORL BX, BX
 
 flat:
+	SIXTEEN(FLAT, X4, Y4, Z4)
 	VMOVDQU32  (R8)(BX*1), Z0
-	VMOVDQU32  (R9)(BX*1), Z4
 	VMOVDQU32  (SI)(BX*1), Z1
 	VPCMPGTD   Z15, Z0, K1
 	VPANDD.Z   Z9, Z0, K1, Z2
-	VPGATHERDD (AX)(Z4*4), K1, Z0
+	VMOVDQA32  Z4, K1, Z0
 	VPSRLD     $8, Z1, Z5
 	VPSUBD     Z2, Z8, Z4
 	VPANDND    Z14, Z5, Z5
