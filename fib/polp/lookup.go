@@ -19,33 +19,30 @@ func (t *trie) Lookup(addr fib.Addr6) fib.Group {
 }
 
 // batch is the lookups in flight: the node that each has reached, and the
-// address bits that it has yet to use.
-type batch struct {
-	nodes [family.Lanes]uint32
-	bits  [family.Lanes]uint64
-}
+// next address bits that it will use.
+type batch struct{ nodes, bits [family.Lanes]uint32 }
 
-// enter reads the DIT for one lane, and returns its bit if it needs a pipeline.
-func (b *batch) enter(t *trie, lane int, addr fib.Addr6) uint64 {
-	node := atomic.LoadUint32(t.root(addr))
-	b.nodes[lane], b.bits[lane] = node, addr.Hi<<(t.split&63)
-	return uint64(node/inner) << (lane & 63)
-}
+// windowBits is how many stages one call of advance goes through.
+const windowBits = 32
 
-// advance moves each active lane on to its next stage, and returns those that
-// have not reached a leaf. No branch and no store's address depends on a node
-// just read, so the cache misses of all lanes overlap.
-func (b *batch) advance(pairs []pair, active uint64) (still uint64) {
-	for active != 0 {
-		bit := active & -active
-		lane := uint(bits.OnesCount64(bit-1)) % family.Lanes
-		node := atomic.LoadUint32(&pairs[b.nodes[lane]-inner][b.bits[lane]>>63])
-		b.nodes[lane] = node
-		b.bits[lane] <<= 1
-		still |= bit & -uint64(node/inner)
-		active ^= bit
+// advancePortable moves the first n lanes from stage to stage together, so that
+// their cache misses overlap. It reports whether any is still short of a leaf.
+func (b *batch) advancePortable(pairs []pair, n int) bool {
+	var active uint64
+	for lane, node := range b.nodes[:n] {
+		active |= uint64(node/inner) << (lane & 63)
 	}
-	return still
+	for stage := 0; stage < windowBits && active != 0; stage++ {
+		// No branch and no store's address depends on a node just read.
+		for rest := active; rest != 0; rest &= rest - 1 {
+			lane := uint(bits.TrailingZeros64(rest)) % family.Lanes
+			node := atomic.LoadUint32(&pairs[b.nodes[lane]-inner][b.bits[lane]>>31])
+			b.nodes[lane] = node
+			b.bits[lane] <<= 1
+			active ^= rest & -rest & (uint64(node/inner) - 1)
+		}
+	}
+	return active != 0
 }
 
 func (b *batch) leave(groups []fib.Group) {
@@ -56,29 +53,24 @@ func (b *batch) leave(groups []fib.Group) {
 
 func (t *trie) Lookup4(addrs []fib.Addr4, groups []fib.Group) {
 	var b batch
-	var active uint64
-	for i, addr := range addrs {
-		active |= b.enter(t, i, family.Widen(addr))
+	dit, split := t.dit, t.split
+	for i, addr := range addrs[:min(len(addrs), family.Lanes)] {
+		both := uint64(addr) << (split & 31)
+		b.nodes[i], b.bits[i] = atomic.LoadUint32(&dit[both>>32]), uint32(both)
 	}
-	for active != 0 {
-		active = b.advance(t.pairs, active)
-	}
+	b.advance(t.pairs, len(addrs))
 	b.leave(groups)
 }
 
 func (t *trie) Lookup6(addrs []fib.Addr6, groups []fib.Group) {
 	var b batch
-	var active uint64
 	for i, addr := range addrs {
-		active |= b.enter(t, i, addr)
+		b.nodes[i], b.bits[i] = atomic.LoadUint32(t.root(addr)), uint32(addr.Hi>>((32-t.split)&63))
 	}
-	for depth := t.split; active != 0; depth++ {
-		if depth == 64 {
-			for i, addr := range addrs {
-				b.bits[i] = addr.Lo
-			}
+	for depth := uint(t.split) + windowBits; b.advance(t.pairs, len(addrs)); depth += windowBits {
+		for i, addr := range addrs { // a shift by a wrapped count gives 0
+			b.bits[i] = uint32((addr.Hi<<depth | addr.Lo>>(64-depth) | addr.Lo<<(depth-64)) >> 32)
 		}
-		active = b.advance(t.pairs, active)
 	}
 	b.leave(groups)
 }

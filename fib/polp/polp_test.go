@@ -25,6 +25,12 @@ func open(t *testing.T, split int) *family.Table {
 
 func TestConformance(t *testing.T) { fibtest.Run(t, New) }
 
+func TestPortableConformance(t *testing.T) {
+	defer func(was bool) { vector = was }(vector)
+	vector = false
+	fibtest.Run(t, New)
+}
+
 func TestSplittingDepthIsChecked(t *testing.T) {
 	for _, depth := range []int{-1, 0, maxSplit + 1} {
 		if _, err := NewSplit(fib.Options{}, 16, depth); err == nil {
