@@ -68,7 +68,7 @@ func (w *writer) applyUntil(done int) error {
 	for ; w.done < done; w.done++ {
 		if u := w.updates[w.done%len(w.updates)]; !u.announce {
 			w.table.Delete(u.prefix)
-		} else if err := w.table.Insert(u.prefix, lookupload.GroupOf(w.done)); err != nil {
+		} else if err := w.table.Insert(u.prefix, fib.Group(1+w.done%lookupload.NextHops)); err != nil {
 			return err
 		}
 	}

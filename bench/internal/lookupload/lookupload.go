@@ -4,6 +4,7 @@
 package lookupload
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"time"
@@ -26,6 +27,8 @@ type Workload struct {
 	Prefixes []netip.Prefix
 	IPv4     []fib.Addr4
 	IPv6     []fib.Addr6
+	// Groups is how many next hops the prefixes have. Zero means NextHops.
+	Groups int
 }
 
 // New draws this many probes for each family that a sorted table has.
@@ -47,12 +50,12 @@ func draw[A any](prefixes []netip.Prefix, n int, convert func(netip.Addr) A) []A
 
 // GroupOf returns the group of the i-th prefix. Neighbours never agree, so no
 // table gains by merging them.
-func GroupOf(i int) fib.Group { return fib.Group(1 + i%NextHops) }
+func (w *Workload) GroupOf(i int) fib.Group { return fib.Group(1 + i%cmp.Or(w.Groups, NextHops)) }
 
 // Load inserts every prefix.
 func (w *Workload) Load(table fib.Table) error {
 	for i, p := range w.Prefixes {
-		if err := table.Insert(p, GroupOf(i)); err != nil {
+		if err := table.Insert(p, w.GroupOf(i)); err != nil {
 			return err
 		}
 	}

@@ -33,7 +33,7 @@ type contender struct {
 	times []float64 // by round
 }
 
-func compare(ctx context.Context, w *lookupload.Workload) (*comparison, error) {
+func compare(ctx context.Context, w *lookupload.Workload, names []string) (*comparison, error) {
 	dir, err := os.MkdirTemp("", "rtefib")
 	if err != nil {
 		return nil, err
@@ -44,7 +44,16 @@ func compare(ctx context.Context, w *lookupload.Workload) (*comparison, error) {
 		return nil, err
 	}
 	var lists [2][]*contender
-	for _, name := range ours {
+	for _, name := range names {
+		if name == bartName {
+			var table bart.Fast[fib.Group]
+			for i, p := range w.Prefixes {
+				table.Insert(p, w.GroupOf(i))
+			}
+			lists[0] = append(lists[0], inGo(name, 0, w.IPv4, oneAtATime(&table, fib.Addr4.Addr)))
+			lists[1] = append(lists[1], inGo(name, 0, w.IPv6, oneAtATime(&table, fib.Addr6.Addr)))
+			continue
+		}
 		table, err := algorithms.New(name, fib.Options{})
 		if err != nil {
 			return nil, err
@@ -56,12 +65,6 @@ func compare(ctx context.Context, w *lookupload.Workload) (*comparison, error) {
 		lists[0] = append(lists[0], inGo(name, table.Stats().IPv4.Bytes, w.IPv4, table.Lookup4))
 		lists[1] = append(lists[1], inGo(name, table.Stats().IPv6.Bytes, w.IPv6, table.Lookup6))
 	}
-	var table bart.Fast[fib.Group]
-	for i, p := range w.Prefixes {
-		table.Insert(p, lookupload.GroupOf(i))
-	}
-	lists[0] = append(lists[0], inGo("bart.Fast", 0, w.IPv4, oneAtATime(&table, fib.Addr4.Addr)))
-	lists[1] = append(lists[1], inGo("bart.Fast", 0, w.IPv6, oneAtATime(&table, fib.Addr6.Addr)))
 	c, cpu := &comparison{Kernel: direct.Kernel()}, slices.Max(cpupin.Allowed())
 	for family, input := range dpdkInputs(w) {
 		if input == nil {
@@ -124,9 +127,12 @@ func summarise(list []*contender) (results []result) {
 	for _, c := range list {
 		r := c.result
 		r.NS, r.MedianNS, r.WorstNS, r.Speedup = slices.Min(c.times), median.Of(c.times), slices.Max(c.times), map[string]float64{}
-		for _, peer := range list[len(ours):] {
-			r.Speedup[peer.Name] = median.Ratio(peer.times, c.times)
+		for _, peer := range list {
+			if isPeer(peer.Name) {
+				r.Speedup[peer.Name] = median.Ratio(peer.times, c.times)
+			}
 		}
+		r.OverFirst = median.Ratio(c.times, list[0].times)
 		results = append(results, r)
 	}
 	return results

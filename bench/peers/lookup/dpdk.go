@@ -57,13 +57,13 @@ func startDPDK(ctx context.Context, program string, input []byte, cpu int) (list
 func dpdkInputs(w *lookupload.Workload) (inputs [2][]byte) {
 	v4, v6 := tablegen.Split(w.Prefixes)
 	if len(v4) > 0 {
-		inputs[0] = encodeRoutes(4, v4, 0, len(w.IPv4))
+		inputs[0] = encodeRoutes(w, 4, v4, 0, len(w.IPv4))
 		for _, a := range w.IPv4 {
 			inputs[0] = binary.NativeEndian.AppendUint32(inputs[0], uint32(a))
 		}
 	}
 	if len(v6) > 0 {
-		inputs[1] = encodeRoutes(6, v6, len(v4), len(w.IPv6))
+		inputs[1] = encodeRoutes(w, 6, v6, len(v4), len(w.IPv6))
 		for _, a := range w.IPv6 {
 			inputs[1] = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(inputs[1], a.Hi), a.Lo)
 		}
@@ -71,7 +71,7 @@ func dpdkInputs(w *lookupload.Workload) (inputs [2][]byte) {
 	return inputs
 }
 
-func encodeRoutes(family int, prefixes []netip.Prefix, firstIndex, probes int) (b []byte) {
+func encodeRoutes(w *lookupload.Workload, family int, prefixes []netip.Prefix, firstIndex, probes int) (b []byte) {
 	groups, reserved := map[netip.Prefix]bool{}, 0 // DPDK has a tbl8 for each byte past 24 bits
 	for _, p := range prefixes {
 		for bits := 24; bits < p.Bits(); bits += 8 {
@@ -83,9 +83,9 @@ func encodeRoutes(family int, prefixes []netip.Prefix, firstIndex, probes int) (
 		b = binary.NativeEndian.AppendUint32(b, uint32(n))
 	}
 	for i, p := range prefixes {
-		route := [18]byte{16: byte(p.Bits()), 17: byte(lookupload.GroupOf(firstIndex + i))}
+		route := [18]byte{16: byte(p.Bits())}
 		copy(route[:], p.Addr().AsSlice())
-		b = append(b, route[:]...)
+		b = binary.NativeEndian.AppendUint16(append(b, route[:]...), uint16(w.GroupOf(firstIndex+i)))
 	}
 	return b
 }

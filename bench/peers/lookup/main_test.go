@@ -11,7 +11,9 @@ import (
 
 func TestPeersAgree(t *testing.T) {
 	labtest.Library(t, "libdpdk")
-	c, err := compare(t.Context(), lookupload.New(tablegen.Generate(1, 2000, 500), 10_001))
+	w := lookupload.New(tablegen.Generate(1, 2000, 500), 10_001)
+	w.Groups = 1000
+	c, err := compare(t.Context(), w, contenders)
 	if err != nil {
 		t.Fatal(err)
 	}

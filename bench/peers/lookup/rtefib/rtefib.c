@@ -26,7 +26,8 @@ struct header {
 };
 
 struct route {
-	uint8_t addr[16], bits, next_hop;
+	uint8_t addr[16], bits, unused;
+	uint16_t next_hop;
 };
 
 static struct header h;
