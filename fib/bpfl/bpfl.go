@@ -5,7 +5,7 @@
 //
 // The structure and its updates follow section 3.1.2.10 of Maksić's thesis
 // (Belgrade, 2014), except that a level gains and loses trees as it needs them,
-// and that trees and subtrees are copied, not edited under running lookups.
+// and that a tree is copied to gain or lose a node, and a subtree to grow.
 package bpfl
 
 import (
@@ -27,7 +27,7 @@ func New(opts fib.Options) (fib.Table, error) {
 		for i := range t.levels {
 			t.levels[i].table, t.levels[i].keyBits = t, i*stride
 		}
-		return t, t.Open(max(denseWords(subtreeNodes), deepTreeWords), opts.Readers)
+		return t, t.Open(max(denseWords(pages), deepTreeWords), opts.Readers)
 	})
 }
 
@@ -40,7 +40,7 @@ type table struct {
 	version atomic.Uint64
 	arena.Arena
 
-	deepestAdd int // the greatest keyBits with a new prefix since version changed
+	longestAdd int // the length of the longest new prefix since version changed
 	writes     uint64
 }
 
@@ -52,7 +52,8 @@ type level struct {
 	ranges  atomic.Pointer[ranges] // nil while the level is empty
 	_       [64]byte               // the counters stay off the line that lookups read
 
-	sparse, dense, densePrefixes int
+	sparse, dense int
+	pages         int // of dense subtrees, with a prefix
 }
 
 // deep reports whether keys need their low 64 bits to be told from each other
@@ -86,8 +87,8 @@ func (l *level) nodeBytes() int {
 	return 12
 }
 
-func (l *level) bytes(sparse, dense, densePrefixes int) int {
-	return (sparse+dense)*l.nodeBytes() + 4*sparseWords*sparse + 4*denseHeader*dense + 2*densePrefixes
+func (l *level) bytes(sparse, dense, pages int) int {
+	return (sparse+dense)*l.nodeBytes() + 4*sparseWords*sparse + 4*denseHeader*dense + 4*pageWords*pages
 }
 
 func (t *table) Stats() fib.FamilyStats {
@@ -99,7 +100,7 @@ func (t *table) Stats() fib.FamilyStats {
 			continue
 		}
 		name := fmt.Sprintf("/%d-/%d", l.keyBits+min(i, 1), l.keyBits+stride)
-		bytes := l.bytes(l.sparse, l.dense, l.densePrefixes)
+		bytes := l.bytes(l.sparse, l.dense, l.pages)
 		s.Levels = append(s.Levels, fib.Level{Name: name, Nodes: l.sparse + l.dense, Bytes: bytes})
 		s.WriterBytes -= bytes // leaves empty slots and free blocks
 		s.Depth += l.depth(r)
@@ -114,7 +115,7 @@ func (t *table) Stats() fib.FamilyStats {
 
 // WorstCase is the thesis's formulas 2.4 to 2.6, which leave the ranges out.
 // Each prefix takes a tree node while the level has keys left, and the rest make
-// as many subtrees dense as they can.
+// as many subtrees dense as they can, with a page for each prefix.
 func (t *table) WorstCase(lengths *family.Lengths) (bytes int) {
 	prefixes := make([]int, len(t.levels))
 	for bits, n := range lengths[:stride*len(t.levels)+1] {
@@ -123,11 +124,8 @@ func (t *table) WorstCase(lengths *family.Lengths) (bytes int) {
 	for i, n := range prefixes {
 		nodes := min(n, 1<<min(i*stride, 62))
 		dense := min(nodes, (n-nodes)/sparseWords)
-		sparse, densePrefixes := nodes-dense, 0
-		if dense > 0 {
-			densePrefixes = n - sparse
-		}
-		bytes += t.levels[i].bytes(sparse, dense, densePrefixes)
+		sparse := nodes - dense
+		bytes += t.levels[i].bytes(sparse, dense, min(n-sparse, dense*pages))
 	}
 	return bytes
 }

@@ -1,9 +1,12 @@
 package bpfl
 
 import (
+	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"carom/fib"
@@ -15,12 +18,18 @@ import (
 
 func TestConformance(t *testing.T) { fibtest.Run(t, New) }
 
+func TestPortableConformance(t *testing.T) {
+	defer func(was bool) { vector = was }(vector)
+	vector = false
+	fibtest.Run(t, New)
+}
+
 func open(t *testing.T) *family.Table { return exercise.Open(t, New, &fib.Readers{}).(*family.Table) }
 
 // checkLevel checks a level's ranges, trees and subtrees, and returns how many
 // prefixes and arena words it has.
 func checkLevel(t *testing.T, l *level) (prefixes, words int) {
-	var sparse, dense int
+	var sparse, dense, pages int
 	r := l.ranges.Load()
 	for i := 0; r != nil && i < len(r.trees); i++ {
 		tree, keys := r.trees[i], []fib.Addr6{}
@@ -37,12 +46,13 @@ func checkLevel(t *testing.T, l *level) (prefixes, words int) {
 			keys = append(keys, l.keyAt(tree, slot))
 			walk(2*slot + 1)
 			ref := l.Words[int(tree)+refsOffset+slot]
-			list := entries(l.Words, ref, nil)
-			if len(list) == 0 || !slices.IsSorted(list) || (ref&denseFlag != 0) != (len(list) > 8) {
+			list := l.entries(ref, nil)
+			if len(list) == 0 || (ref&denseFlag != 0) != (len(list) > 8) {
 				t.Fatalf("subtree %#x has the entries %x", ref, list)
 			}
 			if prefixes += len(list); len(list) > 8 {
-				dense, words = dense+1, words+(denseWords(len(list))+3)&^3
+				dense, words = dense+1, words+(denseWords(ones(l.denseAt(ref).present[:]))+3)&^3
+				pages += len(slices.CompactFunc(list, func(a, b entry) bool { return a.node()/pageNodes == b.node()/pageNodes }))
 			} else {
 				sparse, words = sparse+1, words+sparseWords
 			}
@@ -58,8 +68,8 @@ func checkLevel(t *testing.T, l *level) (prefixes, words int) {
 			words += 4
 		}
 	}
-	if sparse != l.sparse || dense != l.dense {
-		t.Fatalf("%d sparse and %d dense subtrees, counted as %d and %d", sparse, dense, l.sparse, l.dense)
+	if sparse != l.sparse || dense != l.dense || pages != l.pages {
+		t.Fatalf("%d sparse and %d dense subtrees with %d pages, counted as %d, %d and %d", sparse, dense, pages, l.sparse, l.dense, l.pages)
 	}
 	return prefixes, words
 }
@@ -103,21 +113,81 @@ func TestLookupsSurviveMovesSplitsAndMerges(t *testing.T) {
 	}
 }
 
+func TestSubtreesChangeInPlace(t *testing.T) {
+	for _, c := range []struct {
+		form     string
+		prefixes int
+		writes   [3]uint64 // to insert, replace and delete
+	}{{"sparse", 3, [3]uint64{1, 1, 1}}, {"dense", 101, [3]uint64{2, 1, 1}}} {
+		both := open(t)
+		nth := func(i int) netip.Prefix { return netip.PrefixFrom(fib.Addr4(10<<24|i<<8).Addr(), 24) }
+		for i := range c.prefixes {
+			exercise.Fill(t, both, []netip.Prefix{nth(i)})
+		}
+		for step, group := range []fib.Group{7, 8, fib.NoRoute} {
+			p, before := nth(c.prefixes), both.Writes()
+			if group == fib.NoRoute {
+				both.Delete(p)
+			} else if err := both.Insert(p, group); err != nil {
+				t.Fatal(err)
+			}
+			if got, n := both.Lookup(p.Addr()), both.Writes()-before; got != group || n != c.writes[step] {
+				t.Errorf("%s, step %d: group %d after %d writes, want %d after %d", c.form, step, got, n, group, c.writes[step])
+			}
+		}
+	}
+}
+
+// The writer keeps one of two nested prefixes in the subtree at all times, and
+// gives the shorter a wrong group only while the longer hides it.
+func TestLookupsSurviveEditsInPlace(t *testing.T) {
+	for _, others := range []int{2, 20} {
+		readers := &fib.Readers{}
+		table := exercise.Open(t, New, readers)
+		long, short := netip.MustParsePrefix("10.0.0.0/24"), netip.MustParsePrefix("10.0.0.0/17")
+		exercise.Fill(t, table, append([]netip.Prefix{short}, exercise.Cluster(rand.New(rand.NewPCG(1, 1)), "10.0.128.0/17", 24, others)...))
+		var done atomic.Bool
+		var wg sync.WaitGroup
+		wg.Go(func() {
+			reader, addrs, got := readers.NewReader(), slices.Repeat([]fib.Addr4{fib.From4(long.Addr())}, 16), make([]fib.Group, 16)
+			defer reader.Close()
+			for !done.Load() && !t.Failed() {
+				reader.Enter()
+				table.Lookup4(addrs, got)
+				got[0] = table.Lookup(long.Addr())
+				if reader.Leave(); slices.Min(got) != 1 || slices.Max(got) != 1 {
+					t.Errorf("beside %d other prefixes, the answers were %d", others, got)
+				}
+			}
+		})
+		for range 100_000 {
+			err := errors.Join(table.Insert(long, 1), table.Insert(short, 2))
+			table.Delete(short)
+			if err := errors.Join(err, table.Insert(short, 1)); err != nil || !table.Delete(long) {
+				t.Errorf("an update failed: %v", err)
+				break
+			}
+		}
+		done.Store(true)
+		wg.Wait()
+	}
+}
+
 func TestWorstCase(t *testing.T) {
 	// Sixteen-bit prefixes have 256 keys. The first 256 take a node each; the
 	// rest fill one subtree after another.
-	const node, sparse, bitmap = 12, 32, 96
+	const node, sparse, bitmap, page = 12, 32, 80, 8
 	for _, c := range []struct {
 		formula           string
 		extra, each, want int
 	}{
 		{"2.4", 0, 8, 256 * (node + sparse)},
-		{"2.5", 10 * 8, 8, 256*node + 10*(bitmap+2*9) + 246*sparse},
-		{"2.6", 256 * 20, 20, 256 * (node + bitmap + 2*21)},
+		{"2.5", 10 * 8, 8, 256*node + 10*(bitmap+page*9) + 246*sparse},
+		{"2.6", 256 * 20, 20, 256 * (node + bitmap + page*21)},
 	} {
 		list := exercise.Scattered(0, 256, 16, true)
 		for i := range c.extra {
-			list = append(list, netip.PrefixFrom(fib.Addr4(i/c.each<<24|(1+i%c.each)<<16).Addr(), 16))
+			list = append(list, netip.PrefixFrom(fib.Addr4(i/c.each<<24|(1+i%c.each)*pageNodes<<16).Addr(), 16))
 		}
 		both := open(t)
 		exercise.Fill(t, both, list)
@@ -167,5 +237,5 @@ func TestWritesAreCounted(t *testing.T) {
 		return n
 	}
 	pool := slices.Concat(exercise.Cluster(rng, "2000::/3", 48, 150), exercise.Cluster(rng, "2000::/3", 128, 150), exercise.Cluster(rng, "2001:db8::/32", 40, 40))
-	exercise.Writes(t, both, pool, changed, 1.002, 194870)
+	exercise.Writes(t, both, pool, changed, 1.002, 194028)
 }

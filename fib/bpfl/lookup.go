@@ -27,92 +27,112 @@ func (t *table) Lookup(addr fib.Addr6) fib.Group {
 
 func (l *level) lookup(addr fib.Addr6) fib.Group {
 	if ref := l.find(l.key(addr)); ref != nil {
-		return fib.Group(half(l.Words, 0, match(l.Words, atomic.LoadUint32(ref), l.leaf(addr))))
+		return l.match(atomic.LoadUint32(ref), l.leaf(addr))
 	}
 	return fib.NoRoute
 }
 
 func (t *table) Lookup4(addrs []fib.Addr4, groups []fib.Group) {
-	var wide [family.Lanes]fib.Addr6
-	for i, a := range addrs {
-		wide[i] = family.Widen(a)
-	}
-	t.Lookup6(wide[:len(addrs)], groups)
-}
-
-func (t *table) Lookup6(addrs []fib.Addr6, groups []fib.Group) {
-	for range 2 {
-		version := t.version.Load()
-		if t.lookupBatch(addrs, groups); t.version.Load() == version {
+	var b batch
+	for range batchTries {
+		for i, a := range addrs[:min(len(addrs), family.Lanes)] {
+			b.addrs[i], b.index[i] = family.Widen(a).Hi, uint8(i)
+		}
+		if t.lookupBatch(&b, nil, groups[:len(addrs)]) {
 			return
 		}
 	}
-	for i, addr := range addrs { // short enough to fit between a busy writer's updates
-		groups[i] = t.Lookup(addr)
+	for i, a := range addrs {
+		groups[i] = t.Lookup(family.Widen(a))
 	}
 }
 
-// lane is one lookup within a level. at is in turn its range, its tree, its
-// subtree, and the half that has its group.
-type lane struct {
-	key      uint64
-	at, slot uint32
+func (t *table) Lookup6(addrs []fib.Addr6, groups []fib.Group) {
+	var b batch
+	for range batchTries {
+		for i, a := range addrs[:min(len(addrs), family.Lanes)] {
+			b.addrs[i], b.index[i] = a.Hi, uint8(i)
+		}
+		if t.lookupBatch(&b, addrs, groups[:len(addrs)]) {
+			return
+		}
+	}
+	for i, a := range addrs {
+		groups[i] = t.Lookup(a)
+	}
 }
 
-func (t *table) lookupBatch(addrs []fib.Addr6, groups []fib.Group) {
-	var indexes [family.Lanes]uint8
-	open := indexes[:len(addrs)] // the addresses without an answer
-	for i := range open {
-		open[i], groups[i] = uint8(i), fib.NoRoute
-	}
-	for i := len(t.levels) - 1; i >= 0 && len(open) > 0; i-- {
+// After batchTries a batch goes one address at a time, which is short enough
+// to fit between a busy writer's updates.
+const batchTries = 2
+
+// batch has a lane for each lookup that still lacks an answer.
+type batch struct {
+	addrs  [family.Lanes]uint64 // the high half
+	index  [family.Lanes]uint8  // in the caller's batch
+	groups [family.Lanes]fib.Group
+}
+
+// lookupBatch reports whether its answers hold. Only deep levels read whole.
+func (t *table) lookupBatch(b *batch, whole []fib.Addr6, groups []fib.Group) bool {
+	version := t.version.Load()
+	clear(groups)
+	for i, n := len(t.levels)-1, len(groups); i >= 0 && n > 0; i-- {
 		l := &t.levels[i]
 		switch r := l.ranges.Load(); {
 		case r == nil:
 			continue
 		case l.deep():
-			for _, index := range open {
-				groups[index] = l.lookup(addrs[index])
+			for lane, index := range b.index[:n] {
+				b.groups[lane] = l.lookup(whole[index])
 			}
 		default:
-			l.lookupAll(r, addrs, groups, open)
+			l.search(r, b, n)
 		}
-		n := 0
-		for _, index := range open {
-			open[n] = index
-			n += int((uint32(groups[index]) - 1) >> 31)
-		}
-		open = open[:n]
+		n = b.settle(n, groups)
 	}
+	return t.version.Load() == version
+}
+
+// settle hands out the answers of n lanes, and returns how many lanes go on.
+func (b *batch) settle(n int, groups []fib.Group) (open int) {
+	for lane, group := range b.groups[:n] {
+		index := b.index[lane]
+		groups[index] = group
+		b.addrs[uint(open)%family.Lanes], b.index[uint(open)%family.Lanes] = b.addrs[lane], index
+		open += int((uint32(group) - 1) >> 31)
+	}
+	return open
 }
 
 // below is 1 if a < b, else 0, without a branch to mispredict.
-func below(a, b uint64) uint64 {
+func below(a, b uint64) uint32 {
 	_, borrow := bits.Sub64(a, b, 0)
-	return borrow
+	return uint32(borrow)
 }
 
-// lookupAll searches one level. The lanes take each step together, so that no
-// read waits for the one before it.
-func (l *level) lookupAll(r *ranges, addrs []fib.Addr6, groups []fib.Group, open []uint8) {
+// lane is one lookup within a level. at is in turn its range, its tree and its subtree.
+type lane struct {
+	key      uint64
+	at, slot uint32
+}
+
+// searchPortable finds the groups of n lanes in one level. The lanes take each
+// step together, so that no read waits for the one before it.
+func (l *level) searchPortable(r *ranges, b *batch, n int) {
 	var all [family.Lanes]lane
-	lanes, words, mask := all[:len(open)], l.Words, ^(^uint64(0) >> l.keyBits)
-	for i, index := range open {
-		lanes[i].key = addrs[index].Hi & mask
+	lanes, mask := all[:n], ^(^uint64(0) >> l.keyBits)
+	for i := range lanes {
+		lanes[i].key = b.addrs[i] & mask
 	}
 	selectTrees(r, lanes)
-	searchTrees(l.Wide, words, lanes)
+	searchTrees(l.Wide, l.Words, lanes)
 	for _, ln := range lanes { // overlaps the misses that match would take in turn
-		atomic.LoadUint32(&words[ln.at])
-		atomic.LoadUint32(&words[ln.at+ln.at&denseFlag*(denseHeader-2)])
+		atomic.LoadUint32(&l.Words[ln.at])
+		atomic.LoadUint32(&l.Words[ln.at+ln.at&denseFlag*uint32(denseHeader-2)])
 	}
-	for i, index := range open {
-		if ln := &lanes[i]; ln.at != 0 {
-			ln.at = match(words, ln.at, l.leaf(addrs[index]))
-		}
-	}
-	for i, index := range open {
-		groups[index] = fib.Group(half(words, 0, lanes[i].at))
+	for i, ln := range lanes {
+		b.groups[i] = l.match(ln.at, l.leaf(fib.Addr6{Hi: b.addrs[i]}))
 	}
 }
 
@@ -122,7 +142,7 @@ func selectTrees(r *ranges, lanes []lane) {
 		step := n / 2
 		for i := range lanes {
 			ln := &lanes[i]
-			ln.at += step &^ -uint32(below(ln.key, atomic.LoadUint64(&bounds[ln.at+step])))
+			ln.at += step &^ -below(ln.key, atomic.LoadUint64(&bounds[ln.at+step]))
 		}
 	}
 	for i := range lanes {
@@ -137,12 +157,12 @@ func searchTrees(wide []uint64, words []uint32, lanes []lane) {
 	for range treeDepth {
 		for i := range lanes {
 			ln := &lanes[i]
-			ln.slot = 2*ln.slot + 1 - uint32(below(ln.key, wide[ln.at+ln.slot]))
+			ln.slot = 2*ln.slot + 1 - below(ln.key, wide[ln.at+ln.slot])
 		}
 	}
 	for i := range lanes {
 		ln := &lanes[i]
 		slot := ln.slot >> ((bits.TrailingZeros32(ln.slot) + 1) & 31) // slot 0 equals no key
-		ln.at = atomic.LoadUint32(&words[2*ln.at+refsOffset+slot]) & -uint32(below(wide[ln.at+slot]^ln.key, 1))
+		ln.at = atomic.LoadUint32(&words[2*ln.at+refsOffset+slot]) & -below(wide[ln.at+slot]^ln.key, 1)
 	}
 }

@@ -2,139 +2,245 @@ package bpfl
 
 import (
 	"math/bits"
+	"slices"
 	"sync/atomic"
+	"unsafe"
 
 	"carom/fib"
 )
 
 // A subtree is a binary trie of depth 8 whose nodes are numbered as in a heap:
-// 1 is the root, and n has the children 2n and 2n+1. An entry is a node's number
-// above its 16-bit group. A reference is an offset, plus denseFlag if dense.
-//
-//	sparse  8 words: up to 8 entries, rising, then zeros
-//	dense   16 words with a bit for each node; 16 halves with the number of bits
-//	        set before each of those words; a half for each prefix's group
+// 1 is the root, and n has the children 2n and 2n+1. A reference to one is its
+// offset, plus denseFlag if it is dense.
 const (
 	subtreeNodes = 2 << stride
-	sparseWords  = 8
-	bitmapWords  = subtreeNodes / 32
-	denseHeader  = bitmapWords + bitmapWords/2
 	denseFlag    = 1
+
+	sparseWords = 8
+	denseHeader = int(unsafe.Offsetof(dense{}.groups) / 4)
+	pageNodes   = 4
+	pageWords   = pageNodes / 2
+	pages       = subtreeNodes / pageNodes
 )
 
-func denseWords(prefixes int) int { return denseHeader + (prefixes+1)/2 }
+// entry is a prefix of a subtree: from the top, its node, the node's height
+// above the leaves, and its group. A longer prefix has a greater entry.
+type entry uint32
 
-func entry(node uint32, group fib.Group) uint32 { return node<<16 | uint32(group) }
+const nodeShift, heightShift = 20, 16
 
-// half reads the 16-bit item i of an array that starts at a word.
-func half(words []uint32, at, i uint32) uint32 {
-	return atomic.LoadUint32(&words[at+i/2]) >> (i % 2 * 16) & 0xffff
+func entryOf(node uint32, group fib.Group) entry {
+	return entry(node<<nodeShift | uint32(stride+1-bits.Len32(node))<<heightShift | uint32(group))
 }
 
-func has(words []uint32, at, node uint32) bool { return words[at+node/32]>>(node%32)&1 != 0 }
+func (e entry) node() uint32 { return uint32(e >> nodeShift) }
 
-// rank counts the prefixes before a node of a dense subtree.
-func rank(words []uint32, at, node uint32) uint32 {
-	return half(words, at+bitmapWords, node/32) + uint32(bits.OnesCount32(words[at+node/32]&(1<<(node%32)-1)))
+func (e entry) covers(leaf uint32) bool { return leaf>>(e>>heightShift&15) == e.node() }
+
+// sparse is a subtree of up to eight entries, in any order and with zeros between.
+type sparse [sparseWords]uint32
+
+// dense is a subtree with a bit for each node. The thesis gives every node a
+// place for its next hop. Here the places come in pages, and only the pages that
+// had a prefix when the subtree was written are present. They follow the header.
+type dense struct {
+	prefixes [subtreeNodes / 64]uint64
+	present  [pages / 64]uint64
+	groups   [subtreeNodes]fib.Group
 }
 
-// match returns the half of the arena that has the group of the longest prefix
-// on the path to a leaf. Without a match it is half 0, which is always NoRoute.
-func match(words []uint32, ref, leaf uint32) (group uint32) {
+func denseWords(pages int) int { return denseHeader + pages*pageWords }
+
+func (t *table) sparseAt(ref uint32) *sparse { return (*sparse)(t.Words[ref:]) }
+
+func (t *table) denseAt(ref uint32) *dense { return (*dense)(unsafe.Pointer(&t.Words[ref-denseFlag])) }
+
+func (d *dense) has(node uint32) bool {
+	return atomic.LoadUint64(&d.prefixes[node/64])>>(node%64)&1 != 0
+}
+
+func (d *dense) hasPlace(node uint32) bool {
+	return d.present[node/pageNodes/64]>>(node/pageNodes%64)&1 != 0
+}
+
+// place returns where the group of a node in a present page is.
+func (d *dense) place(node uint32) *fib.Group {
+	page := node / pageNodes
+	before := bits.OnesCount64(d.present[0]&(1<<page-1)) + bits.OnesCount64(d.present[1]&(1<<(max(page, 64)-64)-1))
+	return &d.groups[uint32(before)*pageNodes+node%pageNodes]
+}
+
+// pagesInUse counts the pages that have a prefix.
+func (d *dense) pagesInUse() (n int) {
+	for _, set := range d.prefixes {
+		n += bits.OnesCount64((set | set>>1 | set>>2 | set>>3) & 0x1111_1111_1111_1111)
+	}
+	return n
+}
+
+func ones(words []uint64) (n int) {
+	for _, w := range words {
+		n += bits.OnesCount64(w)
+	}
+	return n
+}
+
+// match returns the group of the longest prefix on the path to a leaf. The
+// reference 0 names an empty subtree.
+func (t *table) match(ref, leaf uint32) fib.Group {
 	if ref&denseFlag != 0 {
-		at := ref - denseFlag
-		for node := leaf; node > 0; node /= 2 {
-			if has(words, at, node) {
-				return 2*(at+denseHeader) + rank(words, at, node)
+		for d, node := t.denseAt(ref), leaf; node > 0; node /= 2 {
+			if d.has(node) {
+				return *d.place(node)
 			}
 		}
-		return 0
+		return fib.NoRoute
 	}
-	entries := (*[sparseWords]uint32)(words[ref:])
-	for i := range entries {
-		e := atomic.LoadUint32(&entries[i])
-		if e == 0 {
-			break
-		}
-		if leaf>>((bits.LeadingZeros32(e)-7)&31) == e>>16 {
-			group = 2 * (ref + uint32(i))
+	s, best := t.sparseAt(ref), entry(0)
+	for i := range s {
+		if e := entry(atomic.LoadUint32(&s[i])); e.covers(leaf) {
+			best = max(best, e)
 		}
 	}
-	return group
+	return fib.Group(best)
 }
 
-// groupAt finds the word with the group of exactly this node, and the group's
-// shift in it. The word is nil if the node has no prefix.
-func groupAt(words []uint32, ref, node uint32) (word *uint32, shift uint32) {
-	if at := ref - denseFlag; ref&denseFlag == 0 {
-		for i := ref; i < ref+sparseWords; i++ {
-			if words[i]>>16 == node {
-				return &words[i], 0
-			}
+// find returns the word with a node's entry, or nil. Node 0 finds a free word.
+func (s *sparse) find(node uint32) *uint32 {
+	for i, e := range s {
+		if entry(e).node() == node {
+			return &s[i]
 		}
-	} else if has(words, at, node) {
-		i := rank(words, at, node)
-		return &words[at+denseHeader+i/2], i % 2 * 16
 	}
-	return nil, 0
+	return nil
 }
 
-// entries appends a subtree's entries, rising.
-func entries(words []uint32, ref uint32, list []uint32) []uint32 {
+// groupAt returns the group of exactly this node.
+func (t *table) groupAt(ref, node uint32) fib.Group {
 	if ref&denseFlag == 0 {
-		for _, e := range words[ref : ref+sparseWords] {
+		if word := t.sparseAt(ref).find(node); word != nil {
+			return fib.Group(*word)
+		}
+	} else if d := t.denseAt(ref); d.has(node) {
+		return *d.place(node)
+	}
+	return fib.NoRoute
+}
+
+// entries appends a subtree's entries.
+func (t *table) entries(ref uint32, list []entry) []entry {
+	if ref&denseFlag == 0 {
+		for _, e := range t.sparseAt(ref) {
 			if e != 0 {
-				list = append(list, e)
+				list = append(list, entry(e))
 			}
 		}
 		return list
 	}
-	at, n := ref-denseFlag, uint32(0)
-	for i, set := range words[at : at+bitmapWords] {
-		for ; set != 0; set, n = set&(set-1), n+1 {
-			list = append(list, entry(uint32(32*i+bits.TrailingZeros32(set)), fib.Group(half(words, at+denseHeader, n))))
+	d := t.denseAt(ref)
+	for i, set := range d.prefixes {
+		for ; set != 0; set &= set - 1 {
+			node := uint32(64*i + bits.TrailingZeros64(set))
+			list = append(list, entryOf(node, *d.place(node)))
 		}
 	}
 	return list
 }
 
-// writeSubtree stores entries as a new subtree and returns its reference.
-func (l *level) writeSubtree(list []uint32) uint32 {
-	size := l.countSubtree(len(list), 1)
-	at := l.Alloc(size)
-	words := l.Words[at:][:size]
-	clear(words)
-	l.writes += uint64(size)
-	if len(list) <= sparseWords {
-		copy(words, list)
-		return at
+// edit gives a node a group, or NoRoute, in place. It reports false and changes
+// nothing if the subtree lacks the room, or would have to change its form or go.
+func (l *level) edit(ref, node uint32, group fib.Group) bool {
+	if ref&denseFlag != 0 {
+		return l.editDense(l.denseAt(ref), node, group)
 	}
-	for i, e := range list {
-		words[e>>16/32] |= 1 << (e >> 16 % 32)
-		words[denseHeader+i/2] |= e & 0xffff << (i % 2 * 16)
+	s, value := l.sparseAt(ref), uint32(0)
+	word := s.find(node)
+	if word == nil {
+		word = s.find(0)
 	}
-	before := 0
-	for i, set := range words[:bitmapWords] {
-		words[bitmapWords+i/2] |= uint32(before) << (i % 2 * 16)
-		before += bits.OnesCount32(set)
+	if group != fib.NoRoute {
+		value = uint32(entryOf(node, group))
+	} else if len(l.entries(ref, make([]entry, 0, sparseWords))) == 1 {
+		return false
 	}
-	return at + denseFlag
+	if word != nil {
+		l.restartLookups() // they read the entries in no order of length
+		l.store(word, value)
+	}
+	return word != nil
 }
 
-// takeSubtree returns the entries of a subtree that the current update replaces.
-func (l *level) takeSubtree(ref uint32, buffer []uint32) []uint32 {
-	list := entries(l.Words, ref, buffer)
-	l.Retire(ref&^denseFlag, l.countSubtree(len(list), -1))
-	return list
+func (l *level) editDense(d *dense, node uint32, group fib.Group) bool {
+	if !d.hasPlace(node) || group == fib.NoRoute && ones(d.prefixes[:]) == sparseWords+1 {
+		return false
+	}
+	// A delete leaves the group, for the lookups that have seen its bit.
+	if group != fib.NoRoute {
+		*d.place(node) = group
+		l.writes++
+	}
+	if d.has(node) != (group != fib.NoRoute) {
+		l.pages -= d.pagesInUse()
+		atomic.StoreUint64(&d.prefixes[node/64], d.prefixes[node/64]^1<<(node%64))
+		l.pages += d.pagesInUse()
+		l.writes++
+	}
+	return true
+}
+
+// rewrite is edit by way of a copy. It returns the new reference, or 0 if no prefix is left.
+func (l *level) rewrite(ref, node uint32, group fib.Group) uint32 {
+	list := l.entries(ref, make([]entry, 0, subtreeNodes))
+	if group == fib.NoRoute {
+		list = slices.DeleteFunc(list, func(e entry) bool { return e.node() == node })
+	} else {
+		list = append(list, entryOf(node, group))
+	}
+	if l.Retire(ref&^denseFlag, l.countSubtree(ref, -1)); len(list) == 0 {
+		return 0
+	}
+	return l.writeSubtree(list)
+}
+
+// writeSubtree stores entries as a new subtree and returns its reference.
+func (l *level) writeSubtree(list []entry) (ref uint32) {
+	if len(list) <= sparseWords {
+		ref = l.blank(sparseWords)
+		for i, e := range list {
+			l.sparseAt(ref)[i] = uint32(e)
+		}
+	} else {
+		var present [pages / 64]uint64
+		for _, e := range list {
+			present[e.node()/pageNodes/64] |= 1 << (e.node() / pageNodes % 64)
+		}
+		ref = l.blank(denseWords(ones(present[:]))) + denseFlag
+		d := l.denseAt(ref)
+		d.present = present
+		for _, e := range list {
+			d.prefixes[e.node()/64] |= 1 << (e.node() % 64)
+			*d.place(e.node()) = fib.Group(e)
+		}
+	}
+	l.countSubtree(ref, 1)
+	return ref
+}
+
+func (l *level) blank(words int) uint32 {
+	at := l.Alloc(words)
+	clear(l.Words[at:][:words])
+	l.writes += uint64(words)
+	return at
 }
 
 // countSubtree keeps the level's statistics, and returns the subtree's words.
-func (l *level) countSubtree(prefixes, change int) int {
-	if prefixes <= sparseWords {
+func (l *level) countSubtree(ref uint32, change int) int {
+	if ref&denseFlag == 0 {
 		l.sparse += change
 		return sparseWords
 	}
+	d := l.denseAt(ref)
 	l.dense += change
-	l.densePrefixes += change * prefixes
-	return denseWords(prefixes)
+	l.pages += change * d.pagesInUse()
+	return denseWords(ones(d.present[:]))
 }

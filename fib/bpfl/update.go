@@ -11,9 +11,7 @@ import (
 func (t *table) Get(p family.Prefix) fib.Group {
 	l, key, node := t.locate(p)
 	if ref := l.find(key); ref != nil {
-		if word, shift := groupAt(t.Words, *ref, node); word != nil {
-			return fib.Group(*word >> shift)
-		}
+		return t.groupAt(*ref, node)
 	}
 	return fib.NoRoute
 }
@@ -22,50 +20,37 @@ func (t *table) Add(p family.Prefix, group fib.Group) bool {
 	if t.Full() {
 		return false
 	}
-	l, key, node := t.locate(p)
-	l.begin()
-	var buffer [subtreeNodes]uint32
-	if ref := l.find(key); ref == nil {
-		l.addNode(treeNode{key, l.writeSubtree(append(buffer[:0], entry(node, group)))})
-	} else {
-		list := l.takeSubtree(*ref, buffer[:0])
-		i, _ := slices.BinarySearch(list, entry(node, 0))
-		t.store(ref, l.writeSubtree(slices.Insert(list, i, entry(node, group))))
-	}
-	t.deepestAdd = l.keyBits
-	t.Collect()
+	t.set(p, group)
+	t.longestAdd = p.Bits
 	return true
 }
 
-func (t *table) Replace(p family.Prefix, group fib.Group) {
-	l, key, node := t.locate(p)
-	l.begin()
-	word, shift := groupAt(t.Words, *l.find(key), node)
-	t.store(word, *word&^(0xffff<<shift)|uint32(group)<<shift)
-}
+func (t *table) Replace(p family.Prefix, group fib.Group) { t.set(p, group) }
 
-func (t *table) Remove(p family.Prefix) {
+func (t *table) Remove(p family.Prefix) { t.set(p, fib.NoRoute) }
+
+func (t *table) set(p family.Prefix, group fib.Group) {
+	// Lookups go from long prefixes to short ones, and one that has missed a new long
+	// prefix must not go on to see a later change to a short one: that answer was never right.
+	if p.Bits < t.longestAdd {
+		t.restartLookups()
+	}
 	l, key, node := t.locate(p)
-	l.begin()
-	var buffer [subtreeNodes]uint32
-	ref := l.find(key)
-	if list := l.takeSubtree(*ref, buffer[:0]); len(list) == 1 {
-		l.removeNode(key)
+	if ref := l.find(key); ref == nil {
+		l.addNode(treeNode{key, l.writeSubtree([]entry{entryOf(node, group)})})
+	} else if l.edit(*ref, node, group) {
+		return
+	} else if fresh := l.rewrite(*ref, node, group); fresh != 0 {
+		t.store(ref, fresh)
 	} else {
-		i, _ := slices.BinarySearch(list, entry(node, 0))
-		t.store(ref, l.writeSubtree(slices.Delete(list, i, i+1)))
+		l.removeNode(key)
 	}
 	t.Collect()
 }
 
-// begin comes before a change to a level. Lookups go from long prefixes to
-// short ones, and one that has missed a new long prefix must not go on to see a
-// later change to a short one: that answer was never right.
-func (l *level) begin() {
-	if l.keyBits < l.deepestAdd {
-		l.version.Add(1)
-		l.deepestAdd = 0
-	}
+func (t *table) restartLookups() {
+	t.version.Add(1)
+	t.longestAdd = 0
 }
 
 func (t *table) store(word *uint32, value uint32) {
