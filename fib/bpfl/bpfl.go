@@ -27,7 +27,7 @@ func New(opts fib.Options) (fib.Table, error) {
 		for i := range t.levels {
 			t.levels[i].table, t.levels[i].keyBits = t, i*stride
 		}
-		return t, t.Open(max(denseWords(pages), deepTreeWords), opts.Readers)
+		return t, t.Open(max(denseWords(pages), t.levels[len(t.levels)-1].treeWords()), opts.Readers)
 	})
 }
 
@@ -60,6 +60,9 @@ type level struct {
 // and from the filler of empty tree slots.
 func (l *level) deep() bool { return l.keyBits >= 64 }
 
+// narrow reports whether keys are so short that a few vectors hold those of a tree.
+func (l *level) narrow() bool { return l.keyBits <= narrowBits }
+
 // locate returns a prefix's level, its key there, and its node in the subtree.
 func (t *table) locate(p family.Prefix) (*level, fib.Addr6, uint32) {
 	l := &t.levels[max(p.Bits-1, 0)/stride]
@@ -81,7 +84,10 @@ func (t *table) Writes() uint64 { return t.writes }
 
 // nodeBytes is the size of a key and the reference to its subtree.
 func (l *level) nodeBytes() int {
-	if l.deep() {
+	switch {
+	case l.narrow():
+		return 6
+	case l.deep():
 		return 20
 	}
 	return 12

@@ -37,7 +37,7 @@ func checkLevel(t *testing.T, l *level) (prefixes, words int) {
 		var walk func(slot int)
 		walk = func(slot int) {
 			if slot > n {
-				if slot < treeSlots && l.keyAt(tree, slot).Hi != filler {
+				if slot < treeSlots && (l.high(tree, slot)>>48 != filler>>48 || l.Words[int(tree)+slot] != 0) {
 					t.Fatalf("slot %d of a tree of %d nodes is not empty", slot, n)
 				}
 				return
@@ -45,7 +45,7 @@ func checkLevel(t *testing.T, l *level) (prefixes, words int) {
 			walk(2 * slot)
 			keys = append(keys, l.keyAt(tree, slot))
 			walk(2*slot + 1)
-			ref := l.Words[int(tree)+refsOffset+slot]
+			ref := l.Words[int(tree)+slot]
 			list := l.entries(ref, nil)
 			if len(list) == 0 || (ref&denseFlag != 0) != (len(list) > 8) {
 				t.Fatalf("subtree %#x has the entries %x", ref, list)
@@ -103,6 +103,28 @@ func TestNodesMoveToNeighbouringTrees(t *testing.T) {
 	l := &both.IPv4.(*table).levels[2]
 	if r := l.ranges.Load(); len(r.trees) != 2 || l.size(r.trees[0]) != treeCapacity {
 		t.Errorf("%d trees, the first with %d nodes; want two full ones", len(r.trees), l.size(r.trees[0]))
+	}
+}
+
+// A narrow key can equal the filler, and the size that slot 0 holds.
+func TestNarrowKeysAreToldFromEmptySlots(t *testing.T) {
+	defer func(was bool) { vector = was }(vector)
+	table, oracle := open(t), fibtest.Oracle{}
+	probes := []netip.Addr{netip.MustParseAddr("255.255.0.1")}
+	for i := range treeSlots {
+		probes = append(probes, fib.Addr4(i<<16).Addr())
+	}
+	kernels := []bool{false, vector}
+	for i := range treeCapacity {
+		p := netip.PrefixFrom(fib.Addr4((treeCapacity-i)<<16).Addr(), 24)
+		if i == 5 {
+			p = netip.MustParsePrefix("255.255.0.0/24")
+		}
+		oracle[p] = 1
+		exercise.Fill(t, table, []netip.Prefix{p})
+		for _, vector = range kernels {
+			fibtest.Compare(t, table, oracle, probes)
+		}
 	}
 }
 
@@ -176,7 +198,7 @@ func TestLookupsSurviveEditsInPlace(t *testing.T) {
 func TestWorstCase(t *testing.T) {
 	// Sixteen-bit prefixes have 256 keys. The first 256 take a node each; the
 	// rest fill one subtree after another.
-	const node, sparse, bitmap, page = 12, 32, 80, 8
+	const node, sparse, bitmap, page = 6, 32, 80, 8
 	for _, c := range []struct {
 		formula           string
 		extra, each, want int
@@ -237,5 +259,5 @@ func TestWritesAreCounted(t *testing.T) {
 		return n
 	}
 	pool := slices.Concat(exercise.Cluster(rng, "2000::/3", 48, 150), exercise.Cluster(rng, "2000::/3", 128, 150), exercise.Cluster(rng, "2001:db8::/32", 40, 40))
-	exercise.Writes(t, both, pool, changed, 1.002, 194028)
+	exercise.Writes(t, both, pool, changed, 1.002, 246610)
 }

@@ -126,7 +126,7 @@ func (l *level) searchPortable(r *ranges, b *batch, n int) {
 		lanes[i].key = b.addrs[i] & mask
 	}
 	selectTrees(r, lanes)
-	searchTrees(l.Wide, l.Words, lanes)
+	l.searchTrees(lanes)
 	for _, ln := range lanes { // overlaps the misses that match would take in turn
 		atomic.LoadUint32(&l.Words[ln.at])
 		atomic.LoadUint32(&l.Words[ln.at+ln.at&denseFlag*uint32(denseHeader-2)])
@@ -146,23 +146,23 @@ func selectTrees(r *ranges, lanes []lane) {
 		}
 	}
 	for i := range lanes {
-		lanes[i].at, lanes[i].slot = atomic.LoadUint32(&r.trees[lanes[i].at])/2, 1
+		lanes[i].at, lanes[i].slot = atomic.LoadUint32(&r.trees[lanes[i].at]), 1
 	}
 }
 
-// searchTrees gives each lane its subtree, or 0. A search goes right at its own
-// key, and from there always left, as it does at filler. So the only candidate
-// is the slot of its last right turn.
-func searchTrees(wide []uint64, words []uint32, lanes []lane) {
+// searchTrees gives each lane its subtree, or 0. A lane stays at the first slot
+// that has its key, and otherwise falls off the tree.
+func (l *level) searchTrees(lanes []lane) {
 	for range treeDepth {
 		for i := range lanes {
 			ln := &lanes[i]
-			ln.slot = 2*ln.slot + 1 - below(ln.key, wide[ln.at+ln.slot])
+			key := l.high(ln.at, int(ln.slot))
+			right := below(key, ln.key)
+			ln.slot += (ln.slot + right) & -(right | below(ln.key, key))
 		}
 	}
 	for i := range lanes {
 		ln := &lanes[i]
-		slot := ln.slot >> ((bits.TrailingZeros32(ln.slot) + 1) & 31) // slot 0 equals no key
-		ln.at = atomic.LoadUint32(&words[2*ln.at+refsOffset+slot]) & -below(wide[ln.at+slot]^ln.key, 1)
+		ln.at = atomic.LoadUint32(&l.Words[ln.at+ln.slot&(ln.slot/treeSlots-1)])
 	}
 }

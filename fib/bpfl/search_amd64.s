@@ -20,13 +20,21 @@
 #define SELECT(lane, key, at) \
 	SUBQ R12, at; SHRQ $1, at; MOVL (R13)(at*1), at; MOVL at, PLACE(lane)
 
+// A search goes right at its own key, and from there always left, as it does at
+// filler. So the only candidate is the slot of its last right turn.
 #define ROOT(lane, tree, slot) MOVL PLACE(lane), tree; LEAQ (R15)(tree*4), tree; MOVL $1, slot
-#define DESCEND(lane, tree, slot) MOVQ (tree)(slot*8), R12; CMPQ R12, KEYS(lane); ADCL slot, slot
+#define DESCEND(lane, tree, slot) MOVQ (4*const_keysOffset)(tree)(slot*8), R12; CMPQ R12, KEYS(lane); ADCL slot, slot
 #define FOUND(lane, tree, slot) \
 	TZCNTL slot, R12; SHRXL R12, slot, slot; SHRL $1, slot; \
-	MOVQ (tree)(slot*8), R12; INCQ R12; MOVL (4*const_refsOffset)(tree)(slot*4), slot; \
-	CMPQ R12, KEYS(lane); CMOVLNE R13, slot; MOVL slot, PLACE(lane); \
-	PREFETCHT0 (R15)(slot*4); PREFETCHT0 (dense_groups-8)(R15)(slot*4)
+	MOVQ (4*const_keysOffset)(tree)(slot*8), R12; INCQ R12; MOVL (tree)(slot*4), slot; \
+	CMPQ R12, KEYS(lane); CMOVLNE R13, slot; SUBTREE(lane, slot)
+#define SUBTREE(lane, ref) \
+	MOVL ref, PLACE(lane); PREFETCHT0 (R15)(ref*4); PREFETCHT0 (dense_groups-8)(R15)(ref*4)
+
+// EQUAL sets a bit for each of 32 slots of the tree AX whose narrow key is Y0.
+#define EQUAL(first, bits) \
+	VPCMPEQW (4*const_keysOffset+2*first)(AX), Y0, Y1; VPCMPEQW (4*const_keysOffset+2*first+32)(AX), Y0, Y2; \
+	VPACKSSWB Y2, Y1, Y1; VPERMQ $0xd8, Y1, Y1; VPMOVMSKB Y1, bits
 
 // LONGER makes DX the node at a height above the leaf CX, if that has a prefix. Its bit is in word.
 #define LONGER(height, word) RORXL $height, CX, R8; MOVWLZX R8, R8; BTQ R8, word; CMOVLCS R8, DX
@@ -62,6 +70,26 @@ halve:
 	MOVQ words+0(FP), R15
 	XORL R13, R13
 	XORL BX, BX
+	CMPQ keyBits+16(FP), $const_narrowBits
+	JA   trees
+
+narrow: // all nodes at once; filler comes after the real keys
+	MOVL         PLACE(0), AX
+	LEAQ         (R15)(AX*4), AX
+	VPBROADCASTW 6(SP)(BX*8), Y0
+	EQUAL(0, CX)
+	EQUAL(32, DX)
+	SHLQ         $32, DX
+	ORQ          DX, CX
+	ANDQ         $-2, CX
+	TZCNTQ       CX, CX
+	ANDL         $(const_treeSlots-1), CX
+	MOVL         (AX)(CX*4), CX
+	SUBTREE(0, CX)
+	INCQ         BX
+	CMPQ         BX, n+40(FP)
+	JB           narrow
+	JMP          found
 
 trees:
 	FOUR(ROOT)
@@ -71,6 +99,7 @@ trees:
 	CMPQ BX, n+40(FP)
 	JB   trees
 
+found:
 	MOVQ         paths+24(FP), R14
 	MOVL         $56, R12
 	SUBQ         keyBits+16(FP), R12

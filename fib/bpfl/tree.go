@@ -5,22 +5,23 @@ import (
 	"math/bits"
 	"sort"
 	"sync/atomic"
+	"unsafe"
 
 	"carom/fib"
 )
 
 // A balanced tree is complete: its n nodes fill slots 1 to n, where slot i has
-// the children 2i and 2i+1. In memory it is three arrays by slot: the high half
-// of each key, the subtree references, and at deep levels the low halves. Slot 0
-// of the first holds n, and its empty slots hold filler.
+// the children 2i and 2i+1. In memory it is arrays by slot: the subtree references,
+// the top 16 or 64 bits of each key, and at deep levels the low 64. Slot 0 has n
+// for its key. It and the empty slots have the reference 0.
 const (
-	treeDepth     = 6
-	treeSlots     = 1 << treeDepth
-	treeCapacity  = treeSlots - 1
-	refsOffset    = 2 * treeSlots
-	treeWords     = 3 * treeSlots
-	deepTreeWords = 5 * treeSlots
-	filler        = ^uint64(0)
+	treeDepth    = 6
+	treeSlots    = 1 << treeDepth
+	treeCapacity = treeSlots - 1
+	keysOffset   = treeSlots
+	narrowBits   = 16
+	// filler is the key of an empty slot. Only at narrow and deep levels can a real key look the same.
+	filler = ^uint64(0)
 )
 
 type treeNode struct {
@@ -71,12 +72,24 @@ func (l *level) selectTree(r *ranges, key fib.Addr6) int {
 	return sort.Search(len(r.bounds)-1, func(i int) bool { return compare(l.bound(r, i+1), key) > 0 })
 }
 
-func (l *level) size(tree uint32) int { return int(l.Wide[tree/2]) }
+func (l *level) narrowKeys(tree uint32) *[treeSlots]uint16 {
+	return (*[treeSlots]uint16)(unsafe.Pointer(&l.Words[tree+keysOffset]))
+}
+
+// high returns the top 64 bits of a slot's key.
+func (l *level) high(tree uint32, slot int) uint64 {
+	if l.narrow() {
+		return uint64(l.narrowKeys(tree)[slot%treeSlots]) << (64 - narrowBits)
+	}
+	return l.Wide[int(tree+keysOffset)/2+slot]
+}
+
+func (l *level) size(tree uint32) int { return int(l.high(tree, 0) >> (64 - narrowBits)) }
 
 func (l *level) keyAt(tree uint32, slot int) fib.Addr6 {
-	key := fib.Addr6{Hi: l.Wide[int(tree/2)+slot]}
+	key := fib.Addr6{Hi: l.high(tree, slot)}
 	if l.deep() {
-		key.Lo = l.Wide[int(tree+treeWords)/2+slot]
+		key.Lo = l.Wide[int(tree+keysOffset)/2+treeSlots+slot]
 	}
 	return key
 }
@@ -91,7 +104,7 @@ func (l *level) find(key fib.Addr6) *uint32 {
 	for slot, n := 1, l.size(tree); slot <= n; {
 		order := compare(key, l.keyAt(tree, slot))
 		if order == 0 {
-			return &l.Words[int(tree)+refsOffset+slot]
+			return &l.Words[int(tree)+slot]
 		}
 		slot = 2*slot + (order+1)/2
 	}
@@ -126,17 +139,12 @@ var inOrder = func() (orders [treeSlots][]int) {
 // nodes appends a tree's nodes by rising key.
 func (l *level) nodes(tree uint32, list []treeNode) []treeNode {
 	for _, slot := range inOrder[l.size(tree)] {
-		list = append(list, treeNode{l.keyAt(tree, slot), l.Words[int(tree)+refsOffset+slot]})
+		list = append(list, treeNode{l.keyAt(tree, slot), l.Words[int(tree)+slot]})
 	}
 	return list
 }
 
-func (l *level) treeWords() int {
-	if l.deep() {
-		return deepTreeWords
-	}
-	return treeWords
-}
+func (l *level) treeWords() int { return treeSlots * l.nodeBytes() / 4 }
 
 // takeTree appends the nodes of a tree that the current update replaces.
 func (l *level) takeTree(tree uint32, list []treeNode) []treeNode {
@@ -146,18 +154,27 @@ func (l *level) takeTree(tree uint32, list []treeNode) []treeNode {
 
 // writeTree stores sorted nodes as a new complete tree.
 func (l *level) writeTree(list []treeNode) uint32 {
-	tree := l.Alloc(l.treeWords())
-	keys := l.Wide[tree/2:]
-	keys[0] = uint64(len(list))
+	var slots [treeSlots]treeNode
+	slots[0].key.Hi = uint64(len(list)) << (64 - narrowBits)
 	for i, slot := range inOrder[len(list)] {
-		keys[slot], l.Words[int(tree)+refsOffset+slot] = list[i].key.Hi, list[i].ref
-		if l.deep() {
-			keys[treeWords/2+slot] = list[i].key.Lo
-		}
+		slots[slot] = list[i]
 	}
 	for slot := len(list) + 1; slot < treeSlots; slot++ {
-		keys[slot] = filler
+		slots[slot].key.Hi = filler
 	}
-	l.writes += uint64(2*treeSlots + len(list)*(l.nodeBytes()/4-2))
+	tree := l.Alloc(l.treeWords())
+	keys := l.Wide[(tree+keysOffset)/2:]
+	for slot, n := range slots {
+		l.Words[int(tree)+slot] = n.ref
+		switch {
+		case l.narrow():
+			l.narrowKeys(tree)[slot] = uint16(n.key.Hi >> (64 - narrowBits))
+		case l.deep():
+			keys[slot], keys[treeSlots+slot] = n.key.Hi, n.key.Lo
+		default:
+			keys[slot] = n.key.Hi
+		}
+	}
+	l.writes += uint64(l.treeWords())
 	return tree
 }

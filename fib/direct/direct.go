@@ -1,6 +1,6 @@
 // Package direct is Carom's default forwarding table, built for CPUs: a
-// leaf-pushed multibit trie in one flat array per family, read by vector
-// gathers.
+// leaf-pushed multibit trie in one flat array per family, read a batch at
+// a time.
 //
 // The first 16 bits of an address index the root directly, the next 8 a flat
 // node, and each further byte a packed node that holds only the runs of equal
