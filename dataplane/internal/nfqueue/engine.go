@@ -124,6 +124,10 @@ func (e *Engine) bindQueues() (err error) {
 		if e.first, e.table = uint16(firstQueue+block*queueBlock), "carom"; block > 0 {
 			e.table = fmt.Sprintf("carom%d", block)
 		}
+		// A killed run's rules would queue packets while the queues are half set up, and so lose them.
+		if _, taken := boundQueues()[e.first]; !taken && count(e.table) > 0 {
+			_, _ = Install(Rules{Table: e.table, FirstQueue: e.first, Queues: 1}) // Prepare meets any error again
+		}
 		for i, w := range e.workers {
 			var q *queueIO
 			if q, err = openQueue(e.first+uint16(i), w); err != nil {
@@ -174,17 +178,25 @@ func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 	}
 }
 
-// overruns counts what the kernel dropped at a full queue or a full socket.
-func (e *Engine) Overruns() uint64 {
-	total := e.overruns
+// boundQueues returns, for each queue in use, what the kernel dropped at it or at its socket.
+func boundQueues() map[uint16]uint64 {
+	dropped := map[uint16]uint64{}
 	text, _ := os.ReadFile("/proc/net/netfilter/nfnetlink_queue")
 	for line := range strings.Lines(string(text)) {
-		var queue, ignored int
-		var queueFull, socketFull uint64
-		_, err := fmt.Sscan(line, &queue, &ignored, &ignored, &ignored, &ignored, &queueFull, &socketFull)
-		if err == nil && queue >= int(e.first) && queue < int(e.first)+len(e.queues) {
-			total += queueFull + socketFull
+		var queue uint16
+		var ignored, queueFull, socketFull uint64
+		if _, err := fmt.Sscan(line, &queue, &ignored, &ignored, &ignored, &ignored, &queueFull, &socketFull); err == nil {
+			dropped[queue] = queueFull + socketFull
 		}
+	}
+	return dropped
+}
+
+// Overruns counts the packets that found a queue full.
+func (e *Engine) Overruns() uint64 {
+	total, dropped := e.overruns, boundQueues()
+	for i := range e.queues {
+		total += dropped[e.first+uint16(i)]
 	}
 	return total
 }

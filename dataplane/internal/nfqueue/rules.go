@@ -85,12 +85,23 @@ func Remove(table string) error {
 	return c.Flush()
 }
 
+// install keeps the chains if it can, because the kernel drops every queued
+// packet when a hook goes.
 func (r Rules) install(queue expr.Any) error {
+	if r.write(queue, false) == nil {
+		return nil
+	}
+	return r.write(queue, true)
+}
+
+func (r Rules) write(queue expr.Any, anew bool) error {
 	c := &nftables.Conn{}
 	for _, family := range families {
 		table := &nftables.Table{Name: r.Table, Family: family}
-		c.DelTable(c.AddTable(table))
-		c.AddTable(table)
+		if anew {
+			c.DelTable(c.AddTable(table))
+		}
+		c.FlushTable(c.AddTable(table))
 		transit := c.AddChain(&nftables.Chain{Name: "transit", Table: table})
 		hook := c.AddChain(&nftables.Chain{
 			Name: "prerouting", Table: table, Type: nftables.ChainTypeFilter,
