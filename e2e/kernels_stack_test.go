@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -142,7 +143,7 @@ func TestGuestBonds(t *testing.T) {
 		check(t, virtioCable(t)(lab.End{Node: s.r, Name: member}, lab.End{Node: s.hosts[1], Name: member}))
 	}
 	both := func(commands ...string) {
-		for _, node := range []*lab.Node{s.r, s.hosts[1]} {
+		for _, node := range []*lab.Node{s.hosts[1], s.r} {
 			for _, command := range commands {
 				words := strings.Fields(command)
 				labtest.Run(t, node, words[0], words[1:]...)
@@ -190,11 +191,18 @@ func TestGuestBonds(t *testing.T) {
 			if r.awaitMode("p2", "native", "traffic is on m0"); spread() != 1 {
 				t.Errorf("%s: both members sent", mode)
 			}
+			for _, member := range []string{"m1", "m0"} {
+				both("ip link set bond0 type bond active_slave " + member)
+				changed := time.Now()
+				r.awaitMode("p2", "native", "traffic is on "+member)
+				if t.Logf("followed the bond after %s", time.Since(changed)); spread() != 1 {
+					t.Errorf("%s: both members sent", mode)
+				}
+			}
 		default:
 			if r.awaitMode("p2", "native", "traffic is on m0, m1"); spread() != 2 {
 				t.Errorf("%s: one member sent nothing", mode)
 			}
-			t.Log(r.cli("show", "interfaces"))
 		}
 		if both("ip link set m0 down"); mode != "balance-rr" {
 			r.awaitMode("p2", "native", "traffic is on m1")
