@@ -10,6 +10,7 @@ struct hop {
 	__u16 slot;
 	__u8 attached; // the destination is the neighbour
 	__u8 stacked;  // the port has a stack
+	__u8 filtered; // and a filter on its way out
 };
 
 struct wire {
@@ -26,6 +27,19 @@ struct way {
 	struct hop hop;
 	struct wire wire;
 	__u32 tags[2];
+	// The slot that the packet came in by, and whether that or the way out has a guard.
+	__u16 in, guarded;
+	__u64 generation;
+};
+
+struct guard {
+	__u32 in[FILTERS_IN], out;
+	__u8 checks, reverse, ignored, linux_forwards;
+};
+
+struct origin {
+	__u16 slots[ORIGIN_PORTS];
+	__u8 routed, more;
 };
 
 struct host {
@@ -46,6 +60,9 @@ struct bank {
 	struct hop hops[HOPS];
 	struct host hosts[HOSTS];
 	struct stack stacks[PORTS];
+	__u64 filters; // their array
+	struct guard guards[PORTS];
+	struct origin origins[GROUPS];
 };
 
 // The router writes only to the bank that the generation's lowest bit does not
@@ -77,10 +94,10 @@ struct trie {
 	__uint(value_size, 4 * ROW_WORDS);
 };
 
-// IPv4, and then IPv6.
+// IPv4, IPv6, and from ARRAY_FILTERS on what filter.h needs.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
-	__uint(max_entries, 2);
+	__uint(max_entries, ARRAYS);
 	__type(key, __u32);
 	__array(values, struct trie);
 } tries SEC(".maps");
@@ -188,7 +205,7 @@ static __always_inline int find_wire(struct bank *b, struct packet *p, struct wa
 	return count > 0;
 }
 
-// try_route returns 1 for a next hop, 0 for none, and -1 if it was disturbed.
+// try_route returns -1 if it was disturbed. Without a next hop, the way has no MTU.
 __noinline int try_route(struct packet *p, struct way *way)
 {
 	__u32 zero = 0;
@@ -212,14 +229,9 @@ __noinline int try_route(struct packet *p, struct way *way)
 			found = find_wire(b, p, way);
 		read = to->macs[0] | to->macs[1] | to->macs[2] | to->mtu | way->wire.ifindex | way->wire.slot | way->tags[0] | way->tags[1];
 	}
-	return (&s->generation)[after(read)] == generation ? found : -1;
-}
-
-// route gives up after a few tries, and the worker then routes the packet.
-static __always_inline int route(struct packet *p, struct way *to)
-{
-	int found = -1;
-	for (int i = 0; i < 3 && found < 0; i++)
-		found = try_route(p, to);
-	return found > 0;
+	if (!found)
+		to->mtu = 0;
+	way->generation = generation;
+	way->guarded = b->guards[bounded(way->in, PORTS)].checks | (found && to->filtered);
+	return (&s->generation)[after(read | way->guarded)] == generation ? 0 : -1;
 }

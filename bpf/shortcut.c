@@ -8,6 +8,8 @@
 
 #include "packet.h"
 #include "route.h"
+
+#include "filter.h"
 #include "tally.h"
 
 // The port's slot.
@@ -27,25 +29,52 @@ static __always_inline void add(struct traffic *t, int bytes)
 	t->bytes += bytes;
 }
 
-// forward reports whether it redirected the frame.
+// route gives up after a few tries, and the worker then starts afresh.
+static __always_inline int route(struct xdp_md *ctx, __u32 skip, struct packet *p, struct way *to, struct hits *hits)
+{
+	for (int i = 0; i < 3; i++) {
+		if (try_route(p, to) < 0)
+			continue;
+		if (!to->guarded) {
+			hits->count = 0;
+			return p->length - ETH_HLEN > to->hop.mtu ? FATE_WORKER : FATE_FORWARD;
+		}
+		struct search s;
+		if (!read_key(ctx, skip, p, &s.key))
+			break;
+		if (screen(&s, p, to, hits))
+			return hits->fate;
+	}
+	return FATE_WORKER;
+}
+
+// forward returns what becomes of the frame, or -1 to leave it to the worker.
 static __always_inline int forward(struct xdp_md *ctx, struct ingress *in)
 {
 	__u32 zero = 0, skip = in->tag_bytes;
 	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
 	if (!s)
-		return 0;
+		return -1;
 	__u8 on = s->banks[s->generation & 1].on[in_slot % PORTS];
 	struct packet p = {};
-	struct way to = {};
-	if (!on || !parse(ctx, skip, &p) || !route(&p, &to) || p.length - ETH_HLEN > to.hop.mtu)
-		return 0;
+	struct way to = {.in = in->slot};
+	struct hits hits;
+	int fate = on && parse(ctx, skip, &p) ? route(ctx, skip, &p, &to, &hits) : FATE_WORKER;
 	__u32 wire = bounded(to.wire.slot, PORTS), cpus = s->cpus[wire];
-	struct tally *from = tally_of(in_slot), *out = tally_of(wire);
-	if (!from || !out || s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
-	    bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT)
-		return 0;
-	if (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size))
-		return 0;
+	struct tally *from = tally_of(in_slot), *out = tally_of(wire), *stacked;
+	if (fate == FATE_WORKER || !from || !out)
+		return -1;
+	if (fate == FATE_FORWARD && (s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
+				     bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT ||
+				     (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size))))
+		return -1;
+	add(&from->received, p.size + skip);
+	if (in->slot != in_slot && (stacked = tally_of(in->slot)))
+		add(&stacked->stacked_in, p.size);
+	if (to.guarded && (fate = settle_hits(&hits, p.length - ETH_HLEN)) != FATE_FORWARD) {
+		from->stopped[bounded(fate - FATE_LINUX, 4)]++;
+		return fate == FATE_LINUX ? XDP_PASS : XDP_DROP;
+	}
 	if (skip)
 		retag(ctx, skip, 0, 0);
 	if (p.unfinished) {
@@ -55,19 +84,17 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in)
 	rewrite(ctx, p.is4, to.hop.macs);
 	if (to.tags[0])
 		retag(ctx, 0, to.tags[0], to.tags[1]);
-	add(&from->received, p.size + skip);
 	add(&out->queued, p.length + (to.tags[1] ? 8 : to.tags[0] ? 4 : 0));
-	if (in->slot != in_slot && (from = tally_of(in->slot)))
-		add(&from->stacked_in, p.size);
-	if (to.hop.stacked && (out = tally_of(to.hop.slot)))
-		add(&out->stacked_out, p.length);
-	return 1;
+	if (to.hop.stacked && (stacked = tally_of(to.hop.slot)))
+		add(&stacked->stacked_out, p.length);
+	return XDP_REDIRECT;
 }
 
 static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 {
 	struct ingress in = {};
-	return !routed(ctx, stripped, &in) ? XDP_PASS : forward(ctx, &in) ? XDP_REDIRECT : to_worker(ctx, &in);
+	int action = routed(ctx, stripped, &in) ? forward(ctx, &in) : XDP_PASS;
+	return action < 0 ? to_worker(ctx, &in) : action;
 }
 
 // Programs that share a device map must agree on whether they take frames in

@@ -12,6 +12,8 @@ struct tally {
 	__u64 dropped, finished;
 	// What a VLAN, a bond or a macvlan had of its wires' traffic.
 	struct traffic stacked_in, stacked_out;
+	// What a guard kept from being forwarded, from FATE_LINUX on.
+	__u64 stopped[4];
 };
 
 struct {

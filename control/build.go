@@ -10,7 +10,9 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/energy"
 	"carom/control/internal/export"
+	"carom/control/internal/fabric/advertise"
 	"carom/control/internal/fibtable"
+	"carom/control/internal/filters"
 	"carom/control/internal/kernel"
 	"carom/control/internal/kernelimport"
 	"carom/control/internal/metrics"
@@ -88,12 +90,15 @@ func (r *router) build(c *config.Config) (err error) {
 	aodv = aodvrouting.New(env, r.rib)
 	ospf = ospfrouting.New(env, r.rib)
 	bgp := bgprouting.New(env, r.rib)
+	guards := filters.New(env, filters.Needs{Plane: r.plane, Publish: r.publish, State: r.published, Ingress: advertise.IngressOf})
 	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
 	// They are prepared and committed in this order, and stopped in reverse.
 	r.subsystems = []subsystem.Subsystem{
 		neighborTable,
 		exporter,
+		// Before the ports, so that none opens unguarded.
+		guards,
 		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed, Overruns: r.watcher.Overruns.Load}),
 		kernelimport.New(env, r.rib),
 		fibtable.New(env, r.rib, newTable),

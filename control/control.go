@@ -7,10 +7,12 @@ import (
 	"errors"
 	"io"
 	"os"
+	"slices"
 
 	"carom/control/internal/bgp/bgprouting"
 	"carom/control/internal/config"
 	"carom/control/internal/doctor"
+	"carom/control/internal/filters"
 	"carom/control/internal/routes"
 	"carom/internal/api"
 )
@@ -61,7 +63,7 @@ func Check(configPath string) (warnings []string, err error) {
 		return nil, err
 	}
 	warnings, err = routes.Check(c)
-	return append(warnings, bgprouting.Check(c)...), err
+	return slices.Concat(warnings, bgprouting.Check(c), filters.Check(c)), err
 }
 
 // Doctor says what the host would give a configuration, and what stands in the

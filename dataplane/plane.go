@@ -54,6 +54,7 @@ type Options struct {
 type Plane struct {
 	options Options
 	workers []*worker.Worker
+	ledger  *pipeline.Ledger
 	current atomic.Pointer[pipeline.Snapshot]
 	// shortcut has a lock of its own, which is taken after the others.
 	shortcut *shortcut.Mirror
@@ -85,10 +86,13 @@ func New(options Options) (*Plane, error) {
 	// the process its share, and let a preempted worker resume at once.
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), runtime.NumCPU()+len(options.CPUs)+1))
 	salt := rand.Uint64()
-	p.shortcut = shortcut.New(salt, p.current.Load())
+	p.ledger = pipeline.NewLedger(monotonic())
+	p.shortcut = shortcut.New(salt, p.ledger, p.current.Load())
 	hooks := pipeline.Hooks{Resolve: options.Resolve, Punt: options.Punt, Seen: options.Seen}
 	for i, cpu := range options.CPUs {
-		w, err := worker.Start(pipeline.New(i, salt, hooks), cpu, options.Readers, &p.current)
+		stages := pipeline.New(i, salt, hooks)
+		stages.Ledger = p.ledger
+		w, err := worker.Start(stages, cpu, options.Readers, &p.current)
 		if err != nil {
 			p.Close()
 			return nil, err

@@ -94,7 +94,7 @@ func printPipeline(w io.Writer, results []pipeline.Result) {
 	row(w, "CASE", "MPPS", "RANGE", "TWO WORKERS", "ALLOCATIONS", "NS A PACKET")
 	for _, r := range results {
 		var stages []string
-		for _, stage := range []string{"tunnels", "services", "parse", "lookup", "rewrite", "transmit"} {
+		for _, stage := range []string{"tags", "tunnels", "urpf", "filter", "services", "parse", "lookup", "rewrite", "transmit"} {
 			if ns, ran := r.Stages[stage]; ran {
 				stages = append(stages, fmt.Sprintf("%s %.1f", stage, ns))
 			}

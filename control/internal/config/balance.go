@@ -36,6 +36,8 @@ type Balance struct {
 	Split  string `toml:"split"`
 	// ForeignSourceRoutes vouches that the routers which cannot say so accept source routes.
 	ForeignSourceRoutes bool `toml:"foreign_source_routes"`
+	// Police holds each edge to its declared ingress.
+	Police bool `toml:"police"`
 }
 
 // Balancing reports whether the router takes part in two-phase balancing.

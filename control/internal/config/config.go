@@ -37,6 +37,9 @@ type Config struct {
 	Services    []Service         `toml:"service"`
 	Flows       Flows             `toml:"flows"`
 	AODV        *AODV             `toml:"aodv"`
+	Filters     []Filter          `toml:"filter"`
+
+	filtersUseLinux bool
 
 	// loopback is the ospf key of the [[interface]] for lo, which is no port.
 	loopback    *ospf.InterfaceConfig
@@ -80,11 +83,14 @@ type Log struct {
 
 // Interface is one [[interface]].
 type Interface struct {
-	Name     string                `toml:"name"`
-	Capacity Rate                  `toml:"capacity"`
-	Edge     *Edge                 `toml:"edge"`
-	OSPF     *ospf.InterfaceConfig `toml:"ospf"`
-	BFD      *BFD                  `toml:"bfd"`
+	Name      string                `toml:"name"`
+	Capacity  Rate                  `toml:"capacity"`
+	FilterIn  string                `toml:"filter_in"`
+	FilterOut string                `toml:"filter_out"`
+	URPF      string                `toml:"urpf"`
+	Edge      *Edge                 `toml:"edge"`
+	OSPF      *ospf.InterfaceConfig `toml:"ospf"`
+	BFD       *BFD                  `toml:"bfd"`
 }
 
 const (
@@ -146,7 +152,7 @@ func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
 		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
-		c.validateBFD, c.takeLoopback,
+		c.validateBFD, c.validateFilters, c.takeLoopback,
 	} {
 		if err := check(); err != nil {
 			return err

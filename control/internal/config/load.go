@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"regexp"
 	"time"
 
@@ -9,7 +10,8 @@ import (
 )
 
 const (
-	maxFileSize = 4 << 20
+	// maxFileSize has room for the most rules.
+	maxFileSize = 32 << 20
 
 	defaultStaleTime = time.Minute
 )
@@ -33,6 +35,9 @@ func Load(path string) (*Config, error) {
 func parse(path string, text []byte) (*Config, error) {
 	c := Default()
 	c.path = path
+	if line := tooManyRules(text); line != 0 {
+		return nil, fmt.Errorf("%s:%d: filter.rule: %w", path, line, errTooManyRules)
+	}
 	if err := tomlfile.Decode(text, c, advise); err != nil {
 		return nil, tomlfile.In(path, err)
 	}

@@ -15,6 +15,7 @@ import (
 
 	"carom/control/internal/audit"
 	"carom/control/internal/config"
+	"carom/control/internal/filters"
 	"carom/control/internal/kernel"
 	"carom/control/internal/kernelimport"
 	"carom/control/internal/ports"
@@ -55,7 +56,7 @@ func Examine(ctx context.Context, c *config.Config) (api.Diagnosis, error) {
 	}
 	found, err := examineRoutes(ctx, view)
 	limits, lacking := speedLimits(c, d.Ports)
-	d.Problems = append(d.Problems, slices.Concat(lacking, view.Problems, found)...)
+	d.Problems = append(d.Problems, slices.Concat(lacking, view.Problems, found, filters.Gaps(c, served))...)
 	d.Notes, d.Speed = append(d.Notes, view.Notices...), append(d.Speed, limits...)
 	return d, err
 }

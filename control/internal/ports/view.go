@@ -109,7 +109,7 @@ func (v View) Links(served []dataplane.Port) map[int]rib.Link {
 
 // need is what Linux must have routes for.
 func (v View) need() (need export.Need) {
-	need.All = len(v.Failed) > 0
+	need.All = len(v.Failed) > 0 || v.Config.FiltersUseLinux()
 	for _, port := range v.Ports {
 		need.All = need.All || port.Left != "" && !port.InVRF
 	}

@@ -183,8 +183,13 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 func rulesFor(p *port, s *pipeline.Snapshot) bpf.Rules {
 	on := s.BySlot[p.slot]
 	r := bpf.Rules{Local: s.Local, Beyond: s.Beyond, Routed: s.Subnets(), Ports: []bpf.Port{}}
+	// Transit traffic meets a guard before Linux gets it.
 	for _, id := range on.Identities {
-		r.Ports = append(r.Ports, bpf.Port{MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot, Ignore4: id.Port.IPv4.Ignored, Ignore6: id.Port.IPv6.Ignored})
+		open := !id.Receiver.ChecksIn()
+		r.Ports = append(r.Ports, bpf.Port{MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot, Ignore4: open && id.Port.IPv4.Ignored, Ignore6: open && id.Port.IPv6.Ignored})
+	}
+	if on.Guarded {
+		r.Beyond = nil
 	}
 	if p.whyGeneric != "" {
 		r.GivenBack = givenBack

@@ -180,7 +180,7 @@ func (q *queueIO) portOf(p *pipeline.Pipeline, a nfqueue.Attribute) *pipeline.In
 		return nil
 	}
 	in, ip := p.ByIndex[int(*a.InDev)], packet.IP(*a.Payload)
-	if in == nil || in.Stacked || in.Family(ip).Ignored {
+	if in == nil || in.Stacked || in.Family(ip).Ignored && !in.ChecksIn() {
 		return nil
 	}
 	dst := ip.Destination()
@@ -190,8 +190,9 @@ func (q *queueIO) portOf(p *pipeline.Pipeline, a nfqueue.Attribute) *pipeline.In
 		}
 		return nil
 	}
+	owner := q.ownerOf(p.Snapshot, dst)
 	if dst.IsMulticast() || dst.Is6() && dst.IsLinkLocalUnicast() || dst == netip.AddrFrom4([4]byte{255, 255, 255, 255}) ||
-		q.ownerOf(p.Snapshot, dst) != ownerRouted || dst.Is4() && q.ownerOf(p.Snapshot, ip.Source()) == ownerLocal {
+		owner == ownerLocal || owner == ownerBeyond && !in.ChecksIn() || dst.Is4() && q.ownerOf(p.Snapshot, ip.Source()) == ownerLocal {
 		return nil
 	}
 	return in

@@ -37,6 +37,10 @@ const (
 	DropNoBackend
 	DropFlowTableFull
 	DropPuntFull
+	DropFiltered
+	DropFilterHidden
+	DropPoliced
+	DropReversePath
 	reasons
 )
 
@@ -48,6 +52,7 @@ var reasonNames = [reasons]string{
 	DropPortDown: "port_down", DropTxFull: "tx_ring_full", DropTxDevice: "tx_dropped", DropRxOverrun: "rx_overrun",
 	DropRxTooLong: "rx_too_long", DropTunnelSpoofed: "tunnel_spoofed", DropTunnelMalformed: "tunnel_malformed", DropNoService: "no_service",
 	DropNoBackend: "no_backend", DropFlowTableFull: "flow_table_full", DropPuntFull: "discovery_queue_full",
+	DropFiltered: "filtered", DropFilterHidden: "filter_hidden_header", DropPoliced: "policed", DropReversePath: "reverse_path",
 }
 
 func (r Reason) String() string { return reasonNames[r] }

@@ -8,6 +8,8 @@ const (
 	stageTags stage = iota
 	stageOffload
 	stageTunnels
+	stageReverse
+	stageFilter
 	stageServices
 	stageParse
 	stageLookup
@@ -16,7 +18,7 @@ const (
 	stageCount
 )
 
-var stageNames = [stageCount]string{"tags", "offload", "tunnels", "services", "parse", "lookup", "rewrite", "transmit"}
+var stageNames = [stageCount]string{"tags", "offload", "tunnels", "urpf", "filter", "services", "parse", "lookup", "rewrite", "transmit"}
 
 // laps is a stopwatch for the stages.
 type laps struct {

@@ -36,6 +36,7 @@ func NewLoopback(state *State, readers *fib.Readers, worker, size int) (*Loopbac
 	hooks := Hooks{Resolve: func(NextHop) {}, Punt: func(int, []byte) bool { return false }, Seen: func(_, _ netip.Addr) {}}
 	l := &Loopback{p: New(worker, LoopbackSalt, hooks), reader: readers.NewReader(), bounces: Bounces{Workers: worker + 1}}
 	l.p.Frames = frames.NewCache(pool, size)
+	l.p.Ledger = NewLedger(func() time.Duration { return l.p.Now() })
 	l.Publish(state)
 	return l, nil
 }

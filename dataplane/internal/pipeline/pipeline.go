@@ -22,13 +22,15 @@ const BatchSize = 256
 //	taps       copy for captures, single out traced packets     tap.go
 //	offload    finish checksums that a virtual host left open   offload.go
 //	tunnels    end tunnels, and keep them out at the edge       decap.go
+//	guard      check the source, and filter                     filterports.go
 //	services   translate virtual addresses                      service.go
 //	claims     give back to Linux what IPsec must see           linux.go
 //	parse      validate, and sort by family                     fastpath.go
 //	look up    longest-prefix match                             the fib.Table
+//	screen     filter by the port that a packet will leave by   filterports.go
 //	rewrite    balance, choose a next hop, rewrite              fastpath.go, balance.go
 //
-// A packet that is unusual in any way leaves the last three for slowpath.go,
+// A packet that is unusual in any way leaves the last four for slowpath.go,
 // which can do all of their work, one packet at a time.
 type Pipeline struct {
 	*Snapshot
@@ -37,6 +39,7 @@ type Pipeline struct {
 	hooks    Hooks
 	Frames   *frames.Cache
 	Counters *Counters
+	Ledger   *Ledger
 	// ToLinux, if set, copies a packet back to Linux, and reports whether it could.
 	ToLinux func(in *Interface, d Desc) bool
 	// busy lists the slots that have frames in out.
@@ -51,6 +54,8 @@ type Pipeline struct {
 	dst6    [BatchSize]fib.Addr6
 	answers [BatchSize]fib.Group
 
+	filters  filterState
+	leaving  leavingBatch
 	services serviceBatch
 	balancer balancerState
 	hold     holdQueue
@@ -125,10 +130,13 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 	}
 	slow := p.trace != nil || p.SlowOnly
 	// At the edge tunnel traffic is rare, so parse picks it out for less.
-	guard := p.fabric != nil && in.area == nil && !slow
+	guard := p.fabric != nil && in.area == nil && !slow && !in.ChecksIn()
 	if p.fabric != nil && !guard {
 		batch = p.tunnels(in, batch)
 		p.lap(stageTunnels)
+	}
+	if in.ChecksIn() {
+		batch = p.admit(in, batch)
 	}
 	if p.Translator != nil {
 		batch = p.translate(in, batch)
@@ -151,13 +159,13 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 	if n4 > 0 {
 		p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
 		p.lap(stageLookup)
-		p.rewrite(in, p.balance(in, p.v4[:n4], true), true)
+		p.rewrite(in, p.balance(in, p.screen(in, p.v4[:n4]), true), true)
 		p.lap(stageRewrite)
 	}
 	if n6 > 0 {
 		p.Table.Lookup6(p.dst6[:n6], p.answers[:n6])
 		p.lap(stageLookup)
-		p.rewrite(in, p.balance(in, p.v6[:n6], false), false)
+		p.rewrite(in, p.balance(in, p.screen(in, p.v6[:n6]), false), false)
 		p.lap(stageRewrite)
 	}
 }

@@ -7,15 +7,7 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 	if in == several {
 		in = p.notedPort(d)
 	}
-	var ok bool
-	switch f := p.Frame(d); {
-	case d.Len >= packet.EthLen+packet.IPv4Len && f.Is4():
-		d, ok = p.validate4(in, d)
-	case d.Len >= packet.EthLen+packet.IPv6Len && f.Is6():
-		d, ok = p.validate6(in, d)
-	default:
-		p.Drop(d, DropMalformed)
-	}
+	d, ok := p.validate(in, d)
 	if !ok {
 		return
 	}
@@ -44,6 +36,18 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 		}
 		p.output(in, d, p.route(in, d, g))
 	}
+}
+
+// validate reports whether a packet may be routed, and otherwise drops it.
+func (p *Pipeline) validate(in *Interface, d Desc) (Desc, bool) {
+	switch f := p.Frame(d); {
+	case d.Len >= packet.EthLen+packet.IPv4Len && f.Is4():
+		return p.validate4(in, d)
+	case d.Len >= packet.EthLen+packet.IPv6Len && f.Is6():
+		return p.validate6(in, d)
+	}
+	p.Drop(d, DropMalformed)
+	return d, false
 }
 
 // validate4 checks an IPv4 header (RFC 1812 5.2.2) and cuts off the padding.
@@ -137,11 +141,14 @@ func (p *Pipeline) output(in *Interface, d Desc, to path) {
 	}
 	f, ip := p.Frame(d), p.IP(d)
 	mtu := p.pathMTU(to, ip)
-	if len(ip) > mtu && !ip.MayFragment() {
+	a, tooBig := p.resolve(to.Hop, f), len(ip) > mtu && !ip.MayFragment()
+	if in != nil && to.Out.Out != nil && !p.letsOut(in, d, to.Out, a.MTU != 0 && !tooBig) {
+		return
+	}
+	if tooBig {
 		p.reject(in, d, DropTooBig, packet.TooBig, uint32(mtu))
 		return
 	}
-	a := p.resolve(to.Hop, f)
 	p.traceOutput(to, ip, a.MTU != 0)
 	if a.MTU == 0 {
 		p.holdPacket(in, d, to)

@@ -30,6 +30,13 @@ type Snapshot struct {
 	fabric  *fabric
 	// passing is the fabric whose source routes pass, also where none ends here.
 	passing *fabric
+
+	// Origins has the slots that each group leads to, if any port checks the
+	// reverse path. origins sums that up.
+	Origins [][]uint16
+	origins []uint16
+	// Whether any port has a filter on its way out, and whether one to the fabric has.
+	filtersOut, fabricFiltersOut bool
 }
 
 // Interface is a Port in its slot, which it keeps for as long as it is configured.
@@ -38,6 +45,9 @@ type Interface struct {
 	Slot uint16
 	edge bool
 	area *area // nil unless the port leads to the fabric
+	Guard
+	// Guarded means that a port on this wire checks what comes in.
+	Guarded bool
 
 	// Stacked means that its frames travel on Wires, with Tags.
 	Stacked bool
@@ -60,10 +70,11 @@ type Adjacency struct {
 
 // Route is a compiled Group.
 type Route struct {
-	action  Action
-	watched bool
-	linux   bool
-	mtu     int // 0 unless it is below that of a port
+	action   Action
+	watched  bool
+	linux    bool
+	filtered bool // on the way out of any hop's port
+	mtu      int  // 0 unless it is below that of a port
 	// Slow keeps its packets on the slow path.
 	Slow bool
 	Hops []Hop
@@ -131,6 +142,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 			}
 		}
 	}
+	s.compileGuards()
 	return s
 }
 

@@ -104,7 +104,7 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 	batch, strays := p.untag(wire, batch)
 	p.DropAll(strays, DropPortDown)
 	p.lap(stageTags)
-	if p.fabric == nil && p.passing == nil && p.Translator == nil && p.claims == nil && len(p.Taps) == 0 && !wire.Offloaded {
+	if p.fabric == nil && p.passing == nil && p.Translator == nil && p.claims == nil && len(p.Taps) == 0 && !wire.Offloaded && !wire.Guarded && !p.filtersOut {
 		p.stages(several, batch) // only the slow path cares where a packet came in
 		return
 	}

@@ -35,6 +35,8 @@ type State struct {
 	Passing *Fabric
 	// Translator is nil unless the router has services.
 	Translator Translator
+	// Guards are by port name.
+	Guards map[string]Guard
 }
 
 // MAC is an Ethernet address.

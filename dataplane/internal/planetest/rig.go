@@ -88,7 +88,11 @@ func (c Comparison) Check(t *testing.T, port int, frames ...[]byte) {
 		fast.T, slow.T, fast.Now, slow.Now = t, t, fast.Now+time.Second, fast.Now+time.Second
 		got, want := Normalise(fast.Pass(port, frames...)), Normalise(slow.Pass(port, frames...))
 		if !reflect.DeepEqual(got, want) || !reflect.DeepEqual(fast.Counters(), slow.Counters()) {
-			t.Fatalf("state %d, port %d:\nfast %.60x\nslow %.60x\n%+v\n%+v", i, port, got, want, fast.Counters(), slow.Counters())
+			for len(got) > 0 && len(want) > 0 && bytes.Equal(got[0], want[0]) {
+				got, want = got[1:], want[1:]
+			}
+			got, want = got[:min(len(got), 2)], want[:min(len(want), 2)]
+			t.Fatalf("state %d, port %d:\nfast %.100x\nslow %.100x\n%+v\n%+v", i, port, got, want, fast.Counters(), slow.Counters())
 		}
 		for _, frame := range fast.Out {
 			if len(frame)-packet.EthLen > fast.P.BySlot[Core].MTU {

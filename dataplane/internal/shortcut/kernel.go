@@ -31,6 +31,7 @@ type kernel struct {
 	links   []link.Link
 	memory  []byte
 	shared  *shared
+	filters filterCopy
 	indices [abi.Ports]int // by slot, as the slots map has them
 }
 
@@ -76,6 +77,27 @@ func (s *kernel) open() (err error) {
 
 func mapMemory(m *ebpf.Map) ([]byte, error) {
 	return unix.Mmap(m.FD(), 0, int(m.ValueSize())*int(m.MaxEntries()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+}
+
+// newArray puts an array of at least a size in its place, once fill has written it.
+func (s *kernel) newArray(place uint32, size int, fill func([]byte)) ([]byte, error) {
+	spec := s.spec.Maps["tries"].InnerMap.Copy()
+	spec.MaxEntries = uint32(size/(4*abi.RowWords) + 1)
+	inner, err := ebpf.NewMap(spec)
+	if err != nil {
+		return nil, err
+	}
+	defer inner.Close() // the outer map holds it
+	memory, err := mapMemory(inner)
+	if err != nil {
+		return nil, err
+	}
+	fill(memory)
+	if err = s.objects.Maps["tries"].Put(place, inner); err != nil {
+		_ = unix.Munmap(memory)
+		return nil, err
+	}
+	return memory, nil
 }
 
 // only returns the specification with some of its programs.
@@ -150,6 +172,8 @@ type Tally struct {
 	Dropped, Finished uint64
 	// StackedIn and StackedOut are what a stacked port had of its wires' traffic.
 	StackedIn, StackedOut Traffic
+	// What the port's guard did not let be forwarded.
+	GivenBack, Filtered, Policed, Reversed uint64
 }
 
 // Tally returns the counts of a slot since Open.
@@ -162,12 +186,13 @@ func (s *kernel) Tally(slot uint16) (sum Tally) {
 		sum.StackedIn.add(t.StackedIn)
 		sum.StackedOut.add(t.StackedOut)
 		sum.Dropped, sum.Finished = sum.Dropped+t.Dropped, sum.Finished+t.Finished
+		sum.GivenBack, sum.Filtered, sum.Policed, sum.Reversed = sum.GivenBack+t.GivenBack, sum.Filtered+t.Filtered, sum.Policed+t.Policed, sum.Reversed+t.Reversed
 	}
 	return sum
 }
 
-// Err returns why a trie has no copy, if one has none.
-func (s *kernel) Err() error { return errors.Join(s.V4.failure(), s.V6.failure()) }
+// Err returns why a trie or the filters have no copy, if they have none.
+func (s *kernel) Err() error { return errors.Join(s.V4.failure(), s.V6.failure(), s.filters.err) }
 
 // Close releases everything. No table may still keep a copy here.
 func (s *kernel) Close() {

@@ -17,7 +17,8 @@ import (
 // Mirror keeps the shortcut's routes equal to the workers'. The AF_XDP engine
 // decides which ports take it.
 type Mirror struct {
-	salt uint64
+	salt   uint64
+	ledger *pipeline.Ledger
 
 	mu     sync.Mutex
 	kernel *kernel // nil until a port first takes it
@@ -37,7 +38,9 @@ type Mirror struct {
 }
 
 // New returns a mirror of a snapshot. The salt is that of the workers' hash.
-func New(salt uint64, s *pipeline.Snapshot) *Mirror { return &Mirror{salt: salt, snapshot: s} }
+func New(salt uint64, ledger *pipeline.Ledger, s *pipeline.Snapshot) *Mirror {
+	return &Mirror{salt: salt, ledger: ledger, snapshot: s}
+}
 
 // Pause leaves all packets to the workers, or ends that.
 func (c *Mirror) Pause(paused bool) { c.change(func() { c.paused = paused }) }
@@ -75,9 +78,13 @@ func (c *Mirror) change(edit func()) {
 	}
 	table, _ := c.snapshot.Table.(triecopy.Source)
 	usable := table == c.table && objection(c.snapshot) == ""
+	if usable {
+		c.kernel.filters.err = c.copyFilters()
+	}
 	c.kernel.Publish(func(b *Bank) {
-		if usable && !c.paused {
+		if usable && !c.paused && c.kernel.filters.err == nil {
 			c.fill(b)
+			c.fillGuards(b)
 		}
 	})
 	if !usable {
@@ -160,7 +167,7 @@ func hopOf(s *pipeline.Snapshot, a pipeline.Adjacency) Hop {
 	}
 	return Hop{
 		MACs: [3]uint32{uint32(a.MACs0), uint32(a.MACs0 >> 32), a.MACs1}, Ifindex: uint32(s.BySlot[a.Slot].Index), MTU: a.MTU, Slot: a.Slot,
-		Stacked: s.BySlot[a.Slot].Stacked,
+		Stacked: s.BySlot[a.Slot].Stacked, Filtered: s.BySlot[a.Slot].Out != nil,
 	}
 }
 
@@ -189,6 +196,10 @@ func (c *Mirror) AddTo(total *planeview.Counters) {
 		total.Received += t.Received.Packets
 		total.Forwarded += t.Sent.Packets
 		total.Drops[pipeline.DropTxDevice.String()] += t.Dropped
+		total.Drops[pipeline.DropFiltered.String()] += t.Filtered
+		total.Drops[pipeline.DropPoliced.String()] += t.Policed
+		total.Drops[pipeline.DropReversePath.String()] += t.Reversed
+		total.Events[pipeline.EventGivenBack.String()] += t.GivenBack
 		total.Events[pipeline.EventShortcut.String()] += t.Received.Packets
 		total.Events[pipeline.EventChecksumFinished.String()] += t.Finished
 	}
@@ -215,6 +226,7 @@ func (c *Mirror) Close() {
 	defer c.mu.Unlock()
 	if c.kernel != nil {
 		c.dropTable()
+		c.kernel.filters.close(c.ledger)
 		c.kernel.Close()
 		c.kernel, c.to, c.wires = nil, nil, [pipeline.MaxPorts]bool{}
 	}

@@ -70,6 +70,8 @@ func (c *Mirror) Open() error {
 
 // Err returns why the shortcut cannot run, as far as is known.
 func (c *Mirror) Err() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	if c.kernel == nil {
 		return c.err
 	}

@@ -20,6 +20,8 @@ type Hop struct {
 	Attached bool
 	// Stacked means that the port's frames go by its stack.
 	Stacked bool
+	// Filtered means that the port has a filter on its way out.
+	Filtered bool
 }
 
 // stack has no wires if the workers must choose among them.
@@ -46,6 +48,9 @@ type Bank struct {
 	hops                  [abi.Hops]Hop
 	hosts                 [abi.Hosts]Host
 	stacks                [abi.Ports]stack
+	filters, _            uint32
+	guards                [abi.Ports]guard
+	origins               [abi.Groups]origin
 }
 
 type shared struct {

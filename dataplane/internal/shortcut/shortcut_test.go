@@ -40,7 +40,7 @@ type kernelRig struct {
 }
 
 func newKernelRig(t testing.TB, s *pipeline.State) *kernelRig {
-	k := &kernelRig{Mirror: &Mirror{salt: pipeline.LoopbackSalt, from: [pipeline.MaxPorts]bool{planetest.Edge: true, planetest.Core: true}}}
+	k := &kernelRig{Mirror: &Mirror{salt: pipeline.LoopbackSalt, ledger: pipeline.NewLedger(nil), from: [pipeline.MaxPorts]bool{planetest.Edge: true, planetest.Core: true}}}
 	t.Cleanup(k.Close)
 	// Its interfaces have the indices of the state's ports.
 	node := labtest.Node(t, labtest.New(t), "router")

@@ -7,7 +7,6 @@ import (
 
 	"carom/internal/traffic/abi"
 
-	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
 
@@ -23,25 +22,18 @@ type Trie struct {
 // map only when no program uses the old trie, which takes some milliseconds.
 func (t *Trie) Grow(words []uint32) []uint32 {
 	const spareRows = 256
-	spec, outer := t.owner.spec.Maps["tries"].InnerMap.Copy(), t.owner.objects.Maps["tries"]
-	spec.MaxEntries = uint32(len(words)*3/2/abi.RowWords + spareRows)
 	t.unmap()
-	inner, err := ebpf.NewMap(spec)
-	if err == nil {
-		defer inner.Close() // the outer map holds it
-		t.memory, err = mapMemory(inner)
+	size := 4 * (len(words)*3/2 + spareRows*abi.RowWords)
+	asWords := func(memory []byte) []uint32 {
+		return unsafe.Slice((*uint32)(unsafe.Pointer(&memory[0])), len(memory)/4)
 	}
-	if err == nil {
-		copied := unsafe.Slice((*uint32)(unsafe.Pointer(&t.memory[0])), len(t.memory)/4)
-		copy(copied, words)
-		if err = outer.Put(t.family, inner); err == nil {
-			t.err.Store(nil)
-			return copied
-		}
+	var err error
+	if t.memory, err = t.owner.newArray(t.family, size, func(memory []byte) { copy(asWords(memory), words) }); err == nil {
+		t.err.Store(nil)
+		return asWords(t.memory)
 	}
-	_ = outer.Delete(t.family)
-	t.unmap()
-	t.err.Store(new(fmt.Errorf("copy the table to %d KiB of kernel memory: %w", spec.MaxEntries, err)))
+	_ = t.owner.objects.Maps["tries"].Delete(t.family)
+	t.err.Store(new(fmt.Errorf("copy the table to %d KiB of kernel memory: %w", size>>10, err)))
 	return nil
 }
 

@@ -47,3 +47,70 @@ const (
 	RowWords = 256
 	MaxLeaf  = 0xffff
 )
+
+// A filter's key has four numbers in one word, each below a spare bit, so that
+// two subtractions compare them all with ranges.
+const (
+	KeySourcePort      = 0
+	KeyDestinationPort = 17
+	KeyLength          = 34
+	KeyProtocol        = 51
+	KeySpares          = 1<<(KeyDestinationPort-1) | 1<<(KeyLength-1) | 1<<(KeyProtocol-1) | 1<<(KeyProtocol+8)
+)
+
+// Its other fields are bits of a second word, which starts with twelve of TCP's flags.
+const (
+	KeyDscp         = 12
+	KeyPorts        = 1 << 18
+	KeyIcmp         = 1 << 19
+	KeyDontFragment = 1 << 20
+	KeyMore         = 1 << 21
+	KeyLater        = 1 << 22
+	// KeyHeaders is the first of the bits for IPv6's extension headers.
+	KeyHeaders = 23
+)
+
+// What a filter's rule does.
+const (
+	RuleAccept = iota
+	RuleDrop
+	RulePolice
+	RuleLinux
+	RuleReject
+	RuleMark
+)
+
+// The filters' capacities.
+const (
+	// FilterTables bounds the hash tables of a family.
+	FilterTables = 16
+	// FiltersIn bounds the filters on a port's way in.
+	FiltersIn = 3
+	// RuleAccounts has room for the rules of two configurations, during a reload.
+	RuleAccounts = 1 << 18
+	// AccountShards is how many copies of each counter the CPUs share in XDP.
+	AccountShards = 4
+	// OriginPorts is how many of a group's ports the reverse-path check in XDP knows.
+	OriginPorts = 7
+)
+
+// A policer's clock has TicksPerNanosecond, and its costs CostBits bits below a tick.
+const (
+	TicksPerNanosecond = 16
+	CostBits           = 8
+)
+
+// The reverse-path checks.
+const (
+	ReverseOff = iota
+	ReverseLoose
+	ReverseStrict
+)
+
+// The arrays that the shortcut reads beside the two tries: two copies of the
+// filters, which take turns, and their rules' accounts.
+const (
+	ArrayFilters  = 2
+	ArrayAccounts = 4
+	Arrays        = 5
+)

@@ -101,6 +101,12 @@ func edgeDemand(port config.Interface) (ingress, egress uint64) {
 	return rate(port.Edge.Ingress), rate(port.Edge.Egress)
 }
 
+// IngressOf returns the bits a second that may enter the fabric at an edge port.
+func IngressOf(port config.Interface) uint64 {
+	ingress, _ := edgeDemand(port)
+	return ingress
+}
+
 // CapacityOf returns a port's configured capacity, or else its link's speed.
 func CapacityOf(port config.Interface) uint64 {
 	if port.Capacity.BitsPerSecond != 0 {

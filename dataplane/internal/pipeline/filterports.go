@@ -1,0 +1,203 @@
+package pipeline
+
+import (
+	"slices"
+
+	"carom/dataplane/internal/packet"
+	"carom/fib"
+	"carom/internal/traffic/abi"
+	"carom/internal/traffic/filter"
+)
+
+// Where packets meet a port's Guard.
+
+// Guard is what a port checks of transit traffic.
+type Guard struct {
+	// Reverse is abi.ReverseOff, ReverseLoose or ReverseStrict.
+	Reverse uint8
+	// In has up to abi.FiltersIn, which judge in turn after the reverse-path check.
+	In  []*filter.Filter
+	Out *filter.Filter
+}
+
+// ChecksIn reports whether it has anything for the way in.
+func (g *Guard) ChecksIn() bool { return g.Reverse != abi.ReverseOff || len(g.In) > 0 }
+
+// The values of Snapshot.origins that are no slot.
+const (
+	unrouted = MaxPorts + iota
+	severalPorts
+)
+
+// compileGuards follows the routes.
+func (s *Snapshot) compileGuards() {
+	var reverse, out, fabricOut bool
+	for _, slot := range s.Slots {
+		p := s.BySlot[slot]
+		p.Guard = s.Guards[p.Name]
+		reverse, out, fabricOut = reverse || p.Reverse != abi.ReverseOff, out || p.Out != nil, fabricOut || p.Out != nil && p.area != nil
+	}
+	for _, slot := range s.Slots {
+		wire := s.BySlot[slot]
+		wire.Guarded = slices.ContainsFunc(wire.Identities, func(id Identity) bool { return id.Receiver.ChecksIn() })
+	}
+	for id := range s.Routes {
+		s.Routes[id].filtered = slices.ContainsFunc(s.Routes[id].Hops, func(h Hop) bool { return h.Out != nil && h.Out.Out != nil })
+	}
+	if s.filtersOut, s.fabricFiltersOut = out, fabricOut; !reverse {
+		return
+	}
+	s.origins, s.Origins = make([]uint16, len(s.Routes)), make([][]uint16, len(s.Routes))
+	s.origins[0] = unrouted
+	for id := 1; id < len(s.Groups); id++ {
+		// Every next hop counts, also one that is not resolved.
+		var slots []uint16
+		g := s.Groups[id]
+		for _, next := range g.NextHops {
+			if p := s.ByIndex[next.Ifindex]; p != nil && !slices.Contains(slots, p.Receiver.Slot) {
+				slots = append(slots, p.Receiver.Slot)
+			}
+		}
+		switch {
+		case !g.Linux && (g.Action != Forward || len(g.NextHops) == 0):
+			s.origins[id], slots = unrouted, nil
+		case len(slots) == 1:
+			s.origins[id] = slots[0]
+		default:
+			s.origins[id] = severalPorts
+		}
+		s.Origins[id] = slots
+	}
+}
+
+// Routed reports whether a group passes the loose reverse-path check.
+func (s *Snapshot) Routed(id int) bool { return s.origins[id] != unrouted }
+
+// admit returns the packets that a port's guard lets in.
+func (p *Pipeline) admit(in *Interface, batch []Desc) []Desc {
+	if in.Reverse != abi.ReverseOff {
+		batch = p.checkSources(in, batch)
+		p.lap(stageReverse)
+	}
+	for _, f := range in.In {
+		batch = p.sift(f, in, batch, in.area != nil)
+		p.lap(stageFilter)
+	}
+	if !in.IPv4.Ignored && !in.IPv6.Ignored {
+		return batch
+	}
+	// These came to the worker only for the guard's sake.
+	return slices.DeleteFunc(batch, func(d Desc) bool {
+		ignored := p.payload(d).HasHeader() && in.Family(p.IP(d)).Ignored
+		if ignored && !p.giveBack(in, d) {
+			p.Drop(d, DropNotAPort)
+		}
+		return ignored
+	})
+}
+
+// checkSources is the reverse-path check of RFC 3704.
+func (p *Pipeline) checkSources(in *Interface, batch []Desc) []Desc {
+	base, n4, n6 := p.base(), 0, 0
+	for _, d := range batch {
+		if f := frameAt(base, d); f.Is4() {
+			batch[n4], p.dst4[uint8(n4)] = d, fib.Addr4(f.Source4())
+			n4++
+		} else {
+			hi, lo := f.Source6()
+			p.v6[uint8(n6)], p.dst6[uint8(n6)] = d, fib.Addr6{Hi: hi, Lo: lo}
+			n6++
+		}
+	}
+	p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
+	p.Table.Lookup6(p.dst6[:n6], p.answers[n4:n4+n6])
+	copy(batch[n4:], p.v6[:n6])
+	first := 0 // that needs a closer look
+	for origins, loose := p.origins, in.Reverse == abi.ReverseLoose; first < len(batch); first++ {
+		if origin := origins[p.answers[uint8(first)]]; origin != in.Slot && (!loose || origin == unrouted) {
+			break
+		}
+	}
+	kept := batch[:first]
+	for i, d := range batch[first:] {
+		id := p.answers[first+i]
+		if in.Reverse == abi.ReverseLoose && p.Routed(int(id)) || slices.Contains(p.Origins[id], in.Slot) {
+			kept = append(kept, d)
+		} else if d, ok := p.validate(in, d); ok {
+			p.note("urpf", "the route to the source does not allow it here")
+			p.Drop(d, DropReversePath)
+		}
+	}
+	return kept
+}
+
+// screen judges parsed packets by the filters of the ports that they will leave
+// by. It returns those that go on, with their groups in answers, and leaves to
+// the slow path any whose way out is not yet certain.
+func (p *Pipeline) screen(in *Interface, batch []Desc) []Desc {
+	if !p.filtersOut {
+		return batch
+	}
+	s, kept, waiting := &p.leaving, 0, 0
+	for i, d := range batch {
+		id := p.answers[i]
+		g := &p.Routes[id]
+		var f *filter.Filter
+		certain := !g.Slow && (!in.edge || g.area == nil || !p.fabricFiltersOut)
+		if certain && g.filtered {
+			next := &g.Hops[0]
+			if len(g.Hops) > 1 {
+				next = pick(g.Hops, p.Frame(d).Hash(d.Len, p.salt))
+			}
+			f, certain = next.Out.Out, d.Len-packet.EthLen <= uint32(p.resolve(next, p.Frame(d)).MTU)
+		}
+		switch {
+		case !certain || f != nil && p.fabricFiltersOut && p.Frame(d).DestinationPort4() == packet.TunnelPort:
+			p.slow(in, d)
+		case f == nil:
+			batch[kept], p.answers[kept] = d, id
+			kept++
+		default:
+			// The group travels in the descriptor's spare word.
+			d.Options = uint32(id)
+			s.descs[waiting], s.filters[waiting] = d, f
+			waiting++
+		}
+	}
+	for waiting > 0 {
+		f, same, rest := s.filters[0], batch[kept:kept], 0
+		for i, d := range s.descs[:waiting] {
+			if s.filters[i] == f {
+				same = append(same, d)
+			} else {
+				s.descs[rest], s.filters[rest] = d, s.filters[i]
+				rest++
+			}
+		}
+		for _, d := range p.sift(f, in, same, false) {
+			p.answers[kept], batch[kept].Options = fib.Group(d.Options), 0
+			kept++
+		}
+		waiting = rest
+	}
+	p.lap(stageFilter)
+	return batch[:kept]
+}
+
+// leavingBatch has the packets that wait for a filter on their way out.
+type leavingBatch struct {
+	descs   [BatchSize]Desc
+	filters [BatchSize]*filter.Filter
+}
+
+// letsOut is screen for the slow path. A packet that may yet be refused or held
+// for another reason is not final: it is counted only if the filter stops it.
+func (p *Pipeline) letsOut(in *Interface, d Desc, out *Interface, final bool) bool {
+	var key filter.Key
+	if _, ok := p.readKey(&key, d, out.area != nil); ok && !final {
+		if action := out.Out.Lookup(&key, 0).Action; action == filter.Accept || action == filter.Police {
+			return true
+		}
+	}
+	return p.judge(out.Out, in, d, out.area != nil, p.Ledger.Monotonic())
+}
