@@ -89,8 +89,8 @@ func (r *router) build(c *config.Config) (err error) {
 	neighborTable = neighbors.New(env, neighbors.Needs{Watcher: r.watcher, Used: r.plane.UsedNeighbors, State: r.published, Publish: r.publish})
 	aodv = aodvrouting.New(env, r.rib)
 	ospf = ospfrouting.New(env, r.rib)
-	bgp := bgprouting.New(env, r.rib)
 	guards := filters.New(env, filters.Needs{Plane: r.plane, Publish: r.publish, State: r.published, Ingress: advertise.IngressOf})
+	bgp := bgprouting.New(env, r.rib, guards.SetFlowSpec)
 	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
 	// They are prepared and committed in this order, and stopped in reverse.

@@ -204,10 +204,12 @@ func updates(t testing.TB, n int, prefixes []netip.Prefix) (feed []byte) {
 }
 
 // openSession peers host n with the router, with no hold timer.
-func (f *fork) openSession(n int) (conn net.Conn) {
-	open := bgp.NewBGPOpenMessage(64500+uint16(n), 0, fmt.Sprint("198.18.255.", n), []bgp.OptionParameterInterface{bgp.NewOptionParameterCapability([]bgp.ParameterCapabilityInterface{
-		bgp.NewCapMultiProtocol(bgp.RF_IPv4_UC), bgp.NewCapMultiProtocol(bgp.RF_IPv6_UC), bgp.NewCapFourOctetASNumber(64500 + uint32(n)),
-	})})
+func (f *fork) openSession(n int, more ...bgp.RouteFamily) (conn net.Conn) {
+	capabilities := []bgp.ParameterCapabilityInterface{bgp.NewCapFourOctetASNumber(64500 + uint32(n))}
+	for _, family := range append(more, bgp.RF_IPv4_UC, bgp.RF_IPv6_UC) {
+		capabilities = append(capabilities, bgp.NewCapMultiProtocol(family))
+	}
+	open := bgp.NewBGPOpenMessage(64500+uint16(n), 0, fmt.Sprint("198.18.255.", n), []bgp.OptionParameterInterface{bgp.NewOptionParameterCapability(capabilities)})
 	labtest.Eventually(f.t, patience, func() error {
 		err := f.hosts[n].Do(func() (err error) {
 			conn, err = net.DialTimeout("tcp", fmt.Sprintf("198.18.%d.1:179", n), patience)

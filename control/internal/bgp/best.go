@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/osrg/gobgp/v3/pkg/log"
+	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
 	"carom/control/internal/bgp/native"
 )
@@ -54,7 +55,7 @@ func (t tableLog) Warn(msg string, fields log.Fields) {
 }
 
 func (e *Embedded) watchWithdrawals() {
-	for _, family := range unicast {
+	for _, family := range [...]wire.RouteFamily{unicast[0], unicast[1], flowFamilies[0], flowFamilies[1]} {
 		if t := e.in.GlobalRib.Tables[family]; t != nil {
 			if _, done := t.Logger.(tableLog); !done {
 				t.Logger = tableLog{e.log, e}
@@ -101,8 +102,11 @@ func (e *Embedded) count(paths []*native.Path, change int) {
 	}
 }
 
-// touch opens a prefix, unless it is open or not valid.
+// touch opens a prefix, unless it is open. One that is not valid stands for another family's route.
 func (e *Embedded) touch(prefix netip.Prefix) {
+	if !prefix.IsValid() && e.feed != nil {
+		e.feed.flowsChanged()
+	}
 	if prefix == e.best.prefix || !prefix.IsValid() {
 		return
 	}

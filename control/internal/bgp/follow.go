@@ -57,6 +57,9 @@ type Speaker interface {
 	drop(ctx context.Context, name string) error
 	// survey is called only once follow has dumped the table.
 	survey(ctx context.Context, wanted []netip.Prefix) (survey, error)
+	// flows returns the FlowSpec routes, and bestPaths those of the unicast prefixes that have one.
+	flows(ctx context.Context) ([]flow, error)
+	bestPaths(ctx context.Context, prefixes []netip.Prefix, each func(netip.Prefix, sourced)) error
 	Close()
 }
 
@@ -70,6 +73,8 @@ type feed struct {
 	peer   func(*gobgp.WatchEventResponse_PeerEvent)
 	// doubt names a prefix that the speaker may announce for us, or not.
 	doubt func(netip.Prefix)
+	// flowsChanged must not block.
+	flowsChanged func()
 }
 
 // pause reports whether ctx has lasted so long.
@@ -176,11 +181,14 @@ func (f *Follower) session(ctx context.Context) error {
 	tasks.Go(func() { f.announce(ctx) })
 	up := map[string]bool{}
 	return f.speaker.follow(ctx, &feed{
-		speaker: global, set: f.table.set, reject: f.reject, doubt: f.doubt,
+		speaker: global, set: f.table.set, reject: f.reject, doubt: f.doubt, flowsChanged: f.table.flows.flowsChanged,
 		peer: func(event *gobgp.WatchEventResponse_PeerEvent) { f.peerEvent(event.GetPeer().GetState(), up) },
 		dumped: func() {
 			tasks.Go(func() { f.settle(ctx) })
 			tasks.Go(func() { f.survey(ctx) })
+			if f.table.flows != nil {
+				tasks.Go(func() { f.table.flows.run(ctx, f.speaker) })
+			}
 		},
 	})
 }

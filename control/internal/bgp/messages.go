@@ -61,7 +61,7 @@ var messageNames = map[wire.BGPAttrType]string{
 	wire.BGP_ATTR_TYPE_ORIGIN: ".OriginAttribute", wire.BGP_ATTR_TYPE_AS_PATH: ".AsPathAttribute", wire.BGP_ATTR_TYPE_NEXT_HOP: ".NextHopAttribute",
 	wire.BGP_ATTR_TYPE_MULTI_EXIT_DISC: ".MultiExitDiscAttribute", wire.BGP_ATTR_TYPE_LOCAL_PREF: ".LocalPrefAttribute",
 	wire.BGP_ATTR_TYPE_COMMUNITIES: ".CommunitiesAttribute", wire.BGP_ATTR_TYPE_MP_REACH_NLRI: ".MpReachNLRIAttribute",
-	wire.BGP_ATTR_TYPE_LARGE_COMMUNITY: ".LargeCommunitiesAttribute",
+	wire.BGP_ATTR_TYPE_LARGE_COMMUNITY: ".LargeCommunitiesAttribute", wire.BGP_ATTR_TYPE_ORIGINATOR_ID: ".OriginatorIdAttribute",
 }
 
 // attributesOfMessage decodes only the attributes that are asked for.

@@ -30,6 +30,7 @@ type remote struct {
 	address string
 	// known are the peers as they were last listed.
 	known  atomic.Pointer[[]*gobgp.Peer]
+	as     atomic.Uint32
 	conn   *grpc.ClientConn
 	client gobgp.GobgpApiClient
 }

@@ -65,6 +65,7 @@ type source struct {
 }
 
 func (r *remote) follow(ctx context.Context, to *feed) error {
+	r.as.Store(to.speaker.Asn)
 	// The API does not tell always-compare-med, so a higher MED never wins on cost.
 	m := &mirror{
 		remote: r, feed: to, chooser: chooser{reach: r.Routes.Reach, multipath: to.speaker.UseMultiplePaths, alwaysMED: true},
@@ -96,11 +97,14 @@ func (m *mirror) watch(ctx context.Context, kind gobgp.WatchEventRequest_Table_F
 			if ready(); best {
 				m.peer(peer)
 				m.peersChanged = true
+				m.flowsChanged()
 			}
 		}
 		for _, p := range event.GetTable().GetPaths() {
 			if prefix := prefixOfMessage(p); prefix.IsValid() {
 				m.note(prefix, p, best)
+			} else {
+				m.flowsChanged()
 			}
 		}
 		signal(m.wake)

@@ -34,6 +34,7 @@ type Table struct {
 	apply func(rib.Changes) error
 	log   *slog.Logger
 	wake  chan struct{}
+	flows *Enforcer // may be nil
 
 	// pendingMu is all that the speaker's callback ever waits for. A prefix is
 	// in pending once, however often it flaps.
@@ -184,6 +185,7 @@ func (t *Table) wait(c change) {
 }
 
 func (t *Table) send(batch []change) error {
+	t.flows.unicastChanged(batch)
 	return t.apply(func(yield func(netip.Prefix, *rib.Path) bool) {
 		for _, c := range batch {
 			if !yield(c.prefix, c.path) {
@@ -249,6 +251,15 @@ func (t *Table) sweep() int {
 func (t *Table) Clear() {
 	t.markStale()
 	t.sweep()
+}
+
+// around returns the prefixes that cover one, and those that are more specific, with all changes so far.
+func (t *Table) around(prefix netip.Prefix) (above, below []netip.Prefix) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.flush()
+	below = slices.DeleteFunc(slices.Collect(t.installed.Subnets(prefix)), func(p netip.Prefix) bool { return p == prefix })
+	return slices.Collect(t.installed.Supernets(prefix)), below
 }
 
 func (t *Table) progress() (learned uint64, size int) {

@@ -27,6 +27,10 @@ type BGP struct {
 	Remote string  `toml:"remote"`
 	TLS    *BGPTLS `toml:"tls"`
 
+	// FlowSpec enforces those routes. The trusted neighbours' need no validation.
+	FlowSpec        bool         `toml:"flowspec"`
+	FlowSpecTrusted []netip.Addr `toml:"flowspec_trusted"`
+
 	Announce    []string `toml:"announce"`
 	MaxPrefixes int      `toml:"max_prefixes"`
 	// StaleTime bounds the wait for peers before routes of an earlier connection go.
@@ -66,6 +70,8 @@ func (c *Config) validateBGP() (err error) {
 		return c.Errorf("bgp.remote", "api and graceful_restart apply only with config: give gobgpd its own flags")
 	case b.Remote != "" && b.RequirePolicy:
 		return c.Errorf("bgp.require_policy", "it applies only with config: in gobgpd's own file, set default-import-policy and default-export-policy to \"reject-route\"")
+	case b.FlowSpecTrusted != nil && !b.FlowSpec:
+		return c.Errorf("bgp.flowspec_trusted", "it applies only with flowspec = true")
 	case b.MaxPrefixes < 0:
 		return c.Errorf("bgp.max_prefixes", "%d is negative: give a limit, or 0 for none", b.MaxPrefixes)
 	}

@@ -104,18 +104,3 @@ func cover(truth []bool, known Bits, list []Bits) []Bits {
 	}
 	return cover(truth[:half], known, list)
 }
-
-// RangesWhere does so with ranges, for the values up to a last one.
-func RangesWhere(last uint16, holds func(value uint16) bool) []Range {
-	list := []Range{}
-	for v := 0; v <= int(last); v++ {
-		if n := len(list); !holds(uint16(v)) {
-			continue
-		} else if n > 0 && int(list[n-1].Last) == v-1 {
-			list[n-1].Last++
-		} else {
-			list = append(list, Range{uint16(v), uint16(v)})
-		}
-	}
-	return list
-}

@@ -17,19 +17,23 @@ import (
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
+	"carom/internal/api"
+	"carom/internal/traffic/filter"
 )
 
 // Subsystem follows an embedded or a remote GoBGP.
 type Subsystem struct {
 	subsystem.Base
-	env *subsystem.Env
-	rib RIB
+	env     *subsystem.Env
+	rib     RIB
+	enforce func([]filter.Rule, []api.FilterRule)
 	// switching runs a committed change, which may take as long as a table is
-	// large. It owns the three fields after it.
+	// large. It owns the four fields after it.
 	switching sync.WaitGroup
 	config    *config.BGP
 	speaker   bgp.Speaker
 	table     *bgp.Table
+	flows     *bgp.Enforcer
 
 	follower atomic.Pointer[bgp.Follower]
 	settled  atomic.Bool
@@ -51,8 +55,10 @@ type RIB interface {
 	Shun(dataplane.NextHop) (undo func())
 }
 
-// New returns the subsystem, turned off.
-func New(env *subsystem.Env, routes RIB) *Subsystem { return &Subsystem{env: env, rib: routes} }
+// New returns the subsystem, turned off. enforce takes the rules of FlowSpec, and those that it cannot make.
+func New(env *subsystem.Env, routes RIB, enforce func([]filter.Rule, []api.FilterRule)) *Subsystem {
+	return &Subsystem{env: env, rib: routes, enforce: enforce}
+}
 
 func (b *Subsystem) options(c *config.Config) bgp.Options {
 	// Several routers may share a gobgpd, and each must know its own prefixes there.
@@ -123,6 +129,7 @@ func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Speaker) {
 	}
 	if b.config, b.speaker = c, speaker; c == nil {
 		if b.table != nil {
+			b.flows.Configure(false, nil)
 			b.table.Clear()
 		}
 		b.announce(func() { b.own = nil })
@@ -130,9 +137,11 @@ func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Speaker) {
 	}
 	if b.table == nil {
 		b.table = bgp.NewTable(func(changes rib.Changes) error { return b.rib.Apply(rib.BGP, changes) }, b.env.Log)
+		b.flows = bgp.NewEnforcer(b.table, b.rib.Covering, b.enforce)
 		b.env.Go(func() { b.table.Run(b.env.Context) })
 		b.discardUnused()
 	}
+	b.flows.Configure(c.FlowSpec, c.FlowSpecTrusted)
 	b.announce(func() { b.own = c.Prefixes })
 	if b.table.SetLimit(c.MaxPrefixes); b.follower.Load() == nil {
 		b.follower.Store(bgp.Follow(speaker, b.table, b.prefixes(), c.StaleTime.Duration, func() { b.settled.Store(true) }))

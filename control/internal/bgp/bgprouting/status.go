@@ -34,6 +34,9 @@ func standing(c *config.Config) (warnings []string) {
 	if b.File != nil {
 		warnings = b.File.PolicyWarnings(b.RequirePolicy)
 	}
+	if b.FlowSpec && b.File != nil && !b.File.HasFlowSpec() {
+		warnings = append(warnings, `bgp.flowspec is set, but no neighbour has the family: add an afi-safi named "ipv4-flowspec" or "ipv6-flowspec"`)
+	}
 	if exposed(b.API) {
 		warnings = append(warnings, fmt.Sprintf("bgp.api listens on %s without authentication, so whoever reaches it controls BGP: use a unix:// path or a loopback address", b.API))
 	}

@@ -117,3 +117,13 @@ func (f *File) Graceful() bool {
 		return n.GracefulRestart.Config.Enabled && !n.GracefulRestart.Config.HelperOnly
 	})
 }
+
+// HasFlowSpec reports whether any neighbour may send such routes.
+func (f *File) HasFlowSpec() bool {
+	all, _ := f.sessions() // Read has checked them
+	return slices.ContainsFunc(all, func(n oc.Neighbor) bool {
+		return slices.ContainsFunc(n.AfiSafis, func(a oc.AfiSafi) bool {
+			return a.Config.AfiSafiName == oc.AFI_SAFI_TYPE_IPV4_FLOWSPEC || a.Config.AfiSafiName == oc.AFI_SAFI_TYPE_IPV6_FLOWSPEC
+		})
+	})
+}
