@@ -30,7 +30,9 @@ type Options struct {
 	Trial  time.Duration
 	Rounds int
 	// Search adds the search for the no-loss rate, and the latency at half of it.
-	Search   bool
+	Search bool
+	// Peak adds trials at rates below overload, for routers that deliver more when offered less.
+	Peak     bool
 	Progress func(done, total int64)
 }
 
@@ -54,6 +56,8 @@ type Result struct {
 	// NoLossRate is the highest rate at which a trial lost nothing (RFC 2544 26.1).
 	NoLossRate float64      `json:"no_loss_pps,omitempty"`
 	Latency    *gen.Latency `json:"latency_us,omitempty"`
+	// PeakRate is the most delivered at any offered rate.
+	PeakRate float64 `json:"peak_pps,omitempty"`
 }
 
 // probes is the number of destinations that traffic cycles through.
@@ -192,9 +196,32 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 				return nil, err
 			}
 		}
+		if o.Peak {
+			if r.PeakRate, err = o.peak(ctx, rig, load, r); err != nil {
+				return nil, err
+			}
+		}
 		results = append(results, r)
 	}
 	return results, nil
+}
+
+// peak offers rising rates until the router falls well behind, and returns the best median.
+func (o Options) peak(ctx context.Context, rig *Rig, load gen.Load, r Result) (float64, error) {
+	const step, behind = 1.15, 0.75
+	best := r.Rate
+	for load.Rate = r.Rate; load.Rate < r.Offered && best > behind*load.Rate; load.Rate *= step {
+		delivered := make([]float64, o.Rounds)
+		for i := range delivered {
+			trial, err := rig.Send(ctx, load)
+			if err != nil {
+				return 0, err
+			}
+			delivered[i] = float64(trial.Received) / trial.Seconds
+		}
+		best = max(best, median.Of(delivered))
+	}
+	return best, nil
 }
 
 // search bisects for the no-loss rate, and measures the latency at half of it.

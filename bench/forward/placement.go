@@ -2,8 +2,11 @@ package forward
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
+
+	"github.com/safchain/ethtool"
 
 	"carom/internal/api"
 	"carom/internal/lab"
@@ -38,6 +41,35 @@ func (r *Rig) PinXDP() error {
 	// It yields to the router, as busy polling would. With an equal share it
 	// would spend half of the CPU on frames that the router has no time for.
 	return r.onIngress(func(d *netdev.Device) error { return d.PinReceive([]int{r.CPU}, 19) })
+}
+
+// threadReceive moves it to a kernel thread of the default priority. A veth
+// without a program polls, as a NIC does, only if it has GRO and its peer lacks TSO.
+func (r *Rig) threadReceive() error {
+	err := r.source.Do(func() error {
+		return changeFeatures("eth0", false, func(name string) bool { return strings.HasPrefix(name, "tx-tcp") })
+	})
+	return errors.Join(err, r.Router.Do(func() error {
+		return changeFeatures(In, true, func(name string) bool { return name == "rx-gro" })
+	}), r.onIngress(func(d *netdev.Device) error { return d.PinReceive([]int{r.CPU}, 0) }))
+}
+
+func changeFeatures(port string, on bool, chosen func(name string) bool) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	features, err := tool.Features(port)
+	if err != nil {
+		return err
+	}
+	for name := range features {
+		if features[name] = on; !chosen(name) {
+			delete(features, name)
+		}
+	}
+	return tool.Change(port, features)
 }
 
 func (r *Rig) onIngress(f func(*netdev.Device) error) error {

@@ -18,6 +18,7 @@ func (o *Options) Flags(flags *pflag.FlagSet) {
 	flags.DurationVar(&o.Trial, "trial", 250*time.Millisecond, "the length of one trial; RFC 2544 asks for 60s")
 	flags.IntVar(&o.Rounds, "rounds", 3, "trials under overload")
 	flags.BoolVar(&o.Search, "search", true, "also find the no-loss rate, and the latency at half of it")
+	flags.BoolVar(&o.Peak, "peak", false, "also find the most that is delivered at any offered rate")
 }
 
 // Write prints results as rows of tab-separated cells.
@@ -39,6 +40,12 @@ func Write(w io.Writer, results []Result) {
 		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.3f%s\t%.2f-%.2f\t%s\t%s\t%s\t%s\t%s\n",
 			r.Table, r.Family, r.Size, r.Router, r.Rate/1e6, mark, r.MinRate/1e6, r.MaxRate/1e6, ratio, cycles, noLoss, p50, p99)
+	}
+	for _, r := range results {
+		if r.PeakRate > 0 {
+			fmt.Fprintf(w, "%s (%s, %s, %s) peaks at %.3f Mpps, and delivers %.2f of that when offered %.2f.\n",
+				r.Router, r.Table, r.Family, r.Size, r.PeakRate/1e6, r.Rate/r.PeakRate, r.Offered/1e6)
+		}
 	}
 	if slices.ContainsFunc(results, func(r Result) bool { return r.GeneratorLimited }) {
 		fmt.Fprintln(w, "* The generator was the limit: the router can do more.")

@@ -41,6 +41,7 @@ type Rig struct {
 	InMAC, OutMAC, SinkMAC [6]byte
 
 	generatorCPU int
+	source       *lab.Node
 	sender       *gen.Sender
 	sink         *gen.Sink
 	closers      []func()
@@ -62,8 +63,8 @@ func NewRig(table []netip.Prefix, tableFile string) (_ *Rig, err error) {
 }
 
 func (r *Rig) build() (err error) {
-	var source, sink *lab.Node
-	for name, node := range map[string]**lab.Node{"source": &source, "router": &r.Router, "sink": &sink} {
+	var sink *lab.Node
+	for name, node := range map[string]**lab.Node{"source": &r.source, "router": &r.Router, "sink": &sink} {
 		if *node, err = r.Lab.Node(name); err != nil {
 			return err
 		}
@@ -72,7 +73,7 @@ func (r *Rig) build() (err error) {
 		return lab.End{Node: node, Name: name, Addrs: []string{fmt.Sprintf("198.18.%d.%d/24", subnet, host), fmt.Sprintf("2001:db8:%d::%d/64", subnet, host)}}
 	}
 	err = errors.Join(
-		lab.Connect(end(source, "eth0", 1, 2), end(r.Router, In, 1, 1)),
+		lab.Connect(end(r.source, "eth0", 1, 2), end(r.Router, In, 1, 1)),
 		lab.Connect(end(r.Router, Out, 2, 1), end(sink, "eth0", 2, 2)),
 		sink.OwnEverything())
 	if err != nil {
@@ -97,7 +98,7 @@ func (r *Rig) build() (err error) {
 		return err
 	}
 	r.OnClose(r.sink.Close)
-	if err := source.Do(func() (err error) { r.sender, err = gen.OpenSender("eth0"); return err }); err != nil {
+	if err := r.source.Do(func() (err error) { r.sender, err = gen.OpenSender("eth0"); return err }); err != nil {
 		return err
 	}
 	r.OnClose(r.sender.Close)

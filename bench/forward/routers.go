@@ -20,19 +20,26 @@ type Router struct {
 }
 
 // Builtin returns a carom binary as it comes, with every packet through the
-// workers, and in NFQUEUE mode; and Linux. dataplane is further keys of its
-// [dataplane] table.
+// workers, and in NFQUEUE mode without and with a thread for the kernel's receive
+// work; and Linux. dataplane is further keys of its [dataplane] table.
 func Builtin(binary, dataplane string) []Router {
-	carom := func(name, key string) Router {
+	carom := func(name, key string, threaded bool) Router {
 		return Router{name, func(ctx context.Context, r *Rig) error {
 			router, err := r.Router.StartRouter(ctx, binary, r.Config(key+"\n"+dataplane))
-			if err != nil {
+			switch {
+			case err != nil:
 				return err
+			case threaded:
+				return r.threadReceive()
 			}
 			return r.Place(ctx, router)
 		}}
 	}
-	return []Router{carom("carom", ""), carom("workers", "shortcut = false"), carom("nfqueue", `mode = "nfqueue"`), Linux}
+	const queued = `mode = "nfqueue"`
+	return []Router{
+		carom("carom", "", false), carom("workers", "shortcut = false", false),
+		carom("nfqueue", queued, false), carom("nfqueue-threaded", queued, true), Linux,
+	}
 }
 
 // Config returns Carom's configuration for the rig.
