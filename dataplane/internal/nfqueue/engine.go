@@ -128,9 +128,9 @@ func (e *Engine) bindQueues() (err error) {
 		if _, taken := boundQueues()[e.first]; !taken && count(e.table) > 0 {
 			_, _ = Install(Rules{Table: e.table, FirstQueue: e.first, Queues: 1}) // Prepare meets any error again
 		}
-		for i, w := range e.workers {
+		for i := range e.workers {
 			var q *queueIO
-			if q, err = openQueue(e.first+uint16(i), w); err != nil {
+			if q, err = openQueue(e.first + uint16(i)); err != nil {
 				e.closeQueues()
 				break
 			}

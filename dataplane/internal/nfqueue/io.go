@@ -2,7 +2,6 @@ package nfqueue
 
 import (
 	"bytes"
-	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -13,24 +12,15 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/worker"
 
-	"github.com/florianl/go-nfqueue/v2"
 	"github.com/gaissmai/bart"
 	"golang.org/x/sys/unix"
 )
 
-const (
-	queueLength = 4096
-	queueBuffer = 16 << 20
-)
-
 // queueIO is a worker's netfilter queue and packet socket.
 type queueIO struct {
-	queue    *nfqueue.Nfqueue
-	cancel   context.CancelFunc
-	arrivals chan nfqueue.Attribute
-	worker   *worker.Worker
-	socket   int
-	cache    *frames.Cache
+	queue  queue
+	socket int
+	cache  *frames.Cache
 	// open has the engine's ports, by slot.
 	open [pipeline.MaxPorts]bool
 
@@ -38,7 +28,7 @@ type queueIO struct {
 	owners   *bart.Table[owner]
 	ownersOf *pipeline.Snapshot
 
-	batch [pipeline.BatchSize]pipeline.Desc
+	batch [readBatch]pipeline.Desc
 	// taken has the packets of the batch, until their verdict.
 	taken    []original
 	messages [pipeline.BatchSize]mmsghdr
@@ -61,50 +51,22 @@ const (
 	ownerBeyond
 )
 
-type mmsghdr struct {
-	unix.Msghdr
-	sent uint32
-}
-
-func openQueue(number uint16, w *worker.Worker) (*queueIO, error) {
+func openQueue(number uint16) (*queueIO, error) {
 	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	_ = unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, queueBuffer)
-	q := &queueIO{arrivals: make(chan nfqueue.Attribute, 2*pipeline.BatchSize), worker: w, socket: socket}
-	// Without the GSO flag the kernel segments packets and finishes their checksums.
-	q.queue, err = nfqueue.Open(&nfqueue.Config{
-		NfQueue: number, MaxQueueLen: queueLength, MaxPacketLen: 0xffff, Copymode: nfqueue.NfQnlCopyPacket,
-	})
-	if err != nil {
+	q := &queueIO{socket: socket}
+	if err := q.queue.open(number); err != nil {
 		_ = unix.Close(socket)
-		return nil, fmt.Errorf("open a netfilter socket: %w", err)
-	}
-	if raw, err := q.queue.Con.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, queueBuffer) })
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	q.cancel = cancel
-	arrive := func(a nfqueue.Attribute) int {
-		select {
-		case q.arrivals <- a:
-			w.Wake()
-		case <-ctx.Done():
-		}
-		return 0
-	}
-	// An overflow is counted by the kernel, and must not end the loop.
-	if err := q.queue.RegisterWithErrorFunc(ctx, arrive, func(error) int { return 0 }); err != nil {
-		q.close()
 		return nil, err
 	}
 	return q, nil
 }
 
 func (q *queueIO) close() {
-	q.cancel()
-	_ = q.queue.Close()
+	q.queue.close()
 	_ = unix.Close(q.socket)
 }
 
@@ -113,9 +75,8 @@ func (q *queueIO) Sends(slot uint16) bool { return q.open[slot] }
 func (q *queueIO) Poll(w *worker.Worker) int {
 	p := w.Pipeline
 	p.Frames = q.cache
-	n := min(len(q.arrivals), pipeline.BatchSize)
+	arrivals := q.queue.read()
 	var from *pipeline.Interface
-	var lastTaken *uint32
 	batch := q.batch[:0]
 	process := func() {
 		if len(batch) > 0 {
@@ -123,39 +84,32 @@ func (q *queueIO) Poll(w *worker.Worker) int {
 			batch, q.taken = batch[:0], q.taken[:0]
 		}
 	}
-	for range n {
-		a := <-q.arrivals
-		if a.PacketID == nil {
-			continue
-		}
+	for i := range arrivals {
+		a := &arrivals[i]
 		in := q.portOf(p, a)
 		if in == nil {
-			_ = q.queue.SetVerdict(*a.PacketID, nfqueue.NfAccept)
+			_ = q.queue.accept(a.id, nil)
 			continue
 		}
-		if lastTaken = a.PacketID; in != from {
+		if in != from {
 			process()
 			from = in
 		}
-		if len(*a.Payload) > p.Frames.MaxPacket() || !p.Frames.Reserve(1) {
+		if len(a.payload) > p.Frames.MaxPacket() || !p.Frames.Reserve(1) {
 			p.Counters.Dropped(pipeline.DropRxOverrun, 1)
 			continue
 		}
-		d := p.NewFrame(len(*a.Payload))
-		var sender [6]byte
-		if a.HwAddr != nil {
-			copy(sender[:], *a.HwAddr)
-		}
-		p.Frame(d).SetMACs(packet.MACWords(in.MAC, sender))
-		copy(p.IP(d), *a.Payload)
+		d := p.NewFrame(len(a.payload))
+		p.Frame(d).SetMACs(packet.MACWords(in.MAC, a.sender))
+		copy(p.IP(d), a.payload)
 		p.Frame(d).SetEtherType()
-		batch, q.taken = append(batch, d), append(q.taken, original{*a.PacketID, *a.Payload, q.frameOf(d)})
+		batch, q.taken = append(batch, d), append(q.taken, original{a.id, a.payload, q.frameOf(d)})
 	}
 	process()
-	if lastTaken != nil {
-		_ = q.queue.SetVerdictBatch(*lastTaken, nfqueue.NfDrop)
+	if from != nil {
+		_ = q.queue.dropUpTo(arrivals[len(arrivals)-1].id)
 	}
-	return n
+	return len(arrivals)
 }
 
 func (q *queueIO) frameOf(d pipeline.Desc) uint64 { return d.Addr / uint64(q.cache.FrameSize) }
@@ -167,19 +121,19 @@ func (q *queueIO) GiveBack(p *pipeline.Pipeline, _ *pipeline.Interface, d pipeli
 	case at < 0 || ip.Is4() != q.taken[at].payload.Is4():
 		return false
 	case bytes.HasPrefix(q.taken[at].payload, ip):
-		return q.queue.SetVerdict(q.taken[at].id, nfqueue.NfAccept) == nil
+		return q.queue.accept(q.taken[at].id, nil) == nil
 	default: // a service has translated it, or its tunnel has ended
-		return q.queue.SetVerdictWithOption(q.taken[at].id, nfqueue.NfAccept, nfqueue.WithAlteredPacket(ip)) == nil
+		return q.queue.accept(q.taken[at].id, ip) == nil
 	}
 }
 
 // portOf returns the port of a packet that is Carom's, or nil for one that is
 // Linux's. It decides as the XDP program does; the rules only approximate that.
-func (q *queueIO) portOf(p *pipeline.Pipeline, a nfqueue.Attribute) *pipeline.Interface {
-	if a.InDev == nil || a.Payload == nil || !packet.IP(*a.Payload).HasHeader() {
+func (q *queueIO) portOf(p *pipeline.Pipeline, a *arrival) *pipeline.Interface {
+	if !a.payload.HasHeader() {
 		return nil
 	}
-	in, ip := p.ByIndex[int(*a.InDev)], packet.IP(*a.Payload)
+	in, ip := p.ByIndex[a.ifindex], a.payload
 	if in == nil || in.Stacked || in.Family(ip).Ignored && !in.ChecksIn() {
 		return nil
 	}
@@ -238,8 +192,5 @@ func (q *queueIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, rest [
 }
 
 func (q *queueIO) Settle(_ *worker.Worker, fds []unix.PollFd) ([]unix.PollFd, bool) {
-	if len(q.arrivals) > 0 {
-		q.worker.Wake()
-	}
-	return fds, false
+	return append(fds, unix.PollFd{Fd: int32(q.queue.fd), Events: unix.POLLIN}), false
 }
