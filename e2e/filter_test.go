@@ -3,18 +3,23 @@ package e2e
 import (
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"carom/bench/forward"
+	"carom/bench/gen"
 	"carom/dataplane"
 	"carom/internal/api"
 	"carom/internal/lab"
 	"carom/internal/lab/labtest"
+	"carom/internal/tables/tablegen"
 	"carom/internal/traffic/checksum"
 )
 
@@ -307,5 +312,109 @@ func BenchmarkPolicer(b *testing.B) {
 				b.ReportMetric(share, "of-the-rate")
 			})
 		}
+	}
+}
+
+// One host sends eight times what its edge declares, and the others keep to theirs.
+func TestPolicedEdgesKeepTheGuarantee(t *testing.T) {
+	t.Parallel()
+	const declared, size = 1e6, 1000
+	f := buildFabric(t, 4, ring...)
+	config := func(site int, police bool) string {
+		return regexp.MustCompile(`"\d{7,}"`).ReplaceAllString(f.Config(site, fmt.Sprint("balance.split = \"packet\"\nbalance.police = ", police)), `"1Mbit"`)
+	}
+	for site, s := range f.Sites {
+		f.routers[site] = startRouter(t, s.Node, config(site, false))
+		s.Router = f.routers[site].Router
+		newSink(t, s.Host)
+	}
+	check(t, f.Await(t.Context()))
+	f.agrees(4, "")
+	f.delivers(0, 2)
+	// busiest returns the highest load of a link over its capacity, of which the plan guarantees at most 1.
+	busiest := func() (load float64) {
+		sent := func() (bytes []uint64) {
+			for _, r := range f.routers {
+				for _, port := range get[[]api.Interface](r, "/interfaces")[1:] {
+					bytes = append(bytes, port.TxBytes)
+				}
+			}
+			return bytes
+		}
+		var sockets [4][]*net.UDPConn
+		for i := range 4 * 32 {
+			sockets[i%4] = append(sockets[i%4], udpSocket(t, f.Sites[i%4].Host, 0))
+		}
+		start, before := time.Now(), sent()
+		for n := 0; n < 200; time.Sleep(time.Millisecond) {
+			for ; n < 200 && float64(n) < time.Since(start).Seconds()*declared/8/size; n++ {
+				for site := range sockets {
+					send(t, sockets[site][n%32], f.addr((site+2)%4), []int{8, 1, 1, 1}[site], size-28)
+				}
+			}
+		}
+		for i, after := range sent() {
+			load = max(load, 8*float64(after-before[i])/time.Since(start).Seconds()/declared)
+		}
+		return load
+	}
+	var open float64
+	eventually(t, func() error { open = busiest(); return expect(open > 2, "without policing the load is %.2f", open) })
+	for site, r := range f.routers {
+		check(t, r.reload(config(site, true)))
+	}
+	// The headers of Ethernet and of the tunnel, and the burst, come on top.
+	eventually(t, func() error {
+		load := busiest()
+		t.Logf("the busiest link carries %.2f of its capacity without policing, and %.2f with it", open, load)
+		return expect(load < 1.15 && load > 0.5, "the load is %.2f", load)
+	})
+	if edge := get[[]api.Filter](f.routers[0], "/filters")[0].Rules[0]; edge.Rate != "1Mbit" || edge.Excess == 0 {
+		t.Errorf("%+v", edge)
+	}
+}
+
+// BenchmarkDropAgainstNftables floods a router whose last rule of some drops it all, and reports the median rates.
+// nftables has its rules in the earliest hook.
+func BenchmarkDropAgainstNftables(b *testing.B) {
+	labtest.New(b) // skips without privileges
+	table, file := []netip.Prefix{netip.MustParsePrefix("198.19.0.0/16")}, filepath.Join(b.TempDir(), "table.txt")
+	check(b, tablegen.Write(file, table))
+	for _, rules := range []int{1, 1000} {
+		b.Run(fmt.Sprint(rules), func(b *testing.B) {
+			toml, nft, rigs := "[[filter]]\nname = \"f\"\n", "", [2]*forward.Rig{}
+			for i := rules - 1; i >= 0; i-- {
+				from := fmt.Sprintf("198.%d.%d.0/24", 18+i/250*2, 1+i%250)
+				toml += fmt.Sprintf("[[filter.rule]]\nsource = %q\ndestination_port = %d\naction = \"drop\"\n", from, 9+i)
+				nft += fmt.Sprintf("ip saddr %s udp dport %d counter drop\n", from, 9+i)
+			}
+			for i := range rigs {
+				var err error
+				rigs[i], err = forward.NewRig(table, file)
+				check(b, err)
+				b.Cleanup(rigs[i].Close)
+			}
+			r, path := startRouter(b, rigs[0].Router, guarded(rigs[0].Config(""), forward.In, `filter_in = "f"`)+toml), filepath.Join(b.TempDir(), "rules")
+			check(b, rigs[0].PinXDP(), rigs[1].SteerReceive(), os.WriteFile(path, []byte("table netdev t { chain c { type filter hook ingress device \"in\" priority 0\n"+nft+"}\n}\n"), 0o600))
+			labtest.Run(b, rigs[1].Router, "nft", "-f", path)
+			dropped := [2]func() uint64{func() uint64 { return r.counters().Drops["filtered"] }, func() (n uint64) {
+				out := labtest.Run(b, rigs[1].Router, "nft", "list", "ruleset")
+				_, _ = fmt.Sscan(out[strings.LastIndex(out, "packets ")+8:], &n)
+				return n
+			}}
+			var rates, offered [2][]float64
+			for range 5 {
+				for i, rig := range rigs {
+					before := dropped[i]()
+					trial, err := rig.Send(b.Context(), gen.Load{Destinations: forward.Destinations(table, "ipv4"), Sizes: []int{64}, Duration: 500 * time.Millisecond})
+					check(b, err)
+					rates[i], offered[i] = append(rates[i], float64(dropped[i]()-before)/trial.Seconds/1e6), append(offered[i], float64(trial.Sent)/trial.Seconds/1e6)
+				}
+			}
+			for i, name := range []string{"carom", "nftables"} {
+				b.ReportMetric(slices.Sorted(slices.Values(rates[i]))[2], name+"-Mpps")
+				b.ReportMetric(slices.Sorted(slices.Values(offered[i]))[2], name+"-offered")
+			}
+		})
 	}
 }
