@@ -1,0 +1,24 @@
+package filter
+
+import (
+	"unsafe"
+
+	"golang.org/x/sys/cpu"
+
+	"carom/internal/traffic/abi"
+)
+
+// For the assembly.
+const mixFirst, mixSecond, keySpares = abi.MixFirst, abi.MixSecond, abi.KeySpares
+
+func init() {
+	if cpu.X86.HasAVX512F && cpu.X86.HasAVX512DQ && cpu.X86.HasAVX512VL && cpu.X86.HasBMI2 {
+		probe, compare = probeAVX512, compareAVX512
+	}
+}
+
+//go:noescape
+func probeAVX512(b *Batch, n int, t *table, slots unsafe.Pointer, work int) int
+
+//go:noescape
+func compareAVX512(b *Batch, work int, lines unsafe.Pointer) (left int)
