@@ -5,6 +5,7 @@ package e2e
 import (
 	"bytes"
 	"fmt"
+	"net/netip"
 	"os"
 	"strings"
 	"testing"
@@ -229,4 +230,25 @@ func TestGuestJumboFrames(t *testing.T) {
 	}
 	s.talk(3, 2)
 	r.settled()
+}
+
+func TestGuestRouterOnAStick(t *testing.T) {
+	l := labtest.New(t)
+	n, trunk := mustNode(t, l, "router"), mustNode(t, l, "switch")
+	ip(t, trunk, "link add bond0 up type bond mode 802.3ad")
+	for _, member := range []string{"eth1", "eth2"} {
+		check(t, lab.Connect(lab.End{Node: n, Name: member}, lab.End{Node: trunk, Name: member}))
+		ip(t, trunk, "link set "+member+" down master bond0")
+	}
+	r := startExample(t, l, n, "/stick")
+	var hosts []*lab.Node
+	for _, id := range []int{10, 20} {
+		host := mustNode(t, l, fmt.Sprint("host", id))
+		ip(t, trunk, fmt.Sprintf("link add eth0 link bond0 netns %s type vlan id %d", host.Path(), id))
+		joinSubnet(t, host, netip.MustParsePrefix(fmt.Sprintf("198.18.%d.1/24", id)))
+		hosts = append(hosts, host)
+	}
+	if reaches(t, hosts[0], "198.18.20.2"); r.settled().Forwarded < 2 {
+		t.Error("Carom did not forward")
+	}
 }

@@ -59,7 +59,7 @@ func TestKernels(t *testing.T) {
 			l := labtest.New(t)
 			kernel, err := guest.Find(name)
 			check(t, err)
-			m := guest.Machine{Kernel: kernel, Files: map[string]string{"/test": self, "/carom": binary}, Command: []string{
+			m := guest.Machine{Kernel: kernel, Files: map[string]string{"/test": self, "/carom": binary, "/stick/carom.toml": "../examples/router-on-a-stick/carom.toml"}, Command: []string{
 				"env", "CI=true", "CAROM_GUEST=1", "CAROM_BINARY=/carom", "/test", "-test.v", "-test.parallel=1", "-test.run", cmp.Or(os.Getenv("CAROM_RUN"), run),
 			}}
 			for _, nic := range nics {

@@ -48,12 +48,12 @@ type FilterRule struct {
 	Match  string      `toml:"-"`
 }
 
-// Word is a string or a number, in lower case.
+// Word is a string or a number.
 type Word struct{ Text string }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (w *Word) UnmarshalText(text []byte) error {
-	w.Text = strings.ToLower(strings.TrimSpace(string(text)))
+	w.Text = strings.TrimSpace(string(text))
 	return nil
 }
 

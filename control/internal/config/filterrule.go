@@ -77,12 +77,12 @@ func (r *FilterRule) parse(number int) (key string, err error) {
 			return field.key, errors.New("an empty list matches nothing: leave the key out to match everything")
 		}
 		for i, w := range field.words {
-			if err := field.add(w.Text); err != nil {
+			if err := field.add(strings.ToLower(w.Text)); err != nil {
 				return field.key, err
 			} else if i == 0 {
 				text = append(text, field.key)
 			}
-			text = append(text, w.Text)
+			text = append(text, strings.ToLower(w.Text))
 		}
 	}
 	if r.Name = strings.TrimSpace(r.Name); r.Name != "" && !filterName.MatchString(r.Name) {
@@ -190,7 +190,7 @@ func addFlags(list *[]filter.Bits, words string) error {
 
 // parseAmount splits a word such as "10kpps".
 func parseAmount(word string) (n float64, unit string, ok bool) {
-	m := amount.FindStringSubmatch(word)
+	m := amount.FindStringSubmatch(strings.ToLower(word))
 	if m == nil {
 		return 0, "", false
 	}
@@ -201,7 +201,7 @@ func parseAmount(word string) (n float64, unit string, ok bool) {
 func parsePolicer(word string) (r filter.Rate, err error) {
 	n, unit, _ := parseAmount(word)
 	if r.PerSecond, r.Burst = n, filter.DefaultBurst; unit != "pps" {
-		if n, err = topology.ParseRate(word); err != nil || !strings.Contains(word, "b") {
+		if n, err = topology.ParseRate(word); err != nil || !strings.ContainsAny(word, "bB") {
 			return r, fmt.Errorf(`%q is not a rate such as "1000pps" or "10Mbit"`, word)
 		}
 		r.PerSecond, r.Bytes = n/8, true
@@ -217,7 +217,7 @@ func setBurst(r *filter.Rate, word string) error {
 	n, unit, ok := parseAmount(word)
 	burst, err := time.ParseDuration(word)
 	switch {
-	case err == nil && burst > 0:
+	case err == nil && burst > 0 && unit != "": // "1m" is a million
 		n = burst.Seconds()
 	case ok && n >= 1 && r.Bytes && slices.Contains([]string{"", "b", "bytes"}, unit):
 		n /= r.PerSecond
