@@ -33,6 +33,8 @@ type GlobalConfig struct {
 	LSAInterval units.Duration `toml:"lsa_interval"`
 	MaxLSAs     int            `toml:"max_lsas"`
 	VirtualLink Unsupported    `toml:"virtual_link"`
+	// Helper says whether to help neighbours through a graceful restart.
+	Helper *bool `toml:"graceful_restart_helper"`
 }
 
 // Unsupported takes a value of any shape, so that Validate can refuse the
@@ -84,6 +86,8 @@ type StubRouterConfig struct {
 	OnStartup  *units.Duration `toml:"on_startup"`
 	OnShutdown *units.Duration `toml:"on_shutdown"`
 }
+
+func (g GlobalConfig) helps() bool { return valueOr(g.Helper, false) }
 
 func (g GlobalConfig) maxLSAs() int { return cmp.Or(g.MaxLSAs, 100_000) }
 

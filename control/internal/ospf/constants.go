@@ -20,6 +20,7 @@ const (
 	minArrival       = time.Second
 	transmitDelay    = 1 // seconds
 	maxCost          = 0xffff
+	maxGrace         = refreshTime // RFC 3623 B.1
 	ipHeaderLen      = 20
 )
 

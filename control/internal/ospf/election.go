@@ -33,9 +33,12 @@ func choose(candidates []candidate) (dr, bdr ID) {
 
 // elect picks the Designated Router and its backup (RFC 2328 9.4).
 func (i *iface) elect() {
+	if i.r.Restarting() && i.dr != 0 {
+		return
+	}
 	candidates := []candidate{{i.r.id, i.addr, i.config.priority(), i.dr, i.bdr}}
 	for _, n := range i.neighbors {
-		if n.state >= nbrTwoWay {
+		if n.bidirectional() {
 			candidates = append(candidates, n.candidate)
 		}
 	}
@@ -44,6 +47,10 @@ func (i *iface) elect() {
 		candidates[0].dr, candidates[0].bdr = dr, bdr
 		dr, bdr = choose(candidates)
 	}
+	i.setRoles(dr, bdr)
+}
+
+func (i *iface) setRoles(dr, bdr ID) {
 	changed := dr != i.dr || bdr != i.bdr
 	i.dr, i.bdr, i.waitAt = dr, bdr, never
 	switch i.addr {

@@ -84,6 +84,8 @@ func (n *neighbor) acceptNewer(db *database, l wire.LSA, old *entry, requested b
 	// RFC 2328 13.4: an LSA of ours from before a restart or a change of ID.
 	if l.Router == r.id {
 		db.review(l.Key)
+	} else if isGrace(l.Key) {
+		i.receiveGrace(e)
 	} else if l.Type() == wire.TypeNetwork && e.live() && slices.ContainsFunc(db.area.ifaces, func(i *iface) bool { return i.speaks() && i.addr == l.ID }) {
 		db.flush(e)
 	}
@@ -95,6 +97,9 @@ func (db *database) flood(e *entry, from *neighbor) (floodedBack bool) {
 	for i := range db.interfaces {
 		needed := false
 		for _, n := range i.neighbors {
+			if e.reroutes && n != from {
+				n.stopHelping("the topology has changed")
+			}
 			if n.state >= nbrExchange && !n.settleRequest(e) && n != from && n.hears(e.Type()) {
 				n.expectAck(e)
 				needed = true

@@ -90,6 +90,9 @@ func (i *iface) receiveHello(n *neighbor, src ID, p *wire.Packet) *neighbor {
 		n.setState(nbrDown, "router ID changed")
 	}
 	old := n.candidate
+	if n.helped() { // it keeps its role, which it may have forgotten
+		heard, h.Priority, h.DR, h.BDR = old, old.priority, old.dr, old.bdr
+	}
 	n.candidate, n.deadAt = heard, i.r.now+i.config.dead()
 	if old.addr != src {
 		i.r.linksStale = true
@@ -102,6 +105,7 @@ func (i *iface) receiveHello(n *neighbor, src ID, p *wire.Packet) *neighbor {
 	if !twoWay {
 		return n
 	}
+	i.adoptRoles(h)
 	n.twoWayReceived()
 	isDR, isBDR := h.DR == src, h.BDR == src
 	if i.state == ifWaiting && (isBDR || isDR && h.BDR == 0) {

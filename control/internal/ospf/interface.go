@@ -225,7 +225,7 @@ func (i *iface) cost() uint16 {
 }
 
 func (i *iface) hasFullNeighbor() bool {
-	return slices.ContainsFunc(i.neighbors, func(n *neighbor) bool { return n.state == nbrFull })
+	return slices.ContainsFunc(i.neighbors, (*neighbor).adjacent)
 }
 
 // expire runs the timers that change states.
@@ -235,7 +235,10 @@ func (i *iface) expire() {
 	}
 	lost := false
 	i.neighbors = slices.DeleteFunc(i.neighbors, func(n *neighbor) bool {
-		if i.r.now >= n.deadAt {
+		if i.r.now >= n.graceEnd {
+			n.stopHelping("its time is up")
+		}
+		if i.r.now >= n.expiry() {
 			n.setState(nbrDown, "dead interval expired")
 		}
 		if n.state == nbrDown {

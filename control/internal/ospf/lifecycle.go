@@ -8,10 +8,12 @@ import (
 type phase uint8
 
 const (
-	starting phase = iota // a stub router, while its routes settle
+	starting   phase = iota // a stub router, while its routes settle
+	restarting              // gracefully, instead of starting
 	running
-	draining // a stub router, while traffic moves away
-	flushing // our LSAs are being withdrawn
+	draining   // a stub router, while traffic moves away
+	flushing   // our LSAs are being withdrawn
+	suspending // neighbours are being asked to wait, instead of the last two
 	stopped
 )
 
@@ -21,11 +23,11 @@ type lifecycle struct {
 }
 
 // IsStubRouter reports whether our links are advertised at the highest cost.
-func (r *Router) IsStubRouter() bool { return r.phase != running }
+func (r *Router) IsStubRouter() bool { return r.phase != running && r.grace == 0 }
 
 func (r *Router) enter(p phase, end instant) {
 	r.phase, r.phaseEnd, r.linksStale = p, end, true
-	r.log.Info("OSPF phase changed", "phase", [...]string{"starting", "running", "draining", "flushing", "stopped"}[p])
+	r.log.Info("OSPF phase changed", "phase", [...]string{"starting", "restarting", "running", "draining", "flushing", "suspending", "stopped"}[p])
 }
 
 // adjacencyFormed starts the clock of the start-up phase. Counting from the
@@ -44,6 +46,9 @@ func (r *Router) Shutdown(now time.Time) {
 	if r.phase >= draining {
 		return
 	}
+	if r.Restarting() {
+		r.endRestart("the router stops")
+	}
 	end := r.now
 	if drain := r.config.StubRouter.shutdown(); drain > 0 && slices.ContainsFunc(r.ifaces, (*iface).hasFullNeighbor) {
 		for _, a := range r.areas {
@@ -61,6 +66,13 @@ func (r *Router) Stopped() bool { return r.phase == stopped }
 
 func (r *Router) advancePhase() {
 	switch due := r.now >= r.phaseEnd; {
+	case r.phase == restarting:
+		r.advanceRestart()
+	case r.phase == suspending && (due || r.graceAcknowledged()):
+		r.enter(stopped, never)
+		for _, i := range r.ifaces {
+			i.down("suspended")
+		}
 	case r.phase == starting && due:
 		r.enter(running, never)
 	case r.phase == draining && due:
@@ -79,7 +91,7 @@ func (r *Router) advancePhase() {
 }
 
 func (r *Router) nextPhaseCheck() instant {
-	if r.phase == flushing && r.flushed() {
+	if r.phase == flushing && r.flushed() || r.phase == suspending && r.graceAcknowledged() {
 		return r.now
 	}
 	return r.phaseEnd

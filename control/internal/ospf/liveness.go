@@ -15,7 +15,7 @@ type Adjacent struct {
 func (r *Router) Adjacents() (list []Adjacent) {
 	for _, i := range r.ifaces {
 		for _, n := range i.neighbors {
-			if n.state >= nbrTwoWay {
+			if n.bidirectional() {
 				list = append(list, Adjacent{i.name, n.addr.Addr(), i.addr.Addr()})
 			}
 		}

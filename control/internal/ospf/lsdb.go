@@ -23,7 +23,9 @@ type entry struct {
 	flooded   bool    // it came unasked
 	// hasty means that it closely follows an instance that we sent, so that
 	// neighbours may discard it (RFC 2328 13, step 5a).
-	hasty    bool
+	hasty bool
+	// reroutes means that it changes the topology, unlike a refresh.
+	reroutes bool
 	obsolete bool // no longer in the database
 }
 
@@ -155,7 +157,7 @@ func (db *database) install(e *entry) {
 		e.hasty = r.now-old.sent < safeArrival
 		db.remove(old)
 	}
-	db.entries[e.Key] = e
+	db.entries[e.Key], e.reroutes = e, changed && !e.Type().Opaque()
 	db.account(e, +1)
 	if e.live() {
 		db.ageAt = min(db.ageAt, e.due())

@@ -32,9 +32,12 @@ type neighbor struct {
 	candidate
 	state         nbrState
 	since, deadAt instant
-	cryptoSeq     uint32
-	ddSeq         uint32
-	mtu           uint16 // as last described, or 0
+	// wasFull is its state when we began to help it through a graceful restart, and graceEnd is 0 unless we do.
+	wasFull   bool
+	graceEnd  instant
+	cryptoSeq uint32
+	ddSeq     uint32
+	mtu       uint16 // as last described, or 0
 	// problem says why the adjacency last failed to progress.
 	problem string
 	adjacency
@@ -60,6 +63,11 @@ type adjacency struct {
 func (n *neighbor) setState(s nbrState, reason string) {
 	old := n.state
 	n.state, n.since = s, n.r.now
+	if s == nbrDown {
+		if n.stopHelping(reason); n.r.Restarting() && old == nbrFull {
+			n.r.endRestart("a neighbour has gone")
+		}
+	}
 	if old.exchanging() {
 		n.r.exchanging--
 	}

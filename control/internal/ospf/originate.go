@@ -66,9 +66,10 @@ func (db *database) originate() {
 // to try again, if it is too soon for that.
 func (db *database) reconcile(key wire.Key) instant {
 	r, o, e := db.r, db.own[key], db.entries[key]
-	wanted, live := o.wanted && r.phase < flushing, e != nil && e.live()
+	wanted, live := o.wanted && (r.phase < flushing || r.phase == suspending), e != nil && e.live()
 	wrapping := e != nil && e.Seq == wire.MaxSeq
 	switch {
+	case r.frozen(key):
 	case !wanted && e == nil:
 		delete(db.own, key)
 	case !live && (!wanted || wrapping):

@@ -21,7 +21,7 @@ type stranger struct {
 func (r *Router) Receive(now time.Time, name string, src, dst ID, payload []byte) {
 	r.setTime(now)
 	i := r.byName[name]
-	if i == nil || !i.speaks() || src == i.addr || src == 0 {
+	if i == nil || !i.speaks() || r.announcing() || src == i.addr || src == 0 {
 		r.counters.Ignored["not_listening"]++
 		return
 	}

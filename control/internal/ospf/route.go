@@ -70,8 +70,8 @@ func (r *Router) Calculations() (done, needed uint64) {
 
 func (r *Router) runSPF() {
 	r.spfAt = never
-	if r.phase >= flushing {
-		return // the routes stay for the traffic that is still on its way
+	if r.phase >= flushing || r.Restarting() {
+		return // the routes stay for the traffic that is still on its way, or are the last run's
 	}
 	if c := r.config.SPF; r.now-r.lastSPF > 2*r.hold {
 		r.hold = c.hold()

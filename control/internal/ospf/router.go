@@ -21,6 +21,8 @@ type Options struct {
 	Logger *slog.Logger
 	// SequenceFloor is at least the HighestSequence of the previous run.
 	SequenceFloor uint32
+	// Grace, unless 0, starts with a graceful restart that may take so long.
+	Grace time.Duration
 }
 
 // Packet is an OSPF packet to send, without its IP header.
@@ -60,6 +62,7 @@ type Router struct {
 	externalIDs                map[prefix]ID
 	serviceStubs               []prefix
 	lifecycle
+	restart
 	throttle
 	table *table
 
@@ -89,6 +92,9 @@ func New(now time.Time, config Config, options Options) (*Router, error) {
 	r.as = newDatabase(r, &r.asUse)
 	if config.Global.StubRouter.startup() == 0 {
 		r.phase = running
+	}
+	if options.Grace > 0 {
+		r.phase, r.restart = restarting, restart{grace: min(options.Grace, maxGrace), announcedAt: never}
 	}
 	if err := r.Configure(now, config); err != nil {
 		return nil, err
@@ -218,8 +224,14 @@ func (r *Router) Advance(now time.Time) time.Duration {
 		db.originate()
 		next = min(next, db.ageAt, db.sweepAt, db.originateAt)
 	}
+	if r.announcing() {
+		return max(min(next, r.announce())-r.now, 0)
+	}
 	for _, i := range r.ifaces {
 		next = min(next, i.transmit())
+	}
+	if r.linksStale { // our own LSAs have ended a neighbour's graceful restart
+		return 0
 	}
 	return max(min(next, r.spfAt, r.nextPhaseCheck())-r.now, 0)
 }

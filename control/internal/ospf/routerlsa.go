@@ -62,7 +62,7 @@ func (i *iface) appendLinks(links []ownLink) []ownLink {
 	transit := false
 	for _, n := range i.neighbors {
 		switch {
-		case n.state != nbrFull || i.override.Hide:
+		case !n.adjacent() || i.override.Hide:
 		case i.state == ifPointToPoint:
 			links = append(links, ownLink{wire.Link{ID: n.id, Data: i.linkData(), Type: wire.LinkPointToPoint, Cost: i.cost()}, i, n})
 		case !transit && (i.state == ifDR || n.addr == i.dr):
@@ -118,7 +118,7 @@ func (r *Router) wantLinks() {
 func (i *iface) networkBody() wire.NetworkBody {
 	body := wire.NetworkBody{Mask: i.mask, Routers: []ID{i.r.id}}
 	for _, n := range i.neighbors {
-		if n.state == nbrFull {
+		if n.adjacent() {
 			body.Routers = append(body.Routers, n.id)
 		}
 	}

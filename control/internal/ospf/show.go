@@ -37,7 +37,7 @@ func (r *Router) Neighbors(now time.Time) []ospfview.Neighbor {
 			list = append(list, ospfview.Neighbor{
 				RouterID: n.id.String(), Address: n.addr.String(), Interface: i.name, Area: i.area.ID.String(),
 				State: n.state.String(), Role: n.role(), Priority: int(n.priority),
-				StateSeconds: seconds(r.now - n.since), DeadSeconds: seconds(n.deadAt - r.now),
+				StateSeconds: seconds(r.now - n.since), DeadSeconds: seconds(n.expiry() - r.now), Restarting: n.helped(),
 				Requests: len(n.requests), Retransmissions: len(n.unacked),
 				Problem: cmp.Or(refused[n.addr].problem, n.problem, n.diagnose()),
 			})

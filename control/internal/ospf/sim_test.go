@@ -36,6 +36,7 @@ type node struct {
 	config Config
 	ports  map[string]*port
 	wake   time.Duration
+	grace  time.Duration          // of its next boot
 	rib    map[netip.Prefix]Route // built from the reported changes alone
 }
 
@@ -103,7 +104,7 @@ func (s *sim) check(err error) {
 
 // boot starts a router, or restarts it with no memory.
 func (s *sim) boot(n *node) {
-	r, err := New(s.time(), n.config, Options{})
+	r, err := New(s.time(), n.config, Options{Grace: n.grace})
 	s.check(err)
 	n.Router, n.rib = r, map[netip.Prefix]Route{}
 	r.SetRouterIDLocal(s.time(), true)

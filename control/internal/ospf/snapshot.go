@@ -176,7 +176,7 @@ func (a *area) localLink(l wire.Link) *LocalLink {
 		}
 		neighbors := map[ID]netip.Addr{}
 		for _, n := range i.neighbors {
-			if l.Type == wire.LinkTransit && n.state >= nbrTwoWay || n.id == l.ID && n.state == nbrFull {
+			if l.Type == wire.LinkTransit && n.bidirectional() || n.id == l.ID && n.adjacent() {
 				neighbors[n.id] = n.addr.Addr()
 			}
 		}

@@ -174,7 +174,7 @@ func hopsAcross(network, router *vertex) (hops []hop) {
 			if l.Type != wire.LinkTransit || l.ID != network.ID {
 				continue
 			}
-			if n := h.iface.neighbor(router.ID, l.Data); n != nil && n.state >= nbrTwoWay {
+			if n := h.iface.neighbor(router.ID, l.Data); n != nil && n.bidirectional() {
 				hops = union(hops, []hop{{h.iface, l.Data}}, hop.compare)
 			}
 		}

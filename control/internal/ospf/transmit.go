@@ -78,7 +78,7 @@ func (i *iface) transmit() instant {
 		if n.state.exchanging() {
 			n.sendRequests()
 		}
-		next = min(next, n.deadAt, n.describeAt, n.requestAt, n.retransmit())
+		next = min(next, n.expiry(), n.describeAt, n.requestAt, n.retransmit())
 		next = min(next, i.sendUpdates(n.destination(), &n.updates))
 	}
 	return next

@@ -23,6 +23,8 @@ type Neighbor struct {
 	DeadSeconds     int    `json:"dead_seconds"`
 	Requests        int    `json:"requests"`
 	Retransmissions int    `json:"retransmissions"`
+	// Restarting means that we help it through a graceful restart, for DeadSeconds more.
+	Restarting bool `json:"restarting,omitempty"`
 	// Problem says why the adjacency is stuck.
 	Problem string `json:"problem,omitempty"`
 }
@@ -88,6 +90,9 @@ func dash(s string) string { return cmp.Or(s, "-") }
 func WriteNeighbors(w io.Writer, neighbors []Neighbor) {
 	fmt.Fprintln(w, "NEIGHBOR\tADDRESS\tINTERFACE\tSTATE\tROLE\tFOR\tDEAD IN\tPROBLEM")
 	for _, n := range neighbors {
+		if n.Restarting {
+			n.State += ", restarting"
+		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%ds\t%ds\t%s\n",
 			n.RouterID, n.Address, n.Interface, n.State, dash(n.Role), n.StateSeconds, n.DeadSeconds, dash(n.Problem))
 	}

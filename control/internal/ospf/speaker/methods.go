@@ -64,6 +64,21 @@ func (s *Speaker) Withdraw(area ospf.ID, opaqueType uint8, id uint32) {
 	s.change(func(time.Time) { s.router.Withdraw(area, opaqueType, id) })
 }
 
+// Suspend makes Run end without withdrawing anything, once the neighbours know.
+func (s *Speaker) Suspend(grace time.Duration) {
+	s.change(func(now time.Time) { s.router.Suspend(now, grace) })
+}
+
+// HoldRestart keeps a graceful restart from ending, or lets it.
+func (s *Speaker) HoldRestart(held bool) { s.change(func(time.Time) { s.router.HoldRestart(held) }) }
+
+// Restarting reports whether a graceful restart is under way.
+func (s *Speaker) Restarting() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.Restarting()
+}
+
 // PathFailed drops a neighbour at once.
 func (s *Speaker) PathFailed(name string, addr netip.Addr) {
 	s.change(func(now time.Time) { s.router.PathFailed(now, name, addr) })

@@ -36,6 +36,8 @@ type Options struct {
 	// SequenceFile is where cryptographic sequence numbers outlast a restart.
 	// It is written only if an interface has keys.
 	SequenceFile string
+	// Grace is ospf.Options.Grace.
+	Grace time.Duration
 }
 
 // Speaker is a running OSPF router.
@@ -75,7 +77,7 @@ func New(config ospf.Config, options Options) (*Speaker, error) {
 		options.Logger.Warn("OSPF sequence numbers restart from the clock", "error", err)
 	}
 	var err error
-	if s.router, err = ospf.New(time.Now(), config, ospf.Options{Logger: options.Logger, SequenceFloor: s.sequence.reserved}); err != nil {
+	if s.router, err = ospf.New(time.Now(), config, ospf.Options{Logger: options.Logger, SequenceFloor: s.sequence.reserved, Grace: options.Grace}); err != nil {
 		return nil, err
 	}
 	return s, nil
