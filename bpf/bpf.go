@@ -25,7 +25,8 @@ type Program struct {
 	SeesStrippedTags bool
 
 	objects *ebpf.Collection
-	link    link.Link
+	program *ebpf.Program
+	link    link.Link // nil until TakeOver, after Prepare
 	owners  map[ownerKey]uint32
 	ports   map[identity]port
 }
@@ -60,11 +61,53 @@ func attachEither(ifindex int, flags uint32) (*Program, error) {
 
 // Attached reports whether the program is still on its interface. A privileged user can detach it.
 func (p *Program) Attached() bool {
+	if p.link == nil {
+		return true
+	}
 	info, err := p.link.Info()
 	return err != nil || info.XDP().Ifindex != 0
 }
 
+// Prepare is Attach or AttachJumbo for an interface that has an earlier run's
+// program in native mode. That one stays until TakeOver.
+func Prepare(ifindex int, jumbo bool) (*Program, error) {
+	var flags uint32
+	if jumbo {
+		flags = unix.BPF_F_XDP_HAS_FRAGS
+	}
+	if p, err := load(ifindex, "steer_untagged", flags); err == nil {
+		return p, nil
+	}
+	return load(ifindex, "steer", flags)
+}
+
+// TakeOver puts the program on a link, between two packets. The link is then its own.
+func (p *Program) TakeOver(l link.Link) error {
+	err := l.Update(p.program)
+	if err == nil {
+		p.link = l
+	}
+	return err
+}
+
+// Parts returns what there is to pin. They stay the Program's.
+func (p *Program) Parts() (link.Link, *ebpf.Program, map[string]*ebpf.Map) {
+	return p.link, p.program, p.objects.Maps
+}
+
 func attach(ifindex int, name string, flags uint32, mode link.XDPAttachFlags) (*Program, error) {
+	p, err := load(ifindex, name, flags)
+	if err != nil {
+		return nil, err
+	}
+	if p.link, err = link.AttachXDP(link.XDPOptions{Program: p.program, Interface: ifindex, Flags: mode}); err != nil {
+		p.Close()
+		return nil, fmt.Errorf("attach the XDP program: %w", err)
+	}
+	return p, nil
+}
+
+func load(ifindex int, name string, flags uint32) (*Program, error) {
 	spec, err := loadSteer()
 	if err != nil {
 		return nil, err
@@ -78,11 +121,7 @@ func attach(ifindex int, name string, flags uint32, mode link.XDPAttachFlags) (*
 	if p.objects, err = ebpf.NewCollection(spec); err != nil {
 		return nil, fmt.Errorf("load the XDP program: %w", err)
 	}
-	p.link, err = link.AttachXDP(link.XDPOptions{Program: p.objects.Programs[name], Interface: ifindex, Flags: mode})
-	if err != nil {
-		p.objects.Close()
-		return nil, fmt.Errorf("attach the XDP program: %w", err)
-	}
+	p.program = p.objects.DetachProgram(name)
 	return p, nil
 }
 
@@ -101,12 +140,20 @@ func (p *Program) Replace(load func(maps map[string]*ebpf.Map) (*ebpf.Program, e
 	if err != nil {
 		return err
 	}
-	defer program.Close() // the link holds it
-	return p.link.Update(program)
+	if p.link != nil {
+		err = p.link.Update(program)
+	}
+	if err == nil {
+		p.program, program = program, p.program
+	}
+	return errors.Join(err, program.Close())
 }
 
-// Close detaches the program.
+// Close detaches the program, unless its link is pinned.
 func (p *Program) Close() {
-	_ = p.link.Close()
+	if p.link != nil {
+		_ = p.link.Close()
+	}
+	_ = p.program.Close()
 	p.objects.Close()
 }

@@ -41,6 +41,7 @@ enum fate { FATE_WORKER, FATE_FORWARD, FATE_LINUX, FATE_FILTERED, FATE_POLICED, 
 // hits are the rules that a packet has met.
 struct hits {
 	__u32 count, fate;
+	__u32 admitted; // by the guard of its way in
 	struct verdict verdicts[FILTERS_IN + 1];
 };
 
@@ -204,6 +205,7 @@ __noinline int screen(struct search *s, struct packet *p, struct way *way, struc
 	for (int i = 0; i < FILTERS_IN; i++)
 		if (fate == FATE_FORWARD && in->in[i])
 			fate = judge(s, in->in[i], hits);
+	hits->admitted = fate == FATE_FORWARD;
 	if (fate == FATE_FORWARD && (in->ignored & family))
 		fate = FATE_LINUX;
 	if (fate == FATE_FORWARD && p->length - ETH_HLEN > way->hop.mtu)

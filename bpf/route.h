@@ -11,6 +11,7 @@ struct hop {
 	__u8 attached; // the destination is the neighbour
 	__u8 stacked;  // the port has a stack
 	__u8 filtered; // and a filter on its way out
+	__u8 discards; // on purpose, so Linux must not forward it either
 };
 
 struct wire {
@@ -60,7 +61,9 @@ struct bank {
 	struct hop hops[HOPS];
 	struct host hosts[HOSTS];
 	struct stack stacks[PORTS];
-	__u64 filters; // their array
+	__u32 filters; // their array
+	// Without the process: whether the tables may be used, and whether some port filters its way out.
+	__u8 stands_by, sealed;
 	struct guard guards[PORTS];
 	struct origin origins[GROUPS];
 };
@@ -222,6 +225,8 @@ __noinline int try_route(struct packet *p, struct way *way)
 		if (g.count > 1)
 			g.first += (__u64)(__u32)flow_hash(p, b->salt) * g.count >> 32;
 		*to = b->hops[bounded(g.first, HOPS)];
+		if (!g.count)
+			to->discards = 0;
 		found = g.count && (!to->attached || find_host(b, p, to));
 		way->wire = (struct wire){to->ifindex, to->slot};
 		way->tags[0] = way->tags[1] = 0;

@@ -10,6 +10,7 @@
 #include "route.h"
 
 #include "filter.h"
+#include "nonstop.h"
 #include "tally.h"
 
 // The port's slot.
@@ -48,26 +49,47 @@ static __always_inline int route(struct xdp_md *ctx, __u32 skip, struct packet *
 	return FATE_WORKER;
 }
 
+// unattended decides on a frame that needs a worker, when ours have gone. Linux
+// gets it only if no filter could have stopped it, whichever way Linux sends it.
+static __always_inline int unattended(struct xdp_md *ctx, int era, struct bank *b, struct packet *p, struct way *to, struct hits *hits)
+{
+	__u32 queue = ctx->rx_queue_index;
+	if (era == INHERITED && bpf_map_lookup_elem(&sockets, &queue))
+		return -1;
+	if (to->hop.discards || b->sealed)
+		return XDP_DROP;
+	if (!b->guards[bounded(to->in, PORTS)].checks)
+		return XDP_PASS;
+	return hits->admitted && settle_hits(hits, p->length - ETH_HLEN) != FATE_POLICED ? XDP_PASS : XDP_DROP;
+}
+
 // forward returns what becomes of the frame, or -1 to leave it to the worker.
-static __always_inline int forward(struct xdp_md *ctx, struct ingress *in)
+static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int era)
 {
 	__u32 zero = 0, skip = in->tag_bytes;
 	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
 	if (!s)
 		return -1;
-	__u8 on = s->banks[s->generation & 1].on[in_slot % PORTS];
+	struct bank *b = &s->banks[bounded(s->generation, 2)];
+	__u8 on = era == LIVING ? b->on[in_slot % PORTS] : b->stands_by;
 	struct packet p = {};
 	struct way to = {.in = in->slot};
 	struct hits hits;
+	hits.admitted = 0;
 	int fate = on && parse(ctx, skip, &p) ? route(ctx, skip, &p, &to, &hits) : FATE_WORKER;
+	if (era != LIVING) {
+		if (is_translated(&p))
+			to.hop.discards = 1;
+		if (fate == FATE_FORWARD && (to.hop.discards || is_avoided(&to)))
+			fate = FATE_WORKER;
+	}
 	__u32 wire = bounded(to.wire.slot, PORTS), cpus = s->cpus[wire];
 	struct tally *from = tally_of(in_slot), *out = tally_of(wire), *stacked;
-	if (fate == FATE_WORKER || !from || !out)
-		return -1;
-	if (fate == FATE_FORWARD && (s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
-				     bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT ||
-				     (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size))))
-		return -1;
+	if (fate == FATE_WORKER || !from || !out ||
+	    (fate == FATE_FORWARD && (s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
+				      bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT ||
+				      (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size)))))
+		return era == LIVING ? -1 : unattended(ctx, era, b, &p, &to, &hits);
 	add(&from->received, p.size + skip);
 	if (in->slot != in_slot && (stacked = tally_of(in->slot)))
 		add(&stacked->stacked_in, p.size);
@@ -93,8 +115,20 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in)
 static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 {
 	struct ingress in = {};
-	int action = routed(ctx, stripped, &in) ? forward(ctx, &in) : XDP_PASS;
-	return action < 0 ? to_worker(ctx, &in) : action;
+	int era = era_now();
+	if (era == EXPIRED)
+		return XDP_PASS;
+	if (!routed(ctx, stripped, &in)) {
+		if (era == LIVING || !answer_bfd(ctx, in.tag_bytes))
+			return XDP_PASS;
+		give_tags(ctx, &in);
+		return XDP_TX;
+	}
+	int action = forward(ctx, &in, era);
+	if (action >= 0)
+		return action;
+	action = to_worker(ctx, &in);
+	return action == XDP_PASS && era != LIVING ? XDP_DROP : action; // the heir has just died
 }
 
 // Programs that share a device map must agree on whether they take frames in

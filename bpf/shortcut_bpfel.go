@@ -16,7 +16,10 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	shortcutMapAnswers           = "answers"
+	shortcutMapAvoided           = "avoided"
 	shortcutMapIdentities        = "identities"
+	shortcutMapLife              = "life"
 	shortcutMapOutputs           = "outputs"
 	shortcutMapOwners            = "owners"
 	shortcutMapSettings          = "settings"
@@ -24,6 +27,7 @@ const (
 	shortcutMapSlots             = "slots"
 	shortcutMapSockets           = "sockets"
 	shortcutMapTallies           = "tallies"
+	shortcutMapTranslated        = "translated"
 	shortcutMapTries             = "tries"
 	shortcutProgRefused          = "refused"
 	shortcutProgShortcut         = "shortcut"
@@ -84,7 +88,10 @@ type shortcutProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type shortcutMapSpecs struct {
+	Answers    *ebpf.MapSpec `ebpf:"answers"`
+	Avoided    *ebpf.MapSpec `ebpf:"avoided"`
 	Identities *ebpf.MapSpec `ebpf:"identities"`
+	Life       *ebpf.MapSpec `ebpf:"life"`
 	Outputs    *ebpf.MapSpec `ebpf:"outputs"`
 	Owners     *ebpf.MapSpec `ebpf:"owners"`
 	Settings   *ebpf.MapSpec `ebpf:"settings"`
@@ -92,6 +99,7 @@ type shortcutMapSpecs struct {
 	Slots      *ebpf.MapSpec `ebpf:"slots"`
 	Sockets    *ebpf.MapSpec `ebpf:"sockets"`
 	Tallies    *ebpf.MapSpec `ebpf:"tallies"`
+	Translated *ebpf.MapSpec `ebpf:"translated"`
 	Tries      *ebpf.MapSpec `ebpf:"tries"`
 }
 
@@ -122,7 +130,10 @@ func (o *shortcutObjects) Close() error {
 //
 // It can be passed to loadShortcutObjects or ebpf.CollectionSpec.LoadAndAssign.
 type shortcutMaps struct {
+	Answers    *ebpf.Map `ebpf:"answers"`
+	Avoided    *ebpf.Map `ebpf:"avoided"`
 	Identities *ebpf.Map `ebpf:"identities"`
+	Life       *ebpf.Map `ebpf:"life"`
 	Outputs    *ebpf.Map `ebpf:"outputs"`
 	Owners     *ebpf.Map `ebpf:"owners"`
 	Settings   *ebpf.Map `ebpf:"settings"`
@@ -130,12 +141,16 @@ type shortcutMaps struct {
 	Slots      *ebpf.Map `ebpf:"slots"`
 	Sockets    *ebpf.Map `ebpf:"sockets"`
 	Tallies    *ebpf.Map `ebpf:"tallies"`
+	Translated *ebpf.Map `ebpf:"translated"`
 	Tries      *ebpf.Map `ebpf:"tries"`
 }
 
 func (m *shortcutMaps) Close() error {
 	return _ShortcutClose(
+		m.Answers,
+		m.Avoided,
 		m.Identities,
+		m.Life,
 		m.Outputs,
 		m.Owners,
 		m.Settings,
@@ -143,6 +158,7 @@ func (m *shortcutMaps) Close() error {
 		m.Slots,
 		m.Sockets,
 		m.Tallies,
+		m.Translated,
 		m.Tries,
 	)
 }

@@ -220,12 +220,19 @@ __noinline int retag(struct xdp_md *ctx, int bytes, __u32 outer, __u32 inner)
 	return 1;
 }
 
-// to_worker gives the frame exactly its port's tags. A queue without a socket falls back to Linux.
+// give_tags gives a frame exactly its port's tags.
+static __always_inline void give_tags(struct xdp_md *ctx, struct ingress *in)
+{
+	if (in->tag_bytes != (in->tags[1] ? 8 : in->tags[0] ? 4 : 0))
+		retag(ctx, in->tag_bytes, in->tags[0], in->tags[1]);
+}
+
+// A queue without a socket falls back to Linux.
 static __always_inline int to_worker(struct xdp_md *ctx, struct ingress *in)
 {
 	int action = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS);
-	if (action == XDP_REDIRECT && in->tag_bytes != (in->tags[1] ? 8 : in->tags[0] ? 4 : 0))
-		retag(ctx, in->tag_bytes, in->tags[0], in->tags[1]);
+	if (action == XDP_REDIRECT)
+		give_tags(ctx, in);
 	return action;
 }
 

@@ -17,6 +17,7 @@ import (
 	"carom/control/internal/kernelimport"
 	"carom/control/internal/metrics"
 	"carom/control/internal/neighbors"
+	"carom/control/internal/nonstop"
 	"carom/control/internal/ospf/ospfrouting"
 	"carom/control/internal/ports"
 	"carom/control/internal/rib"
@@ -48,12 +49,17 @@ func (r *router) build(c *config.Config) (err error) {
 	}
 	r.host.Store(host)
 
+	if r.keeper, err = nonstop.Inherit(env, c); err != nil {
+		return err
+	}
+	env.Resumed = r.keeper.Holding()
+
 	readers, cpus := &fib.Readers{}, c.Dataplane.CPUs
 	if len(cpus) == 0 {
 		cpus = cpupin.Allowed()[len(cpupin.Allowed())-1:]
 	}
 	r.plane, err = dataplane.New(dataplane.Options{
-		Mode: c.Dataplane.Mode, CPUs: cpus, OwnsCPUs: len(c.Dataplane.CPUs) > 0, Readers: readers, Log: env.Log,
+		Mode: c.Dataplane.Mode, CPUs: cpus, OwnsCPUs: len(c.Dataplane.CPUs) > 0, Readers: readers, Log: env.Log, Keeper: r.keeper,
 		Resolve: func(next dataplane.NextHop) { neighborTable.Request(next) },
 		Punt:    func(ifindex int, packet []byte) bool { return aodv.Punt(ifindex, packet) },
 		Seen:    func(source, destination netip.Addr) { aodv.Seen(source, destination) },
@@ -91,6 +97,9 @@ func (r *router) build(c *config.Config) (err error) {
 	ospf = ospfrouting.New(env, r.rib)
 	guards := filters.New(env, filters.Needs{Plane: r.plane, Publish: r.publish, State: r.published, Ingress: advertise.IngressOf})
 	bgp := bgprouting.New(env, r.rib, guards.SetFlowSpec)
+	paths := liveness.New(env, liveness.Needs{Clients: map[string]liveness.Client{"bgp": bgp, "ospf": ospf}, Confirm: r.rib.Confirm, Keeper: r.keeper})
+	ospf.OthersSynced = func() bool { return bgp.Synced() && paths.Synced() }
+	r.nonstop = nonstop.New(env, nonstop.Needs{Keeper: r.keeper, Plane: r.plane, State: r.published, Settled: r.synced, Failed: paths.Failed, Left: paths.Stop})
 	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
 	// They are prepared and committed in this order, and stopped in reverse.
@@ -110,13 +119,16 @@ func (r *router) build(c *config.Config) (err error) {
 		bgp,
 		ospf,
 		// After its clients, so that it stops first: their peers then take no silence for a failure.
-		liveness.New(env, liveness.Needs{Clients: map[string]liveness.Client{"bgp": bgp, "ospf": ospf}, Confirm: r.rib.Confirm}),
+		paths,
 
 		// What builds on them.
 		balancer,
 		energy.New(env, energy.Needs{OSPF: ospf, Ports: r.plane.Ports, UpdateTunnels: balancer.Update}),
 		metrics.New(env, r.options.Version, r.collect),
 		taps.New(env, r.plane.AddTap, r.rib.Explain),
+
+		// After all that have something to undo at a stop.
+		r.nonstop,
 
 		// Last, because loading routes is the one step that takes effect in Prepare.
 		routes.New(env, r.rib, r.options.Progress),

@@ -13,6 +13,7 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/doctor"
 	"carom/control/internal/filters"
+	"carom/control/internal/nonstop"
 	"carom/control/internal/routes"
 	"carom/internal/api"
 )
@@ -26,6 +27,8 @@ type Options struct {
 	Log io.Writer
 	// Reload makes the router read its file again.
 	Reload <-chan os.Signal
+	// Leave ends Run as `carom stop --keep-forwarding` does, or without dataplane.nonstop as ctx does.
+	Leave <-chan os.Signal
 	// Progress is told how far the first loading of route files has come.
 	Progress func(done, total int64)
 	Version  string
@@ -39,15 +42,25 @@ func Run(ctx context.Context, configPath string, options Options) error {
 	}
 	r := newRouter(ctx, configPath, c, options)
 	defer r.stop()
+	defer r.interrupt()
+	go func() {
+		select {
+		case <-options.Leave:
+			r.keep.Store(true)
+			r.interrupt()
+		case <-r.env.Interrupted.Done():
+		}
+	}()
 	if err := r.start(); err != nil {
 		if errors.Is(err, context.Canceled) {
 			return nil
 		}
+		r.keep.Store(r.env.Resumed) // a start that fails spares what still forwards
 		return err
 	}
 	for {
 		select {
-		case <-ctx.Done():
+		case <-r.env.Interrupted.Done():
 			return nil
 		case <-options.Reload:
 			_, _ = r.reload() // it logs its failure
@@ -63,7 +76,7 @@ func Check(configPath string) (warnings []string, err error) {
 		return nil, err
 	}
 	warnings, err = routes.Check(c)
-	return slices.Concat(warnings, bgprouting.Check(c), filters.Check(c)), err
+	return slices.Concat(warnings, bgprouting.Check(c), filters.Check(c), nonstop.Check(c)), err
 }
 
 // Doctor says what the host would give a configuration, and what stands in the

@@ -16,12 +16,14 @@ import (
 	"carom/control/internal/kernel"
 	"carom/control/internal/logging"
 	"carom/control/internal/mgmt"
+	"carom/control/internal/nonstop"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
 	"carom/fib"
 	"carom/internal/api"
 	"carom/internal/linux/cpupin"
+	"carom/internal/linux/pinned"
 )
 
 // router takes the subsystems through the start, reloads and the stop.
@@ -42,6 +44,12 @@ type router struct {
 	configured atomic.Pointer[config.Config]
 	host       atomic.Pointer[kernel.Host]
 
+	// interrupt ends Run, and keep says that forwarding is then to go on.
+	interrupt context.CancelFunc
+	keep      atomic.Bool
+
+	keeper     *pinned.Keeper
+	nonstop    *nonstop.Subsystem
 	plane      *dataplane.Plane
 	rib        *rib.RIB
 	watcher    *kernel.Watcher
@@ -58,6 +66,7 @@ type router struct {
 
 func newRouter(interrupted context.Context, configPath string, c *config.Config, options Options) *router {
 	r := &router{options: options, configPath: configPath, started: time.Now(), ready: make(chan struct{})}
+	interrupted, r.interrupt = context.WithCancel(interrupted)
 	r.env = subsystem.Env{
 		Log:    logging.New(options.Log, c.Log.Format, &r.logLevel),
 		Socket: cmp.Or(options.Socket, c.Socket, options.DefaultSocket, api.DefaultSocket),
@@ -203,6 +212,7 @@ func needsRestart(old, c *config.Config) error {
 		{"dataplane.mode", old.Dataplane.Mode == c.Dataplane.Mode},
 		{"dataplane.cpus", slices.Equal(old.Dataplane.CPUs, c.Dataplane.CPUs)},
 		{"dataplane.max_prefixes", old.Dataplane.MaxPrefixes == c.Dataplane.MaxPrefixes},
+		{"dataplane.pin_dir", old.Dataplane.PinDir == c.Dataplane.PinDir},
 		{"log.format", old.Log.Format == c.Log.Format},
 	} {
 		if !setting.same {
@@ -232,12 +242,17 @@ func (r *router) followHost() {
 
 func (r *router) stop() {
 	wasForwarding := r.env.Phase() == subsystem.Forwarding
+	keeping := r.keep.Load() && r.keeper != nil && (r.env.Config().Nonstop() || r.keeper.Holding())
 	r.mu.Lock()
+	r.env.Keeping = func() bool { return keeping }
 	r.phase.Store(subsystem.Stopping)
 	r.mu.Unlock()
 	notify("STOPPING=1")
 	r.reloadMu.Lock()
 	defer r.reloadMu.Unlock()
+	if keeping && r.subsystems == nil {
+		r.keeper.Leave()
+	}
 	for _, s := range slices.Backward(r.subsystems) {
 		s.Stop()
 	}
@@ -253,6 +268,9 @@ func (r *router) stop() {
 	if r.plane != nil {
 		r.plane.Close()
 	}
+	if r.keeper != nil {
+		r.keeper.Close()
+	}
 	if table != nil {
 		table.Close()
 	}
@@ -260,6 +278,6 @@ func (r *router) stop() {
 		s.Close()
 	}
 	if wasForwarding {
-		r.env.Log.Info("stopped")
+		r.env.Log.Info("stopped", "keeps_forwarding", keeping)
 	}
 }

@@ -23,6 +23,7 @@ func (r *router) listen(c *config.Config) (err error) {
 		}
 		return r.reload()
 	})
+	r.serveStop(mux)
 	for _, s := range r.subsystems {
 		s.Serve(mux)
 	}
@@ -35,6 +36,7 @@ func (r *router) status() api.Status {
 	status := api.Status{
 		Ready: phase == subsystem.Forwarding, State: string(phase), Version: r.options.Version, PID: os.Getpid(),
 		UptimeSeconds: time.Since(r.started).Seconds(), Problems: []string{},
+		Nonstop: r.env.Config().Nonstop(), Holding: r.keeper.Holding(),
 	}
 	if status.Ready {
 		status.Problems = append(status.Problems, r.problems()...)

@@ -3,10 +3,10 @@
 package dataplane
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"net/netip"
 	"runtime"
 	"slices"
@@ -19,6 +19,7 @@ import (
 	"carom/dataplane/internal/shortcut"
 	"carom/dataplane/internal/worker"
 	"carom/fib"
+	"carom/internal/linux/pinned"
 )
 
 // Mode is the way in which packets reach the workers.
@@ -48,6 +49,8 @@ type Options struct {
 	Punt func(ifindex int, packet []byte) bool
 	// Seen is told of each packet of a watched group.
 	Seen func(source, destination netip.Addr)
+	// Keeper, which only the router can make, lets forwarding outlast the process.
+	Keeper *pinned.Keeper
 }
 
 // Plane is a running dataplane. Its methods are safe for concurrent use.
@@ -85,12 +88,12 @@ func New(options Options) (*Plane, error) {
 	// A worker keeps its scheduler slot for good. Extra slots leave the rest of
 	// the process its share, and let a preempted worker resume at once.
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), runtime.NumCPU()+len(options.CPUs)+1))
-	salt := rand.Uint64()
+	keeper := cmp.Or(options.Keeper, pinned.Off())
 	p.ledger = pipeline.NewLedger(monotonic())
-	p.shortcut = shortcut.New(salt, p.ledger, p.current.Load())
+	p.shortcut = shortcut.New(keeper, p.ledger, p.current.Load())
 	hooks := pipeline.Hooks{Resolve: options.Resolve, Punt: options.Punt, Seen: options.Seen}
 	for i, cpu := range options.CPUs {
-		stages := pipeline.New(i, salt, hooks)
+		stages := pipeline.New(i, keeper.Salt, hooks)
 		stages.Ledger = p.ledger
 		w, err := worker.Start(stages, cpu, options.Readers, &p.current)
 		if err != nil {
@@ -100,7 +103,7 @@ func New(options Options) (*Plane, error) {
 		p.workers = append(p.workers, w)
 	}
 	if p.queues = nfqueue.New(p.workers, options.Log); options.Mode != NFQueue {
-		p.xdp = afxdp.New(afxdp.Options{Workers: p.workers, Shortcut: p.shortcut, OwnsCPUs: options.OwnsCPUs, Alternative: p.queues.Prepare, Log: options.Log})
+		p.xdp = afxdp.New(afxdp.Options{Workers: p.workers, Shortcut: p.shortcut, Keeper: keeper, OwnsCPUs: options.OwnsCPUs, Alternative: p.queues.Prepare, Log: options.Log})
 		p.watchTargets()
 	}
 	return p, nil

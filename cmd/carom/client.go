@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"carom/control"
 	"carom/internal/api"
 )
 
@@ -22,6 +24,21 @@ func init() {
 func client(cmd *cobra.Command) api.Client {
 	flag, _ := cmd.Flags().GetString("socket")
 	return api.Client(cmp.Or(flag, os.Getenv("CAROM_SOCKET"), api.DefaultSocket))
+}
+
+// configFlag lets a command find the router by its configuration, for configuredClient.
+func configFlag(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().StringP("config", "c", "", "the router's configuration file, if that names its socket")
+	return cmd
+}
+
+// configuredClient is client, with the socket that `carom run` would choose given the same flags.
+func configuredClient(cmd *cobra.Command) (_ api.Client, path string, err error) {
+	var named string
+	if path, _ = cmd.Flags().GetString("config"); path != "" && !cmd.Flags().Changed("socket") {
+		named, err = control.Socket(path)
+	}
+	return cmp.Or(api.Client(named), client(cmd)), path, err
 }
 
 // showCommand makes a command that fetches a path of the API and prints it.
@@ -56,16 +73,29 @@ func newStatus() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "status", Short: "Exit with 0 if the router forwards and its route files are loaded", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			status, err := api.Get[api.Status](cmd.Context(), client(cmd), "/status")
+			router, path, err := configuredClient(cmd)
+			if err != nil {
+				return err
+			}
+			status, err := api.Get[api.Status](cmd.Context(), router, "/status")
 			for deadline := time.Now().Add(wait); !status.Ready && time.Now().Before(deadline) && cmd.Context().Err() == nil; {
 				time.Sleep(20 * time.Millisecond)
-				status, err = api.Get[api.Status](cmd.Context(), client(cmd), "/status")
+				status, err = api.Get[api.Status](cmd.Context(), router, "/status")
+			}
+			if errors.Is(err, api.ErrNoRouter) {
+				if remains, _ := control.Remains(path, string(router), false); remains != nil {
+					status = api.Status{State: "stopped", Problems: []string{remains.String()}, Remains: remains}
+					return errors.Join(report(cmd, status, func(w io.Writer, s api.Status) { fmt.Fprintf(w, "%s\n%s\n", s.State, s.Remains) }), err)
+				}
 			}
 			if err != nil {
 				return err
 			}
 			err = report(cmd, status, func(w io.Writer, s api.Status) {
 				fmt.Fprintf(w, "%s (carom %s, pid %d, up %v)\n", s.State, s.Version, s.PID, time.Duration(s.UptimeSeconds)*time.Second)
+				if s.Holding {
+					fmt.Fprintln(w, "the earlier run's table forwards until this run's routes have settled")
+				}
 				for _, problem := range s.Problems {
 					fmt.Fprintln(w, problem)
 				}
@@ -77,18 +107,22 @@ func newStatus() *cobra.Command {
 		},
 	}
 	cmd.Flags().DurationVar(&wait, "wait", 0, "wait this long for the router to be ready")
-	return jsonFlag(cmd)
+	return jsonFlag(configFlag(cmd))
 }
 
 func newReload() *cobra.Command {
-	return jsonFlag(&cobra.Command{
+	return jsonFlag(configFlag(&cobra.Command{
 		Use: "reload", Short: "Apply the changes in the configuration file", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			result, err := api.Call[api.Result](cmd.Context(), client(cmd), http.MethodPost, "/reload", nil)
+			router, _, err := configuredClient(cmd)
+			if err != nil {
+				return err
+			}
+			result, err := api.Call[api.Result](cmd.Context(), router, http.MethodPost, "/reload", nil)
 			if err != nil {
 				return err
 			}
 			return reportChange(cmd, result, "reloaded")
 		},
-	})
+	}))
 }

@@ -44,10 +44,13 @@ func newRun() *cobra.Command {
 			hangups := make(chan os.Signal, 1)
 			signal.Notify(hangups, syscall.SIGHUP)
 			defer signal.Stop(hangups)
+			leave := make(chan os.Signal, 1)
+			signal.Notify(leave, syscall.SIGUSR2)
+			defer signal.Stop(leave)
 			update, finish := progress(cmd, "loading routes")
 			defer finish()
 			return control.Run(cmd.Context(), path, control.Options{
-				Socket: socket, DefaultSocket: os.Getenv("CAROM_SOCKET"), Log: cmd.ErrOrStderr(), Reload: hangups, Progress: update, Version: version(),
+				Socket: socket, DefaultSocket: os.Getenv("CAROM_SOCKET"), Log: cmd.ErrOrStderr(), Reload: hangups, Leave: leave, Progress: update, Version: version(),
 			})
 		},
 	}

@@ -21,7 +21,7 @@ type BFDSession struct {
 	// Independent and PeerIndependent are the control-plane-independent bits.
 	Independent     bool `json:"control_plane_independent"`
 	PeerIndependent bool `json:"peer_control_plane_independent"`
-	// Clients are among "bgp", "ospf" and "static".
+	// Clients are among "bgp", "ospf" and "static". It is "restart" while they are returning.
 	Clients []string `json:"clients"`
 	Problem string   `json:"problem,omitempty"`
 }

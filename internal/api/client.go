@@ -13,6 +13,9 @@ import (
 	"syscall"
 )
 
+// ErrNoRouter means that nothing is behind the socket.
+var ErrNoRouter = errors.New("no router listens")
+
 // Client talks to the router behind the socket with this path.
 type Client string
 
@@ -30,7 +33,7 @@ func (c Client) Open(ctx context.Context, method, path string, body io.Reader) (
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("%s: permission denied: use sudo, or join the router's socket_group", c)
 	case errors.Is(err, os.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
-		return nil, fmt.Errorf("no router listens on %s: start `carom run`, or name its socket with --socket or CAROM_SOCKET", c)
+		return nil, fmt.Errorf("%w on %s: start `carom run`, or name its socket with --socket or CAROM_SOCKET", ErrNoRouter, c)
 	case err != nil:
 		return nil, fmt.Errorf("%s: %w", c, err)
 	case response.StatusCode == http.StatusOK:

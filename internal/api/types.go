@@ -28,6 +28,12 @@ type Status struct {
 	PID           int      `json:"pid"`
 	UptimeSeconds float64  `json:"uptime_seconds"`
 	Problems      []string `json:"problems"`
+	// Nonstop means that forwarding outlasts the process, and Holding that an
+	// earlier run's table still forwards, until ours has settled.
+	Nonstop bool `json:"nonstop"`
+	Holding bool `json:"holding"`
+	// Remains is set, with the state "stopped", if no router runs but one has left its programs.
+	Remains *Remains `json:"remains,omitempty"`
 }
 
 // Interface is a configured port.

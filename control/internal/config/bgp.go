@@ -55,6 +55,11 @@ func (b *BGP) KeepsRoutes() bool {
 	return b != nil && b.GracefulRestart && b.File != nil && b.File.Graceful()
 }
 
+// LeavesBGPToLinux reports whether neighbours go on sending after a stop that keeps no XDP program.
+func (c *Config) LeavesBGPToLinux() bool {
+	return c.BGP.KeepsRoutes() && (!c.Nonstop() || c.Kernel.Export == "all")
+}
+
 const defaultBGPStaleTime = 2 * time.Minute
 
 func (c *Config) validateBGP() (err error) {

@@ -14,6 +14,7 @@ import (
 	"carom/dataplane"
 	"carom/fib"
 	"carom/internal/api"
+	"carom/internal/linux/pinned"
 	"carom/internal/tables/algorithms"
 )
 
@@ -58,6 +59,9 @@ type Dataplane struct {
 	ICMPRate     int            `toml:"icmp_rate"`
 	SourceRoutes bool           `toml:"source_routes"`
 	Shortcut     bool           `toml:"shortcut"`
+	// Nonstop is how long forwarding outlasts the process, by what is pinned in PinDir.
+	Nonstop units.Duration `toml:"nonstop"`
+	PinDir  string         `toml:"pin_dir"`
 }
 
 // Kernel is [kernel].
@@ -101,7 +105,7 @@ const (
 // Default returns the configuration before a file has been read into it.
 func Default() *Config {
 	return &Config{
-		Dataplane: Dataplane{Mode: dataplane.XDP, FIB: algorithms.Default, MaxPrefixes: fib.DefaultMaxPrefixes, ICMPRate: 1000, Shortcut: true},
+		Dataplane: Dataplane{Mode: dataplane.XDP, FIB: algorithms.Default, MaxPrefixes: fib.DefaultMaxPrefixes, ICMPRate: 1000, Shortcut: true, PinDir: pinned.DefaultDir},
 		Kernel:    Kernel{Import: true, Export: "igp", Conflicts: "warn", StaleTime: units.Of(defaultStaleTime)},
 		Log:       Log{Level: "info", Format: "text"},
 	}
@@ -152,7 +156,7 @@ func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
 		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
-		c.validateBFD, c.validateFilters, c.takeLoopback,
+		c.validateBFD, c.validateNonstop, c.validateFilters, c.takeLoopback,
 	} {
 		if err := check(); err != nil {
 			return err

@@ -14,6 +14,9 @@ import (
 // OSPFConfig gathers what the file says about OSPF. It is in use if it has interfaces.
 func (c *Config) OSPFConfig() ospf.Config {
 	all := ospf.Config{Global: c.OSPF, Interfaces: map[string]ospf.InterfaceConfig{}}
+	if all.Global.Helper == nil {
+		all.Global.Helper = new(c.Nonstop())
+	}
 	if c.RouterID.IsValid() {
 		all.RouterID = wire.IDOf(c.RouterID)
 	}

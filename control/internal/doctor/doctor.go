@@ -2,6 +2,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,7 @@ import (
 	"carom/control/internal/filters"
 	"carom/control/internal/kernel"
 	"carom/control/internal/kernelimport"
+	"carom/control/internal/nonstop"
 	"carom/control/internal/ports"
 	"carom/control/internal/rib"
 	"carom/control/internal/routes"
@@ -26,6 +28,7 @@ import (
 	"carom/fib"
 	"carom/internal/api"
 	"carom/internal/linux/netdev"
+	"carom/internal/linux/pinned"
 	"carom/internal/tables/algorithms"
 )
 
@@ -51,17 +54,27 @@ func Examine(ctx context.Context, c *config.Config) (api.Diagnosis, error) {
 	view := ports.View{Config: c, Host: host, Report: new(audit.Auditor).Read(c, host)}
 	d.Problems = append(d.Problems, lackingCapabilities(c.Dataplane.Mode)...)
 	served := view.Served()
+	remains, err := nonstop.FindRemains(c, cmp.Or(c.Socket, api.DefaultSocket))
+	if err != nil {
+		d.Problems = append(d.Problems, err.Error())
+	} else if found := remains.Describe(); found != nil {
+		d.Notes = append(d.Notes, found.String())
+	}
+	defer remains.Close()
+	if err := pinned.CheckDir(c.Dataplane.PinDir); err != nil && c.Nonstop() {
+		d.Problems = append(d.Problems, "nonstop: "+err.Error())
+	}
 	for _, port := range c.Interfaces {
-		examinePort(&d, view, served, host.Link(port.Name))
+		examinePort(&d, view, served, host.Link(port.Name), remains)
 	}
 	found, err := examineRoutes(ctx, view)
 	limits, lacking := speedLimits(c, d.Ports)
-	d.Problems = append(d.Problems, slices.Concat(lacking, view.Problems, found, filters.Gaps(c, served))...)
+	d.Problems = append(d.Problems, slices.Concat(lacking, nonstop.Check(c), view.Problems, found, filters.Gaps(c, served))...)
 	d.Notes, d.Speed = append(d.Notes, view.Notices...), append(d.Speed, limits...)
 	return d, err
 }
 
-func examinePort(d *api.Diagnosis, view ports.View, served []dataplane.Port, link kernel.Link) {
+func examinePort(d *api.Diagnosis, view ports.View, served []dataplane.Port, link kernel.Link, remains nonstop.Remains) {
 	problem := func(format string, args ...any) { d.Problems = append(d.Problems, fmt.Sprintf(format, args...)) }
 	if err := ports.Check(view.Host, link.Name); err != nil {
 		problem("%v", err)
@@ -87,6 +100,7 @@ func examinePort(d *api.Diagnosis, view ports.View, served []dataplane.Port, lin
 		problem("interface %s: %s", link.Name, status.Error)
 	case kernel.Claimed(forecast.Name):
 		forecast.Notes = append(forecast.Notes, "a carom runs on it now; see `carom status` and `carom show interfaces`")
+	case remains.On(link.Index):
 	case err == nil && now.Attrs().Xdp != nil && now.Attrs().Xdp.Attached && status.Mode != "nfqueue" && status.Mode != "linux":
 		problem(`interface %s: another XDP program is attached; remove it, or set dataplane.mode = "nfqueue"`, link.Name)
 	}

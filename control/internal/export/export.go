@@ -252,9 +252,9 @@ func (e *Subsystem) write(cancelled <-chan struct{}, prefixes map[netip.Prefix]s
 }
 
 // Close removes our routes from the kernel. A start that failed leaves them, and
-// so does a stop after which BGP neighbours go on sending us traffic.
+// so does a stop after which neighbours go on sending us traffic.
 func (e *Subsystem) Close() {
-	if !e.started || e.env.Config().BGP.KeepsRoutes() {
+	if !e.started || e.env.Keeping() || e.env.Config().LeavesBGPToLinux() {
 		return
 	}
 	all := map[netip.Prefix]struct{}{}

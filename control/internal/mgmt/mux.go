@@ -75,12 +75,20 @@ func Handle[T any](mux *Mux, pattern string, f func(*http.Request) (T, error)) {
 // HandleJSON adds a route that takes a message.
 func HandleJSON[T any](mux *Mux, pattern string, f func(T) (api.Result, error)) {
 	Handle(mux, pattern, func(request *http.Request) (api.Result, error) {
-		var message T
-		decoder := json.NewDecoder(http.MaxBytesReader(nil, request.Body, maxRequestBody))
-		decoder.DisallowUnknownFields()
-		if err := decoder.Decode(&message); err != nil {
-			return api.Result{}, fmt.Errorf("bad request (the limit is %d KiB of JSON): %w", maxRequestBody>>10, err)
+		message, err := Decode[T](request)
+		if err != nil {
+			return api.Result{}, err
 		}
 		return f(message)
 	})
+}
+
+// Decode reads a request's message.
+func Decode[T any](request *http.Request) (message T, err error) {
+	decoder := json.NewDecoder(http.MaxBytesReader(nil, request.Body, maxRequestBody))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&message); err != nil {
+		return message, fmt.Errorf("bad request (the limit is %d KiB of JSON): %w", maxRequestBody>>10, err)
+	}
+	return message, nil
 }

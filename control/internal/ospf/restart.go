@@ -15,11 +15,14 @@ type restart struct {
 	// Until announcedAt we send nothing but grace-LSAs, and hear nothing. It is
 	// never until the first Advance.
 	announcedAt, announceAt instant
-	held                    bool
+	held, whole             bool
 }
 
 // Restarting reports whether our LSAs and routes of the last run still stand in for ours.
 func (r *Router) Restarting() bool { return r.phase == restarting }
+
+// Restarted reports whether a graceful restart has ended with every adjacency back.
+func (r *Router) Restarted() bool { return r.whole }
 
 // HoldRestart keeps a restart from ending while there are routes to redistribute that are not known yet.
 func (r *Router) HoldRestart(held bool) { r.held = held }
@@ -106,6 +109,7 @@ func (r *Router) advanceRestart() {
 	case !consistent:
 		r.endRestart("the topology has changed")
 	case back && !r.held:
+		r.whole = true
 		r.endRestart("every adjacency is back")
 	case overdue && (back || r.exchanging > 0) && r.now < r.grace:
 		r.phaseEnd = r.now + time.Second

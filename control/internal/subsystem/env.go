@@ -30,6 +30,11 @@ type Env struct {
 	Host   func() *kernel.Host
 	Phase  func() Phase
 
+	// Resumed means that an earlier run was still forwarding at the start.
+	Resumed bool
+	// Keeping reports, from Stopping on, whether forwarding goes on without the process.
+	Keeping func() bool
+
 	// Ready is closed when the router has taken the traffic over.
 	Ready <-chan struct{}
 	// Interrupted ends when the router is told to stop, and Context when the

@@ -14,12 +14,14 @@ import (
 	"carom/dataplane/internal/worker"
 	"carom/internal/api/planeview"
 	"carom/internal/linux/netdev"
+	"carom/internal/linux/pinned"
 )
 
 // Options connect an Engine to the rest of the dataplane.
 type Options struct {
 	Workers  []*worker.Worker
 	Shortcut *shortcut.Mirror
+	Keeper   *pinned.Keeper
 	// OwnsCPUs lets it move the shortcut's work on veth to the workers' CPUs.
 	OwnsCPUs bool
 	// Alternative returns why the ports that XDP cannot serve have no other path, or nil.
@@ -40,6 +42,7 @@ type Engine struct {
 	// backErr is why there is no way back to Linux, though packets need one.
 	backErr error
 	lastID  uint16
+	active  bool
 	// dealt counts the queues given out, so that single-queue ports go to
 	// different workers.
 	dealt int
@@ -62,6 +65,7 @@ func New(options Options) *Engine {
 // Linux only if active.
 func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 	var failed [pipeline.MaxPorts]error
+	e.active = active
 	for slot, want := range &s.BySlot {
 		if u := e.unfit[slot]; want == nil || !want.Up || want.Index != u.index || want.MTU != u.mtu || want.Stack != nil {
 			e.unfit[slot] = unfitness{}
@@ -85,6 +89,7 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 	e.freeUnused()
 	e.errors.Update(s, &failed)
 	e.SyncShortcut()
+	e.syncNonstop()
 	for _, p := range e.attached() {
 		if p.steering && !p.announced {
 			var status planeview.PortStatus
@@ -119,7 +124,7 @@ func (e *Engine) open(want *pipeline.Interface) error {
 		device.Close()
 		return nil
 	}
-	e.ports[want.Slot], err = attach(want, device)
+	e.ports[want.Slot], err = attach(want, device, e.inheritance(want.Index))
 	return err
 }
 
@@ -173,6 +178,11 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 			if err := p.program.SetSocket(i, q.FD); err != nil {
 				return err
 			}
+			if earlier := p.nonstop.inherited; earlier != nil {
+				if err := earlier.SetSocket(i, q.FD); err != nil {
+					return err
+				}
+			}
 		}
 		p.steering, p.announced = true, false
 	}
@@ -204,11 +214,18 @@ func (e *Engine) closePort(p *port) {
 	if p.steering {
 		e.Log.Info("port closed", "interface", p.name)
 	}
-	p.device.ResetReceive()
+	// A program that stays needs the device as it is.
+	stays := p.nonstop.inherited != nil && e.Keeper.Holding() || p.nonstop.pinned && e.Keeper.Left()
+	if !stays {
+		p.device.ResetReceive()
+	}
 	// Without a program, a zero-copy driver lets go of its queues with no further reset.
-	p.program.Close()
-	e.unbind(p)
-	p.device.Restore()
+	e.release(p)
+	if e.unbind(p); stays {
+		p.device.Close()
+	} else {
+		p.device.Restore()
+	}
 	e.ports[p.slot] = nil
 }
 

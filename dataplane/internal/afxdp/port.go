@@ -14,6 +14,7 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/internal/api/planeview"
 	"carom/internal/linux/netdev"
+	"carom/internal/linux/pinned"
 )
 
 // maxMTU is what fits a page beside the headroom, the kernel's own trailer and
@@ -48,6 +49,7 @@ type port struct {
 	steering  bool
 	announced bool // in the log
 	shortcut  portShortcut
+	nonstop   portNonstop
 }
 
 // impossible says why XDP cannot serve an interface at all, or is "".
@@ -74,13 +76,15 @@ func stacked(device *netdev.Device) string {
 }
 
 // attach takes the device over.
-func attach(want *pipeline.Interface, device *netdev.Device) (_ *port, err error) {
+func attach(want *pipeline.Interface, device *netdev.Device, inherited *pinned.Port) (_ *port, err error) {
 	p := &port{name: want.Name, index: want.Index, slot: want.Slot, mtu: want.MTU, jumbo: isJumbo(want.Port), device: device}
 	p.shortcut.whyNot = "the port is not in service yet"
 	// Several drivers refuse native XDP while they merge frames.
 	device.Disable(merging[1:]...)
 	attach := bpf.Attach
-	if p.jumbo {
+	if p.nonstop.inherited = inherited; inherited != nil {
+		attach = func(index int) (*bpf.Program, error) { return bpf.Prepare(index, p.jumbo) }
+	} else if p.jumbo {
 		attach = bpf.AttachJumbo
 	}
 	said := device.Logged(func() { p.program, err = attach(want.Index) })

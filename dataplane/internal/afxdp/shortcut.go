@@ -72,9 +72,13 @@ func (p *port) transmitCPUs() uint16 {
 // prepareShortcut returns why a port cannot take the shortcut, or "". With load,
 // it gives the port the program.
 func (e *Engine) prepareShortcut(p *port, outputs int, load bool) string {
-	switch {
-	case p.whyGeneric != "":
+	if p.whyGeneric != "" {
 		return "it needs native XDP"
+	}
+	if e.Keeper.Wanted() {
+		_ = e.loadShortcut(p) // whyNotNonstop tells of a failure
+	}
+	switch {
 	case p.zeroCopy():
 		return "zero-copy is faster"
 	case outputs == 0 && e.Shortcut.Err() == nil:
@@ -82,17 +86,21 @@ func (e *Engine) prepareShortcut(p *port, outputs int, load bool) string {
 	case !load:
 		return ""
 	}
-	if err := e.Shortcut.Open(); err != nil {
+	if err := e.loadShortcut(p); err != nil {
 		return err.Error()
+	}
+	return ""
+}
+
+func (e *Engine) loadShortcut(p *port) error {
+	if err := e.Shortcut.Open(); err != nil {
+		return err
 	}
 	if !p.shortcut.loaded && p.shortcut.refused == nil {
 		p.shortcut.refused = e.Shortcut.Install(p.program, p.place(), p.asksForTags())
 		p.shortcut.loaded = p.shortcut.refused == nil
 	}
-	if err := cmp.Or(p.shortcut.refused, e.Shortcut.Err()); err != nil {
-		return err.Error()
-	}
-	return ""
+	return cmp.Or(p.shortcut.refused, e.Shortcut.Err())
 }
 
 // tune sets a port's receive work up for the shortcut, or for the workers.

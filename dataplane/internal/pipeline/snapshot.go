@@ -81,6 +81,9 @@ type Route struct {
 	area *area // where its packets are balanced, if anywhere
 }
 
+// Discards reports whether it drops its packets on purpose.
+func (g *Route) Discards() bool { return g.action != Forward && g.action != Punt && !g.linux }
+
 // Hop is a compiled NextHop.
 type Hop struct {
 	Adjacency

@@ -91,7 +91,7 @@ func families(v4, v6 bool) (bits uint8) {
 
 func (c *Mirror) fillGuards(b *Bank) {
 	s, k := c.snapshot, &c.kernel.filters
-	b.filters = k.array
+	b.filters, b.sealed = k.array, false
 	for _, slot := range s.Slots {
 		p := s.BySlot[slot]
 		g := guard{
@@ -104,7 +104,7 @@ func (c *Mirror) fillGuards(b *Bank) {
 		if p.ChecksIn() {
 			g.checks = 1
 		}
-		b.guards[slot] = g
+		b.guards[slot], b.sealed = g, b.sealed || p.Out != nil
 	}
 	for id, slots := range s.Origins {
 		o := origin{routed: s.Routed(id), more: len(slots) > abi.OriginPorts}

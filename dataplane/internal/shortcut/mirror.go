@@ -10,6 +10,7 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/fib"
 	"carom/internal/api/planeview"
+	"carom/internal/linux/pinned"
 	"carom/internal/tables/triecopy"
 	"carom/internal/traffic/abi"
 )
@@ -19,6 +20,7 @@ import (
 type Mirror struct {
 	salt   uint64
 	ledger *pipeline.Ledger
+	keeper *pinned.Keeper
 
 	mu     sync.Mutex
 	kernel *kernel // nil until a port first takes it
@@ -33,13 +35,15 @@ type Mirror struct {
 	// targets are the interfaces that it could send on.
 	targets map[int]bool
 	paused  bool
+	// nonstop keeps the copy current for when the process has gone, whoever forwards until then.
+	nonstop bool
 	// wires marks the slots whose tallies may count for the totals.
 	wires [pipeline.MaxPorts]bool
 }
 
-// New returns a mirror of a snapshot. The salt is that of the workers' hash.
-func New(salt uint64, ledger *pipeline.Ledger, s *pipeline.Snapshot) *Mirror {
-	return &Mirror{salt: salt, ledger: ledger, snapshot: s}
+// New returns a mirror of a snapshot. The keeper has the salt of the workers' hash.
+func New(keeper *pinned.Keeper, ledger *pipeline.Ledger, s *pipeline.Snapshot) *Mirror {
+	return &Mirror{salt: keeper.Salt, keeper: keeper, ledger: ledger, snapshot: s}
 }
 
 // Pause leaves all packets to the workers, or ends that.
@@ -73,19 +77,26 @@ func objection(s *pipeline.Snapshot) string {
 func (c *Mirror) change(edit func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.keeper.Left() {
+		c.dropTable() // which must not name groups that the copy lacks
+		return
+	}
 	if edit(); c.kernel == nil {
 		return
 	}
 	table, _ := c.snapshot.Table.(triecopy.Source)
-	usable := table == c.table && objection(c.snapshot) == ""
+	usable, live := table == c.table && c.needsCopy(), !c.paused && objection(c.snapshot) == ""
 	if usable {
 		c.kernel.filters.err = c.copyFilters()
 	}
 	c.kernel.Publish(func(b *Bank) {
-		if usable && !c.paused && c.kernel.filters.err == nil {
-			c.fill(b)
-			c.fillGuards(b)
+		if usable && (live || c.nonstop) && c.kernel.filters.err == nil {
+			if c.fill(b); !live {
+				clear(b.On[:])
+			}
+			b.standsBy = len(c.snapshot.Claims) == 0 // what IPsec claims must not leave in clear
 		}
+		c.fillGuards(b)
 	})
 	if !usable {
 		c.dropTable()
@@ -110,9 +121,14 @@ func (c *Mirror) dropTable() {
 	}
 }
 
+func (c *Mirror) needsCopy() bool {
+	_, copies := c.snapshot.Table.(triecopy.Source)
+	return objection(c.snapshot) == "" || copies && c.nonstop
+}
+
 // copyTable has the table keep its copies, or frees them if they are of no use.
 func (c *Mirror) copyTable() {
-	if objection(c.snapshot) != "" {
+	if !c.needsCopy() {
 		c.dropTable()
 		c.kernel.V4.Release()
 		c.kernel.V6.Release()
@@ -150,6 +166,9 @@ func (c *Mirror) fill(b *Bank) {
 			if !s.Routes[i].Slow {
 				members = append(members, member)
 			}
+		}
+		if c.nonstop && s.Routes[i].Discards() {
+			members = append(members, Hop{Discards: true})
 		}
 		b.AddGroup(members)
 	}
@@ -226,6 +245,9 @@ func (c *Mirror) Close() {
 	defer c.mu.Unlock()
 	if c.kernel != nil {
 		c.dropTable()
+		if c.keeper != nil {
+			_ = c.keeper.Use(nil)
+		}
 		c.kernel.filters.close(c.ledger)
 		c.kernel.Close()
 		c.kernel, c.to, c.wires = nil, nil, [pipeline.MaxPorts]bool{}

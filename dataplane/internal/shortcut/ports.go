@@ -45,7 +45,7 @@ func (c *Mirror) setTargets(targets map[int]bool) {
 }
 
 func (c *Mirror) forbid(index int) {
-	if c.to[index] {
+	if c.to[index] && !c.keeper.Left() {
 		c.kernel.Forbid(index)
 		delete(c.to, index)
 	}
@@ -63,6 +63,12 @@ func (c *Mirror) Takes(p Port) (takes, refusing bool) {
 func (c *Mirror) Open() error {
 	if c.kernel == nil && c.err == nil {
 		k, err := openKernel()
+		if err == nil {
+			if err = c.keeper.Use(k.objects.Maps); err != nil {
+				k.Close()
+				k = nil
+			}
+		}
 		c.change(func() { c.kernel, c.err, c.to = k, err, map[int]bool{} })
 	}
 	return c.err
@@ -90,7 +96,7 @@ func (c *Mirror) Install(program *bpf.Program, p Port, askForTags bool) error {
 
 // Connect says which slots take the shortcut, and adds ports that it may send on.
 func (c *Mirror) Connect(from [pipeline.MaxPorts]bool, outputs []Port) {
-	if c.kernel == nil {
+	if c.kernel == nil || c.keeper.Left() {
 		return
 	}
 	c.mu.Lock()
@@ -100,9 +106,10 @@ func (c *Mirror) Connect(from [pipeline.MaxPorts]bool, outputs []Port) {
 			c.to[p.Index] = true
 		}
 	}
-	before := c.table
+	before, wasNonstop := c.table, c.nonstop
+	c.nonstop = c.keeper.Wanted()
 	c.copyTable()
-	changed := c.table != before || c.from != from
+	changed := c.table != before || c.from != from || c.nonstop != wasNonstop
 	c.mu.Unlock()
 	if changed {
 		c.change(func() { c.from = from })

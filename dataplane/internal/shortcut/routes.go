@@ -22,6 +22,8 @@ type Hop struct {
 	Stacked bool
 	// Filtered means that the port has a filter on its way out.
 	Filtered bool
+	// Discards stands for a route that drops. It matters only without the workers.
+	Discards bool
 }
 
 // stack has no wires if the workers must choose among them.
@@ -48,7 +50,8 @@ type Bank struct {
 	hops                  [abi.Hops]Hop
 	hosts                 [abi.Hosts]Host
 	stacks                [abi.Ports]stack
-	filters, _            uint32
+	filters               uint32
+	standsBy, sealed      bool
 	guards                [abi.Ports]guard
 	origins               [abi.Groups]origin
 }
@@ -84,7 +87,7 @@ func (b *Bank) SetHosts(n int) []Host {
 // is routed by an older one after it returns.
 func (s *kernel) Publish(fill func(*Bank)) {
 	b := &s.shared.banks[^s.shared.generation.Load()&1]
-	b.groupCount, b.hostCount, b.On = 0, 0, [abi.Ports]bool{}
+	b.groupCount, b.hostCount, b.On, b.standsBy = 0, 0, [abi.Ports]bool{}, false
 	fill(b)
 	s.shared.generation.Add(1)
 }

@@ -39,6 +39,7 @@ type Needs struct {
 	Clients map[string]Client
 	// Confirm is given the static gateways that may be used.
 	Confirm func(map[dataplane.NextHop]bool)
+	Keeper  Keeper
 }
 
 // Subsystem runs the bfd keys.
@@ -61,6 +62,9 @@ type Subsystem struct {
 	unplaced []netip.Addr
 	excess   int
 	failures uint64
+	// earlier has the sessions of an earlier run, and failed the paths that have failed while that forwards.
+	earlier map[speaker.Key]*speaker.Status
+	failed  map[speaker.Key]bool
 }
 
 // use is who needs a session, and what each calls its peer.
@@ -71,7 +75,7 @@ type use struct {
 
 // New returns the subsystem, turned off.
 func New(env *subsystem.Env, needs Needs) *Subsystem {
-	return &Subsystem{env: env, Needs: needs, wake: make(chan struct{}, 1)}
+	return &Subsystem{env: env, Needs: needs, wake: make(chan struct{}, 1), failed: map[speaker.Key]bool{}}
 }
 
 func (b *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
@@ -86,6 +90,7 @@ func (b *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		b.speaker, b.began = s, time.Now()
+		b.inherit()
 		b.env.Every(askInterval, b.wake, b.update)
 	}}, nil
 }
@@ -101,6 +106,7 @@ func (b *Subsystem) update() {
 	statuses := b.speaker.Statuses()
 	b.report(statuses)
 	b.gather()
+	b.bequeath(statuses)
 	confirmed := map[dataplane.NextHop]bool{}
 	for key, u := range b.uses {
 		if _, ok := u.clients[static]; ok && statuses[key].Usable {
@@ -123,7 +129,13 @@ func (b *Subsystem) report(statuses map[speaker.Key]speaker.Status) {
 		if old.Local.Mine != now.Local.Mine {
 			old = speaker.Status{}
 		}
+		if now.Usable {
+			delete(b.failed, key)
+		}
 		if now.Failures > old.Failures {
+			if delete(b.earlier, key); !now.Usable && b.Keeper.Holding() {
+				b.failed[key] = true
+			}
 			b.failures += now.Failures - old.Failures
 			for name, peer := range u.clients {
 				if client := b.Clients[name]; client != nil {
@@ -144,12 +156,14 @@ func (b *Subsystem) gather() {
 	uses, requests := map[speaker.Key]*use{}, map[speaker.Key]speaker.Request{}
 	add := func(client string, peer bfd.Peer, source netip.Addr) (placed bool) {
 		port, link := locate(c, host, peer)
-		if port == nil || port.BFD == nil && client != static {
+		if port == nil || port.BFD == nil && client != static && client != restart {
 			return false
 		}
 		key := speaker.Key{Ifindex: link.Index, Addr: peer.Addr}
 		if uses[key] == nil {
-			uses[key], requests[key] = &use{port.Name, map[string]bfd.Peer{}}, speaker.Request{Config: port.BFD.Timers()}
+			r := speaker.Request{Config: port.BFD.Timers(), Earlier: b.earlier[key]}
+			r.Independent = c.Nonstop()
+			uses[key], requests[key] = &use{port.Name, map[string]bfd.Peer{}}, r
 		}
 		if r := requests[key]; !r.Source.IsValid() {
 			r.Source = source
@@ -167,6 +181,14 @@ func (b *Subsystem) gather() {
 	for _, peer := range c.BFDGateways() {
 		if !add(static, peer, netip.Addr{}) {
 			b.unplaced = append(b.unplaced, peer.Addr)
+		}
+	}
+	if !b.Keeper.Holding() && len(b.seen) > 0 {
+		b.earlier = nil
+	}
+	for key := range b.earlier {
+		if uses[key] == nil {
+			add(restart, bfd.Peer{Interface: host.LinkAt(key.Ifindex).Name, Addr: key.Addr}, netip.Addr{})
 		}
 	}
 	// Sessions that run keep their places.
@@ -205,11 +227,12 @@ func (b *Subsystem) Synced() bool {
 	return len(b.confirmed) >= len(b.env.Config().BFDGateways()) || time.Since(b.began) > gatewayPatience
 }
 
-// Stop tells the peers that the sessions end on purpose.
+// Stop tells the peers that the sessions end on purpose, unless the XDP program keeps them up.
 func (b *Subsystem) Stop() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.stopped = true; b.speaker != nil {
-		b.speaker.Close(false)
+	if b.speaker != nil && !b.stopped {
+		b.speaker.Close(b.env.Keeping())
 	}
+	b.stopped = true
 }

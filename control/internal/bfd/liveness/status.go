@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"carom/control/internal/bfd"
@@ -54,6 +55,15 @@ func (b *Subsystem) Problems() (problems []string) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	var slow []string
+	for key, s := range b.seen {
+		if s.Local.State == bfd.Up && s.Remote.State == bfd.Up && s.Local.Flags&bfd.Independent != 0 && time.Since(s.Since) > time.Second && !answerable(s) {
+			slow = append(slow, key.Addr.String())
+		}
+	}
+	if slices.Sort(slow); slow != nil {
+		add("the sessions with %s would fail without the process, for the peer sends too seldom to be answered in time: raise our multiplier", strings.Join(slow, ", "))
+	}
 	for _, addr := range b.unplaced {
 		add("the gateway %s is in no port's subnet, so routes with bfd = true avoid it: name a neighbour, or remove bfd", addr)
 	}

@@ -195,5 +195,6 @@ func (b *Subsystem) Synced() bool { return b.settled.Load() || b.env.Config().BG
 
 func (b *Subsystem) Stop() {
 	b.switching.Wait()
-	b.release(b.config != nil && b.config.GracefulRestart)
+	c := b.env.Config()
+	b.release(b.config != nil && b.config.GracefulRestart && (!c.Nonstop() || b.env.Keeping() || c.LeavesBGPToLinux()))
 }

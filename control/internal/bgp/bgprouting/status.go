@@ -43,7 +43,7 @@ func standing(c *config.Config) (warnings []string) {
 	if exposed(b.Remote) && (b.TLS == nil || b.TLS.Cert == "") {
 		warnings = append(warnings, fmt.Sprintf("gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: use bgp.tls with a client certificate", b.Remote))
 	}
-	if b.KeepsRoutes() && c.Kernel.Export != "all" {
+	if b.KeepsRoutes() && !c.Nonstop() && c.Kernel.Export != "all" {
 		warnings = append(warnings, "during a graceful restart neighbours go on sending traffic, and Linux has no BGP routes to forward it by: set kernel.export = \"all\"")
 	}
 	return warnings

@@ -30,6 +30,8 @@ type Subsystem struct {
 	subsystem.Base
 	env *subsystem.Env
 	rib RIB
+	// OthersSynced reports whether the sources of the routes to redistribute have learned them. It is set before the start.
+	OthersSynced func() bool
 	// localChanged is signalled when a route that may be redistributed has changed.
 	localChanged chan struct{}
 	// speaker is set once the configuration first uses OSPF.
@@ -88,8 +90,12 @@ func (o *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 		return subsystem.Change{}, c.Errorf("ospf", "OSPF needs CAP_NET_RAW, or root: %w", err)
 	}
 	_ = unix.Close(probe)
+	var grace time.Duration
+	if o.env.Resumed && o.env.Phase() == subsystem.Starting {
+		grace = c.Dataplane.Nonstop.Or(c.Kernel.StaleTime.Duration)
+	}
 	s, err := speaker.New(settings, speaker.Options{
-		Logger: o.env.Log, OnRoutes: o.install, OnArea: func(ospf.ID) { o.signal() }, SequenceFile: o.env.Socket + ".ospf-sequence",
+		Logger: o.env.Log, OnRoutes: o.install, OnArea: func(ospf.ID) { o.signal() }, SequenceFile: o.env.Socket + ".ospf-sequence", Grace: grace,
 	})
 	if err != nil {
 		return subsystem.Change{}, c.Errorf("ospf", "%w", err)
@@ -114,11 +120,20 @@ func (o *Subsystem) start(s *speaker.Speaker) {
 		}
 	}()
 	// The tick notices a default route from a source that sends no signal.
-	o.env.Every(time.Second, o.localChanged, func() { s.SetExternals(o.externals()) })
+	o.env.Every(time.Second, o.localChanged, func() {
+		list := o.externals()
+		s.SetExternals(list)
+		// A default route that BGP has yet to bring back must not be flushed meanwhile.
+		wanted := o.env.Config().OSPF.Redistribute.Default
+		s.HoldRestart(wanted != nil && !wanted.Always && !o.OthersSynced() && !slices.ContainsFunc(list, func(e ospf.External) bool { return e.Source == ospf.SourceDefault }))
+	})
 }
 
 func (o *Subsystem) Stop() {
 	if o.cancel != nil {
+		if o.env.Keeping() {
+			o.speaker.Load().Suspend(o.env.Config().Dataplane.Nonstop.Or(time.Minute))
+		}
 		o.cancel()
 		<-o.done
 	}
@@ -252,6 +267,11 @@ func (o *Subsystem) Synced() bool {
 	s := o.speaker.Load()
 	if s == nil {
 		return true
+	}
+	if restarting, whole := s.Restart(); restarting {
+		return false
+	} else if installed, needed := s.Progress(); whole { // it has all the neighbours that the last run had
+		return installed > 0 && (installed >= needed || time.Since(time.Unix(0, o.lastChange.Load())) > quiet)
 	}
 	neighbors, speaks := s.Neighbors(), false
 	for _, port := range o.env.Config().Interfaces {

@@ -72,11 +72,11 @@ func (s *Speaker) Suspend(grace time.Duration) {
 // HoldRestart keeps a graceful restart from ending, or lets it.
 func (s *Speaker) HoldRestart(held bool) { s.change(func(time.Time) { s.router.HoldRestart(held) }) }
 
-// Restarting reports whether a graceful restart is under way.
-func (s *Speaker) Restarting() bool {
+// Restart reports whether a graceful restart is under way, and whether one has brought every adjacency back.
+func (s *Speaker) Restart() (restarting, whole bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.router.Restarting()
+	return s.router.Restarting(), s.router.Restarted()
 }
 
 // PathFailed drops a neighbour at once.

@@ -1,0 +1,168 @@
+// Forwarding on when the process has gone. internal/linux/pinned has the same
+// structures. A later version reads them, so a change needs a new layout number there.
+
+#include <linux/udp.h>
+
+struct life {
+	__u32 layout;
+	// Robust futexes: the kernel clears the thread's id when that dies. The
+	// runner made these tables, and the heir waits to replace them.
+	volatile __u32 runner, heir;
+	volatile __u32 heir_speaks; // BFD
+	volatile __u64 deadline;    // 0 without nonstop forwarding
+	__u64 router, salt;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__type(key, __u32);
+	__type(value, struct life);
+} life SEC(".maps");
+
+struct endpoint {
+	__u64 hi, lo, port;
+};
+
+// The services' addresses, with port 0, and their backends.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 1 << 16);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, struct endpoint);
+	__type(value, __u8);
+} translated SEC(".maps");
+
+struct neighbor {
+	__u32 ifindex, mac[2];
+};
+
+// What the heir knows to have failed. A MAC address of 0 stands for the whole link.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 2 * PORTS);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, struct neighbor);
+	__type(value, __u8);
+} avoided SEC(".maps");
+
+#define BFD_PORT 3784
+#define BFD_WORDS 6
+#define BFD_UP 0xc0
+#define BFD_POLL 0x20
+#define BFD_FINAL 0x10
+
+struct answer {
+	__u32 ours[BFD_WORDS], theirs[BFD_WORDS];
+	__u32 peer[4]; // IPv4 in its IPv4-mapped form
+	__u32 ifindex, port;
+};
+
+// The BFD sessions that are up, by our discriminator as on the wire.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 2048);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, __u32);
+	__type(value, struct answer);
+} answers SEC(".maps");
+
+enum era { LIVING, INHERITED, ORPHANED, EXPIRED };
+
+static __always_inline int alive(__u32 futex) { return futex & 0x3fffffff; }
+
+static __always_inline struct life *life_now(void)
+{
+	__u32 zero = 0;
+	return bpf_map_lookup_elem(&life, &zero);
+}
+
+static __always_inline int era_now(void)
+{
+	struct life *l = life_now();
+	if (!l || !l->deadline || alive(l->runner))
+		return LIVING;
+	return alive(l->heir) ? INHERITED : bpf_ktime_get_ns() < l->deadline ? ORPHANED : EXPIRED;
+}
+
+// is_translated reports whether a packet belongs to a service, which only a worker can translate.
+__noinline int is_translated(struct packet *p)
+{
+	if (!p)
+		return 0;
+	struct endpoint key = {p->hi, p->lo};
+	if (bpf_map_lookup_elem(&translated, &key))
+		return 1;
+	key.hi = p->is4 ? 0 : __builtin_bswap64(p->addrs[0]);
+	key.lo = p->is4 ? 0xffffull << 32 | __builtin_bswap32(p->addrs[0]) : __builtin_bswap64(p->addrs[1]);
+	key.port = has_ports(p->protocol) ? __builtin_bswap16(p->rest >> 8) : 0;
+	return key.port && bpf_map_lookup_elem(&translated, &key);
+}
+
+__noinline int is_avoided(struct way *to)
+{
+	if (!to)
+		return 0;
+	struct neighbor wire = {to->wire.ifindex}, port = {to->hop.ifindex}, one = {to->hop.ifindex, {to->hop.macs[0], to->hop.macs[1] & 0xffff}};
+	return bpf_map_lookup_elem(&avoided, &wire) || bpf_map_lookup_elem(&avoided, &port) || bpf_map_lookup_elem(&avoided, &one);
+}
+
+static __always_inline void swap_words(__u16 *a, int words)
+{
+#pragma unroll
+	for (int i = 0; i < words; i++) {
+		__u16 first = a[i];
+		a[i] = a[words + i];
+		a[words + i] = first;
+	}
+}
+
+// answer turns a peer's BFD packet into ours. Its addresses are so many 16-bit words each.
+static __always_inline int answer(__u8 *frame, __u16 *addrs, int words, struct udphdr *udp, void *end)
+{
+	__u32 *bfd = (void *)(udp + 1), *from = (void *)addrs;
+	if ((void *)(bfd + BFD_WORDS) > end || udp->dest != bpf_htons(BFD_PORT) || udp->len != bpf_htons(sizeof(*udp) + 4 * BFD_WORDS))
+		return 0;
+	__u32 ours = bfd[2];
+	__u8 flags = ((__u8 *)bfd)[1];
+	struct answer *a = bpf_map_lookup_elem(&answers, &ours);
+	if (!a || (flags & BFD_UP) != BFD_UP || bfd[1] != a->ours[2])
+		return 0;
+#pragma unroll
+	for (int i = 0; i < words / 2; i++)
+		if (from[i] != a->peer[4 - words / 2 + i])
+			return 0;
+	swap_words((__u16 *)frame, 3);
+	swap_words(addrs, words);
+	udp->source = bpf_htons(a->port);
+	__builtin_memcpy(bfd, a->ours, sizeof(a->ours));
+	if (flags & BFD_POLL)
+		((__u8 *)bfd)[1] |= BFD_FINAL;
+	__u64 sum = (IPPROTO_UDP << 8) + 2 * udp->len + udp->source + udp->dest;
+#pragma unroll
+	for (int i = 0; i < words; i++)
+		sum += from[i];
+#pragma unroll
+	for (int i = 0; i < BFD_WORDS; i++)
+		sum += bfd[i];
+	__u16 check = ~fold(sum);
+	udp->check = check ? check : 0xffff;
+	return 1;
+}
+
+// answer_bfd keeps our BFD sessions up for as long as we forward, by answering
+// each packet. It reports whether the frame is now the answer.
+__noinline int answer_bfd(struct xdp_md *ctx, __u32 skip)
+{
+	__u8 *frame = (void *)(long)ctx->data, *h = frame + (skip & 12);
+	void *end = (void *)(long)ctx->data_end;
+	struct life *l = life_now();
+	if (!l || (alive(l->heir) && l->heir_speaks) || (void *)(h + IPV6_END) > end || (void *)(frame + ETH_HLEN) > end || (frame[0] & 1))
+		return 0;
+	if (U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP))
+		return h[ETH_HLEN] == 0x45 && h[IP4(ttl)] == 255 && h[IP4(protocol)] == IPPROTO_UDP && !(BE16(h, IP4(frag_off)) & 0x3fff) &&
+		       answer(frame, (void *)(h + IP4(saddr)), 2, (void *)(h + IPV4_END), end);
+	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IPV6) && h[IP6(hop_limit)] == 255 && h[IP6(nexthdr)] == IPPROTO_UDP &&
+	       answer(frame, (void *)(h + IP6(saddr)), 8, (void *)(h + IPV6_END), end);
+}

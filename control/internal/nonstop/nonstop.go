@@ -1,0 +1,194 @@
+// Package nonstop runs dataplane.nonstop: it keeps the deadline ahead while the
+// process lives, and decides when to take over from an earlier run.
+package nonstop
+
+import (
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"carom/control/internal/config"
+	"carom/control/internal/kernel"
+	"carom/control/internal/subsystem"
+	"carom/dataplane"
+	"carom/internal/linux/pinned"
+)
+
+const beatInterval = 50 * time.Millisecond
+
+// Subsystem drives a keeper.
+type Subsystem struct {
+	subsystem.Base
+	env *subsystem.Env
+	Needs
+
+	// failed has the neighbours that BFD gave up during the hold.
+	failed map[dataplane.NextHop]dataplane.MAC
+}
+
+// Needs is what the subsystem takes from the rest of the router.
+type Needs struct {
+	Keeper *pinned.Keeper
+	Plane  interface {
+		SyncPorts() error
+		Ports() map[string]dataplane.PortStatus
+	}
+	State func() dataplane.State
+	// Settled reports whether every source has learned its routes.
+	Settled func() bool
+	// Failed lists the neighbours whose paths have failed.
+	Failed func() []dataplane.NextHop
+	// Left is called once the programs go on by themselves.
+	Left func()
+}
+
+// wires lists the interfaces that may carry a configuration's programs.
+func wires(c *config.Config, host *kernel.Host) (ifindexes []int) {
+	for _, port := range c.Interfaces {
+		link := host.Link(port.Name)
+		for _, l := range append(host.Below(link), link) {
+			ifindexes = append(ifindexes, l.Index)
+		}
+	}
+	return ifindexes
+}
+
+// Inherit returns the keeper of a new run. That takes over what an earlier one
+// left, whether or not it will leave anything itself.
+func Inherit(env *subsystem.Env, c *config.Config) (*pinned.Keeper, error) {
+	k, err := pinned.Open(c.Dataplane.PinDir, env.Socket, wires(c, env.Host()))
+	if err != nil {
+		return nil, c.Errorf("dataplane.pin_dir", "%w", err)
+	}
+	for _, p := range k.Inherited() {
+		if name := env.Host().LinkAt(p.Ifindex).Name; !p.Readable() {
+			env.Log.Warn("cannot read what an earlier run left, and will replace it; flows may change paths, and BFD sessions flap",
+				"interface", name, "its_layout", p.Layout(), "our_layout", pinned.Layout)
+		} else if p.Left() > 0 {
+			env.Log.Info("an earlier run still forwards", "interface", name, "left", p.Left().Round(time.Millisecond))
+		}
+	}
+	return k, nil
+}
+
+// New returns the subsystem, already at work.
+func New(env *subsystem.Env, needs Needs) *Subsystem {
+	env.Every(beatInterval, nil, needs.Keeper.Beat)
+	return &Subsystem{env: env, Needs: needs, failed: map[dataplane.NextHop]dataplane.MAC{}}
+}
+
+func (n *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
+	if err := pinned.CheckDir(c.Dataplane.PinDir); err != nil && c.Nonstop() {
+		return subsystem.Change{}, c.Errorf("dataplane.nonstop", "%w", err)
+	}
+	var translated []netip.AddrPort
+	for _, s := range c.Services {
+		translated = append(translated, netip.AddrPortFrom(s.Address.Addr(), 0))
+		for _, b := range s.Backends {
+			translated = append(translated, b.AddrPort)
+		}
+	}
+	return subsystem.Change{Commit: func() { n.Keeper.Configure(c.Dataplane.Nonstop.Duration, translated) }}, nil
+}
+
+// Start leaves ordinary packets to the earlier run's table until ours is complete.
+func (n *Subsystem) Start() {
+	if !n.Keeper.Holding() {
+		return
+	}
+	n.env.Go(func() {
+		began, c := time.Now(), n.env.Config()
+		limit, settled := max(c.Kernel.StaleTime.Duration, c.Dataplane.Nonstop.Duration), n.Settled()
+		for ; !settled && time.Since(began) < limit && !n.Keeper.Overdue(); settled = n.Settled() {
+			n.avoidFailures()
+			select {
+			case <-n.env.Context.Done():
+				return
+			case <-time.After(beatInterval):
+			}
+		}
+		if n.env.Phase() == subsystem.Forwarding {
+			n.Keeper.EndHold()
+			_ = n.Plane.SyncPorts() // it logs what fails
+			n.env.Log.Info("took over from the earlier run", "after", time.Since(began).Round(time.Millisecond), "settled", settled)
+		}
+	})
+}
+
+// avoidFailures keeps the earlier run's table off the links and neighbours that have gone since.
+func (n *Subsystem) avoidFailures() {
+	var avoided []pinned.Neighbor
+	for _, link := range n.env.Host().Links {
+		if !link.Running {
+			avoided = append(avoided, pinned.Neighbor{Ifindex: uint32(link.Index)})
+		}
+	}
+	failed, macs := map[dataplane.NextHop]dataplane.MAC{}, n.State().Neighbors
+	for _, next := range n.Failed() {
+		mac, known := macs[next]
+		if !known { // the kernel has given it up too
+			mac, known = n.failed[next]
+		}
+		if known {
+			failed[next], avoided = mac, append(avoided, pinned.Neighbor{Ifindex: uint32(next.Ifindex), MAC: mac})
+		}
+	}
+	n.failed = failed
+	n.Keeper.Avoid(avoided)
+}
+
+// Stop comes before that of any other subsystem, so the table that stays is whole.
+func (n *Subsystem) Stop() {
+	if n.env.Keeping() {
+		n.Keeper.Leave()
+		n.Left()
+	}
+}
+
+func (n *Subsystem) Problems() (problems []string) {
+	if !n.env.Config().Nonstop() {
+		return nil
+	}
+	add := func(format string, args ...any) {
+		problems = append(problems, "nonstop: "+fmt.Sprintf(format, args...))
+	}
+	reasons, err := n.Keeper.Reasons()
+	if err != nil {
+		add("%v", err)
+	}
+	stopping := map[string][]string{}
+	for name, why := range reasons {
+		if why != nil {
+			stopping[why.Error()] = append(stopping[why.Error()], name)
+		}
+	}
+	for name, status := range n.Plane.Ports() {
+		if status.Mode == string(dataplane.NFQueue) {
+			const why = "it is not on XDP; see `carom show interfaces`"
+			stopping[why] = append(stopping[why], name)
+		}
+	}
+	for _, why := range slices.Sorted(maps.Keys(stopping)) {
+		slices.Sort(stopping[why])
+		add("traffic through %s would be left to Linux without the process: %s", strings.Join(stopping[why], ", "), why)
+	}
+	if len(n.State().Claims) > 0 {
+		add("all traffic would be left to Linux without the process, because the host has IPsec policies")
+	}
+	return append(problems, Check(n.env.Config())...)
+}
+
+// Check returns the warnings about a configuration.
+func Check(c *config.Config) []string {
+	if c.Nonstop() && c.BGP != nil && c.BGP.File != nil && !c.BGP.KeepsRoutes() {
+		return []string{"nonstop: BGP neighbours would withdraw our routes when the process ends: set bgp.graceful_restart, and enable graceful-restart for them in GoBGP's file"}
+	}
+	return nil
+}
+
+func (n *Subsystem) Collect(m *subsystem.Metrics) {
+	m.Gauge("nonstop_holding", "Whether an earlier run's table still forwards, until ours has settled.", subsystem.Boolean(n.Keeper.Holding()))
+}

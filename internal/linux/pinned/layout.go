@@ -1,0 +1,82 @@
+// Package pinned keeps a router's XDP programs forwarding after its process has
+// gone, and lets the next run take them over.
+//
+// Each port has a folder NAMESPACE-IFINDEX on a BPF file system. It holds the
+// program's link, which keeps the program and all its tables alive, and the few
+// maps that a later run must reach. That run never reads the tables, so their
+// format may change from one version to the next.
+package pinned
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// DefaultDir is the default of dataplane.pin_dir.
+const DefaultDir = "/sys/fs/bpf/carom"
+
+// Layout numbers the structures here, which mirror bpf/nonstop.h, and the frames
+// that a program gives to its sockets. The names of the folder, the link and
+// life, and life's fields up to Router, are the same in every layout.
+const Layout = 1
+
+// handedOn are the maps that are pinned.
+var handedOn = []string{"life", "sockets", "avoided", "answers"}
+
+type life struct {
+	Layout                   uint32
+	Runner, Heir, HeirSpeaks atomic.Uint32
+	Deadline                 atomic.Int64
+	// Router is a hash of the management socket's path.
+	Router, Salt uint64
+}
+
+func alive(futex *atomic.Uint32) bool { return futex.Load()&0x3fffffff != 0 }
+
+// left is the time until the deadline.
+func (l *life) left() time.Duration { return time.Duration(l.Deadline.Load()) - monotonic() }
+
+func monotonic() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now)
+	return time.Duration(now.Nano())
+}
+
+func mapLife(fd int) (*life, error) {
+	page, err := unix.MmapPtr(fd, 0, nil, unsafe.Sizeof(life{}), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	return (*life)(page), err
+}
+
+func (l *life) unmap() { _ = unix.MunmapPtr(unsafe.Pointer(l), unsafe.Sizeof(*l)) }
+
+type endpoint struct{ Hi, Lo, Port uint64 }
+
+func endpointOf(a netip.AddrPort) endpoint {
+	b := a.Addr().As16()
+	return endpoint{binary.BigEndian.Uint64(b[:]), binary.BigEndian.Uint64(b[8:]), uint64(a.Port())}
+}
+
+// Neighbor is one that has failed or, with no MAC address, all on a link.
+type Neighbor struct {
+	Ifindex uint32
+	MAC     [6]byte
+	_       [2]byte
+}
+
+// Answer is a BFD session that is up.
+type Answer struct {
+	// Ours and Theirs are the two ends' packets.
+	Ours, Theirs [24]byte
+	// Peer has IPv4 in its IPv4-mapped form.
+	Peer [16]byte
+	// Port is our source port.
+	Ifindex, Port uint32
+}
+
+// discriminator is ours.
+func (a Answer) discriminator() [4]byte { return [4]byte(a.Ours[4:]) }
