@@ -41,9 +41,27 @@ enum fate { FATE_WORKER, FATE_FORWARD, FATE_LINUX, FATE_FILTERED, FATE_POLICED, 
 // hits are the rules that a packet has met.
 struct hits {
 	__u32 count, fate;
-	__u32 admitted; // by the guard of its way in
 	struct verdict verdicts[FILTERS_IN + 1];
 };
+
+// Older kernels allow a program 512 bytes of stack, which has no room for this.
+struct scratch {
+	struct search search;
+	struct hits hits;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct scratch);
+} scratch SEC(".maps");
+
+static __always_inline struct scratch *scratch_now(void)
+{
+	__u32 zero = 0;
+	return bpf_map_lookup_elem(&scratch, &zero);
+}
 
 static __always_inline void *line(void *array, __u32 at)
 {
@@ -205,7 +223,7 @@ __noinline int screen(struct search *s, struct packet *p, struct way *way, struc
 	for (int i = 0; i < FILTERS_IN; i++)
 		if (fate == FATE_FORWARD && in->in[i])
 			fate = judge(s, in->in[i], hits);
-	hits->admitted = fate == FATE_FORWARD;
+	way->admitted = fate == FATE_FORWARD;
 	if (fate == FATE_FORWARD && (in->ignored & family))
 		fate = FATE_LINUX;
 	if (fate == FATE_FORWARD && p->length - ETH_HLEN > way->hop.mtu)
@@ -248,12 +266,15 @@ __noinline int charge(struct verdict *v, __u32 length)
 	return 1;
 }
 
-// settle_hits returns the final fate.
-static __always_inline int settle_hits(struct hits *hits, __u32 length)
+// settle_hits returns the final fate of the packet that was screened last.
+__noinline int settle_hits(__u32 length)
 {
+	struct scratch *s = scratch_now();
+	if (!s)
+		return FATE_FILTERED;
 #pragma unroll
 	for (int i = 0; i <= FILTERS_IN; i++)
-		if (i < hits->count && !charge(&hits->verdicts[i], length))
+		if (i < s->hits.count && !charge(&s->hits.verdicts[i], length))
 			return FATE_POLICED;
-	return hits->fate;
+	return s->hits.fate;
 }

@@ -119,17 +119,17 @@ __noinline int parse(struct xdp_md *ctx, __u32 skip, struct packet *p)
 	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP) ? parse4(p, h, end) : parse6(p, h, end);
 }
 
-// finish_checksum sums a segment that ends where the frame does.
-__noinline int finish_checksum(struct xdp_md *ctx, int is4, int is_tcp)
+// sum_block adds up the next 64 bytes of a frame, or its rest.
+__noinline __u64 sum_block(struct xdp_md *ctx, __u32 offset)
 {
-	__u8 *segment = (__u8 *)(long)ctx->data + (is4 ? IPV4_END : IPV6_END), *at = segment;
+	__u8 *at = (__u8 *)(long)ctx->data + (offset & 0xfff);
 	void *end = (void *)(long)ctx->data_end;
 	__u64 sum = 0;
-#pragma nounroll
-	for (int i = 0; i < MAX_FRAME / 64 && (void *)(at + 64) <= end; i++, at += 64) {
+	if ((void *)(at + 64) <= end) {
 #pragma unroll
 		for (int word = 0; word < 64; word += 4)
 			sum += U32(at, word);
+		return sum;
 	}
 #pragma nounroll
 	for (int i = 0; i < 16 && (void *)(at + 4) <= end; i++, at += 4)
@@ -139,8 +139,19 @@ __noinline int finish_checksum(struct xdp_md *ctx, int is4, int is_tcp)
 		at += 2;
 	}
 	asm volatile("" : "+r"(at)); // the verifier must see this check on its own
-	if ((void *)(at + 1) <= end)
-		sum += at[0];
+	return (void *)(at + 1) <= end ? sum + at[0] : sum;
+}
+
+// finish_checksum sums a segment that ends where the frame does.
+__noinline int finish_checksum(struct xdp_md *ctx, int is4, int is_tcp)
+{
+	__u32 start = is4 ? IPV4_END : IPV6_END, size = ctx->data_end - ctx->data;
+	__u64 sum = 0;
+#pragma nounroll
+	for (__u32 at = start; at < MAX_FRAME && at < size; at += 64)
+		sum += sum_block(ctx, at);
+	__u8 *segment = (__u8 *)(long)ctx->data + start;
+	void *end = (void *)(long)ctx->data_end;
 	__u8 *field = segment + (is_tcp ? TCP_CHECKSUM : UDP_CHECKSUM);
 	__u16 result = ~fold(sum);
 	if ((void *)(field + 2) <= end)

@@ -30,6 +30,7 @@ struct way {
 	__u32 tags[2];
 	// The slot that the packet came in by, and whether that or the way out has a guard.
 	__u16 in, guarded;
+	__u16 admitted; // by the guard of its way in
 	__u64 generation;
 };
 

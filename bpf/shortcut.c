@@ -31,27 +31,26 @@ static __always_inline void add(struct traffic *t, int bytes)
 }
 
 // route gives up after a few tries, and the worker then starts afresh.
-static __always_inline int route(struct xdp_md *ctx, __u32 skip, struct packet *p, struct way *to, struct hits *hits)
+static __always_inline int route(struct xdp_md *ctx, __u32 skip, struct packet *p, struct way *to)
 {
 	for (int i = 0; i < 3; i++) {
 		if (try_route(p, to) < 0)
 			continue;
-		if (!to->guarded) {
-			hits->count = 0;
+		if (!to->guarded)
 			return p->length - ETH_HLEN > to->hop.mtu ? FATE_WORKER : FATE_FORWARD;
-		}
-		struct search s;
-		if (!read_key(ctx, skip, p, &s.key))
+		struct scratch *s = scratch_now();
+		if (!s || !read_key(ctx, skip, p, &s->search.key))
 			break;
-		if (screen(&s, p, to, hits))
-			return hits->fate;
+		if (screen(&s->search, p, to, &s->hits))
+			return s->hits.fate;
 	}
+	to->admitted = 0;
 	return FATE_WORKER;
 }
 
 // unattended decides on a frame that needs a worker, when ours have gone. Linux
 // gets it only if no filter could have stopped it, whichever way Linux sends it.
-static __always_inline int unattended(struct xdp_md *ctx, int era, struct bank *b, struct packet *p, struct way *to, struct hits *hits)
+static __always_inline int unattended(struct xdp_md *ctx, int era, struct bank *b, struct packet *p, struct way *to)
 {
 	__u32 queue = ctx->rx_queue_index;
 	if (era == INHERITED && bpf_map_lookup_elem(&sockets, &queue))
@@ -60,7 +59,7 @@ static __always_inline int unattended(struct xdp_md *ctx, int era, struct bank *
 		return XDP_DROP;
 	if (!b->guards[bounded(to->in, PORTS)].checks)
 		return XDP_PASS;
-	return hits->admitted && settle_hits(hits, p->length - ETH_HLEN) != FATE_POLICED ? XDP_PASS : XDP_DROP;
+	return to->admitted && settle_hits(p->length - ETH_HLEN) != FATE_POLICED ? XDP_PASS : XDP_DROP;
 }
 
 // forward returns what becomes of the frame, or -1 to leave it to the worker.
@@ -74,9 +73,7 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int e
 	__u8 on = era == LIVING ? b->on[in_slot % PORTS] : b->stands_by;
 	struct packet p = {};
 	struct way to = {.in = in->slot};
-	struct hits hits;
-	hits.admitted = 0;
-	int fate = on && parse(ctx, skip, &p) ? route(ctx, skip, &p, &to, &hits) : FATE_WORKER;
+	int fate = on && parse(ctx, skip, &p) ? route(ctx, skip, &p, &to) : FATE_WORKER;
 	if (era != LIVING) {
 		if (is_translated(&p))
 			to.hop.discards = 1;
@@ -89,11 +86,11 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int e
 	    (fate == FATE_FORWARD && (s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
 				      bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT ||
 				      (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size)))))
-		return era == LIVING ? -1 : unattended(ctx, era, b, &p, &to, &hits);
+		return era == LIVING ? -1 : unattended(ctx, era, b, &p, &to);
 	add(&from->received, p.size + skip);
 	if (in->slot != in_slot && (stacked = tally_of(in->slot)))
 		add(&stacked->stacked_in, p.size);
-	if (to.guarded && (fate = settle_hits(&hits, p.length - ETH_HLEN)) != FATE_FORWARD) {
+	if (to.guarded && (fate = settle_hits(p.length - ETH_HLEN)) != FATE_FORWARD) {
 		from->stopped[bounded(fate - FATE_LINUX, 4)]++;
 		return fate == FATE_LINUX ? XDP_PASS : XDP_DROP;
 	}

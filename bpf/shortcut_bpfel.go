@@ -22,6 +22,7 @@ const (
 	shortcutMapLife              = "life"
 	shortcutMapOutputs           = "outputs"
 	shortcutMapOwners            = "owners"
+	shortcutMapScratch           = "scratch"
 	shortcutMapSettings          = "settings"
 	shortcutMapShared            = "shared"
 	shortcutMapSlots             = "slots"
@@ -94,6 +95,7 @@ type shortcutMapSpecs struct {
 	Life       *ebpf.MapSpec `ebpf:"life"`
 	Outputs    *ebpf.MapSpec `ebpf:"outputs"`
 	Owners     *ebpf.MapSpec `ebpf:"owners"`
+	Scratch    *ebpf.MapSpec `ebpf:"scratch"`
 	Settings   *ebpf.MapSpec `ebpf:"settings"`
 	Shared     *ebpf.MapSpec `ebpf:"shared"`
 	Slots      *ebpf.MapSpec `ebpf:"slots"`
@@ -136,6 +138,7 @@ type shortcutMaps struct {
 	Life       *ebpf.Map `ebpf:"life"`
 	Outputs    *ebpf.Map `ebpf:"outputs"`
 	Owners     *ebpf.Map `ebpf:"owners"`
+	Scratch    *ebpf.Map `ebpf:"scratch"`
 	Settings   *ebpf.Map `ebpf:"settings"`
 	Shared     *ebpf.Map `ebpf:"shared"`
 	Slots      *ebpf.Map `ebpf:"slots"`
@@ -153,6 +156,7 @@ func (m *shortcutMaps) Close() error {
 		m.Life,
 		m.Outputs,
 		m.Owners,
+		m.Scratch,
 		m.Settings,
 		m.Shared,
 		m.Slots,
