@@ -32,20 +32,23 @@ type Program struct {
 }
 
 // Attach attaches the program in native mode, or else in generic mode.
-func Attach(ifindex int) (*Program, error) { return attachEither(ifindex, 0) }
+func Attach(ifindex int) (*Program, error) { return AttachPort(ifindex, false, nil) }
 
-// AttachJumbo is Attach for an interface whose frames may come in several buffers.
-func AttachJumbo(ifindex int) (*Program, error) {
-	return attachEither(ifindex, unix.BPF_F_XDP_HAS_FRAGS)
-}
-
-func attachEither(ifindex int, flags uint32) (*Program, error) {
+// AttachPort is Attach for an interface whose frames may be jumbo, and come in
+// several buffers. Before generic mode it asks veto, if that is set, and fails with its error.
+func AttachPort(ifindex int, jumbo bool, veto func(whyGeneric string) error) (*Program, error) {
+	flags := flagsFor(jumbo)
 	p, err := attach(ifindex, "steer_untagged", flags, link.XDPDriverMode)
 	if err != nil {
 		p, err = attach(ifindex, "steer", flags, link.XDPDriverMode)
 	}
 	if err != nil && !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EEXIST) {
 		why := refusal(ifindex, flags, err)
+		if veto != nil {
+			if err := veto(why); err != nil {
+				return nil, err
+			}
+		}
 		if p, err = attach(ifindex, "steer", flags, link.XDPGenericMode); err == nil {
 			p.WhyGeneric = why
 		}
@@ -59,6 +62,13 @@ func attachEither(ifindex int, flags uint32) (*Program, error) {
 	return p, err
 }
 
+func flagsFor(jumbo bool) uint32 {
+	if jumbo {
+		return unix.BPF_F_XDP_HAS_FRAGS
+	}
+	return 0
+}
+
 // Attached reports whether the program is still on its interface. A privileged user can detach it.
 func (p *Program) Attached() bool {
 	if p.link == nil {
@@ -68,13 +78,10 @@ func (p *Program) Attached() bool {
 	return err != nil || info.XDP().Ifindex != 0
 }
 
-// Prepare is Attach or AttachJumbo for an interface that has an earlier run's
+// Prepare is AttachPort for an interface that has an earlier run's
 // program in native mode. That one stays until TakeOver.
 func Prepare(ifindex int, jumbo bool) (*Program, error) {
-	var flags uint32
-	if jumbo {
-		flags = unix.BPF_F_XDP_HAS_FRAGS
-	}
+	flags := flagsFor(jumbo)
 	if p, err := load(ifindex, "steer_untagged", flags); err == nil {
 		return p, nil
 	}

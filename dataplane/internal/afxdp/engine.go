@@ -124,7 +124,7 @@ func (e *Engine) open(want *pipeline.Interface) error {
 		device.Close()
 		return nil
 	}
-	e.ports[want.Slot], err = attach(want, device, e.inheritance(want.Index))
+	e.ports[want.Slot], err = attach(want, device, e.inheritance(want.Index), func(why string) error { return e.giveUp(want, why) })
 	return err
 }
 

@@ -2,6 +2,7 @@ package afxdp
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -75,19 +76,30 @@ func stacked(device *netdev.Device) string {
 	return ""
 }
 
-// attach takes the device over.
-func attach(want *pipeline.Interface, device *netdev.Device, inherited *pinned.Port) (_ *port, err error) {
+// attach takes the device over. It returns no port if giveUp has taken it.
+func attach(want *pipeline.Interface, device *netdev.Device, inherited *pinned.Port, giveUp func(why string) error) (_ *port, err error) {
 	p := &port{name: want.Name, index: want.Index, slot: want.Slot, mtu: want.MTU, jumbo: isJumbo(want.Port), device: device}
-	p.shortcut.whyNot = "the port is not in service yet"
-	// Several drivers refuse native XDP while they merge frames.
-	device.Disable(merging[1:]...)
-	attach := bpf.Attach
-	if p.nonstop.inherited = inherited; inherited != nil {
-		attach = func(index int) (*bpf.Program, error) { return bpf.Prepare(index, p.jumbo) }
-	} else if p.jumbo {
-		attach = bpf.AttachJumbo
+	p.shortcut.whyNot, p.nonstop.inherited = "the port is not in service yet", inherited
+	// Several drivers refuse native XDP while they merge frames. Generic XDP then
+	// makes the kernel warn, which stops a host with panic_on_warn.
+	stuck, errGivenUp := device.Disable(merging[1:]...), errors.New("given up")
+	veto := func(why string) error {
+		if stuck != "" && giveUp(cannotUnmerge(explain(why, "", want.Name, device.Driver()), stuck)) == nil {
+			return errGivenUp
+		}
+		return nil
 	}
-	said := device.Logged(func() { p.program, err = attach(want.Index) })
+	said := device.Logged(func() {
+		if inherited != nil {
+			p.program, err = bpf.Prepare(want.Index, p.jumbo)
+		} else {
+			p.program, err = bpf.AttachPort(want.Index, p.jumbo, veto)
+		}
+	})
+	if errors.Is(err, errGivenUp) {
+		device.Restore()
+		return nil, nil
+	}
 	if err != nil {
 		device.Restore()
 		return nil, fmt.Errorf(`%w; dataplane.mode = "nfqueue" works without XDP`, err)
@@ -100,6 +112,10 @@ func attach(want *pipeline.Interface, device *netdev.Device, inherited *pinned.P
 
 // merging are the features that would hand generic XDP frames beyond the MTU.
 var merging = []string{"rx-gro", "rx-lro", "rx-gro-hw"}
+
+func cannotUnmerge(whyGeneric, feature string) string {
+	return fmt.Sprintf("%s, and generic XDP loses the frames that %s merges, which cannot be turned off", whyGeneric, feature)
+}
 
 // stillRight reports whether attaching anew would give the same.
 func (p *port) stillRight(want *pipeline.Interface) bool {
@@ -124,7 +140,7 @@ func (p *port) flawNow(trunk, ipsec bool) string {
 		if !hardware {
 			return p.whyGeneric + ", and generic XDP loses the merged frames of a virtual link"
 		} else if stuck := p.device.Disable(merging...); stuck != "" {
-			return fmt.Sprintf("%s, and generic XDP loses the frames that %s merges, which cannot be turned off", p.whyGeneric, stuck)
+			return cannotUnmerge(p.whyGeneric, stuck)
 		} else if ipsec {
 			return p.whyGeneric + ", and generic XDP would take the packets that IPsec has decrypted"
 		}

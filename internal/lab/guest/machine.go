@@ -2,6 +2,7 @@ package guest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -71,7 +72,9 @@ func (m Machine) Run(ctx context.Context, l *lab.Lab) (string, error) {
 	output, _ := os.ReadFile(dir + "/output")
 	printed, status, _ := strings.Cut(string(output), exitMark)
 	console, _ := os.ReadFile(dir + "/console")
-	if err == nil && (status != "0\n" || strings.Contains(string(console), "Call Trace:")) {
+	if err == nil && strings.Contains(string(console), "Call Trace:") {
+		err = errors.New("the guest's kernel printed a warning")
+	} else if err == nil && status != "0\n" {
 		err = fmt.Errorf("the guest failed, with exit status %q", strings.TrimSpace(status))
 	}
 	if err != nil {
