@@ -107,11 +107,14 @@ func TestBFDWatchesStaticGateways(t *testing.T) {
 		return expect(strings.Count(out, "Transmission interval: 200ms") == 2, "%s %v", out, err)
 	})
 	frr.Configure("bfdd", "bfd", "peer 198.18.2.1 interface eth0", "shutdown")
-	for _, s := range r.awaitBFD(3) {
-		if s.Failures != 1 || s.State == "up" && s.IntervalSeconds != 0.2 {
-			t.Errorf("%+v", s)
+	eventually(t, func() error {
+		for _, s := range r.awaitBFD(3) {
+			if s.Failures != 1 || s.State == "up" && s.IntervalSeconds != 0.2 {
+				return fmt.Errorf("%+v", s)
+			}
 		}
-	}
+		return nil
+	})
 	both(2, 3)
 
 	check(t, r.reload(strings.Replace(config, `["198.18.2.2"] }`, `["198.19.1.1"], bfd = true }`, 1)))

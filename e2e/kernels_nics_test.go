@@ -25,8 +25,12 @@ import (
 // plug returns a way to join two nodes by the NICs that a test accepts.
 func plug(t *testing.T, isEnd func(link *netlink.LinkAttrs, far bool) bool) func(near, far lab.End) error {
 	return func(near, far lab.End) error {
-		links, err := netlink.LinkList()
-		check(t, err)
+		var links []netlink.Link
+		// The NICs of an earlier test may still be coming back, which interrupts the list.
+		eventually(t, func() (err error) {
+			links, err = netlink.LinkList()
+			return err
+		})
 		for i, end := range []lab.End{near, far} {
 			at := slices.IndexFunc(links, func(l netlink.Link) bool { return isEnd(l.Attrs(), i == 1) })
 			if at < 0 {

@@ -76,7 +76,7 @@ func TestGuestVLANs(t *testing.T) {
 			s.setForwarding("0")
 			r := s.startBut(dataplane.XDP, "")
 			port := r.port("p3")
-			if t.Logf("%s, shortcut %v: %q", port.Mode, port.Shortcut, port.Notes); port.Mode != "native" && !strings.Contains(port.Notes[0], "cannot see the tags") || port.ZeroCopy != (wire == "ZeroCopy") {
+			if t.Logf("%s, shortcut %v: %q", port.Mode, port.Shortcut, port.Notes); port.Mode != "native" && !strings.Contains(strings.Join(port.Notes, " "), "cannot see the tags") || port.ZeroCopy != (wire == "ZeroCopy") {
 				t.Error("the port is not on the best path")
 			}
 			s.talk(3, 2)

@@ -1,5 +1,5 @@
 // Package api is version 1 of the management API: JSON over HTTP on a Unix
-// socket. It holds the messages and a client; docs/api.md lists the routes.
+// socket. It holds the messages and a client; docs/operations.md lists the routes.
 package api
 
 import (

@@ -23,7 +23,7 @@ type Batch struct {
 	// tasks are the comparisons to make: an entry's line above a key's index.
 	tasks [maxWork]uint32
 	// The vector code has each task above its key's bits, and carries the rest of the key along.
-	vectorTasks, vectorAddresses, vectorNumbers, results [maxWork]uint64
+	vectorTasks, vectorAddresses, vectorNumbers, results [maxWork]uint64 //nolint:unused // by the assembly
 }
 
 // Lookup4 looks the first n keys up. Found then has the results.

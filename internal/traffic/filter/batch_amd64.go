@@ -9,6 +9,8 @@ import (
 )
 
 // For the assembly.
+//
+//nolint:unused // which the linter does not read
 const mixFirst, mixSecond, keySpares = abi.MixFirst, abi.MixSecond, abi.KeySpares
 
 func init() {
