@@ -1,9 +1,12 @@
 // Code generated from internal/traffic/abi; DO NOT EDIT.
 
 #define ACCOUNT_SHARDS 4u
+#define AREAS 16u
 #define ARRAY_ACCOUNTS 4u
 #define ARRAY_FILTERS 2u
 #define ARRAYS 5u
+#define BUCKET_SHIFT 52u
+#define BUCKETS 4096u
 #define COST_BITS 8u
 #define FILTER_BITS 12u
 #define FILTER_MULTIPLIER 2654435761u
@@ -24,6 +27,11 @@
 #define KEY_PROTOCOL 51u
 #define KEY_SOURCE_PORT 0u
 #define KEY_SPARES 577586660800266240u
+#define LANE_BITS 10u
+#define LANES 16384u
+#define MARK_ROUTER 65536u
+#define MARK_SERVICE 0u
+#define MARKS 131072u
 #define MAX_LEAF 65535u
 #define MEMBER_SHIFT 32u
 #define MEMBERS 8u
@@ -38,6 +46,9 @@
 #define REVERSE_LOOSE 1u
 #define REVERSE_OFF 0u
 #define REVERSE_STRICT 2u
+#define ROLE_CORE 2u
+#define ROLE_EDGE 1u
+#define ROUTERS 4096u
 #define ROW_WORDS 256u
 #define RULE_ACCEPT 0u
 #define RULE_ACCOUNTS 262144u
@@ -47,5 +58,6 @@
 #define RULE_POLICE 2u
 #define RULE_REJECT 4u
 #define TAG_MASK 4279238655u
+#define TAPS 8u
 #define TICKS_PER_NANOSECOND 16u
 #define TUNNEL_PORT 4754u

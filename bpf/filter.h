@@ -40,7 +40,7 @@ enum fate { FATE_WORKER, FATE_FORWARD, FATE_LINUX, FATE_FILTERED, FATE_POLICED, 
 
 // hits are the rules that a packet has met.
 struct hits {
-	__u32 count, fate;
+	__u32 count;
 	struct verdict verdicts[FILTERS_IN + 1];
 };
 
@@ -73,7 +73,7 @@ static __always_inline void *line(void *array, __u32 at)
 // read_key fails for what only a worker can see through.
 __noinline int read_key(struct xdp_md *ctx, __u32 skip, struct packet *p, struct key *k)
 {
-	__u8 *h = (__u8 *)(long)ctx->data + (skip & 12);
+	__u8 *h = (__u8 *)(long)ctx->data + (skip & SKIPS);
 	void *end = (void *)(long)ctx->data_end;
 	if (!p || !k || (void *)(h + IPV4_END) > end)
 		return 0;
@@ -89,7 +89,7 @@ __noinline int read_key(struct xdp_md *ctx, __u32 skip, struct packet *p, struct
 	}
 	__u8 *at = h + bounded(start, 64);
 	int rest = p->length - start;
-	if (protocol == (p->is4 ? IPPROTO_ICMP : 58)) {
+	if (protocol == (p->is4 ? IPPROTO_ICMP : IPPROTO_ICMPV6)) {
 		if (rest < 4 || (void *)(at + 4) > end)
 			return 0;
 		k->numbers |= (__u64)at[0] << KEY_SOURCE_PORT | (__u64)at[1] << KEY_DESTINATION_PORT;
@@ -206,14 +206,12 @@ static __always_inline int check_source(struct bank *b, struct packet *p, __u32 
 	return found ? FATE_FORWARD : o.more ? FATE_WORKER : FATE_REVERSE;
 }
 
-// screen sets the fate of a routed packet, and fails if it was disturbed.
+// screen returns the fate of a routed packet.
 __noinline int screen(struct search *s, struct packet *p, struct way *way, struct hits *hits)
 {
-	__u32 zero = 0;
-	struct shared *shared_state = bpf_map_lookup_elem(&shared, &zero);
-	if (!shared_state || !s || !p || !way || !hits)
-		return 0;
-	struct bank *b = &shared_state->banks[bounded(way->generation, 2)];
+	struct bank *b = way ? bank_of(way->generation) : 0;
+	if (!b || !s || !p || !hits)
+		return FATE_WORKER;
 	struct guard *in = &b->guards[bounded(way->in, PORTS)];
 	__u32 out = b->guards[bounded(way->hop.slot, PORTS)].out, family = p->is4 ? 1 : 2;
 	int fate = in->reverse ? check_source(b, p, way->in, in->reverse) : FATE_FORWARD;
@@ -230,8 +228,7 @@ __noinline int screen(struct search *s, struct packet *p, struct way *way, struc
 		fate = FATE_WORKER;
 	if (fate == FATE_FORWARD && out)
 		fate = judge(s, out, hits);
-	hits->fate = fate == FATE_LINUX && !(in->linux_forwards & family) ? FATE_WORKER : fate;
-	return (&shared_state->generation)[after(fate)] == way->generation;
+	return fate == FATE_LINUX && !(in->linux_forwards & family) ? FATE_WORKER : fate;
 }
 
 // charge counts a packet for a rule, and reports whether any policer lets it through.
@@ -266,15 +263,13 @@ __noinline int charge(struct verdict *v, __u32 length)
 	return 1;
 }
 
-// settle_hits returns the final fate of the packet that was screened last.
+// settle_hits charges the packet that was screened last, and reports whether the policers let it through.
 __noinline int settle_hits(__u32 length)
 {
 	struct scratch *s = scratch_now();
-	if (!s)
-		return FATE_FILTERED;
 #pragma unroll
 	for (int i = 0; i <= FILTERS_IN; i++)
-		if (i < s->hits.count && !charge(&s->hits.verdicts[i], length))
-			return FATE_POLICED;
-	return s->hits.fate;
+		if (!s || (i < s->hits.count && !charge(&s->hits.verdicts[i], length)))
+			return 0;
+	return 1;
 }

@@ -1,8 +1,6 @@
 // Forwarding on when the process has gone. internal/linux/pinned has the same
 // structures. A later version reads them, so a change needs a new layout number there.
 
-#include <linux/udp.h>
-
 struct life {
 	__u32 layout;
 	// Robust futexes: the kernel clears the thread's id when that dies. The
@@ -20,19 +18,6 @@ struct {
 	__type(key, __u32);
 	__type(value, struct life);
 } life SEC(".maps");
-
-struct endpoint {
-	__u64 hi, lo, port;
-};
-
-// The services' addresses, with port 0, and their backends.
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, 1 << 16);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-	__type(key, struct endpoint);
-	__type(value, __u8);
-} translated SEC(".maps");
 
 struct neighbor {
 	__u32 ifindex, mac[2];
@@ -84,20 +69,6 @@ static __always_inline int era_now(void)
 	if (!l || !l->deadline || alive(l->runner))
 		return LIVING;
 	return alive(l->heir) ? INHERITED : bpf_ktime_get_ns() < l->deadline ? ORPHANED : EXPIRED;
-}
-
-// is_translated reports whether a packet belongs to a service, which only a worker can translate.
-__noinline int is_translated(struct packet *p)
-{
-	if (!p)
-		return 0;
-	struct endpoint key = {p->hi, p->lo};
-	if (bpf_map_lookup_elem(&translated, &key))
-		return 1;
-	key.hi = p->is4 ? 0 : __builtin_bswap64(p->addrs[0]);
-	key.lo = p->is4 ? 0xffffull << 32 | __builtin_bswap32(p->addrs[0]) : __builtin_bswap64(p->addrs[1]);
-	key.port = has_ports(p->protocol) ? __builtin_bswap16(p->rest >> 8) : 0;
-	return key.port && bpf_map_lookup_elem(&translated, &key);
 }
 
 __noinline int is_avoided(struct way *to)
@@ -155,7 +126,7 @@ static __always_inline int answer(__u8 *frame, __u16 *addrs, int words, struct u
 // each packet. It reports whether the frame is now the answer.
 __noinline int answer_bfd(struct xdp_md *ctx, __u32 skip)
 {
-	__u8 *frame = (void *)(long)ctx->data, *h = frame + (skip & 12);
+	__u8 *frame = (void *)(long)ctx->data, *h = frame + (skip & SKIPS);
 	void *end = (void *)(long)ctx->data_end;
 	struct life *l = life_now();
 	if (!l || (alive(l->heir) && l->heir_speaks) || (void *)(h + IPV6_END) > end || (void *)(frame + ETH_HLEN) > end || (frame[0] & 1))

@@ -4,6 +4,10 @@
 #define IPV4_END (ETH_HLEN + 20)
 #define IPV6_END (ETH_HLEN + 40)
 #define MAX_FRAME 3584
+// The bytes of tags and of a tunnel's headers before a packet have only these bits.
+#define SKIPS 60
+
+enum { ECN_ECT1 = 1, ECN_ECT0, ECN_CE };
 
 // Where the fields are in a frame.
 #define ETH_TYPE offsetof(struct ethhdr, h_proto)
@@ -12,6 +16,8 @@
 
 // And in the transport headers.
 enum { UDP_CHECKSUM = 6, TCP_CHECKSUM = 16, SCTP_CHECKSUM = 8 };
+
+enum { ECHO_REPLY = 0, ECHO = 8, FIRST_MESSAGE6 = 128 };
 
 #define U16(p, at) (*(__u16 *)((p) + (at)))
 #define U32(p, at) (*(__u32 *)((p) + (at)))
@@ -28,6 +34,7 @@ struct packet {
 	// The frame's size, and its length without padding.
 	int size, length;
 	__u8 is4, protocol, unfinished;
+	__u8 obscure; // a fragment or an ICMP error, whose flow the above do not tell
 };
 
 static __always_inline __u16 fold(__u64 sum)
@@ -40,22 +47,40 @@ static __always_inline __u16 fold(__u64 sum)
 
 static __always_inline __u64 halves(__u64 word) { return (word & 0xffffffff) + (word >> 32); }
 
+static __always_inline __u16 header_sum(__u8 *h) { return fold(halves(U64(h, ETH_HLEN)) + halves(U64(h, IP4(ttl))) + U32(h, IP4(daddr))); }
+
 static __always_inline int martian4(__u8 *addr)
 {
 	return addr[0] == 0 || addr[0] == 127 || addr[0] >= 224 || BE16(addr, 0) == (169 << 8 | 254);
 }
+
+static __always_inline __u64 mapped(__be32 addr) { return 0xffffull << 32 | __builtin_bswap32(addr); }
 
 static __always_inline int has_ports(__u8 protocol)
 {
 	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP;
 }
 
+static __always_inline __u64 source_hi(struct packet *p) { return p->is4 ? 0 : __builtin_bswap64(p->addrs[0]); }
+
+static __always_inline __u64 source_lo(struct packet *p) { return p->is4 ? mapped(p->addrs[0]) : __builtin_bswap64(p->addrs[1]); }
+
+// The ports are 0 in a packet that has none.
+static __always_inline __u16 source_port(struct packet *p) { return has_ports(p->protocol) ? __builtin_bswap16(p->rest >> 8) : 0; }
+
+static __always_inline __u16 destination_port(struct packet *p) { return has_ports(p->protocol) ? __builtin_bswap16(p->rest >> 24) : 0; }
+
 // read_transport takes the ports from a datagram that is whole, and looks for
 // an unfinished checksum. It fails for one of SCTP.
 static __always_inline int read_transport(struct packet *p, __u8 *at, void *end, int length)
 {
-	if (!has_ports(p->protocol) || length < 4 || (void *)(at + 4) > end)
+	if (length < 4 || (void *)(at + 4) > end)
 		return 1;
+	if (!has_ports(p->protocol)) {
+		p->obscure = p->is4 ? p->protocol == IPPROTO_ICMP && at[0] != ECHO && at[0] != ECHO_REPLY
+				    : p->protocol == IPPROTO_FRAGMENT || (p->protocol == IPPROTO_ICMPV6 && at[0] < FIRST_MESSAGE6);
+		return 1;
+	}
 	p->rest = (__u64)U32(at, 0) << 8 | p->protocol;
 	__u16 field;
 	if (p->protocol == IPPROTO_SCTP)
@@ -76,13 +101,14 @@ static __always_inline int parse4(struct packet *p, __u8 *h, void *end)
 	if ((void *)(h + IPV4_END) > end || h[ETH_HLEN] != 0x45 || h[IP4(ttl)] <= 1 || martian4(h + IP4(saddr)) || martian4(h + IP4(daddr)))
 		return 0;
 	p->length = BE16(h, IP4(tot_len)) + ETH_HLEN;
-	if (p->length < IPV4_END || p->length > p->size || fold(halves(U64(h, ETH_HLEN)) + halves(U64(h, IP4(ttl))) + U32(h, IP4(daddr))) != 0xffff)
+	if (p->length < IPV4_END || p->length > p->size || header_sum(h) != 0xffff)
 		return 0;
 	p->is4 = 1;
 	p->rest = p->protocol = h[IP4(protocol)];
 	p->addrs[0] = U64(h, IP4(saddr));
-	p->lo = 0xffffull << 32 | __builtin_bswap32(U32(h, IP4(daddr)));
-	return (BE16(h, IP4(frag_off)) & 0x3fff) || read_transport(p, h + IPV4_END, end, p->length - IPV4_END);
+	p->lo = mapped(U32(h, IP4(daddr)));
+	p->obscure = (BE16(h, IP4(frag_off)) & 0x3fff) != 0;
+	return p->obscure || read_transport(p, h + IPV4_END, end, p->length - IPV4_END);
 }
 
 static __always_inline int parse6(struct packet *p, __u8 *h, void *end)
@@ -105,15 +131,15 @@ static __always_inline int parse6(struct packet *p, __u8 *h, void *end)
 	return read_transport(p, h + IPV6_END, end, p->length - IPV6_END);
 }
 
-// parse reports whether an IP frame is ordinary, after so many bytes of tags.
+// parse reports whether an IP frame is ordinary, after so many bytes.
 // The functions that are not static are verified once, whoever calls them.
 __noinline int parse(struct xdp_md *ctx, __u32 skip, struct packet *p)
 {
-	__u8 *h = (__u8 *)(long)ctx->data + (skip & 12);
+	__u8 *h = (__u8 *)(long)ctx->data + (skip & SKIPS);
 	void *end = (void *)(long)ctx->data_end;
 	if (!p)
 		return 0;
-	p->size = end - (void *)h;
+	*p = (struct packet){.size = end - (void *)h};
 	if ((void *)(h + ETH_HLEN) > end || p->size > MAX_FRAME)
 		return 0;
 	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP) ? parse4(p, h, end) : parse6(p, h, end);

@@ -2,6 +2,7 @@
 // dataplane/internal/shortcut has the same structures, and fib/direct the tries' format.
 
 #define HOST_PROBES 16
+#define MARK_PROBES 64
 
 struct hop {
 	__u32 macs[3];
@@ -31,7 +32,38 @@ struct way {
 	// The slot that the packet came in by, and whether that or the way out has a guard.
 	__u16 in, guarded;
 	__u16 admitted; // by the guard of its way in
+	// Of a tunnel that ends here: its TTL, or else 0, and the content's new ECN field.
+	__u8 outer_ttl, ecn;
 	__u64 generation;
+	// Of a tunnel that starts here, as on the wire: its addresses, or else 0, and its ports.
+	__u64 ends;
+	__u32 ports;
+	__u16 turn;
+	__u16 bounce; // the intermediate's counter, or 0
+};
+
+// lane is one next hop towards an intermediate. Its MTU allows for the tunnel.
+struct lane {
+	struct hop hop;
+	__be32 address; // 0 if packets need no tunnel
+	__u32 bounce;
+};
+
+struct area {
+	__u32 buckets[BUCKETS];
+	// With a split by packet, the length that every lane takes, and otherwise -1.
+	int in_turn;
+};
+
+struct net {
+	__u64 hi, lo, mask_hi, mask_lo;
+};
+
+struct tap {
+	struct net source, destination, host;
+	__u16 slot, port;
+	// Whether it keeps to that slot, sees what leaves, and may match a tunnel's own headers.
+	__u8 on, leaving, tunnels, protocol;
 };
 
 struct guard {
@@ -67,6 +99,16 @@ struct bank {
 	__u8 stands_by, sealed;
 	struct guard guards[PORTS];
 	struct origin origins[GROUPS];
+	__u8 diverts, services; // whether needs_worker has anything to look for, and claim_of
+	__u16 tap_count;
+	__be32 address; // of this router's tunnels, or 0
+	struct tap taps[TAPS];
+	__u8 roles[PORTS];
+	__u8 areas_of[GROUPS]; // each one higher
+	struct area areas[AREAS];
+	struct lane lanes[LANES];
+	__u64 mark_count;
+	__u32 marks[MARKS]; // a hash table of hashes
 };
 
 // The router writes only to the bank that the generation's lowest bit does not
@@ -119,6 +161,13 @@ static __always_inline __u64 bounded(__u64 value, __u64 power_of_two)
 {
 	asm volatile("" : "+r"(value));
 	return value & (power_of_two - 1);
+}
+
+static __always_inline struct bank *bank_of(__u64 generation)
+{
+	__u32 zero = 0;
+	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
+	return s ? &s->banks[bounded(generation, 2)] : 0;
 }
 
 // word reads as "no route" outside the trie.
@@ -181,6 +230,24 @@ static __always_inline __u64 flow_hash(struct packet *p, __u64 salt)
 	return mix(mix(p->addrs[0], p->addrs[1], salt) ^ mix(p->addrs[2], p->addrs[3], ~salt), p->rest, salt);
 }
 
+__noinline int has_hash(__u64 generation, __u64 hash)
+{
+	struct bank *b = bank_of(generation);
+#pragma nounroll
+	for (int i = 0; b && i < MARK_PROBES; i++) {
+		__u32 mark = b->marks[bounded((hash + i) & (b->mark_count - 1), MARKS)];
+		if (!mark || mark == (hash >> 32 | 1))
+			return mark != 0;
+	}
+	return 1;
+}
+
+// is_marked errs for about one address in 2^31, which a stranger cannot find without the salt.
+static __always_inline int is_marked(struct bank *b, struct way *way, __u64 hi, __u64 lo, __u32 as)
+{
+	return has_hash(way->generation, mix(hi, lo, b->salt + as));
+}
+
 static __always_inline int find_host(struct bank *b, struct packet *p, struct hop *to)
 {
 	__u64 start = mix(p->hi, p->lo, to->slot), mask = b->host_count - 1;
@@ -202,42 +269,57 @@ static __always_inline int find_host(struct bank *b, struct packet *p, struct ho
 static __always_inline int find_wire(struct bank *b, struct packet *p, struct way *way)
 {
 	struct stack *s = &b->stacks[bounded(way->hop.slot, PORTS)];
-	__u32 count = s->count, member = count > 1 ? (__u16)(flow_hash(p, b->salt) >> MEMBER_SHIFT) * count >> 16 : 0;
+	__u32 count = s->count, member = 0;
+	if (count > 1) {
+		__u64 hash = way->ends ? mix(way->ends, (__u64)way->ports << 8 | IPPROTO_UDP, b->salt) : flow_hash(p, b->salt);
+		member = (__u16)(hash >> MEMBER_SHIFT) * count >> 16;
+	}
 	way->wire = s->wires[bounded(member, MEMBERS)];
 	way->tags[0] = s->tags[0];
 	way->tags[1] = s->tags[1];
 	return count > 0;
 }
 
-// try_route returns -1 if it was disturbed. Without a next hop, the way has no MTU.
-__noinline int try_route(struct packet *p, struct way *way)
+// balance chooses a packet's intermediate, and fails if a worker must.
+static __always_inline int balance(struct bank *b, struct area *a, struct packet *p, struct way *way)
 {
-	__u32 zero = 0;
-	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
-	if (!s || !p || !way)
+	// A worker would draw again, and so favour the lanes that XDP can take.
+	if (a->in_turn >= 0 && p->length - ETH_HLEN > a->in_turn)
+		return 0;
+	__u64 hash = flow_hash(p, b->salt);
+	__u32 bucket = a->buckets[bounded(a->in_turn < 0 ? hash >> BUCKET_SHIFT : way->turn, BUCKETS)];
+	struct lane *l = &b->lanes[bounded((bucket >> LANE_BITS) + ((__u64)(__u32)hash * bounded(bucket, 1 << LANE_BITS) >> 32), LANES)];
+	way->bounce = l->bounce;
+	if (l->address) {
+		way->hop = l->hop;
+		way->ends = (__u64)l->address << 32 | b->address;
+		way->ports = bpf_htons(hash >> 32 | 0xc000) | (__u32)bpf_htons(TUNNEL_PORT) << 16; // an ephemeral one
+	}
+	return 1;
+}
+
+// route fills in a way, which has no MTU without a next hop. It returns a sum of what it has read.
+__noinline __u64 route(struct packet *p, struct way *way)
+{
+	struct bank *b = way ? bank_of(way->generation) : 0;
+	if (!b || !p)
 		return 0;
 	struct hop *to = &way->hop;
-	__u64 generation = s->generation;
-	struct bank *b = &s->banks[bounded(generation, 2)];
-	__u64 id = lookup(!p->is4 + after(generation), p->hi, p->lo), read = id;
-	int found = 0;
-	if (id < b->group_count) {
-		struct group g = b->groups[bounded(id, GROUPS)];
+	__u64 id = lookup(!p->is4 + after(way->generation), p->hi, p->lo);
+	struct group g = id < b->group_count ? b->groups[bounded(id, GROUPS)] : (struct group){};
+	int found = g.count;
+	if (found) {
 		if (g.count > 1)
 			g.first += (__u64)(__u32)flow_hash(p, b->salt) * g.count >> 32;
 		*to = b->hops[bounded(g.first, HOPS)];
-		if (!g.count)
-			to->discards = 0;
-		found = g.count && (!to->attached || find_host(b, p, to));
+		__u32 area = b->address && b->roles[bounded(way->in, PORTS)] & ROLE_EDGE ? b->areas_of[bounded(id, GROUPS)] : 0;
+		found = (!area || balance(b, &b->areas[bounded(area - 1, AREAS)], p, way)) && (!to->attached || find_host(b, p, to));
 		way->wire = (struct wire){to->ifindex, to->slot};
-		way->tags[0] = way->tags[1] = 0;
 		if (found && to->stacked)
 			found = find_wire(b, p, way);
-		read = to->macs[0] | to->macs[1] | to->macs[2] | to->mtu | way->wire.ifindex | way->wire.slot | way->tags[0] | way->tags[1];
 	}
 	if (!found)
 		to->mtu = 0;
-	way->generation = generation;
 	way->guarded = b->guards[bounded(way->in, PORTS)].checks | (found && to->filtered);
-	return (&s->generation)[after(read | way->guarded)] == generation ? 0 : -1;
+	return id | to->macs[0] | to->macs[1] | to->macs[2] | to->mtu | way->wire.ifindex | way->wire.slot | way->tags[0] | way->tags[1] | way->ends | way->guarded;
 }

@@ -9,6 +9,9 @@
 #include "packet.h"
 #include "route.h"
 
+#include "fabric.h"
+
+#include "divert.h"
 #include "filter.h"
 #include "nonstop.h"
 #include "tally.h"
@@ -30,22 +33,24 @@ static __always_inline void add(struct traffic *t, int bytes)
 	t->bytes += bytes;
 }
 
-// route gives up after a few tries, and the worker then starts afresh.
-static __always_inline int route(struct xdp_md *ctx, __u32 skip, struct packet *p, struct way *to)
+// decide returns a packet's fate by one bank, and a sum of what it has read. It changes nothing.
+static __always_inline int decide(struct xdp_md *ctx, __u32 skip, int era, struct bank *b, struct packet *p, struct way *to, __u64 *read)
 {
-	for (int i = 0; i < 3; i++) {
-		if (try_route(p, to) < 0)
-			continue;
-		if (!to->guarded)
-			return p->length - ETH_HLEN > to->hop.mtu ? FATE_WORKER : FATE_FORWARD;
-		struct scratch *s = scratch_now();
-		if (!s || !read_key(ctx, skip, p, &s->search.key))
-			break;
-		if (screen(&s->search, p, to, &s->hits))
-			return s->hits.fate;
+	if (!(era == LIVING ? b->on[in_slot % PORTS] : b->stands_by) || !parse(ctx, skip, p))
+		return FATE_WORKER;
+	if (b->address && p->is4 && p->addrs[0] >> 32 == b->address) {
+		if (!(b->roles[bounded(to->in, PORTS)] & ROLE_CORE) || !is_marked(b, to, 0, source_lo(p), MARK_ROUTER) || !look_inside(ctx, skip, p, to) ||
+		    (p->is4 && p->addrs[0] >> 32 == b->address))
+			return FATE_WORKER;
+		skip += TUNNEL_LEN;
 	}
-	to->admitted = 0;
-	return FATE_WORKER;
+	*read = route(p, to);
+	if (b->diverts && needs_worker(p, to, era == LIVING))
+		return FATE_WORKER;
+	if (!to->guarded)
+		return p->length - ETH_HLEN > to->hop.mtu ? FATE_WORKER : FATE_FORWARD;
+	struct scratch *s = scratch_now();
+	return s && read_key(ctx, skip, p, &s->search.key) ? screen(&s->search, p, to, &s->hits) : FATE_WORKER;
 }
 
 // unattended decides on a frame that needs a worker, when ours have gone. Linux
@@ -59,54 +64,86 @@ static __always_inline int unattended(struct xdp_md *ctx, int era, struct bank *
 		return XDP_DROP;
 	if (!b->guards[bounded(to->in, PORTS)].checks)
 		return XDP_PASS;
-	return to->admitted && settle_hits(p->length - ETH_HLEN) != FATE_POLICED ? XDP_PASS : XDP_DROP;
+	return to->admitted && settle_hits(p->length - ETH_HLEN) ? XDP_PASS : XDP_DROP;
+}
+
+// send edits a frame that has been redirected, and counts it.
+__noinline int send(struct xdp_md *ctx, __u32 skip, struct packet *p, struct way *to)
+{
+	struct tally *from = tally_of(in_slot), *out = to ? tally_of(to->wire.slot) : 0;
+	if (!from || !out || !p)
+		return XDP_ABORTED;
+	int length = p->length;
+	if (skip)
+		retag(ctx, skip, 0, 0);
+	if (p->unfinished) {
+		finish_checksum(ctx, p->is4, p->protocol == IPPROTO_TCP);
+		from->finished++;
+	}
+	if (to->outer_ttl)
+		inherit(ctx, p->is4, to->outer_ttl, to->ecn);
+	if (to->ends) {
+		if (!wrap(ctx, p, to)) {
+			out->dropped++;
+			return XDP_DROP;
+		}
+		length += TUNNEL_LEN;
+		from->wrapped++;
+	}
+	__u32 bounce = to->bounce;
+	__u64 *bounced = bounce ? bpf_map_lookup_elem(&bounces, &bounce) : 0;
+	if (bounced) {
+		++*bounced;
+		from->turn++;
+	}
+	rewrite(ctx, p->is4 || to->ends, to->hop.macs);
+	if (to->tags[0])
+		retag(ctx, 0, to->tags[0], to->tags[1]);
+	add(&out->queued, length + (to->tags[1] ? 8 : to->tags[0] ? 4 : 0));
+	if (to->hop.stacked && (out = tally_of(to->hop.slot)))
+		add(&out->stacked_out, length);
+	return XDP_REDIRECT;
 }
 
 // forward returns what becomes of the frame, or -1 to leave it to the worker.
 static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int era)
 {
-	__u32 zero = 0, skip = in->tag_bytes;
+	__u32 zero = 0;
 	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
-	if (!s)
+	struct tally *from = tally_of(in_slot), *stacked;
+	if (!s || !from)
 		return -1;
-	struct bank *b = &s->banks[bounded(s->generation, 2)];
-	__u8 on = era == LIVING ? b->on[in_slot % PORTS] : b->stands_by;
 	struct packet p = {};
-	struct way to = {.in = in->slot};
-	int fate = on && parse(ctx, skip, &p) ? route(ctx, skip, &p, &to) : FATE_WORKER;
-	if (era != LIVING) {
-		if (is_translated(&p))
-			to.hop.discards = 1;
-		if (fate == FATE_FORWARD && (to.hop.discards || is_avoided(&to)))
-			fate = FATE_WORKER;
+	struct way to;
+	int fate, tries = 0;
+	// After a few disturbed tries the worker starts afresh.
+	for (;;) {
+		__u64 read = 0;
+		to = (struct way){.in = in->slot, .generation = s->generation, .turn = from->turn};
+		fate = decide(ctx, in->tag_bytes, era, &s->banks[bounded(to.generation, 2)], &p, &to, &read);
+		if ((&s->generation)[after(read | fate)] == to.generation)
+			break;
+		if (++tries == 3)
+			return era == LIVING ? -1 : XDP_DROP;
 	}
-	__u32 wire = bounded(to.wire.slot, PORTS), cpus = s->cpus[wire];
-	struct tally *from = tally_of(in_slot), *out = tally_of(wire), *stacked;
-	if (fate == FATE_WORKER || !from || !out ||
+	if (era != LIVING && fate == FATE_FORWARD && (to.hop.discards || is_avoided(&to)))
+		fate = FATE_WORKER;
+	__u32 wire = bounded(to.wire.slot, PORTS), cpus = s->cpus[wire], outer = to.outer_ttl ? TUNNEL_LEN : 0;
+	if (fate == FATE_WORKER || (fate == FATE_LINUX && outer) ||
 	    (fate == FATE_FORWARD && (s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
 				      bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT ||
 				      (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size)))))
-		return era == LIVING ? -1 : unattended(ctx, era, b, &p, &to);
-	add(&from->received, p.size + skip);
+		return era == LIVING ? -1 : unattended(ctx, era, &s->banks[bounded(to.generation, 2)], &p, &to);
+	add(&from->received, p.size + outer + in->tag_bytes);
+	from->unwrapped += outer != 0;
 	if (in->slot != in_slot && (stacked = tally_of(in->slot)))
-		add(&stacked->stacked_in, p.size);
-	if (to.guarded && (fate = settle_hits(p.length - ETH_HLEN)) != FATE_FORWARD) {
-		from->stopped[bounded(fate - FATE_LINUX, 4)]++;
-		return fate == FATE_LINUX ? XDP_PASS : XDP_DROP;
-	}
-	if (skip)
-		retag(ctx, skip, 0, 0);
-	if (p.unfinished) {
-		finish_checksum(ctx, p.is4, p.protocol == IPPROTO_TCP);
-		from->finished++;
-	}
-	rewrite(ctx, p.is4, to.hop.macs);
-	if (to.tags[0])
-		retag(ctx, 0, to.tags[0], to.tags[1]);
-	add(&out->queued, p.length + (to.tags[1] ? 8 : to.tags[0] ? 4 : 0));
-	if (to.hop.stacked && (stacked = tally_of(to.hop.slot)))
-		add(&stacked->stacked_out, p.length);
-	return XDP_REDIRECT;
+		add(&stacked->stacked_in, p.size + outer);
+	if (to.guarded && !settle_hits(p.length - ETH_HLEN))
+		fate = FATE_POLICED;
+	if (fate == FATE_FORWARD)
+		return send(ctx, in->tag_bytes + outer, &p, &to);
+	from->stopped[bounded(fate - FATE_LINUX, 4)]++;
+	return fate == FATE_LINUX ? XDP_PASS : XDP_DROP;
 }
 
 static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)

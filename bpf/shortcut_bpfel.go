@@ -18,6 +18,7 @@ import (
 const (
 	shortcutMapAnswers           = "answers"
 	shortcutMapAvoided           = "avoided"
+	shortcutMapBounces           = "bounces"
 	shortcutMapIdentities        = "identities"
 	shortcutMapLife              = "life"
 	shortcutMapOutputs           = "outputs"
@@ -28,7 +29,6 @@ const (
 	shortcutMapSlots             = "slots"
 	shortcutMapSockets           = "sockets"
 	shortcutMapTallies           = "tallies"
-	shortcutMapTranslated        = "translated"
 	shortcutMapTries             = "tries"
 	shortcutProgRefused          = "refused"
 	shortcutProgShortcut         = "shortcut"
@@ -91,6 +91,7 @@ type shortcutProgramSpecs struct {
 type shortcutMapSpecs struct {
 	Answers    *ebpf.MapSpec `ebpf:"answers"`
 	Avoided    *ebpf.MapSpec `ebpf:"avoided"`
+	Bounces    *ebpf.MapSpec `ebpf:"bounces"`
 	Identities *ebpf.MapSpec `ebpf:"identities"`
 	Life       *ebpf.MapSpec `ebpf:"life"`
 	Outputs    *ebpf.MapSpec `ebpf:"outputs"`
@@ -101,7 +102,6 @@ type shortcutMapSpecs struct {
 	Slots      *ebpf.MapSpec `ebpf:"slots"`
 	Sockets    *ebpf.MapSpec `ebpf:"sockets"`
 	Tallies    *ebpf.MapSpec `ebpf:"tallies"`
-	Translated *ebpf.MapSpec `ebpf:"translated"`
 	Tries      *ebpf.MapSpec `ebpf:"tries"`
 }
 
@@ -134,6 +134,7 @@ func (o *shortcutObjects) Close() error {
 type shortcutMaps struct {
 	Answers    *ebpf.Map `ebpf:"answers"`
 	Avoided    *ebpf.Map `ebpf:"avoided"`
+	Bounces    *ebpf.Map `ebpf:"bounces"`
 	Identities *ebpf.Map `ebpf:"identities"`
 	Life       *ebpf.Map `ebpf:"life"`
 	Outputs    *ebpf.Map `ebpf:"outputs"`
@@ -144,7 +145,6 @@ type shortcutMaps struct {
 	Slots      *ebpf.Map `ebpf:"slots"`
 	Sockets    *ebpf.Map `ebpf:"sockets"`
 	Tallies    *ebpf.Map `ebpf:"tallies"`
-	Translated *ebpf.Map `ebpf:"translated"`
 	Tries      *ebpf.Map `ebpf:"tries"`
 }
 
@@ -152,6 +152,7 @@ func (m *shortcutMaps) Close() error {
 	return _ShortcutClose(
 		m.Answers,
 		m.Avoided,
+		m.Bounces,
 		m.Identities,
 		m.Life,
 		m.Outputs,
@@ -162,7 +163,6 @@ func (m *shortcutMaps) Close() error {
 		m.Slots,
 		m.Sockets,
 		m.Tallies,
-		m.Translated,
 		m.Tries,
 	)
 }

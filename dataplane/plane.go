@@ -61,8 +61,9 @@ type Plane struct {
 	current atomic.Pointer[pipeline.Snapshot]
 	// shortcut has a lock of its own, which is taken after the others.
 	shortcut *shortcut.Mirror
-	// unwatch ends the watch on the interfaces' XDP features.
-	unwatch func()
+	// unwatch ends the watch on the interfaces' XDP features, and on pathChanged.
+	unwatch     func()
+	pathChanged chan struct{}
 
 	mu      sync.Mutex // guards the next four
 	slots   map[string]uint16
@@ -83,7 +84,7 @@ func New(options Options) (*Plane, error) {
 	if len(options.CPUs) == 0 {
 		return nil, errors.New("the dataplane needs at least one CPU")
 	}
-	p := &Plane{options: options, slots: map[string]uint16{}, bounces: pipeline.Bounces{Workers: len(options.CPUs)}}
+	p := &Plane{options: options, slots: map[string]uint16{}, pathChanged: make(chan struct{}, 1), bounces: pipeline.Bounces{Workers: len(options.CPUs)}}
 	p.current.Store(pipeline.Compile(&State{}, nil, p.except))
 	// A worker keeps its scheduler slot for good. Extra slots leave the rest of
 	// the process its share, and let a preempted worker resume at once.
@@ -91,7 +92,7 @@ func New(options Options) (*Plane, error) {
 	keeper := cmp.Or(options.Keeper, pinned.Off())
 	p.ledger = pipeline.NewLedger(monotonic())
 	p.shortcut = shortcut.New(keeper, p.ledger, p.current.Load())
-	hooks := pipeline.Hooks{Resolve: options.Resolve, Punt: options.Punt, Seen: options.Seen}
+	hooks := pipeline.Hooks{Resolve: options.Resolve, Punt: options.Punt, Seen: options.Seen, PathChanged: func() { signal(p.pathChanged) }}
 	for i, cpu := range options.CPUs {
 		stages := pipeline.New(i, keeper.Salt, hooks)
 		stages.Ledger = p.ledger
@@ -109,26 +110,36 @@ func New(options Options) (*Plane, error) {
 	return p, nil
 }
 
-// watchTargets offers the shortcut to the interfaces that can take its frames.
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// watchTargets offers the shortcut to the interfaces that can take its frames,
+// and tells it what the workers learn of tunnels.
 func (p *Plane) watchTargets() {
-	changed := make(chan struct{}, 1)
-	stop := p.shortcut.Watch(func() {
-		select {
-		case changed <- struct{}{}:
-		default:
-		}
-	})
+	changed, quit := make(chan struct{}, 1), make(chan struct{})
+	stop := p.shortcut.Watch(func() { signal(changed) })
 	var syncing sync.WaitGroup
 	syncing.Go(func() {
-		for range changed {
-			p.ioMu.Lock()
-			p.xdp.SyncShortcut()
-			p.ioMu.Unlock()
+		for {
+			select {
+			case <-quit:
+				return
+			case <-p.pathChanged:
+				p.shortcut.Refresh()
+			case <-changed:
+				p.ioMu.Lock()
+				p.xdp.SyncShortcut()
+				p.ioMu.Unlock()
+			}
 		}
 	})
 	p.unwatch = sync.OnceFunc(func() {
 		stop()
-		close(changed)
+		close(quit)
 		syncing.Wait()
 	})
 }
@@ -186,8 +197,8 @@ func (p *Plane) Activate() error {
 	return p.SyncPorts()
 }
 
-// AddTap starts a tap, and returns the function that ends it. Meanwhile no
-// packet takes the shortcut.
+// AddTap starts a tap, and returns the function that ends it. Meanwhile the
+// packets that it may want do not take the shortcut.
 func (p *Plane) AddTap(t *Tap) (remove func()) {
 	change := func(edit func([]*Tap) []*Tap) {
 		p.ioMu.Lock()
@@ -196,7 +207,7 @@ func (p *Plane) AddTap(t *Tap) (remove func()) {
 		for _, w := range p.workers {
 			w.Do(func() { w.Taps = p.taps })
 		}
-		p.shortcut.Pause(len(p.taps) > 0)
+		p.shortcut.SetTaps(p.taps)
 	}
 	change(func(taps []*Tap) []*Tap { return append(taps, t) })
 	return func() {

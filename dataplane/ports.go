@@ -65,7 +65,9 @@ func (p *Plane) settle(synced *pipeline.Snapshot, except pipeline.Exceptions) (c
 	maps.DeleteFunc(p.slots, func(_ string, slot uint16) bool {
 		return synced.BySlot[slot] == nil && p.current.Load().BySlot[slot] == nil
 	})
-	p.bounces.AgePathMTUs()
+	if p.bounces.AgePathMTUs() {
+		signal(p.pathChanged)
+	}
 	return changed
 }
 

@@ -82,7 +82,9 @@ func (p *Plane) Counters() Counters {
 func (p *Plane) Bounces() map[netip.Addr]uint64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.bounces.Packets()
+	packets := p.bounces.Packets()
+	p.shortcut.AddBounces(packets)
+	return packets
 }
 
 // UsedNeighbors returns the hosts on attached subnets that were sent packets

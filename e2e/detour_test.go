@@ -75,7 +75,7 @@ func newMixedFabric(t *testing.T, seed uint64, balancing bool) *mixedFabric {
 		if !balancing || site == m.roles[roleOff] {
 			scheme = "off"
 		}
-		// The shortcut would go on forwarding in a frozen router, but only without balancing.
+		// The shortcut would go on forwarding in a frozen router.
 		config := m.Config(site, fmt.Sprintf("dataplane.mode = %q\ndataplane.shortcut = false\nbalance = { scheme = %q, encap = %q }\nospf.redistribute.connected = {}", mode, scheme, encap))
 		config = strings.ReplaceAll(config, `dead = "6s"`, `dead = "600s"`)
 		switch {

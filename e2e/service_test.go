@@ -104,7 +104,7 @@ func (r *router) awaitFlows(what string, ok func(api.Flows) bool) {
 }
 
 func TestServicesCarryTCPAndUDP(t *testing.T) {
-	eachMode(t, func(t *testing.T, mode dataplane.Mode) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newStar(t, lab.End{}, lab.End{}, lab.End{})
 		stops := []func(){s.serveEcho(2), s.serveEcho(3)}
 		const udp = "protocol = \"udp\"\nmethod = \"maglev\""
@@ -176,7 +176,7 @@ func TestBusyConnectionsSurviveAFullTableAndReloads(t *testing.T) {
 	s.serveEcho(3)
 	const flows = "flows = { capacity = 150, sweep = \"500ms\" }\n"
 	flood := serviceTable("198.18.100.1:9000", `protocol = "udp"`, 1)
-	r := s.start(dataplane.XDP, flows+flood+serviceTable(vip4, "", 2))
+	r := s.start(viaShortcut, flows+flood+serviceTable(vip4, "", 2))
 	var conns []net.Conn
 	for range 100 {
 		conn, _ := s.dialEcho(vip4)

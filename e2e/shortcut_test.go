@@ -47,7 +47,7 @@ func TestShortcutComesAndGoes(t *testing.T) {
 		{func() { s.setGRO(2, "on") }, ""},
 		{reload("dataplane.shortcut = false"), "turned off"},
 		{reload(`dataplane.fib = "bpfl"`), "direct"},
-		{reload("flows.capacity = 100\n" + serviceTable(vip4, "", 2)), "services"},
+		{reload("flows.capacity = 100\n" + serviceTable(vip4, "", 2)), ""},
 		{reload("flows.capacity = 100"), ""},
 		{func() { s.setGRO(2, "off") }, "GRO"},
 	} {
@@ -56,6 +56,20 @@ func TestShortcutComesAndGoes(t *testing.T) {
 		if n := shortcutTakes(s, r, got); step.whyNot == "" && n != 100 || step.whyNot != "" && n != 0 {
 			t.Errorf("%d of 100 took the shortcut, with %q against it", n, step.whyNot)
 		}
+	}
+}
+
+func TestATraceTakesOnlyItsPacketsOffTheShortcut(t *testing.T) {
+	t.Parallel()
+	s := newLine(t)
+	r, got := s.start(viaShortcut, ""), newSink(t, s.hosts[2])
+	steady(t, s.hosts[1], far[1], 20)
+	reaches(t, s.hosts[1], far[0])
+	trace, err := s.r.Start(binary, "trace", "--socket", string(r.API), "-n", "0", "--dst", far[1])
+	check(t, err)
+	eventually(t, func() error { return expect(strings.Contains(trace.Output(), "on p2"), "%s", trace.Output()) })
+	if n := shortcutTakes(s, r, got); n < 100 {
+		t.Errorf("%d of 100 other packets took the shortcut", n)
 	}
 }
 

@@ -5,7 +5,6 @@ package nonstop
 import (
 	"fmt"
 	"maps"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -84,14 +83,7 @@ func (n *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 	if err := pinned.CheckDir(c.Dataplane.PinDir); err != nil && c.Nonstop() {
 		return subsystem.Change{}, c.Errorf("dataplane.nonstop", "%w", err)
 	}
-	var translated []netip.AddrPort
-	for _, s := range c.Services {
-		translated = append(translated, netip.AddrPortFrom(s.Address.Addr(), 0))
-		for _, b := range s.Backends {
-			translated = append(translated, b.AddrPort)
-		}
-	}
-	return subsystem.Change{Commit: func() { n.Keeper.Configure(c.Dataplane.Nonstop.Duration, translated) }}, nil
+	return subsystem.Change{Commit: func() { n.Keeper.Configure(c.Dataplane.Nonstop.Duration) }}, nil
 }
 
 // Start leaves ordinary packets to the earlier run's table until ours is complete.

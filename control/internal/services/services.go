@@ -3,6 +3,7 @@ package services
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -28,6 +29,8 @@ type Subsystem struct {
 	mu       sync.Mutex // taken after the router's lock
 	config   *config.Config
 	balancer *service.Balancer // nil without services
+	// endpoints are those whose packets go to the workers.
+	endpoints []netip.AddrPort
 	// stopSweeps returns when the last sweep has ended.
 	stopSweeps func()
 	monitors   map[probe]*monitor
@@ -99,11 +102,46 @@ func (s *Subsystem) commit(c *config.Config, balancer *service.Balancer, monitor
 	s.replaceMonitors(monitors)
 	fresh := s.balancer == nil
 	s.config, s.balancer = c, balancer
+	// The workers must have an endpoint's packets for as long as the balancer knows it.
+	wanted, gone := endpointsOf(c), map[netip.AddrPort]bool{}
+	for _, e := range s.endpoints {
+		if _, stays := slices.BinarySearchFunc(wanted, e, netip.AddrPort.Compare); !stays {
+			gone[e] = true
+		}
+	}
+	if !fresh {
+		s.divert(slices.AppendSeq(slices.Clone(wanted), maps.Keys(gone)))
+	}
 	if s.configure(); fresh {
 		s.stopSweeps = s.startSweeps(balancer)
-		s.publish(func(state *dataplane.State) { state.Translator = dataplane.TranslatorOf(balancer) })
 	}
+	if len(gone) > 0 {
+		for f := range balancer.Flows() {
+			if gone[f.Backend] { // it drains
+				wanted, gone[f.Backend] = append(wanted, f.Backend), false
+			}
+		}
+	}
+	s.divert(wanted)
 	kernel.Signal(s.changed)
+}
+
+func endpointsOf(c *config.Config) (endpoints []netip.AddrPort) {
+	for _, sv := range c.Services {
+		endpoints = append(endpoints, netip.AddrPortFrom(sv.Address.Addr(), 0))
+		for _, b := range sv.Backends {
+			endpoints = append(endpoints, b.AddrPort)
+		}
+	}
+	slices.SortFunc(endpoints, netip.AddrPort.Compare)
+	return slices.Compact(endpoints)
+}
+
+func (s *Subsystem) divert(endpoints []netip.AddrPort) {
+	if translator := dataplane.TranslatorOf(s.balancer); !slices.Equal(endpoints, s.endpoints) {
+		s.endpoints = endpoints
+		s.publish(func(state *dataplane.State) { state.Translator, state.Endpoints = translator, endpoints })
+	}
 }
 
 // Stop ends all services. A later commit may start them again.
@@ -115,9 +153,9 @@ func (s *Subsystem) Stop() {
 	}
 	s.replaceMonitors(nil)
 	s.stopSweeps()
-	s.publish(func(state *dataplane.State) { state.Translator = nil })
+	s.publish(func(state *dataplane.State) { state.Translator, state.Endpoints = nil, nil })
 	s.balancer.Close()
-	s.config, s.balancer = &config.Config{}, nil
+	s.config, s.balancer, s.endpoints = &config.Config{}, nil, nil
 	kernel.Signal(s.changed)
 }
 

@@ -69,6 +69,9 @@ func (f *Frame) WriteGRE(size uint32, hash uint64, kind uint32) {
 	f.put32(transport4+udpLen, bits.ReverseBytes32(kind))
 }
 
+// IsTunnelsPort reports whether a tunnel packet can have a port, at either end.
+func IsTunnelsPort(port uint16) bool { return port == TunnelPort || port >= entropyPorts }
+
 // IsTunnel reports whether any bytes start an IPv4 datagram for the tunnel port.
 func (ip IP) IsTunnel() bool {
 	udp := ip.transport4(ProtoUDP)

@@ -3,13 +3,14 @@ package pipeline
 import (
 	"carom/dataplane/internal/packet"
 	"carom/fib"
+	"carom/internal/traffic/abi"
 )
 
 // The fast path of balancing. Like those of fastpath.go its loops make no calls,
 // and each does so little that its variables fit the registers.
 
 // bucketShift leaves the bits of a flow hash that choose its bucket.
-const bucketShift = 52
+const bucketShift = abi.BucketShift
 
 type balancerState struct {
 	turn   uint64 // the worker's place in the round robin

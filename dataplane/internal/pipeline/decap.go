@@ -90,14 +90,14 @@ func (p *Pipeline) relayError(in *Interface, ip packet.IP) (undelivered packet.I
 		// routers quote too little to find the source.
 		if old := stats.pathMTU.Load(); old == 0 || mtu < old {
 			stats.learned.Store(time.Now().Unix())
-			stats.pathMTU.Store(mtu)
+			p.setPathMTU(stats, mtu)
 		}
 		mtu -= packet.TunnelLen
 	}
 	switch inner := outer[min(packet.TunnelLen, len(outer)):]; {
 	case e == packet.Unreachable:
 		stats.learned.Store(time.Now().Add(refusalAge - pathMTUAge).Unix())
-		stats.pathMTU.Store(refusedMTU)
+		p.setPathMTU(stats, refusedMTU)
 		return inner, true
 	case !inner.HasHeader() || inner.FromMartian():
 	case inner.Is6():
@@ -106,6 +106,12 @@ func (p *Pipeline) relayError(in *Interface, ip packet.IP) (undelivered packet.I
 		p.sendError(in, inner, ip.Source(), e, mtu, MAC{})
 	}
 	return nil, true
+}
+
+func (p *Pipeline) setPathMTU(stats *bounceStats, mtu uint32) {
+	if stats.pathMTU.Swap(mtu) != mtu && p.hooks.PathChanged != nil {
+		p.hooks.PathChanged()
+	}
 }
 
 // mendError removes the bounce from the packet that a passing error quotes.

@@ -9,6 +9,7 @@ import (
 
 	"carom/dataplane/internal/packet"
 	"carom/fib"
+	"carom/internal/traffic/abi"
 )
 
 // fabric is a Fabric compiled for the workers.
@@ -22,6 +23,7 @@ type fabric struct {
 }
 
 type area struct {
+	index         int
 	intermediates []intermediate
 	buckets       *[Buckets]uint16
 	interiorOnly  bool
@@ -33,7 +35,7 @@ type area struct {
 	lanes     []lane
 }
 
-const laneBits = 10
+const laneBits = abi.LaneBits
 
 // lane is one next hop towards an intermediate.
 type lane struct {
@@ -42,7 +44,8 @@ type lane struct {
 	// maxFrame is the longest frame that the fast path may tunnel here.
 	maxFrame uint32
 	// direct means that packets need no tunnel to the intermediate.
-	direct bool
+	direct  bool
+	address uint32 // the intermediate's
 	*bounceStats
 }
 
@@ -95,7 +98,7 @@ func (s *Snapshot) compileFabric() {
 		}
 	}
 	for _, from := range f.Areas {
-		a := &area{buckets: from.Buckets, interiorOnly: from.InteriorOnly}
+		a := &area{index: len(f.areas), buckets: from.Buckets, interiorOnly: from.InteriorOnly}
 		for _, index := range from.Ports {
 			if p := s.ByIndex[index]; p != nil {
 				p.area = a
@@ -155,7 +158,7 @@ func (a *area) layLanes(f *Fabric) {
 	}
 	ways := make([]uint32, len(a.intermediates))
 	for i, via := range a.intermediates {
-		first, l := len(a.lanes), lane{outer: via.outer, direct: len(via.Hops) == 0, bounceStats: via.bounceStats}
+		first, l := len(a.lanes), lane{outer: via.outer, address: via.address, direct: len(via.Hops) == 0, bounceStats: via.bounceStats}
 		// The slow path writes source routes, and takes a group of any size.
 		if l.direct || f.SourceRoute || len(via.Hops) >= 1<<laneBits || first >= 1<<(31-laneBits) {
 			a.lanes = append(a.lanes, l)
@@ -172,13 +175,15 @@ func (a *area) layLanes(f *Fabric) {
 	}
 }
 
-// AgePathMTUs forgets the MTUs that were reported long ago.
-func (stats *Bounces) AgePathMTUs() {
+// AgePathMTUs forgets the MTUs that were reported long ago, and reports whether there were any.
+func (stats *Bounces) AgePathMTUs() (changed bool) {
 	for _, b := range stats.byAddr {
 		if b.pathMTU.Load() != 0 && time.Since(time.Unix(b.learned.Load(), 0)) > pathMTUAge {
 			b.pathMTU.Store(0)
+			changed = true
 		}
 	}
+	return changed
 }
 
 func (f *fabric) routerSlot(addr uint32) *uint32 {

@@ -44,6 +44,9 @@ func NewLoopback(state *State, readers *fib.Readers, worker, size int) (*Loopbac
 // Of returns the pipeline inside a Loopback, for tests.
 func Of(l *Loopback) *Pipeline { return l.p }
 
+// BouncesOf returns a Loopback's statistics of intermediates, for tests.
+func BouncesOf(l *Loopback) *Bounces { return &l.bounces }
+
 // Publish changes the State.
 func (l *Loopback) Publish(state *State) {
 	slots := map[string]uint16{}

@@ -76,6 +76,8 @@ type Hooks struct {
 	Resolve func(NextHop)
 	Punt    func(ifindex int, packet []byte) bool
 	Seen    func(source, destination netip.Addr)
+	// PathChanged, if set, is told when a tunnel's MTU has.
+	PathChanged func()
 }
 
 // New returns the pipeline of a worker, numbered from 0. All workers of a router share a salt.

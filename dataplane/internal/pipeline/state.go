@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"carom/fib"
+	"carom/internal/traffic/abi"
 )
 
 // State is everything that forwarding depends on, apart from the content of
@@ -35,6 +36,9 @@ type State struct {
 	Passing *Fabric
 	// Translator is nil unless the router has services.
 	Translator Translator
+	// Endpoints are all that the Translator may care for: its services' addresses,
+	// with port 0, and its backends. Without them, no packet takes the shortcut.
+	Endpoints []netip.AddrPort
 	// Guards are by port name.
 	Guards map[string]Guard
 }
@@ -153,7 +157,7 @@ type Fabric struct {
 }
 
 // Buckets is the number of shares that an area's traffic is divided into.
-const Buckets = 4096
+const Buckets = abi.Buckets
 
 // Area is a part of the fabric that balances on its own.
 type Area struct {

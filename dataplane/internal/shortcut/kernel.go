@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"unsafe"
 
 	"carom/bpf"
@@ -26,13 +27,14 @@ type kernel struct {
 	// V4 and V6 are the copies of the table.
 	V4, V6 *Trie
 
-	spec    *ebpf.CollectionSpec
-	objects *ebpf.Collection
-	links   []link.Link
-	memory  []byte
-	shared  *shared
-	filters filterCopy
-	indices [abi.Ports]int // by slot, as the slots map has them
+	spec     *ebpf.CollectionSpec
+	objects  *ebpf.Collection
+	links    []link.Link
+	memory   []byte
+	shared   *shared
+	filters  filterCopy
+	indices  [abi.Ports]int        // by slot, as the slots map has them
+	counters map[netip.Addr]uint32 // of the intermediates
 }
 
 // portMaps are those that each port has for itself.
@@ -44,7 +46,7 @@ func openKernel() (*kernel, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &kernel{spec: spec}
+	s := &kernel{spec: spec, counters: map[netip.Addr]uint32{}}
 	if err := s.open(); err != nil {
 		s.Close()
 		return nil, err
@@ -174,6 +176,9 @@ type Tally struct {
 	StackedIn, StackedOut Traffic
 	// What the port's guard did not let be forwarded.
 	GivenBack, Filtered, Policed, Reversed uint64
+	// Wrapped and Unwrapped count what entered a tunnel, and what left one.
+	Wrapped, Unwrapped uint64
+	_                  uint64 // the turn
 }
 
 // Tally returns the counts of a slot since Open.
@@ -185,6 +190,7 @@ func (s *kernel) Tally(slot uint16) (sum Tally) {
 		sum.Sent.add(t.Sent)
 		sum.StackedIn.add(t.StackedIn)
 		sum.StackedOut.add(t.StackedOut)
+		sum.Wrapped, sum.Unwrapped = sum.Wrapped+t.Wrapped, sum.Unwrapped+t.Unwrapped
 		sum.Dropped, sum.Finished = sum.Dropped+t.Dropped, sum.Finished+t.Finished
 		sum.GivenBack, sum.Filtered, sum.Policed, sum.Reversed = sum.GivenBack+t.GivenBack, sum.Filtered+t.Filtered, sum.Policed+t.Policed, sum.Reversed+t.Reversed
 	}

@@ -34,7 +34,7 @@ type Mirror struct {
 	to   map[int]bool
 	// targets are the interfaces that it could send on.
 	targets map[int]bool
-	paused  bool
+	taps    []*pipeline.Tap
 	// nonstop keeps the copy current for when the process has gone, whoever forwards until then.
 	nonstop bool
 	// wires marks the slots whose tallies may count for the totals.
@@ -46,8 +46,8 @@ func New(keeper *pinned.Keeper, ledger *pipeline.Ledger, s *pipeline.Snapshot) *
 	return &Mirror{salt: keeper.Salt, keeper: keeper, ledger: ledger, snapshot: s}
 }
 
-// Pause leaves all packets to the workers, or ends that.
-func (c *Mirror) Pause(paused bool) { c.change(func() { c.paused = paused }) }
+// Refresh follows a change of a tunnel's MTU.
+func (c *Mirror) Refresh() { c.change(func() {}) }
 
 // Objection says why no packet can take the shortcut in the current state, or is "".
 func (c *Mirror) Objection() string {
@@ -63,12 +63,19 @@ func objection(s *pipeline.Snapshot) string {
 		return "it is turned off"
 	case !copies:
 		return `it needs fib = "direct"`
+	}
+	return beyondXDP(s)
+}
+
+// beyondXDP says why XDP would forward wrongly by a state, or is "".
+func beyondXDP(s *pipeline.Snapshot) string {
+	switch {
 	case len(s.Claims) > 0:
 		return "IPsec policies need the workers"
-	case s.Fabric != nil:
-		return "balancing needs the workers"
-	case s.Translator != nil:
-		return "services need the workers"
+	case !fabricFits(s):
+		return "a fabric of this size needs the workers"
+	case s.Translator != nil && (len(s.Endpoints) == 0 || len(s.Endpoints) > abi.Marks/2):
+		return "these services need the workers"
 	}
 	return ""
 }
@@ -85,16 +92,16 @@ func (c *Mirror) change(edit func()) {
 		return
 	}
 	table, _ := c.snapshot.Table.(triecopy.Source)
-	usable, live := table == c.table && c.needsCopy(), !c.paused && objection(c.snapshot) == ""
+	usable, live := table == c.table && c.needsCopy(), len(c.taps) <= abi.Taps && objection(c.snapshot) == ""
 	if usable {
 		c.kernel.filters.err = c.copyFilters()
 	}
 	c.kernel.Publish(func(b *Bank) {
-		if usable && (live || c.nonstop) && c.kernel.filters.err == nil {
+		if usable && (live || c.nonstop && beyondXDP(c.snapshot) == "") && c.kernel.filters.err == nil {
 			if c.fill(b); !live {
 				clear(b.On[:])
 			}
-			b.standsBy = len(c.snapshot.Claims) == 0 // what IPsec claims must not leave in clear
+			b.standsBy = true
 		}
 		c.fillGuards(b)
 	})
@@ -141,6 +148,10 @@ func (c *Mirror) copyTable() {
 func (c *Mirror) fill(b *Bank) {
 	s := c.snapshot
 	b.Salt = c.salt
+	c.fillFabric(b)
+	c.fillMarks(b)
+	c.fillTaps(b)
+	b.diverts = b.services || s.Fabric != nil || b.tapCount > 0
 	for _, slot := range s.Slots {
 		p := s.BySlot[slot]
 		if b.On[slot] = c.from[slot]; !p.Stacked {
@@ -221,6 +232,8 @@ func (c *Mirror) AddTo(total *planeview.Counters) {
 		total.Events[pipeline.EventGivenBack.String()] += t.GivenBack
 		total.Events[pipeline.EventShortcut.String()] += t.Received.Packets
 		total.Events[pipeline.EventChecksumFinished.String()] += t.Finished
+		total.Events[pipeline.EventEncapsulated.String()] += t.Wrapped
+		total.Events[pipeline.EventDecapsulated.String()] += t.Unwrapped
 	}
 }
 

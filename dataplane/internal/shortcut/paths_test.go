@@ -39,14 +39,19 @@ func TestThreePathsAgree(t *testing.T) {
 	}
 }
 
-func TestShortcutAgreesOnStackedPorts(t *testing.T) {
-	s, rng := planetest.Stacked(planetest.State(t)), rand.New(rand.NewPCG(8, 8))
-	k, slow := newKernelRig(t, s), planetest.NewRig(t, s)
+// identify tells the programs of the ports on the first wire.
+func (k *kernelRig) identify(t *testing.T) {
 	var rules bpf.Rules
 	for _, id := range k.snapshot.BySlot[0].Identities {
 		rules.Ports = append(rules.Ports, bpf.Port{MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot})
 	}
 	labtest.Check(t, k.plain.SetRules(rules))
+}
+
+func TestShortcutAgreesOnStackedPorts(t *testing.T) {
+	s, rng := planetest.Stacked(planetest.State(t)), rand.New(rand.NewPCG(8, 8))
+	k, slow := newKernelRig(t, s), planetest.NewRig(t, s)
+	k.identify(t)
 	for _, c := range planetest.Corpus() {
 		if k.agrees(t, slow, 0, planetest.Tagged(c.Frame, planetest.EdgeTag)) != c.Ordinary {
 			t.Errorf("%s: the shortcut should take it: %v", c.Name, c.Ordinary)

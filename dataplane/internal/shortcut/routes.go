@@ -54,6 +54,16 @@ type Bank struct {
 	standsBy, sealed      bool
 	guards                [abi.Ports]guard
 	origins               [abi.Groups]origin
+	diverts, services     bool
+	tapCount              uint16
+	address               [4]byte
+	taps                  [abi.Taps]tap
+	roles                 [abi.Ports]uint8
+	areasOf               [abi.Groups]uint8
+	areas                 [abi.Areas]area
+	lanes                 [abi.Lanes]lane
+	markCount             uint64
+	marks                 [abi.Marks]uint32
 }
 
 type shared struct {

@@ -21,8 +21,10 @@ import (
 	"carom/fib"
 	"carom/fib/direct"
 	"carom/fib/fibtest"
+	"carom/internal/api/planeview"
 	"carom/internal/lab/labtest"
 	"carom/internal/tables/tablegen"
+	"carom/internal/traffic/abi"
 )
 
 var (
@@ -37,10 +39,11 @@ type kernelRig struct {
 	// plain has the rules of both.
 	plain    *bpf.Program
 	programs [2]*ebpf.Program // of edge and core
+	bounces  pipeline.Bounces
 }
 
 func newKernelRig(t testing.TB, s *pipeline.State) *kernelRig {
-	k := &kernelRig{Mirror: &Mirror{salt: pipeline.LoopbackSalt, ledger: pipeline.NewLedger(nil), from: [pipeline.MaxPorts]bool{planetest.Edge: true, planetest.Core: true}}}
+	k := &kernelRig{Mirror: &Mirror{salt: pipeline.LoopbackSalt, ledger: pipeline.NewLedger(nil), from: [pipeline.MaxPorts]bool{planetest.Edge: true, planetest.Core: true}}, bounces: pipeline.Bounces{Workers: 1}}
 	t.Cleanup(k.Close)
 	// Its interfaces have the indices of the state's ports.
 	node := labtest.Node(t, labtest.New(t), "router")
@@ -83,6 +86,7 @@ func (k *kernelRig) publish(s *pipeline.State) {
 	}
 	k.change(func() {
 		k.snapshot = pipeline.Compile(&on, slots, pipeline.Exceptions{})
+		k.bounces.Attach(k.snapshot)
 		k.copyTable()
 	})
 }
@@ -143,8 +147,12 @@ func TestWhatTakesTheShortcut(t *testing.T) {
 		t.Error("an unresolved host took it, or the MTU is off")
 	}
 	for name, stop := range map[string]func(){
-		"a tap":     func() { k.change(func() { k.paused = true }) },
-		"balancing": func() { k.publish(planetest.WithFabric(s, 0, false)) },
+		"too many taps": func() { k.SetTaps(slices.Repeat([]*pipeline.Tap{{Filter: planeview.Filter{Port: 7}}}, abi.Taps+1)) },
+		"a translator without endpoints": func() {
+			translated := *s
+			translated.Translator = noTranslation{}
+			k.publish(&translated)
+		},
 		"a claim": func() {
 			claimed := *s
 			claimed.Claims = []pipeline.Claim{{Source: netip.MustParsePrefix("0.0.0.0/0"), Destination: netip.MustParsePrefix("10.2.0.0/16")}}
@@ -159,7 +167,7 @@ func TestWhatTakesTheShortcut(t *testing.T) {
 			})
 		},
 	} {
-		k.paused, k.from[planetest.Core] = false, true
+		k.taps, k.from[planetest.Core] = nil, true
 		if k.publish(s); !takes("10.5.0.1", 0) || !takes("10.1.0.1", 0) {
 			t.Errorf("it did not come back before %s", name)
 		}
@@ -167,7 +175,7 @@ func TestWhatTakesTheShortcut(t *testing.T) {
 			t.Errorf("a packet took it despite %s", name)
 		}
 	}
-	k.paused, k.from[planetest.Core] = false, true
+	k.taps, k.from[planetest.Core] = nil, true
 	k.publish(s)
 	if k.kernel.Forbid(2); takes("10.2.0.1", 0) || !takes("10.5.0.1", 0) {
 		t.Error("forbidding an output did not stop just that one")

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"sync"
@@ -33,7 +32,6 @@ type Keeper struct {
 	maps       map[string]*ebpf.Map
 	life       *life
 	stopLiving func()
-	translated map[endpoint]uint8
 	answers    map[[4]byte]Answer
 	// unwritten is why the maps lack some of those.
 	unwritten error
@@ -79,16 +77,11 @@ func Open(dir, socket string, ifindexes []int) (*Keeper, error) {
 	return k, nil
 }
 
-// Configure sets how long forwarding outlasts the process, or with 0 turns that
-// off. translated are the services' addresses, with port 0, and their backends.
-func (k *Keeper) Configure(period time.Duration, translated []netip.AddrPort) {
+// Configure sets how long forwarding outlasts the process, or with 0 turns that off.
+func (k *Keeper) Configure(period time.Duration) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.period.Store(int64(period))
-	k.translated = map[endpoint]uint8{}
-	for _, a := range translated {
-		k.translated[endpointOf(a)] = 1
-	}
 	k.write()
 }
 
@@ -130,7 +123,7 @@ func (k *Keeper) write() {
 		}
 	}
 	k.beat()
-	k.unwritten = cmp.Or(k.unwritten, fill(k.maps["translated"], k.translated), fill(k.maps["answers"], k.answers))
+	k.unwritten = cmp.Or(k.unwritten, fill(k.maps["answers"], k.answers))
 }
 
 // fill makes a map hold what is wanted. It adds before it removes.

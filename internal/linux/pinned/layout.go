@@ -8,8 +8,6 @@
 package pinned
 
 import (
-	"encoding/binary"
-	"net/netip"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -53,13 +51,6 @@ func mapLife(fd int) (*life, error) {
 }
 
 func (l *life) unmap() { _ = unix.MunmapPtr(unsafe.Pointer(l), unsafe.Sizeof(*l)) }
-
-type endpoint struct{ Hi, Lo, Port uint64 }
-
-func endpointOf(a netip.AddrPort) endpoint {
-	b := a.Addr().As16()
-	return endpoint{binary.BigEndian.Uint64(b[:]), binary.BigEndian.Uint64(b[8:]), uint64(a.Port())}
-}
 
 // Neighbor is one that has failed or, with no MAC address, all on a link.
 type Neighbor struct {

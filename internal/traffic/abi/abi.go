@@ -36,6 +36,36 @@ const (
 	Hosts   = 8192
 )
 
+// More taps than Taps, or a larger fabric than the next three allow, take all packets to the workers.
+const (
+	Taps    = 8
+	Routers = 4096
+	Areas   = 16
+	Lanes   = 16384
+	// Marks has room for the routers, and for all that a service balancer can number.
+	Marks = 1 << 17
+)
+
+// What an address is marked as. The values between the two are a backend's port.
+const (
+	MarkService = 0
+	MarkRouter  = 1 << 16
+)
+
+// A port's roles in a fabric.
+const (
+	RoleEdge = 1 << iota
+	RoleCore
+)
+
+// BucketShift leaves the bits of a flow hash that choose one of the Buckets. A
+// bucket holds the index of its first lane, and in the low LaneBits how many it has.
+const (
+	Buckets     = 4096
+	BucketShift = 52
+	LaneBits    = 10
+)
+
 // MemberShift leaves the 16 bits of a flow hash that choose the member of a bond.
 const MemberShift = 32
 

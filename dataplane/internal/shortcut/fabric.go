@@ -1,0 +1,97 @@
+package shortcut
+
+import (
+	"maps"
+	"net/netip"
+
+	"carom/dataplane/internal/pipeline"
+	"carom/internal/traffic/abi"
+
+	"github.com/cilium/ebpf"
+)
+
+// lane and area mirror bpf/route.h.
+type lane struct {
+	Hop
+	address [4]byte
+	bounce  uint32
+}
+
+type area struct {
+	buckets [abi.Buckets]uint32
+	inTurn  int32
+}
+
+func fabricFits(s *pipeline.Snapshot) bool {
+	areas, lanes, routers := s.Areas(), 0, map[netip.Addr]bool{}
+	for _, a := range areas {
+		for _, l := range a.Lanes {
+			lanes, routers[l.To] = lanes+1, true
+		}
+	}
+	return len(areas) <= abi.Areas && lanes <= abi.Lanes && max(len(routers), len(s.Routers())) < abi.Routers/2
+}
+
+func (c *Mirror) fillFabric(b *Bank) {
+	s := c.snapshot
+	// The old bank counts on meanwhile, so an intermediate that has gone frees its counter only afterwards.
+	defer maps.DeleteFunc(c.kernel.counters, func(addr netip.Addr, _ uint32) bool { return !s.CountsBounces(addr) })
+	if b.address = [4]byte{}; s.Fabric != nil {
+		b.address = s.Fabric.Address.As4()
+	}
+	for _, slot := range s.Slots {
+		b.roles[slot] = s.BySlot[slot].Roles()
+	}
+	for id := range s.Routes {
+		b.areasOf[id] = uint8(s.Routes[id].Area() + 1)
+	}
+	lanes := b.lanes[:0]
+	for i, from := range s.Areas() {
+		a, first, shortest := &b.areas[i], uint32(len(lanes)), int32(0xffff)
+		for _, l := range from.Lanes {
+			to := lane{bounce: c.kernel.counter(l.To)}
+			if !l.Direct {
+				to.Hop, to.address, shortest = hopOf(s, l.Adjacency), l.To.As4(), min(shortest, int32(l.MTU))
+			}
+			lanes = append(lanes, to)
+		}
+		for i, bucket := range from.Buckets {
+			a.buckets[i] = bucket + first<<abi.LaneBits
+		}
+		if a.inTurn = -1; s.Fabric.PerPacket {
+			a.inTurn = shortest
+		}
+	}
+}
+
+// counter returns the place, from 1 on, where packets by way of an intermediate are counted.
+func (s *kernel) counter(addr netip.Addr) uint32 {
+	if s.counters[addr] == 0 {
+		var taken [abi.Routers]bool
+		for _, at := range s.counters {
+			taken[at] = true
+		}
+		at := uint32(1)
+		for at < abi.Routers-1 && taken[at] {
+			at++
+		}
+		s.counters[addr] = at
+		_ = s.objects.Maps["bounces"].Put(at, make([]uint64, ebpf.MustPossibleCPU()))
+	}
+	return s.counters[addr]
+}
+
+// AddBounces adds the packets that the shortcut sent by way of each intermediate.
+func (c *Mirror) AddBounces(total map[netip.Addr]uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for addr := range total {
+		var perCPU []uint64
+		if c.kernel != nil && c.kernel.counters[addr] != 0 {
+			_ = c.kernel.objects.Maps["bounces"].Lookup(c.kernel.counters[addr], &perCPU) // the key exists
+		}
+		for _, n := range perCPU {
+			total[addr] += n
+		}
+	}
+}
