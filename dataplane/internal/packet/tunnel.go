@@ -72,6 +72,17 @@ func (f *Frame) WriteGRE(size uint32, hash uint64, kind uint32) {
 // IsTunnelsPort reports whether a tunnel packet can have a port, at either end.
 func IsTunnelsPort(port uint16) bool { return port == TunnelPort || port >= entropyPorts }
 
+// Template returns the headers before an IPv4 packet, and the sum of the outer
+// header's constant words. The class, TTL, checksum, lengths and source port are not valid.
+func (o *Outer) Template(macs0 uint64, macs1 uint32) (headers [EthLen + TunnelLen]byte, sum uint32) {
+	var f Frame
+	f.SetMACs(macs0, macs1)
+	f.WriteOuter(o, 0, 0, 0)
+	f.WriteGRE(transport4, 0, EtherIPv4)
+	copy(headers[:], f[:])
+	return headers, uint32(o.sum)
+}
+
 // IsTunnel reports whether any bytes start an IPv4 datagram for the tunnel port.
 func (ip IP) IsTunnel() bool {
 	udp := ip.transport4(ProtoUDP)

@@ -2,7 +2,6 @@ package pipeline
 
 import (
 	"carom/dataplane/internal/packet"
-	"carom/fib"
 	"carom/internal/traffic/abi"
 )
 
@@ -13,72 +12,61 @@ import (
 const bucketShift = abi.BucketShift
 
 type balancerState struct {
-	turn   uint64 // the worker's place in the round robin
-	hashes [BatchSize]uint64
+	turn uint64 // the worker's place in the round robin
 	// The packets that divide found a tunnel for.
 	descs [BatchSize]Desc
 	lanes [BatchSize]*lane
 	flows [BatchSize]uint64
 }
 
-// balance sends the parsed packets of one family that take a tunnel, and
-// returns the others, with their groups in answers.
-func (p *Pipeline) balance(in *Interface, batch []Desc, is4 bool) []Desc {
-	if !in.edge {
-		return batch
-	}
-	p.hashAll(batch, is4)
-	kept := 0
-	for i := 0; i < len(batch); {
-		id := p.answers[i]
-		a := p.Routes[id].area
+// balance sends those of n parsed packets that take a tunnel. It moves the
+// others to the front, with their groups in answers, and returns their number.
+func (p *Pipeline) balance(in *Interface, from *parsed, n int, is4 bool) (kept int) {
+	for i := 0; i < n; {
+		a := p.Routes[p.answers[i]].area
 		if a == nil || a.buckets == nil {
-			batch[kept], p.answers[kept] = batch[i], id
+			p.keep(from, i, kept)
 			i, kept = i+1, kept+1
 			continue
 		}
-		var n int
-		i, kept, n = p.divide(a, batch, i, kept)
-		if p.tunnel(n, is4); i < len(batch) && p.Routes[p.answers[i]].area == a {
-			p.slow(in, batch[i])
+		end := n
+		if p.Kernels.lanes > 0 {
+			i, kept = p.divideVector(a, from, i, kept, n, is4)
+			end = min(i+1, n)
+		}
+		var noted int
+		i, kept, noted = p.divide(a, from, i, kept, end)
+		if p.tunnel(noted, is4); i < end && p.Routes[p.answers[i]].area == a {
+			p.slow(in, from.descs[i])
 			i++
 		}
 	}
-	return batch[:kept]
+	return kept
 }
 
-func (p *Pipeline) hashAll(batch []Desc, is4 bool) {
-	base, hashes, salt := p.base(), p.balancer.hashes[:len(batch)], p.salt
-	if !is4 {
-		for i, d := range batch {
-			hashes[i] = frameAt(base, d).Hash6(d.Len, salt)
-		}
-		return
-	}
-	for i, d := range batch {
-		addrs, rest := frameAt(base, d).Flow4(d.Len)
-		hashes[i] = packet.Mix(addrs, rest, salt)
-	}
+func (p *Pipeline) keep(from *parsed, i, at int) {
+	from.descs[uint8(at)], from.hashes[uint8(at)], p.answers[uint8(at)] = from.descs[uint8(i)], from.hashes[uint8(i)], p.answers[uint8(i)]
 }
 
 // divide chooses the intermediates of an area's packets from a place in the batch
 // on. It moves those that need no tunnel to the kept ones at the front, notes n
 // that do, and stops at a packet for elsewhere or for the slow path.
-func (p *Pipeline) divide(a *area, batch []Desc, i, kept int) (stop, nowKept, n int) {
+func (p *Pipeline) divide(a *area, from *parsed, i, kept, end int) (stop, nowKept, n int) {
 	b, groups := &p.balancer, p.Routes
-	for ; uint(i) < uint(len(batch)) && groups[p.answers[uint8(i)]].area == a; i++ {
-		hash := b.hashes[uint8(i)]
+	for ; i < end && groups[p.answers[uint8(i)]].area == a; i++ {
+		hash := from.hashes[uint8(i)]
 		at := hash >> bucketShift
 		if a.perPacket {
 			at = b.turn
 		}
 		way := a.ways[at%Buckets]
 		l := &a.lanes[way>>laneBits+uint32(uint64(uint32(hash))*uint64(way&(1<<laneBits-1))>>32)]
-		if d := batch[i]; d.Len <= l.maxFrame && l.pathMTU.Load() == 0 {
+		if d := from.descs[uint8(i)]; d.Len <= l.maxFrame && l.pathMTU.Load() == 0 {
 			b.descs[uint8(n)], b.lanes[uint8(n)], b.flows[uint8(n)] = d, l, hash
 			n++
-		} else if id := p.answers[uint8(i)]; l.direct && p.fits(d, id) {
-			batch[kept], p.answers[uint8(kept)] = d, id
+		} else if l.direct && d.Len <= groups[p.answers[uint8(i)]].maxFrame {
+			// One that does not fit must not be counted here and then balanced again.
+			p.keep(from, i, kept)
 			kept++
 		} else {
 			break
@@ -89,29 +77,16 @@ func (p *Pipeline) divide(a *area, batch []Desc, i, kept int) (stop, nowKept, n 
 	return i, kept, n
 }
 
-// fits reports whether a packet can take any hop of a group on the fast path.
-// One that cannot must not be counted here and then balanced again.
-func (p *Pipeline) fits(d Desc, id fib.Group) bool {
-	for i := range p.Routes[id].Hops {
-		if d.Len-packet.EthLen > uint32(p.Routes[id].Hops[i].MTU) {
-			return false
-		}
-	}
-	return true
+// sendTunnelled sends the first n of the balancer's packets, which have their headers.
+func (p *Pipeline) sendTunnelled(n int) {
+	p.Counters.events[EventEncapsulated].Add(n)
+	p.distribute(p.balancer.descs[:n], p.slots[:n])
 }
 
 // tunnel sends the packets that divide noted through GRE in UDP.
 func (p *Pipeline) tunnel(n int, is4 bool) {
-	b := &p.balancer
-	batch := b.descs[:n]
-	p.encapsulateAll(batch, is4)
-	p.forwarded += n
-	p.Counters.events[EventEncapsulated].Add(n)
-	for i, l := range b.lanes[:n] {
-		if !p.enqueue(&l.Adjacency, batch[i]) {
-			p.push(l.Slot, batch[i])
-		}
-	}
+	p.encapsulateAll(p.balancer.descs[:n], is4)
+	p.sendTunnelled(n)
 }
 
 func (p *Pipeline) encapsulateAll(batch []Desc, is4 bool) {
@@ -122,6 +97,7 @@ func (p *Pipeline) encapsulateAll(batch []Desc, is4 bool) {
 		f, size := frameAt(base, *d), d.Len
 		class, ttl, kind := f.Inner(is4)
 		f.SetMACs(l.MACs0, l.MACs1)
+		p.slots[uint8(i)] = l.Slot
 		f.WriteOuter(&l.outer, packet.WireLength(size), class, ttl)
 		f.WriteGRE(size, b.flows[uint8(i)], kind)
 	}

@@ -41,6 +41,9 @@ const laneBits = abi.LaneBits
 type lane struct {
 	Adjacency
 	outer packet.Outer
+	// headers are outer's template, and sum is what goes with it.
+	headers [packet.EthLen + packet.TunnelLen]byte
+	sum     uint32
 	// maxFrame is the longest frame that the fast path may tunnel here.
 	maxFrame uint32
 	// direct means that packets need no tunnel to the intermediate.
@@ -165,6 +168,7 @@ func (a *area) layLanes(f *Fabric) {
 		} else {
 			for _, h := range via.Hops {
 				l.Adjacency, l.maxFrame = h.Adjacency, uint32(max(int(h.MTU)+packet.EthLen-packet.TunnelLen, 0))
+				l.headers, l.sum = l.outer.Template(h.MACs0, h.MACs1)
 				a.lanes = append(a.lanes, l)
 			}
 		}

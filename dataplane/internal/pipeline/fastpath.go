@@ -11,15 +11,42 @@ import (
 // variables stay in registers. Each stops at a packet that it cannot handle, or
 // sets it aside.
 
+// parsed is the ordinary packets of one family, with their flow hashes if the pipeline is hashing.
+type parsed struct {
+	descs  [BatchSize]Desc
+	hashes [BatchSize]uint64
+}
+
 // parse sorts the ordinary packets of a batch into v4 and v6, with their
-// destinations, and leaves the others at the front of the batch. Ordinary means
-// valid, without options, with hops to live, and between unremarkable
-// addresses. With guard, it also excludes what may be tunnel traffic.
-func (p *Pipeline) parse(batch []Desc, guard bool) (n4, n6, odd int) {
-	base, self := p.base(), uint32(0)
+// destinations, and returns the others. Ordinary means valid, without options,
+// with hops to live, and between unremarkable addresses. With guard, it also
+// excludes what may be tunnel traffic.
+func (p *Pipeline) parse(batch []Desc, guard bool) (n4, n6 int, odd []Desc) {
+	self := uint32(0)
 	if guard {
 		self = p.fabric.address
 	}
+	// Most of a batch is likely to be of its first packet's family.
+	switch {
+	case p.Kernels.lanes == 0 || len(batch) < p.Kernels.lanes:
+	case p.Frame(batch[0]).Is6():
+		n6, batch = p.parseVector(batch, false, self)
+		n4, batch = p.parseVector(batch, true, self)
+	default:
+		n4, batch = p.parseVector(batch, true, self)
+		n6, batch = p.parseVector(batch, false, self)
+	}
+	end4, end6, odd := p.parseRest(batch, n4, n6, self)
+	if p.hashing {
+		p.hash(&p.v4, n4, end4, true)
+		p.hash(&p.v6, n6, end6, false)
+	}
+	return end4, end6, odd
+}
+
+// parseRest adds to the packets that v4 and v6 have. Unless it is 0, self is the fabric's address to guard.
+func (p *Pipeline) parseRest(batch []Desc, n4, n6 int, self uint32) (end4, end6 int, _ []Desc) {
+	base, odd := p.base(), 0
 	for i := range batch {
 		addr, size := batch[i].Addr, batch[i].Len
 		f := (*packet.Frame)(unsafe.Add(base, addr))
@@ -27,14 +54,14 @@ func (p *Pipeline) parse(batch []Desc, guard bool) (n4, n6, odd int) {
 			length, dst := f.Size4(), f.Destination4()
 			if length >= packet.EthLen+packet.IPv4Len && length <= size && f.TTL4() > 1 && f.ChecksumOK4() && f.NoMartians4() &&
 				(self == 0 || f.Protocol4() != packet.ProtoICMP && f.DestinationPort4() != packet.TunnelPort && dst != self) {
-				p.v4[uint8(n4)], p.dst4[uint8(n4)] = Desc{Addr: addr, Len: length}, fib.Addr4(dst)
+				p.v4.descs[uint8(n4)], p.dst4[uint8(n4)] = Desc{Addr: addr, Len: length}, fib.Addr4(dst)
 				n4++
 				continue
 			}
 		} else if f.Is6() {
 			if length := f.Size6(); length <= size && f.HopLimit6() > 1 && f.NoMartians6() && f.IsPlain6() {
 				hi, lo := f.Destination6()
-				p.v6[uint8(n6)], p.dst6[uint8(n6)] = Desc{Addr: addr, Len: length}, fib.Addr6{Hi: hi, Lo: lo}
+				p.v6.descs[uint8(n6)], p.dst6[uint8(n6)] = Desc{Addr: addr, Len: length}, fib.Addr6{Hi: hi, Lo: lo}
 				n6++
 				continue
 			}
@@ -42,76 +69,96 @@ func (p *Pipeline) parse(batch []Desc, guard bool) (n4, n6, odd int) {
 		batch[odd] = batch[i]
 		odd++
 	}
-	return n4, n6, odd
+	return n4, n6, batch[:odd]
 }
 
-// rewrite sends parsed packets of one family by the groups in answers.
-func (p *Pipeline) rewrite(in *Interface, batch []Desc, is4 bool) {
-	for answers := p.answers[:len(batch)]; len(batch) > 0; {
-		var n int
-		if is4 {
-			n = p.send4(batch, answers)
+// hash fills in the hashes of some parsed packets.
+func (p *Pipeline) hash(of *parsed, from, to int, is4 bool) {
+	base, hashes, salt := p.base(), of.hashes[from:to], p.salt
+	if !is4 {
+		for i, d := range of.descs[from:to] {
+			hashes[i] = frameAt(base, d).Hash6(d.Len, salt)
+		}
+		return
+	}
+	for i, d := range of.descs[from:to] {
+		addrs, rest := frameAt(base, d).Flow4(d.Len)
+		hashes[i] = packet.Mix(addrs, rest, salt)
+	}
+}
+
+// rewrite takes the first n parsed packets of one family on, by the groups in answers.
+func (p *Pipeline) rewrite(in *Interface, from *parsed, n int, is4 bool) {
+	if n = len(p.screen(in, from.descs[:n])); p.hashing && p.filtersOut {
+		p.hash(from, 0, n, is4) // the packets have moved
+	}
+	if in.edge {
+		n = p.balance(in, from, n, is4)
+	}
+	for i := 0; i < n; i++ {
+		first := i
+		if p.Kernels.lanes > 0 {
+			i = p.sendVector(from, i, n, is4)
 		} else {
-			n = p.send6(batch, answers)
+			i = p.send(from, i, n, is4)
 		}
-		if p.forwarded += n; n < len(batch) {
-			p.sendOne(in, batch[n], answers[n])
-			n++
+		if p.distribute(from.descs[first:i], p.slots[first:i]); i < n {
+			p.sendOne(in, from.descs[i], p.answers[i])
 		}
-		batch, answers = batch[n:], answers[n:]
 	}
 }
 
-// send4 sends IPv4 packets to resolved gateways, and returns how many it could.
-func (p *Pipeline) send4(batch []Desc, answers []fib.Group) int {
-	base, direct := p.base(), p.direct
-	for i, id := range answers[:len(batch)] {
-		d := batch[i]
-		f, a := frameAt(base, d), &direct[id]
+// send rewrites packets for resolved gateways, from a place on, and notes their
+// slots. It returns the place of the first that it cannot.
+func (p *Pipeline) send(from *parsed, i, n int, is4 bool) int {
+	base, choices, adjacencies := p.base(), p.choices, p.adjacencies
+	for ; i < n; i++ {
+		d, c := from.descs[uint8(i)], choices[p.answers[uint8(i)]]
+		f, a := frameAt(base, d), &adjacencies[c.first+uint32(uint64(uint32(from.hashes[uint8(i)]))*uint64(c.count)>>32)]
 		if d.Len-packet.EthLen > uint32(a.MTU) {
-			g := &p.Routes[id]
-			if len(g.Hops) < 2 || g.Slow {
-				return i
-			}
-			addrs, rest := f.Flow4(d.Len)
-			if a = &pick(g.Hops, packet.Mix(addrs, rest, p.salt)).Adjacency; d.Len-packet.EthLen > uint32(a.MTU) {
-				return i
-			}
+			break
 		}
-		if !p.enqueue(a, d) {
-			return i
+		p.slots[uint8(i)] = a.Slot
+		if f.SetMACs(a.MACs0, a.MACs1); is4 {
+			f.DecrementTTL4()
+		} else {
+			f.DecrementHopLimit6()
 		}
-		f.DecrementTTL4()
-		f.SetMACs(a.MACs0, a.MACs1)
 	}
-	return len(batch)
+	return i
 }
 
-// send6 is send4 for IPv6. Its hash is a call, so ECMP is left to sendOne.
-func (p *Pipeline) send6(batch []Desc, answers []fib.Group) int {
-	base, direct := p.base(), p.direct
-	for i, id := range answers[:len(batch)] {
-		d := batch[i]
-		f, a := frameAt(base, d), &direct[id]
-		if d.Len-packet.EthLen > uint32(a.MTU) || !p.enqueue(a, d) {
-			return i
-		}
-		f.DecrementHopLimit6()
-		f.SetMACs(a.MACs0, a.MACs1)
+// distribute adds rewritten packets to the outputs of their slots.
+func (p *Pipeline) distribute(batch []Desc, slots []uint16) {
+	if p.forwarded += len(batch); len(batch) > 0 && allEqual(slots) {
+		p.push(slots[0], batch...)
+		return
 	}
-	return len(batch)
+	for i := 0; i < len(batch); i++ {
+		if i += p.enqueue(batch[i:], slots[i:]); i < len(batch) {
+			p.push(slots[i], batch[i])
+		}
+	}
 }
 
-// enqueue adds a frame to a port's output, unless it is the first or that would have to grow.
-func (p *Pipeline) enqueue(a *Adjacency, d Desc) bool {
-	out := &p.out[a.Slot%MaxPorts]
-	n := len(*out)
-	if n == 0 || n >= cap(*out) {
-		return false
+// allEqual compares a list with itself, moved by one, which the runtime does in vectors.
+func allEqual(slots []uint16) bool {
+	text := unsafe.String((*byte)(unsafe.Pointer(&slots[0])), 2*len(slots))
+	return text[2:] == text[:len(text)-2]
+}
+
+// enqueue is distribute, up to a packet that is its output's first or would make that grow.
+func (p *Pipeline) enqueue(batch []Desc, slots []uint16) int {
+	for i, slot := range slots[:len(batch)] {
+		out := &p.out[slot%MaxPorts]
+		n := len(*out)
+		if n == 0 || n >= cap(*out) {
+			return i
+		}
+		*out = (*out)[:n+1]
+		(*out)[n] = batch[i]
 	}
-	*out = (*out)[:n+1]
-	(*out)[n] = d
-	return true
+	return len(batch)
 }
 
 // sendOne sends a parsed packet to any resolved neighbour that it fits, and

@@ -105,13 +105,13 @@ func (p *Pipeline) checkSources(in *Interface, batch []Desc) []Desc {
 			n4++
 		} else {
 			hi, lo := f.Source6()
-			p.v6[uint8(n6)], p.dst6[uint8(n6)] = d, fib.Addr6{Hi: hi, Lo: lo}
+			p.v6.descs[uint8(n6)], p.dst6[uint8(n6)] = d, fib.Addr6{Hi: hi, Lo: lo}
 			n6++
 		}
 	}
 	p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
 	p.Table.Lookup6(p.dst6[:n6], p.answers[n4:n4+n6])
-	copy(batch[n4:], p.v6[:n6])
+	copy(batch[n4:], p.v6.descs[:n6])
 	first := 0 // that needs a closer look
 	for origins, loose := p.origins, in.Reverse == abi.ReverseLoose; first < len(batch); first++ {
 		if origin := origins[p.answers[uint8(first)]]; origin != in.Slot && (!loose || origin == unrouted) {

@@ -25,7 +25,7 @@ const BatchSize = 256
 //	guard      check the source, and filter                     filterports.go
 //	services   translate virtual addresses                      service.go
 //	claims     give back to Linux what IPsec must see           linux.go
-//	parse      validate, and sort by family                     fastpath.go
+//	parse      validate, sort by family, hash                   fastpath.go
 //	look up    longest-prefix match                             the fib.Table
 //	screen     filter by the port that a packet will leave by   filterports.go
 //	rewrite    balance, choose a next hop, rewrite              fastpath.go, balance.go
@@ -46,13 +46,16 @@ type Pipeline struct {
 	busy []uint16
 	// forwarded is what counters.forwarded still lacks. It is added after
 	// transmission, less what that dropped.
-	forwarded int
-	offloaded bool // of the batch in hand
+	forwarded          int
+	offloaded, hashing bool // of the batch in hand
+	// Kernels are the fastest that the processor can run, except in tests.
+	Kernels Kernels
 
-	v4, v6  [BatchSize]Desc
+	v4, v6  parsed
 	dst4    [BatchSize]fib.Addr4
 	dst6    [BatchSize]fib.Addr6
 	answers [BatchSize]fib.Group
+	slots   [BatchSize]uint16 // where rewritten packets leave
 
 	filters  filterState
 	leaving  leavingBatch
@@ -84,7 +87,7 @@ type Hooks struct {
 func New(worker int, salt uint64, hooks Hooks) *Pipeline {
 	start := time.Now()
 	return &Pipeline{
-		worker: worker, salt: salt, hooks: hooks, Counters: &Counters{},
+		worker: worker, salt: salt, hooks: hooks, Counters: &Counters{}, Kernels: allKernels()[0],
 		Now: func() time.Duration { return time.Since(start) },
 	}
 }
@@ -147,11 +150,11 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 	if p.claims != nil {
 		batch = p.yield(in, batch)
 	}
-	n4, n6, odd := 0, 0, len(batch)
-	if !slow {
-		n4, n6, odd = p.parse(batch, guard)
+	n4, n6 := 0, 0
+	if p.hashing = p.multipath || in.edge; !slow {
+		n4, n6, batch = p.parse(batch, guard)
 	}
-	if batch = batch[:odd]; guard {
+	if guard {
 		batch = p.tunnels(in, batch)
 	}
 	for _, d := range batch {
@@ -161,18 +164,21 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 	if n4 > 0 {
 		p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
 		p.lap(stageLookup)
-		p.rewrite(in, p.balance(in, p.screen(in, p.v4[:n4]), true), true)
+		p.rewrite(in, &p.v4, n4, true)
 		p.lap(stageRewrite)
 	}
 	if n6 > 0 {
 		p.Table.Lookup6(p.dst6[:n6], p.answers[:n6])
 		p.lap(stageLookup)
-		p.rewrite(in, p.balance(in, p.screen(in, p.v6[:n6]), false), false)
+		p.rewrite(in, &p.v6, n6, false)
 		p.lap(stageRewrite)
 	}
 }
 
 func bytesIn(batch []Desc) (n int) {
+	for ; len(batch) >= 4; batch = batch[4:] {
+		n += int(batch[0].Len + batch[1].Len + batch[2].Len + batch[3].Len)
+	}
 	for i := range batch {
 		n += int(batch[i].Len)
 	}

@@ -59,8 +59,11 @@ func FuzzPipeline(f *testing.F) {
 	})
 }
 
-func TestHeaderChecksumStaysRight(t *testing.T) {
+func TestHeaderChecksumStaysRight(t *testing.T) { eachKernel(t, headerChecksumStaysRight) }
+
+func headerChecksumStaysRight(t *testing.T, k pipeline.Kernels) {
 	r := planetest.NewRig(t, planetest.State(t))
+	r.P.Kernels = k
 	var frames [][]byte
 	for id := range 1 << 16 {
 		frames = append(frames, planetest.UDP(addr("10.1.0.7"), addr("10.2.0.1"), 1, 0, func(ip []byte) { be.PutUint16(ip[4:], uint16(id)) }))

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"math"
 	"math/bits"
 	"net/netip"
 	"slices"
@@ -19,8 +20,12 @@ const MaxPorts = abi.Ports
 // Snapshot is a State compiled for the workers, which read it without locks.
 type Snapshot struct {
 	*State
-	// direct has the adjacency of each group with one resolved gateway.
-	direct  []Adjacency
+	// choices has, by group, the adjacencies that the fast path picks from.
+	// A group with only one has it at its own index. multipath means that some has several.
+	choices     []choice
+	adjacencies []Adjacency
+	multipath   bool
+
 	Routes  []Route // by group
 	BySlot  [MaxPorts]*Interface
 	Slots   []uint16 // those in use
@@ -68,6 +73,9 @@ type Adjacency struct {
 	Slot  uint16
 }
 
+// choice is a run of adjacencies. The zero value leads to one that no packet fits.
+type choice struct{ first, count uint32 }
+
 // Route is a compiled Group.
 type Route struct {
 	action   Action
@@ -75,6 +83,8 @@ type Route struct {
 	linux    bool
 	filtered bool // on the way out of any hop's port
 	mtu      int  // 0 unless it is below that of a port
+	// maxFrame is the longest frame that fits every hop.
+	maxFrame uint32
 	// Slow keeps its packets on the slow path.
 	Slow bool
 	Hops []Hop
@@ -127,7 +137,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	s.compileFabric()
 	s.compileClaims()
 	s.Routes = make([]Route, max(len(state.Groups), 1))
-	s.direct = make([]Adjacency, len(s.Routes))
+	s.choices, s.adjacencies = make([]choice, len(s.Routes)), make([]Adjacency, len(s.Routes))
 	for id := 1; id < len(state.Groups); id++ {
 		from, g := state.Groups[id], &s.Routes[id]
 		if g.action, g.watched, g.linux = from.Action, from.Watched, from.Linux; g.action != Forward {
@@ -136,9 +146,8 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 		g.Hops = s.compileHops(from.NextHops)
 		g.linux = g.linux || len(g.Hops) > 0 && g.Hops[0].Out == nil
 		g.Slow = g.watched || g.linux
-		if g.limit(from.MTU); len(g.Hops) == 1 && !g.Slow {
-			s.direct[id] = g.Hops[0].Adjacency
-		}
+		g.limit(from.MTU)
+		s.offer(id)
 		if from.Transit && g.mtu == 0 && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
 			if a := g.Hops[0].Out.area; from.Interior || !a.interiorOnly {
 				g.area = a
@@ -149,12 +158,29 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	return s
 }
 
+// offer gives the fast path a group's adjacencies.
+func (s *Snapshot) offer(id int) {
+	switch g := &s.Routes[id]; {
+	case g.Slow:
+	case len(g.Hops) == 1:
+		s.choices[id], s.adjacencies[id] = choice{uint32(id), 1}, g.Hops[0].Adjacency
+	case len(g.Hops) > 1:
+		s.choices[id], s.multipath = choice{uint32(len(s.adjacencies)), uint32(len(g.Hops))}, true
+		for _, h := range g.Hops {
+			s.adjacencies = append(s.adjacencies, h.Adjacency)
+		}
+	}
+}
+
 // limit applies a route's own MTU. The hosts of a subnet know nothing of it.
 func (g *Route) limit(mtu int) {
+	g.maxFrame = math.MaxUint32
 	for i := range g.Hops {
-		if h := &g.Hops[i]; mtu != 0 && h.Out != nil && mtu < h.Out.MTU {
+		h := &g.Hops[i]
+		if mtu != 0 && h.Out != nil && mtu < h.Out.MTU {
 			g.mtu, g.Slow, h.MTU = mtu, g.Slow || !h.Via.IsValid(), min(h.MTU, uint16(min(mtu, 0xffff)))
 		}
+		g.maxFrame = min(g.maxFrame, uint32(h.MTU)+packet.EthLen)
 	}
 }
 

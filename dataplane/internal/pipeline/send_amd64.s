@@ -1,0 +1,210 @@
+#include "textflag.h"
+#include "go_asm.h"
+
+// DI p   SI from   BX the packet's place   R8 its address   R9 its length
+
+// Frames lie a power of two apart, so all headers share a few sets of the first
+// cache. If the reads ran twenty packets ahead of the writes, each line would be
+// evicted between the two, which doubles the loop's time. PACE prevents that, by
+// filling the processor's queue of stores.
+#define PACE MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP)
+
+// REWRITE is the loop's body, once AX is the index of an adjacency.
+#define REWRITE(loop) \
+	ADDQ AX, AX; VMOVDQU (R13)(AX*8), X2; MOVWLZX Adjacency_MTU(R13)(AX*8), DX; \
+	MOVL 8(R15), R9; SUBL $const_ethLen, R9; CMPL R9, DX; JA done; \
+	VPEXTRW $(Adjacency_Slot/2), X2, Pipeline_slots(DI)(BX*2); \
+	MOVQ (R15), R8; VMOVDQU (R10)(R8*1), Y1; VPSUBUSW Y5, Y1, Y3; VPMINUW Y6, Y3, Y3; \
+	VPADDW Y4, Y1, Y1; VPADDW Y3, Y1, Y1; VPBLENDD $7, Y2, Y1, Y1; VMOVDQU Y1, (R10)(R8*1); PACE; \
+	ADDQ $16, R15; INCQ BX; CMPQ BX, R14; JB loop
+
+// func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit) int
+TEXT ·sendAVX2(SB), NOSPLIT, $8-56
+	MOVQ     p+0(FP), DI
+	MOVQ     base+8(FP), R10
+	MOVQ     from+16(FP), SI
+	MOVQ     i+24(FP), BX
+	MOVQ     n+32(FP), R14
+	MOVQ     edit+40(FP), AX
+	VMOVDQU  hopEdit_step(AX), Y4
+	VMOVDQU  hopEdit_limit(AX), Y5
+	VPCMPEQW Y6, Y6, Y6
+	VPSRLW   $15, Y6, Y6 // ones
+	MOVQ     Pipeline_Snapshot(DI), AX
+	MOVQ     Snapshot_choices(AX), R11
+	MOVQ     (Snapshot_choices+8)(AX), R12
+	MOVQ     Snapshot_adjacencies(AX), R13
+	MOVQ     BX, R15
+	SHLQ     $4, R15
+	LEAQ     parsed_descs(SI)(R15*1), R15
+	CMPB     Snapshot_multipath(AX), $0
+	JNE      multipath
+
+single:
+	MOVWLZX Pipeline_answers(DI)(BX*2), AX
+	CMPQ    AX, R12
+	JAE     done
+	REWRITE(single)
+
+done:
+	MOVQ BX, ret+48(FP)
+	VZEROUPPER
+	RET
+
+multipath:
+	MOVWLZX Pipeline_answers(DI)(BX*2), DX
+	CMPQ    DX, R12
+	JAE     done
+	MOVL    choice_count(R11)(DX*8), AX
+	MOVL    parsed_hashes(SI)(BX*8), CX
+	IMULQ   CX, AX
+	SHRQ    $32, AX
+	ADDL    choice_first(R11)(DX*8), AX
+	REWRITE(multipath)
+	JMP     done
+
+// The places in a tunnel's headers.
+#define IP const_ethLen
+#define UDP (IP+20)
+#define INNER (IP+const_tunnelLen)
+
+#define COUNT MOVQ bounceStats_packets(R11), CX; ADDQ worker-8(SP), CX; INCQ (CX)
+
+// func divideAVX2(p *Pipeline, base unsafe.Pointer, a *area, from *parsed, i, kept, n int, is4 bool) (stop, nowKept int)
+//
+// R12 a   R13 the hash   R14 the tunnelled packets   R15 base   AX the lane   R11 its statistics
+TEXT ·divideAVX2(SB), NOSPLIT, $32-80
+	MOVQ    p+0(FP), DI
+	MOVQ    base+8(FP), R15
+	XORL    R14, R14
+	MOVQ    a+16(FP), R12
+	MOVQ    from+24(FP), SI
+	MOVQ    i+32(FP), BX
+	MOVQ    kept+40(FP), AX
+	MOVQ    AX, nowKept+72(FP)
+	MOVQ    (Pipeline_balancer+balancerState_turn)(DI), AX
+	SUBQ    BX, AX
+	MOVQ    AX, turn-16(SP) // less the packet's place
+	IMUL3Q  $paddedCounter__size, Pipeline_worker(DI), AX
+	MOVQ    AX, worker-8(SP)
+	MOVQ    Pipeline_Snapshot(DI), AX
+	VMOVDQU Snapshot_Routes(AX), X0
+	VMOVDQU X0, routes-32(SP)
+	MOVQ    $-const_tunnelLen, AX
+	VMOVQ   AX, X4
+	NEGQ    AX
+	VPINSRQ $1, AX, X4, X4 // what a tunnel adds to a descriptor
+
+packet:
+	MOVWLZX Pipeline_answers(DI)(BX*2), R10
+	CMPQ    R10, groups-24(SP)
+	JAE     done
+	IMUL3Q  $Route__size, R10, R10
+	ADDQ    routes-32(SP), R10
+	CMPQ    R12, Route_area(R10)
+	JNE     done
+	MOVQ    parsed_hashes(SI)(BX*8), R13
+	RORXQ   $const_bucketShift, R13, DX
+	CMPB    area_perPacket(R12), $0
+	JEQ     bucket
+	MOVQ    turn-16(SP), DX
+	ADDQ    BX, DX
+
+bucket:
+	ANDL    $(const_Buckets-1), DX
+	MOVL    area_ways(R12)(DX*4), DX
+	MOVL    DX, AX
+	ANDL    $((1<<const_laneBits)-1), AX
+	MOVL    R13, CX
+	IMULQ   CX, AX
+	SHRQ    $32, AX
+	SHRL    $const_laneBits, DX
+	ADDL    DX, AX
+	IMUL3Q  $lane__size, AX, AX
+	ADDQ    area_lanes(R12), AX
+	MOVQ    lane_bounceStats(AX), R11
+	LEAQ    (BX)(BX*1), CX
+	VMOVDQU parsed_descs(SI)(CX*8), X0
+	MOVQ    parsed_descs(SI)(CX*8), R8
+	MOVL    (parsed_descs+8)(SI)(CX*8), R9
+	CMPL    R9, lane_maxFrame(AX)
+	JA      keep
+	CMPL    bounceStats_pathMTU(R11), $0
+	JNE     keep
+	VPADDQ  X4, X0, X0
+	LEAQ    (R14)(R14*1), CX
+	VMOVDQU X0, (Pipeline_balancer+balancerState_descs)(DI)(CX*8)
+	MOVWLZX Adjacency_Slot(AX), CX
+	MOVW    CX, Pipeline_slots(DI)(R14*2)
+	INCQ    R14
+	COUNT
+
+	// The lane's headers go before the packet. DX becomes the class and CX the TTL.
+	LEAQ    -const_tunnelLen(R15)(R8*1), R8
+	VMOVDQU lane_headers(AX), Y1
+	VMOVDQU (lane_headers+INNER-16)(AX), X2
+	CMPB    is4+56(FP), $0
+	JEQ     inner6
+	MOVBLZX (INNER+1)(R8), DX
+	MOVBLZX (INNER+8)(R8), CX
+	VMOVDQU X2, (INNER-16)(R8)
+
+outer:
+	VMOVDQU Y1, (R8)
+	ADDL    $(const_tunnelLen-IP), R9
+	LEAL    -20(R9), R10
+	ROLW    $8, R9
+	SHLL    $8, DX
+	DECL    CX
+	LEAL    (R9)(DX*1), R11
+	ADDL    CX, R11
+	ADDL    lane_sum(AX), R11
+	RORXL   $16, R11, AX
+	ADDL    AX, R11 // the folded sum is now in the top half
+	NOTL    R11
+	ANDL    $0xffff0000, R11
+	LEAL    (17<<8)(R11)(CX*1), R11
+	MOVL    R11, (IP+8)(R8)
+	SHLL    $16, R9
+	LEAL    0x45(R9)(DX*1), R9
+	MOVL    R9, IP(R8)
+	SHRQ    $32, R13
+	ORL     $0xc000, R13
+	ROLW    $8, R13
+	MOVW    R13, UDP(R8)
+	ROLW    $8, R10
+	MOVW    R10, (UDP+4)(R8)
+
+next:
+	INCQ BX
+	CMPQ BX, n+48(FP)
+	JB   packet
+
+done:
+	MOVQ BX, stop+64(FP)
+	VZEROUPPER
+	RET
+
+inner6:
+	MOVWLZX INNER(R8), DX
+	ROLW    $4, DX
+	MOVBLZX DX, DX
+	MOVBLZX (INNER+7)(R8), CX
+	VMOVDQU X2, (INNER-16)(R8)
+	MOVW    $0xdd86, (INNER-2)(R8)
+	JMP     outer
+
+keep:
+	CMPB    lane_direct(AX), $0
+	JEQ     done
+	CMPL    R9, Route_maxFrame(R10)
+	JA      done
+	COUNT
+	MOVQ    nowKept+72(FP), AX
+	MOVWLZX Pipeline_answers(DI)(BX*2), DX
+	MOVW    DX, Pipeline_answers(DI)(AX*2)
+	MOVQ    R13, parsed_hashes(SI)(AX*8)
+	LEAQ    (AX)(AX*1), CX
+	VMOVDQU X0, parsed_descs(SI)(CX*8)
+	INCQ    nowKept+72(FP)
+	JMP     next

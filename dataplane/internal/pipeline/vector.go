@@ -1,0 +1,62 @@
+package pipeline
+
+import "math/bits"
+
+// The loops of fastpath.go and balance.go have twins in assembly, which take
+// what they can of a batch and leave the rest to them.
+
+// Kernels is a set of those twins.
+type Kernels struct {
+	Name string
+	// lanes is how many packets are checked at once, or 0 for no assembly.
+	lanes int
+}
+
+var portable = Kernels{Name: "portable"}
+
+// laneSet has a bit for each packet of a batch.
+type laneSet [BatchSize / 64]uint64
+
+func (s *laneSet) count() int {
+	return bits.OnesCount64(s[0]) + bits.OnesCount64(s[1]) + bits.OnesCount64(s[2]) + bits.OnesCount64(s[3])
+}
+
+// parseVector is parse for the packets of one family, in whole vectors. It
+// returns how many it took, and the others.
+func (p *Pipeline) parseVector(batch []Desc, is4 bool, self uint32) (taken int, rest []Desc) {
+	n := len(batch) &^ (p.Kernels.lanes - 1)
+	if n == 0 {
+		return 0, batch
+	}
+	var ordinary laneSet
+	p.check(batch[:n], is4, self, &ordinary)
+	switch taken = ordinary.count(); {
+	case taken == 0:
+		return 0, batch
+	case taken == n:
+		return n, batch[n:]
+	case is4:
+		pack(&ordinary, &p.v4, &p.dst4)
+	default:
+		pack(&ordinary, &p.v6, &p.dst6)
+	}
+	left := 0
+	for word, set := range ordinary[:(n+63)/64] {
+		for others := ^set & (1<<min(n-64*word, 64) - 1); others != 0; others &= others - 1 {
+			batch[left] = batch[64*word+bits.TrailingZeros64(others)]
+			left++
+		}
+	}
+	return taken, append(batch[:left], batch[n:]...)
+}
+
+// pack moves the chosen packets, with their destinations, to the front.
+func pack[A any](chosen *laneSet, to *parsed, destinations *[BatchSize]A) {
+	var n uint8
+	for word, set := range chosen {
+		for ; set != 0; set, n = set&(set-1), n+1 {
+			i := uint8(64*word + bits.TrailingZeros64(set))
+			to.descs[n], to.hashes[n], destinations[n] = to.descs[i], to.hashes[i], destinations[i]
+		}
+	}
+}
