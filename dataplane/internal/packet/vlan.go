@@ -33,6 +33,20 @@ func (t Tags) Len() uint32 {
 
 func isTag(etherType uint16) bool { return etherType == wireVLAN || etherType == wireQinQ }
 
+// VLAN returns the ID, if the tags are a single one of 802.1Q.
+func (t Tags) VLAN() (id uint16, ok bool) {
+	return bits.ReverseBytes16(uint16(t >> 16)), t.Len() == TagLen && uint16(t) == wireVLAN
+}
+
+// HasOneVLANTag reports a frame with an 802.1Q tag and no other.
+func (f *Frame) HasOneVLANTag() bool {
+	word := f.le64(ethType)
+	return uint16(word) == wireVLAN && !isTag(uint16(word>>32))
+}
+
+// VLAN returns the ID in a frame's first tag.
+func (f *Frame) VLAN() uint16 { return f.be16(ethType+2) & 0xfff }
+
 // Tags reads a frame's tags.
 func (f *Frame) Tags() Tags {
 	word := f.le64(ethType) & (abi.TagMask<<32 | abi.TagMask)

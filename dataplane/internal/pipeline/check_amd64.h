@@ -160,6 +160,37 @@ store: \
 next: \
 	NEXT(loop)
 
+// A filter's key, as in packet/key.go. R9 is the filter.Batch, and V11 the word with TCP's flags.
+#define STORE_LONGS(UNPACK, high, low, array, half) UNPACK high, low, V3; ORDER_LONGS(V3); MOV V3, (array+4*LANES*half)(R9)(BX*8)
+#define STORE_BOTH(high, low, array) STORE_LONGS(VPUNPCKLDQ, high, low, array, 0); STORE_LONGS(VPUNPCKHDQ, high, low, array, 1)
+
+#define HAS_KEY4 \
+	VPSHUFB K(constants_length4), V5, V13; VPADDD K(constants_ethLen), V13, V2; VPSUBD V2, SIZE, BAD; \
+	VPSRLD $16, V4, V4; AND K(constants_byteMask), V5, V2; VPSLLD $16, V2, V2; OR V2, V4, V4; \
+	UNLESS_EQUAL(V4, K(constants_plain4), BAD); \
+	VPSRLD $16, V6, V6; AND K(constants_fragment), V6, V2; IF_ABOVE(V2, K(constants_zero), BAD); \
+	VPSRLD $8, V7, V7; AND K(constants_byteMask), V7, V7; \
+	XOR V4, V4, V4; IF_EQUAL(V7, K(constants_tcp), V4); VPSRAD $31, V4, V4; \
+	MOV V4, V1; IF_EQUAL(V7, K(constants_udp), V1); ANDN K(constants_ones), V1, V1; OR V1, BAD, BAD; \
+	AND K(constants_tcpMore), V4, V2; VPADDD K(constants_leastUDP), V2, V2; IF_BELOW(V13, V2, BAD); \
+	VPSHUFB K(constants_length4), V10, V12; VPBROADCASTD checkJob_self(R8), V2; IF_EQUAL(V12, V2, BAD)
+
+// V4 is now all ones for TCP, V12 the destination port and V13 the length.
+#define KEY4 \
+	STORE_BOTH(V9, V8, const_keyAddresses); \
+	VPSHUFB K(constants_length6), V10, V10; VPSLLD $const_keyDestinationPort, V12, V2; OR V2, V10, V10; \
+	VPSRLD $(32-const_keyDestinationPort), V12, V12; VPSLLD $(const_keyLength-32), V13, V13; OR V13, V12, V12; \
+	VPSLLD $(const_keyProtocol-32), V7, V7; OR V7, V12, V12; STORE_BOTH(V12, V10, const_keyNumbers); \
+	VPSHUFB K(constants_length6), V11, V11; AND K(constants_tcpFlags), V11, V11; AND V4, V11, V11; \
+	VPSLLD $16, V5, V5; VPSRLD $26, V5, V5; VPSLLD $const_keyDSCP, V5, V5; OR V5, V11, V11; \
+	VPSLLD $(const_keyDontFragment-6), V6, V6; AND K(constants_dontFragment), V6, V6; OR V6, V11, V11; \
+	OR K(constants_hasPorts), V11, V11; ORDER_WORDS(V11); MOV V11, const_keyBits(R9)(BX*4)
+
+#define KERNEL_KEYS \
+	BEGIN; \
+loop: \
+	READ4; ROWS(46); LOW(V11, V13); HAS_KEY4; KEY4; STORE_ORDINARY; NEXT(loop)
+
 #define KERNEL6 \
 	BEGIN; \
 loop: \

@@ -47,3 +47,9 @@ TEXT ·check6AVX2(SB), NOSPLIT, $16-8
 	MOVQ job+0(FP), R8
 	KERNEL6
 	RET
+
+// func keysAVX2(job *checkJob)
+TEXT ·keysAVX2(SB), NOSPLIT, $16-8
+	MOVQ job+0(FP), R8
+	KERNEL_KEYS
+	RET

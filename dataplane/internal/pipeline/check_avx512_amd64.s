@@ -48,3 +48,9 @@ TEXT ·check6AVX512(SB), NOSPLIT, $16-8
 	MOVQ job+0(FP), R8
 	KERNEL6
 	RET
+
+// func keysAVX512(job *checkJob)
+TEXT ·keysAVX512(SB), NOSPLIT, $16-8
+	MOVQ job+0(FP), R8
+	KERNEL_KEYS
+	RET

@@ -114,7 +114,7 @@ type Counters struct {
 	received, forwarded, held, released, sleeps Counter
 	drops                                       [reasons]Counter
 	events                                      [events]Counter
-	ports                                       [MaxPorts]traffic
+	ports                                       [MaxPorts + 1]traffic // the last is never read
 }
 
 // Dropped counts packets that have no frame.

@@ -13,7 +13,7 @@ var Pick = pick
 
 var AllKernels = allKernels
 
-// Parse returns which of some frames the fast path takes, by family, with their destinations and hashes.
+// Parse returns which of some frames the fast path takes, by family, with their destinations, hashes and filter keys.
 func (p *Pipeline) Parse(received [][]byte, guard bool) (taken []string) {
 	p.Frames.Reserve(len(received))
 	var batch []Desc
@@ -23,6 +23,13 @@ func (p *Pipeline) Parse(received [][]byte, guard bool) (taken []string) {
 		batch, place[addr] = append(batch, Desc{Addr: addr, Len: uint32(copy(p.Frames.Memory[addr:], received[i]))}), i
 	}
 	defer p.Frames.PutAll(slices.Clone(batch))
+	usual, others := p.readKeys(slices.Clone(batch), guard)
+	for i, d := range p.filters.usual[:usual] {
+		taken = append(taken, fmt.Sprint("key ", place[d.Addr], p.filters.keys.Addresses[i], p.filters.keys.Numbers[i], p.filters.keys.Bits[i]))
+	}
+	for _, d := range others {
+		taken = append(taken, fmt.Sprint("no key ", place[d.Addr]))
+	}
 	p.hashing = true
 	n4, n6, odd := p.parse(batch, guard)
 	for i, d := range p.v4.descs[:n4] {

@@ -57,10 +57,10 @@ func (p *Pipeline) ruleCounts() *filter.Counts {
 // sift returns the packets that a filter lets go on, in place.
 func (p *Pipeline) sift(f *filter.Filter, in *Interface, batch []Desc, onFabric bool) []Desc {
 	s, usual, kept := &p.filters, 0, batch[:0]
-	others := s.others[:copy(s.others[:], batch)]
 	if p.trace == nil && !p.SlowOnly {
-		usual, others = p.readKeys(others, onFabric)
+		usual, batch = p.readKeys(batch, onFabric)
 	}
+	others := s.others[:copy(s.others[:], batch)]
 	f.Lookup4(&s.keys, usual)
 	now := p.Ledger.Monotonic()
 	for i := 0; i < usual; i++ {
@@ -82,12 +82,15 @@ func (p *Pipeline) sift(f *filter.Filter, in *Interface, batch []Desc, onFabric 
 
 // readKeys moves the usual packets of a batch to their place, and returns the others.
 func (p *Pipeline) readKeys(batch []Desc, onFabric bool) (usual int, others []Desc) {
-	base, s, odd, tunnel := p.base(), &p.filters, 0, -1
+	base, s, odd, tunnel := p.base(), &p.filters, 0, uint32(1<<16)
 	if onFabric {
 		tunnel = packet.TunnelPort
 	}
+	if p.Kernels.lanes > 0 && len(batch) >= p.Kernels.lanes {
+		usual, batch = p.readKeysVector(batch, tunnel)
+	}
 	for _, d := range batch {
-		if f := frameAt(base, d); f.IsPlain4() && f.HasKey4(d.Len) && int(f.DestinationPort4()) != tunnel {
+		if f := frameAt(base, d); f.IsPlain4() && f.HasKey4(d.Len) && uint32(f.DestinationPort4()) != tunnel {
 			i := uint8(usual)
 			s.usual[i], s.keys.Addresses[i], s.keys.Numbers[i], s.keys.Bits[i] = d, f.KeyAddresses4(), f.KeyNumbers4(), f.KeyBits4()
 			usual++

@@ -9,17 +9,26 @@
 // filling the processor's queue of stores.
 #define PACE MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP)
 
-// REWRITE is the loop's body, once AX is the index of an adjacency.
-#define REWRITE(loop) \
-	ADDQ AX, AX; VMOVDQU (R13)(AX*8), X2; MOVWLZX Adjacency_MTU(R13)(AX*8), DX; \
-	MOVL 8(R15), R9; SUBL $const_ethLen, R9; CMPL R9, DX; JA done; \
-	VPEXTRW $(Adjacency_Slot/2), X2, Pipeline_slots(DI)(BX*2); \
-	MOVQ (R15), R8; VMOVDQU (R10)(R8*1), Y1; VPSUBUSW Y5, Y1, Y3; VPMINUW Y6, Y3, Y3; \
-	VPADDW Y4, Y1, Y1; VPADDW Y3, Y1, Y1; VPBLENDD $7, Y2, Y1, Y1; VMOVDQU Y1, (R10)(R8*1); PACE; \
-	ADDQ $16, R15; INCQ BX; CMPQ BX, R14; JB loop
+// PICK makes AX the index of a packet's adjacency, and ONLY does if no group has several.
+#define ONLY MOVWLZX Pipeline_answers(DI)(BX*2), AX; CMPQ AX, R12; JAE done
+#define PICK \
+	ONLY; MOVL choice_count(R11)(AX*8), DX; MOVL parsed_hashes(SI)(BX*8), CX; IMULQ CX, DX; SHRQ $32, DX; \
+	MOVL choice_first(R11)(AX*8), AX; ADDL DX, AX
 
-// func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit) int
-TEXT ·sendAVX2(SB), NOSPLIT, $8-56
+#define FITS(mtu) MOVWLZX mtu(R13)(AX*8), DX; MOVL 8(R15), R9; ADDL $const_ethLen, DX; CMPL R9, DX; JA done
+
+// HOP makes Y1 the frame's start, with one hop less.
+#define HOP \
+	MOVQ (R15), R8; VMOVDQU (R10)(R8*1), Y1; VPSUBUSW Y5, Y1, Y3; VPMINUW Y6, Y3, Y3; VPADDW Y4, Y1, Y1; VPADDW Y3, Y1, Y1
+
+#define NEXT(loop) ADDQ $16, R15; INCQ BX; CMPQ BX, R14; JB loop
+
+#define REWRITE \
+	ADDQ AX, AX; FITS(Adjacency_MTU); VMOVDQU (R13)(AX*8), X2; VPEXTRW $(Adjacency_Slot/2), X2, Pipeline_slots(DI)(BX*2); \
+	HOP; VPBLENDD $7, Y2, Y1, Y1; VMOVDQU Y1, (R10)(R8*1); PACE
+
+// func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower bool) int
+TEXT ·sendAVX2(SB), NOSPLIT, $8-64
 	MOVQ     p+0(FP), DI
 	MOVQ     base+8(FP), R10
 	MOVQ     from+16(FP), SI
@@ -37,30 +46,46 @@ TEXT ·sendAVX2(SB), NOSPLIT, $8-56
 	MOVQ     BX, R15
 	SHLQ     $4, R15
 	LEAQ     parsed_descs(SI)(R15*1), R15
+	CMPB     lower+48(FP), $0
+	JNE      vlans
 	CMPB     Snapshot_multipath(AX), $0
 	JNE      multipath
 
 single:
-	MOVWLZX Pipeline_answers(DI)(BX*2), AX
-	CMPQ    AX, R12
-	JAE     done
-	REWRITE(single)
+	ONLY; REWRITE; NEXT(single)
 
 done:
-	MOVQ BX, ret+48(FP)
+	MOVQ BX, ret+56(FP)
 	VZEROUPPER
 	RET
 
 multipath:
-	MOVWLZX Pipeline_answers(DI)(BX*2), DX
-	CMPQ    DX, R12
-	JAE     done
-	MOVL    choice_count(R11)(DX*8), AX
-	MOVL    parsed_hashes(SI)(BX*8), CX
-	IMULQ   CX, AX
-	SHRQ    $32, AX
-	ADDL    choice_first(R11)(DX*8), AX
-	REWRITE(multipath)
+	PICK; REWRITE; NEXT(multipath)
+	JMP done
+
+vlans:
+	MOVQ Snapshot_lowered(AX), R13
+
+vlan:
+	PICK
+	SHLQ    $2, AX
+	FITS(lowered_MTU)
+	MOVWLZX lowered_Slot(R13)(AX*8), DX
+	MOVW    DX, Pipeline_slots(DI)(BX*2)
+	HOP
+	VMOVDQU lowered_header(R13)(AX*8), X2
+	VMOVDQU Y1, (R10)(R8*1)
+	VMOVDQU X2, -4(R10)(R8*1)
+	IMUL3Q  $traffic__size, lowered_counted(R13)(AX*8), DX
+	ADDQ    Pipeline_Counters(DI), DX
+	INCQ    (Counters_ports+traffic_txPackets)(DX)
+	ADDQ    R9, (Counters_ports+traffic_txBytes)(DX)
+	MOVL    lowered_grows(R13)(AX*8), DX
+	SUBQ    DX, R8
+	ADDL    DX, R9
+	MOVQ    R8, (R15)
+	MOVL    R9, 8(R15)
+	NEXT(vlan)
 	JMP     done
 
 // The places in a tunnel's headers.

@@ -25,6 +25,8 @@ type Snapshot struct {
 	choices     []choice
 	adjacencies []Adjacency
 	multipath   bool
+	// lowered has them too, if any leads out by a VLAN.
+	lowered []lowered
 
 	Routes  []Route // by group
 	BySlot  [MaxPorts]*Interface
@@ -63,6 +65,7 @@ type Interface struct {
 	// Receiver gets all that comes in here, unless receivers tell them apart.
 	Receiver  *Interface
 	receivers receivers
+	byVLAN    *vlans
 }
 
 // Adjacency is what sending to a neighbour takes.
@@ -154,6 +157,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 			}
 		}
 	}
+	s.compileLowered()
 	s.compileGuards()
 	return s
 }

@@ -33,6 +33,12 @@ type receiver struct {
 
 const macMask = 1<<48 - 1
 
+// vlans is a faster table for frames with one 802.1Q tag. By ID, it has a port's
+// MAC address, and above that its slot with knownVLAN.
+type vlans [1 << 12]uint64
+
+const knownVLAN = 1 << 15
+
 func (r receivers) find(mac uint64, tags packet.Tags) *receiver {
 	for i := (mac ^ uint64(tags)) * 0x9e3779b97f4a7c15 >> 48; ; i++ {
 		if e := &r[i&uint64(len(r)-1)]; e.mac == mac && e.tags == tags || e.port == nil {
@@ -84,10 +90,13 @@ func (wire *Interface) compileReceivers() {
 		}
 		return
 	}
-	wire.receivers = make(receivers, 4<<bits.Len(uint(len(wire.Identities))))
+	wire.receivers, wire.byVLAN = make(receivers, 4<<bits.Len(uint(len(wire.Identities)))), &vlans{}
 	for _, id := range slices.Backward(wire.Identities) {
 		mac, _ := packet.MACWords(id.MAC, MAC{})
 		*wire.receivers.find(mac, id.Tags) = receiver{mac, id.Tags, id.Receiver}
+		if vlan, ok := id.Tags.VLAN(); ok && id.Receiver != wire {
+			wire.byVLAN[vlan] = mac | uint64(id.Receiver.Slot|knownVLAN)<<48
+		}
 	}
 }
 
@@ -95,7 +104,9 @@ func (wire *Interface) compileReceivers() {
 var several = &Interface{}
 
 // noteOf is where that is, in the headroom.
-func noteOf(base unsafe.Pointer, d Desc) *uint16 { return (*uint16)(unsafe.Add(base, d.Addr-2)) }
+func noteOf(base unsafe.Pointer, d Desc) *uint16 { return (*uint16)(unsafe.Add(base, d.Addr-noteLen)) }
+
+const noteLen = 2
 
 func (p *Pipeline) notedPort(d Desc) *Interface { return p.BySlot[*noteOf(p.base(), d)%MaxPorts] }
 
@@ -121,26 +132,86 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 
 // untag notes each frame's port and removes its tags. It sets aside those whose port has just gone.
 func (p *Pipeline) untag(wire *Interface, batch []Desc) (known, strays []Desc) {
-	base, table, counters, n := p.base(), wire.receivers, &p.Counters.ports, 0
-	for i, d := range batch {
-		first, rest := frameAt(base, d).MACs()
-		tags := frameAt(base, d).Tags()
-		in, size := table.find(first&macMask, tags).port, tags.Len()
-		if in == nil || d.Len < packet.EthLen+size {
-			continue
+	n := len(batch)
+	for i := 0; i < n; {
+		if i += p.untagVLANs(wire.byVLAN, batch[i:n]); i == n {
+			break
 		}
-		d.Addr, d.Len = d.Addr+uint64(size), d.Len-size
-		frameAt(base, d).SetMACs(first, rest)
-		if *noteOf(base, d) = in.Slot; in != wire {
-			counters[in.Slot%MaxPorts].receive(1, int(d.Len))
+		if d := batch[i]; p.untagAny(wire, &batch[i]) {
+			i++
+		} else {
+			n--
+			copy(batch[i:], batch[i+1:n+1])
+			batch[n] = d
 		}
-		if n != i {
-			batch[i] = batch[n]
-		}
-		batch[n] = d
-		n++
 	}
 	return batch[:n], batch[n:]
+}
+
+// untagVLANs returns how many frames it found in the table, one after another.
+func (p *Pipeline) untagVLANs(table *vlans, batch []Desc) int {
+	base, counters := p.base(), &p.Counters.ports
+	for i := range batch {
+		d := &batch[i]
+		addr, size := d.Addr, d.Len-packet.TagLen
+		f := (*packet.Frame)(unsafe.Add(base, addr))
+		first, rest := f.MACs()
+		port := table[f.VLAN()]
+		if int64(port) >= 0 || (port^first)<<16 != 0 || !f.HasOneVLANTag() || int32(size) < packet.EthLen {
+			return i
+		}
+		d.Addr, d.Len, port = addr+packet.TagLen, size, port>>48%MaxPorts
+		(*packet.Frame)(unsafe.Add(unsafe.Pointer(f), packet.TagLen)).SetMACs(first, rest)
+		*(*uint16)(unsafe.Add(unsafe.Pointer(f), packet.TagLen-noteLen)) = uint16(port)
+		counters[port].receive(1, int(size))
+	}
+	return len(batch)
+}
+
+func (p *Pipeline) untagAny(wire *Interface, d *Desc) bool {
+	first, rest := p.Frame(*d).MACs()
+	tags := p.Frame(*d).Tags()
+	in, size := wire.receivers.find(first&macMask, tags).port, tags.Len()
+	if in == nil || d.Len < packet.EthLen+size {
+		return false
+	}
+	d.Addr, d.Len = d.Addr+uint64(size), d.Len-size
+	p.Frame(*d).SetMACs(first, rest)
+	if *noteOf(p.base(), *d) = in.Slot; in != wire {
+		p.Counters.ports[in.Slot].receive(1, int(d.Len))
+	}
+	return true
+}
+
+// lowered is an Adjacency with what lower would do, where that is one tag for one wire.
+type lowered struct {
+	// header is the 16 bytes before the EtherType, and grows how many of them the tag has.
+	header    [16]byte
+	MTU, Slot uint16
+	grows     uint32
+	// counted is the slot of a stacked port, or else MaxPorts.
+	counted uint64
+}
+
+func (s *Snapshot) compileLowered() {
+	lowers := func(a Adjacency) bool {
+		out := s.BySlot[a.Slot]
+		return a.MTU != 0 && len(out.Wires) == 1 && out.Tags.Len() == packet.TagLen
+	}
+	if !slices.ContainsFunc(s.adjacencies, lowers) {
+		return
+	}
+	for _, a := range s.adjacencies {
+		var f packet.Frame
+		f.SetMACs(a.MACs0, a.MACs1)
+		l := lowered{MTU: a.MTU, Slot: a.Slot, counted: MaxPorts}
+		if out := s.BySlot[a.Slot]; lowers(a) {
+			f.SetTags(out.Tags)
+			l.Slot, l.grows, l.counted = out.Wires[0].Slot, packet.TagLen, uint64(a.Slot)
+		}
+		copy(l.header[packet.TagLen-l.grows:], f[:])
+		s.lowered = append(s.lowered, l)
+	}
 }
 
 // lower moves a stacked port's frames to its wires. A flow keeps to one.

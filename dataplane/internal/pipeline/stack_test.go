@@ -17,11 +17,16 @@ import (
 
 // Whatever a plain port does, a stacked one does between taking tags off and putting them on.
 func TestStackedPortsActAsPlainOnes(t *testing.T) {
+	eachKernel(t, stackedPortsActAsPlainOnes)
+}
+
+func stackedPortsActAsPlainOnes(t *testing.T, k pipeline.Kernels) {
 	plain, rng := planetest.State(t), rand.New(rand.NewPCG(7, 7))
 	plain.Ports[planetest.Edge].Offloaded = false
 	tags := [][]byte{planetest.EdgeTag, planetest.CoreTags, nil}
 	for _, s := range []*pipeline.State{plain, planetest.WithFabric(plain, 0, false), planetest.WithFabric(plain, 0, true)} {
 		want, got := planetest.NewRig(t, s), planetest.NewRig(t, planetest.Stacked(s))
+		got.P.Kernels = k
 		want.Sent = func(port string, frame []byte) {
 			want.Out = append(want.Out, planetest.Tagged(frame, tags[port[1]-'0']))
 		}

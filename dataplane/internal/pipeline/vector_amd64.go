@@ -7,6 +7,7 @@ import (
 
 	"carom/dataplane/internal/packet"
 	"carom/internal/traffic/abi"
+	"carom/internal/traffic/filter"
 )
 
 var avx512, avx2 = Kernels{"avx512", 16}, Kernels{"avx2", 8}
@@ -24,9 +25,15 @@ func allKernels() (list []Kernels) {
 }
 
 // What the assembly takes from other packages.
+//
+//nolint:unused // the linter reads no assembly
 const (
 	ethLen, tunnelLen = packet.EthLen, packet.TunnelLen
 	tunnelPort        = packet.TunnelPort
+
+	keyAddresses, keyNumbers, keyBits                   = unsafe.Offsetof(filter.Batch{}.Addresses), unsafe.Offsetof(filter.Batch{}.Numbers), unsafe.Offsetof(filter.Batch{}.Bits)
+	keyDestinationPort, keyLength, keyProtocol, keyDSCP = abi.KeyDestinationPort, abi.KeyLength, abi.KeyProtocol, abi.KeyDscp
+	keyDontFragment                                     = 20 // the bit's number
 )
 
 // vector is a constant in every lane. AVX2 reads its first half.
@@ -49,6 +56,7 @@ type constants struct {
 	routing, authentication, options, tunnelPort               vector
 	tcp, udp, sctp, fragment, withPorts4, withPorts6           vector
 	mixFirst, mixSecond, mixFinal, mixFinalHigh, ones          vector
+	leastUDP, tcpMore, tcpFlags, dontFragment, hasPorts        vector
 	// The controls of byte shuffles, where 0x80 gives zero.
 	length4, length6, flowLabel, swap32, swap64 vector
 	labelMask                                   vector
@@ -70,6 +78,7 @@ var operands = aligned(constants{
 	tunnelPort: splat(tunnelPort>>8 | tunnelPort&0xff<<8),
 	tcp:        splat(packet.ProtoTCP), udp: splat(packet.ProtoUDP), sctp: splat(packet.ProtoSCTP), fragment: splat(0xff3f),
 	withPorts4: splat(packet.EthLen + packet.IPv4Len + 4), withPorts6: splat(packet.EthLen + packet.IPv6Len + 4),
+	leastUDP: splat(packet.IPv4Len + 8), tcpMore: splat(20 - 8), tcpFlags: splat(0xfff), dontFragment: splat(abi.KeyDontFragment), hasPorts: splat(abi.KeyPorts),
 	mixFirst: splat64(abi.MixFirst), mixSecond: splat64(abi.MixSecond),
 	mixFinal: splat64(abi.MixFinal), mixFinalHigh: splat64(abi.MixFinal >> 32), ones: splat(0xffffffff),
 	length4: eachWord(0x8080_0203), length6: eachWord(0x8080_0001), flowLabel: eachWord(0x80_010203), labelMask: splat(0xfffff),
@@ -87,7 +96,8 @@ func aligned(c constants) *constants {
 	return at
 }
 
-// checkJob is what the four kernels of check_amd64.h work on.
+// checkJob is what the kernels of check_amd64.h work on. For keys, dst is a
+// filter.Batch and self a port to pass over.
 type checkJob struct {
 	base     unsafe.Pointer
 	batch    []Desc
@@ -118,6 +128,22 @@ func (p *Pipeline) check(batch []Desc, is4 bool, self uint32, ordinary *laneSet)
 		check6AVX2(&job)
 	}
 }
+
+// checkKeys reads the key of each packet of whole vectors, and says which are usual.
+func (p *Pipeline) checkKeys(batch []Desc, tunnel uint32, usual *laneSet) {
+	job := checkJob{base: p.base(), batch: batch, dst: unsafe.Pointer(&p.filters.keys), ordinary: usual, operands: operands, self: tunnel}
+	if p.Kernels.lanes == avx512.lanes {
+		keysAVX512(&job)
+	} else {
+		keysAVX2(&job)
+	}
+}
+
+//go:noescape
+func keysAVX2(job *checkJob)
+
+//go:noescape
+func keysAVX512(job *checkJob)
 
 //go:noescape
 func check4AVX2(job *checkJob)
@@ -152,11 +178,11 @@ func (p *Pipeline) sendVector(from *parsed, i, n int, is4 bool) int {
 	if is4 {
 		edit = &hopEdits.v4
 	}
-	return sendAVX2(p, p.base(), from, i, n, edit)
+	return sendAVX2(p, p.base(), from, i, n, edit, p.lowered != nil && len(p.Taps) == 0) // a tap sees a VLAN's frames untagged
 }
 
 //go:noescape
-func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit) int
+func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower bool) int
 
 // divideVector is divide and tunnel.
 func (p *Pipeline) divideVector(a *area, from *parsed, i, kept, n int, is4 bool) (stop, nowKept int) {

@@ -8,6 +8,8 @@ func allKernels() []Kernels { return []Kernels{portable} }
 
 func (*Pipeline) check([]Desc, bool, uint32, *laneSet) { panic("no vector kernel") }
 
+func (*Pipeline) checkKeys([]Desc, uint32, *laneSet) { panic("no vector kernel") }
+
 func (*Pipeline) sendVector(*parsed, int, int, bool) int { panic("no vector kernel") }
 
 func (*Pipeline) divideVector(*area, *parsed, int, int, int, bool) (int, int) {

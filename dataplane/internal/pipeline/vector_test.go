@@ -22,7 +22,11 @@ func eachKernel(t *testing.T, test func(t *testing.T, k pipeline.Kernels)) {
 // everyByte returns good frames with each value at each place of their headers.
 func everyByte() (frames [][]byte) {
 	for _, ends := range [][2]string{{"10.254.0.7", "198.18.255.2"}, {"169.1.0.7", "10.254.0.1"}, {"2001:db8:1::7", "2001:db8:2::1"}} {
-		good := planetest.UDP(addr(ends[0]), addr(ends[1]), packet.TunnelPort, 18, nil)
+		good := planetest.UDP(addr(ends[0]), addr(ends[1]), 7, 18, func(ip []byte) {
+			if ends[1] == "10.254.0.1" {
+				ip[9], ip[22], ip[23] = packet.ProtoTCP, packet.TunnelPort>>8, 0
+			}
+		})
 		for at := 12; at < 60; at++ {
 			for value := range 256 {
 				frame := slices.Clone(good)
