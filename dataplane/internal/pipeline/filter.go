@@ -106,8 +106,8 @@ func (p *Pipeline) readKeys(batch []Desc, onFabric bool) (usual int, others []De
 //
 //go:norace
 func (p *Pipeline) accept(f *filter.Filter, i, usual int, kept []Desc) (int, []Desc) {
-	s, counts, n := &p.filters, p.ruleCounts(), len(kept)
-	for kept = kept[:cap(kept)]; i < usual; i, n = i+1, n+1 {
+	s, counts, first := &p.filters, p.ruleCounts(), i
+	for ; i < usual; i++ {
 		e := f.Found(&s.keys, i)
 		if e.Action != filter.Accept {
 			break
@@ -115,9 +115,8 @@ func (p *Pipeline) accept(f *filter.Filter, i, usual int, kept []Desc) (int, []D
 		count := &counts[e.Account%abi.RuleAccounts]
 		count.Packets++
 		count.Bytes += uint64(uint16(s.keys.Numbers[uint8(i)] >> abi.KeyLength))
-		kept[n] = s.usual[uint8(i)]
 	}
-	return i, kept[:n]
+	return i, append(kept, s.usual[first:i]...)
 }
 
 // judge reports whether a filter lets any packet go on, and otherwise disposes of it.

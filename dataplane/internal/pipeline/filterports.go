@@ -98,8 +98,8 @@ func (p *Pipeline) admit(in *Interface, batch []Desc) []Desc {
 
 // checkSources is the reverse-path check of RFC 3704.
 func (p *Pipeline) checkSources(in *Interface, batch []Desc) []Desc {
-	base, n4, n6 := p.base(), 0, 0
-	for _, d := range batch {
+	base, n4, n6 := p.base(), p.sources4(batch), 0
+	for _, d := range batch[n4:] {
 		if f := frameAt(base, d); f.Is4() {
 			batch[n4], p.dst4[uint8(n4)] = d, fib.Addr4(f.Source4())
 			n4++
@@ -129,6 +129,19 @@ func (p *Pipeline) checkSources(in *Interface, batch []Desc) []Desc {
 		}
 	}
 	return kept
+}
+
+// sources4 notes the sources of the IPv4 packets that a batch starts with, and returns their number.
+func (p *Pipeline) sources4(batch []Desc) int {
+	base, sources := p.base(), p.dst4[:len(batch)]
+	for i := range batch {
+		f := frameAt(base, batch[i])
+		if !f.Is4() {
+			return i
+		}
+		sources[i] = fib.Addr4(f.Source4())
+	}
+	return len(batch)
 }
 
 // screen judges parsed packets by the filters of the ports that they will leave

@@ -48,6 +48,8 @@ type Pipeline struct {
 	// transmission, less what that dropped.
 	forwarded          int
 	offloaded, hashing bool // of the batch in hand
+	// skipped is set while its frames still have the tags that this table found.
+	skipped *vlans
 	// Kernels are the fastest that the processor can run, except in tests.
 	Kernels Kernels
 

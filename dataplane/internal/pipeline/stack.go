@@ -104,19 +104,29 @@ func (wire *Interface) compileReceivers() {
 var several = &Interface{}
 
 // noteOf is where that is, in the headroom.
-func noteOf(base unsafe.Pointer, d Desc) *uint16 { return (*uint16)(unsafe.Add(base, d.Addr-noteLen)) }
+func noteOf(base unsafe.Pointer, d Desc) *uint16 { return (*uint16)(unsafe.Add(base, d.Addr-2)) }
 
-const noteLen = 2
-
-func (p *Pipeline) notedPort(d Desc) *Interface { return p.BySlot[*noteOf(p.base(), d)%MaxPorts] }
+// notedPort returns the port of a frame of several. It is called once for each.
+func (p *Pipeline) notedPort(d Desc) *Interface {
+	if p.skipped != nil {
+		p.settle(p.skipped, d)
+	}
+	return p.BySlot[*noteOf(p.base(), d)%MaxPorts]
+}
 
 // divideWire takes a batch from a wire that several ports share.
 func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
-	batch, strays := p.untag(wire, batch)
-	p.DropAll(strays, DropPortDown)
-	p.lap(stageTags)
-	if p.fabric == nil && p.passing == nil && p.Translator == nil && p.claims == nil && len(p.Taps) == 0 && !wire.Offloaded && !wire.Guarded && !p.filtersOut {
-		p.stages(several, batch) // only the slow path cares where a packet came in
+	// Then only the slow path cares where a packet came in.
+	together := p.fabric == nil && p.passing == nil && p.Translator == nil && p.claims == nil && len(p.Taps) == 0 && !wire.Offloaded && !wire.Guarded && !p.filtersOut
+	done := p.skipVLANs(wire.byVLAN, batch)
+	if together && done == len(batch) {
+		p.skipped = wire.byVLAN
+	} else {
+		batch = p.untag(wire, batch, done)
+	}
+	if p.lap(stageTags); together {
+		p.stages(several, batch)
+		p.skipped = nil
 		return
 	}
 	slices.SortStableFunc(batch, func(a, b Desc) int { return int(*noteOf(p.base(), a)) - int(*noteOf(p.base(), b)) })
@@ -130,42 +140,50 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 	}
 }
 
-// untag notes each frame's port and removes its tags. It sets aside those whose port has just gone.
-func (p *Pipeline) untag(wire *Interface, batch []Desc) (known, strays []Desc) {
-	n := len(batch)
-	for i := 0; i < n; {
-		if i += p.untagVLANs(wire.byVLAN, batch[i:n]); i == n {
-			break
-		}
-		if d := batch[i]; p.untagAny(wire, &batch[i]) {
-			i++
-		} else {
-			n--
-			copy(batch[i:], batch[i+1:n+1])
-			batch[n] = d
-		}
-	}
-	return batch[:n], batch[n:]
-}
-
-// untagVLANs returns how many frames it found in the table, one after another.
-func (p *Pipeline) untagVLANs(table *vlans, batch []Desc) int {
+// skipVLANs moves the descriptors of frames past their tags, for as long as the table has
+// them, and returns how many. Writing to the frames would double its time, so settle does that.
+func (p *Pipeline) skipVLANs(table *vlans, batch []Desc) int {
 	base, counters := p.base(), &p.Counters.ports
 	for i := range batch {
 		d := &batch[i]
-		addr, size := d.Addr, d.Len-packet.TagLen
-		f := (*packet.Frame)(unsafe.Add(base, addr))
-		first, rest := f.MACs()
+		f, size := frameAt(base, *d), d.Len-packet.TagLen
+		first, _ := f.MACs()
 		port := table[f.VLAN()]
 		if int64(port) >= 0 || (port^first)<<16 != 0 || !f.HasOneVLANTag() || int32(size) < packet.EthLen {
 			return i
 		}
-		d.Addr, d.Len, port = addr+packet.TagLen, size, port>>48%MaxPorts
-		(*packet.Frame)(unsafe.Add(unsafe.Pointer(f), packet.TagLen)).SetMACs(first, rest)
-		*(*uint16)(unsafe.Add(unsafe.Pointer(f), packet.TagLen-noteLen)) = uint16(port)
-		counters[port].receive(1, int(size))
+		d.Addr, d.Len = d.Addr+packet.TagLen, size
+		counters[port>>48%MaxPorts].receive(1, int(size))
 	}
 	return len(batch)
+}
+
+func (p *Pipeline) settle(table *vlans, d Desc) {
+	tagged := p.Frame(Desc{Addr: d.Addr - packet.TagLen})
+	slot := uint16(table[tagged.VLAN()] >> 48 % MaxPorts)
+	p.Frame(d).SetMACs(tagged.MACs())
+	*noteOf(p.base(), d) = slot
+}
+
+// untag notes each frame's port and removes its tags, after skipVLANs has done
+// some. It drops those whose port has just gone.
+func (p *Pipeline) untag(wire *Interface, batch []Desc, done int) []Desc {
+	kept := batch[:0]
+	for {
+		for _, d := range batch[:done] {
+			p.settle(wire.byVLAN, d)
+			kept = append(kept, d)
+		}
+		if done == len(batch) {
+			return kept
+		} else if d := batch[done]; p.untagAny(wire, &d) {
+			kept = append(kept, d)
+		} else {
+			p.Drop(d, DropPortDown)
+		}
+		batch = batch[done+1:]
+		done = p.skipVLANs(wire.byVLAN, batch)
+	}
 }
 
 func (p *Pipeline) untagAny(wire *Interface, d *Desc) bool {

@@ -34,8 +34,10 @@ func stackedPortsActAsPlainOnes(t *testing.T, k pipeline.Kernels) {
 			want.Now, got.Now = got.Now+time.Second, got.Now+time.Second
 			// A batch on the first wire mixes two ports.
 			wire, ports := 0, []int{0, 2}
-			if rng.IntN(2) == 0 {
+			if kind := rng.IntN(3); kind == 0 {
 				wire, ports = 1+rng.IntN(2), []int{1}
+			} else if kind == 1 {
+				ports = ports[:1]
 			}
 			var batch, expected [][]byte
 			for range 1 + rng.IntN(20) {
