@@ -19,10 +19,9 @@ import (
 
 type table struct {
 	v4, v6 trie
-	// The prefixes as inserted, which the tries do not keep. Neither map
-	// holds pointers.
-	routes4 map[uint64]fib.Group
-	routes6 map[prefix]fib.Group
+	// The prefixes as inserted, which the tries do not keep.
+	routes4 shards[uint64]
+	routes6 shards[prefix]
 	limit   int
 	kernel  *kernel
 	// writing keeps KeepCopies out of an update.
@@ -42,10 +41,7 @@ func New(opts fib.Options) (fib.Table, error) {
 }
 
 func newTable(opts fib.Options, words int) (*table, error) {
-	t := &table{
-		routes4: map[uint64]fib.Group{}, routes6: map[prefix]fib.Group{},
-		limit: opts.Limit(), kernel: bestKernel(),
-	}
+	t := &table{limit: opts.Limit(), kernel: bestKernel()}
 	t.v4.narrowNodes = true
 	for _, tr := range []*trie{&t.v4, &t.v6} {
 		if err := tr.open(words, opts.Readers); err != nil {
@@ -84,23 +80,46 @@ func (p prefix) byteAt(depth int) uint32 {
 	return uint32(p.lo>>(120-depth)) & 0xff
 }
 
+// shards is a map in parts, each for neighbouring prefixes. Tables come sorted,
+// so the part in use stays in the processor's cache. No part holds pointers.
+type shards[K comparable] struct {
+	parts [1 << 12]map[K]fib.Group
+	count int
+}
+
+func (s *shards[K]) part(region uint64) *map[K]fib.Group {
+	return &s.parts[region%uint64(len(s.parts))]
+}
+
+func (s *shards[K]) set(region uint64, key K, group fib.Group) {
+	part := s.part(region)
+	if *part == nil {
+		*part = map[K]fib.Group{}
+	}
+	before := len(*part)
+	if group == fib.NoRoute {
+		delete(*part, key)
+	} else {
+		(*part)[key] = group
+	}
+	s.count += len(*part) - before
+}
+
+// A region is a /12 of IPv4, or a /20 of IPv6.
+const region4, region6 = 64 - 12, 64 - 20
+
 func (t *table) stored(tr *trie, p prefix) fib.Group {
 	if tr == &t.v4 {
-		return t.routes4[p.hi|p.bits]
+		return (*t.routes4.part(p.hi >> region4))[p.hi|p.bits]
 	}
-	return t.routes6[p]
+	return (*t.routes6.part(p.hi >> region6))[p]
 }
 
 func (t *table) store(tr *trie, p prefix, group fib.Group) {
-	switch {
-	case tr == &t.v4 && group == fib.NoRoute:
-		delete(t.routes4, p.hi|p.bits)
-	case tr == &t.v4:
-		t.routes4[p.hi|p.bits] = group
-	case group == fib.NoRoute:
-		delete(t.routes6, p)
-	default:
-		t.routes6[p] = group
+	if tr == &t.v4 {
+		t.routes4.set(p.hi>>region4, p.hi|p.bits, group)
+	} else {
+		t.routes6.set(p.hi>>region6, p, group)
 	}
 }
 
@@ -122,7 +141,7 @@ func (t *table) Insert(np netip.Prefix, group fib.Group) error {
 	case group:
 		return nil
 	case fib.NoRoute:
-		if len(t.routes4)+len(t.routes6) >= t.limit {
+		if t.routes4.count+t.routes6.count >= t.limit {
 			return fmt.Errorf("%s: %w: the limit is %d prefixes", np, fib.ErrFull, t.limit)
 		}
 		if !tr.prepare(p) {
@@ -162,7 +181,7 @@ func (t *table) Stats() fib.Stats {
 	// A map entry is its key, its padded value and a control byte, at a load
 	// between 7/16 and 7/8.
 	return fib.Stats{
-		IPv4: t.v4.stats(len(t.routes4), len(t.routes4)*17*3/2),
-		IPv6: t.v6.stats(len(t.routes6), len(t.routes6)*33*3/2),
+		IPv4: t.v4.stats(t.routes4.count, t.routes4.count*17*3/2),
+		IPv6: t.v6.stats(t.routes6.count, t.routes6.count*33*3/2),
 	}
 }
