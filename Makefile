@@ -52,6 +52,7 @@ bench: carom
 	packaging/install-peers bench
 	go run ./bench/peers/lookup $(TABLE_FLAG)
 	go run ./bench/peers/loop $(TABLE_FLAG)
+	go run ./bench/peers/acl
 	go run ./bench/peers/routers --carom ./carom $(TABLE_FLAG)
 
 package:

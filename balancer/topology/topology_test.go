@@ -94,7 +94,7 @@ func TestFormats(t *testing.T) {
 		"# c\na b 2.5\n\n b\ta  1 # d\n":      "a>b 5 1; b>a 2 1 []",
 		"a b 10\nb a 20\nb c 1\n":             `a>b 10 1; b>a 20 1 [1 links are one-way, such as from "b" to "c": list both directions, or put the header "from to cost" above a list of cables ` + "the graph is disconnected: using its largest component, 2 of 3 routers]",
 		sampleGML:                             "a [1]>2 4 1; 2>a [1] 1 1 []",
-		sampleGraphML:                         "A & B>X#1 3 10; X#1>A & B 3 10; X#1>X#2 3 1; X#2>A & B 3 1 [ignoring 1 edges that join a node to itself capacity 1 stands for the slowest stated speed, 1e+09; 1 of 4 links state none and get 1 " + `2 links are one-way, such as from "X#1" to "X#2": the graph is directed, so remove the arrows or make it undirected if they are cables]`,
+		sampleGraphML:                         "A & B>X#1 3 10; X#1>A & B 3 10; X#1>X#2 3 1; X#2>A & B 3 1 [ignoring 1 edges that join a node to itself capacity 1 stands for the slowest stated speed, 1000000000; 1 of 4 links state none and get 1 " + `2 links are one-way, such as from "X#1" to "X#2": the graph is directed, so remove the arrows or make it undirected if they are cables]`,
 		`link = [{from = "a", to = "b"}]`:     "a>b 1 1; b>a 1 1 []",
 		"[[link]]\nfrom='a'\nto='b'\ncost=7 ": "a>b 7 1; b>a 7 1 []",
 		"router=[{name='a'},{name='s',segment=true}]\nlink=[{from='s',to='a',cost=5}]": "s>a 0 1; a>s 5 1 []",

@@ -140,6 +140,10 @@ func (d *draft) normaliseSpeeds() {
 		d.Links[i].Capacity = max(1, l.Capacity/slowest)
 	}
 	if silent < len(d.Links) && (slowest != 1 || silent > 0) {
-		d.warnf("capacity 1 stands for the slowest stated speed, %g; %d of %d links state none and get 1", slowest, silent, len(d.Links))
+		warning := "capacity 1 stands for the slowest stated speed, " + strconv.FormatFloat(slowest, 'f', -1, 64)
+		if silent > 0 {
+			warning += fmt.Sprintf("; %d of %d links state none and get 1", silent, len(d.Links))
+		}
+		d.warnf("%s", warning)
 	}
 }

@@ -3,6 +3,7 @@ package pipeline_test
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"reflect"
 	"slices"
@@ -27,6 +28,13 @@ func stackedPortsActAsPlainOnes(t *testing.T, k pipeline.Kernels) {
 	for _, s := range []*pipeline.State{plain, planetest.WithFabric(plain, 0, false), planetest.WithFabric(plain, 0, true)} {
 		want, got := planetest.NewRig(t, s), planetest.NewRig(t, planetest.Stacked(s))
 		got.P.Kernels = k
+		given := map[string]int{} // to Linux
+		for rig, step := range map[*planetest.Rig]int{want: 1, got: -1} {
+			rig.P.ToLinux = func(in *pipeline.Interface, d pipeline.Desc) bool {
+				given[fmt.Sprintf("%s %x", in.Name, rig.P.Frames.Memory[d.Addr:][:d.Len])] += step
+				return true
+			}
+		}
 		want.Sent = func(port string, frame []byte) {
 			want.Out = append(want.Out, planetest.Tagged(frame, tags[port[1]-'0']))
 		}
@@ -53,6 +61,9 @@ func stackedPortsActAsPlainOnes(t *testing.T, k pipeline.Kernels) {
 			if sent := got.Pass(wire, batch...); !reflect.DeepEqual(blankIDs(sent), blankIDs(expected)) {
 				t.Fatalf("wire %d:\n got %.70x\nwant %.70x", wire, sent, expected)
 			}
+		}
+		if len(given) == 0 || slices.ContainsFunc(slices.Collect(maps.Values(given)), func(n int) bool { return n != 0 }) {
+			t.Errorf("Linux got other frames than from plain ports, of %d", len(given))
 		}
 		for port := range uint16(3) {
 			var a, b planeview.PortCounters
