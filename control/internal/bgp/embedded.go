@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	gobgp "github.com/osrg/gobgp/v3/api"
@@ -32,6 +33,7 @@ import (
 //	best.go         chooses among a prefix's paths, after each change
 //	advertise.go    sends each neighbour what it lacks
 //	sessions.go     follows the neighbours and their links
+//	restart.go      holds our routes back after a graceful restart
 //	reconfigure.go  makes all that agree with a file
 type Embedded struct {
 	Options
@@ -40,6 +42,8 @@ type Embedded struct {
 	address string
 	cancel  context.CancelFunc
 	meddled meddling
+	// deferring is set while our routes wait for the neighbours' after a restart.
+	deferring atomic.Bool
 
 	// The rest belongs to GoBGP's goroutine.
 	in       *native.Server
@@ -100,6 +104,7 @@ func Start(settings Settings, address string, restarting bool, options Options) 
 	}
 	if restarting {
 		e.restartUntil = time.Now().Add(callTimeout)
+		e.deferring.Store(options.Deferral > 0)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	e.cancel = cancel
@@ -163,11 +168,14 @@ func (e *Embedded) Close() {
 	e.server.Stop()
 }
 
-// track follows the links, and the routes that next hops resolve through.
+// track follows a restart, the links, and the routes that next hops resolve through.
 func (e *Embedded) track(ctx context.Context) {
 	var host *kernel.Host
 	var version uint64
-	for pause(ctx, trackPause) {
+	for deadline := time.Now().Add(e.Deferral); pause(ctx, trackPause); {
+		if e.deferring.Load() {
+			e.do(func() { e.endDeferral(deadline) })
+		}
 		if h, v := e.Host(), e.Routes.Version(); h != host || v != version {
 			host, version = h, v
 			e.do(func() {

@@ -23,8 +23,10 @@ func (e driver) Event(p *native.Peer, event *native.Event) {
 	if s.out.detach(); state == wire.BGP_FSM_ESTABLISHED {
 		keepWithoutHoldTime(p.FSM)
 		e.learn(s)
+		e.handleDeferring(p, event)
+	} else {
+		native.Handle(e.in, p, event)
 	}
-	native.Handle(e.in, p, event)
 	if e.settle(); state == wire.BGP_FSM_ESTABLISHED {
 		e.attach(s)
 	}
@@ -80,7 +82,9 @@ func (e *Embedded) receive(s *session, event *native.Event) {
 		}
 	}
 	restore := s.spareLimits(len(event.Paths))
-	if !e.takeDirectly(s, event) {
+	if len(event.Paths) == 1 && native.IsEndOfRIB(event.Paths[0]) {
+		e.handleDeferring(s.peer, event)
+	} else if !e.takeDirectly(s, event) {
 		native.Handle(e.in, s.peer, event)
 	}
 	restore()

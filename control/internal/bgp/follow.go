@@ -42,6 +42,8 @@ type Options struct {
 	}
 	// ID is the path identifier of our own prefixes, by which a later run knows them. It is not 0.
 	ID uint32
+	// Deferral, unless 0, is the longest that a restarting speaker waits for all its neighbours.
+	Deferral time.Duration
 }
 
 // Speaker is GoBGP, here or elsewhere.
@@ -239,10 +241,12 @@ func (f *Follower) settle(ctx context.Context) {
 }
 
 // expectedAreUp reports whether every enabled peer, and every dynamic one seen
-// before, has been established for a while. It asks only if that is due,
-// because GoBGP counts its whole table to answer.
+// before, has been established for a while, and has ended its table after a
+// restart. It asks only if that is due, because GoBGP counts its whole table to answer.
 func (f *Follower) expectedAreUp(ctx context.Context, due bool) bool {
-	if !due {
+	if e, ok := f.speaker.(*Embedded); ok && e.deferring.Load() {
+		return false
+	} else if !due {
 		return true
 	}
 	peers, err := f.speaker.peers(ctx)

@@ -63,7 +63,11 @@ func New(env *subsystem.Env, routes RIB, enforce func([]filter.Rule, []api.Filte
 func (b *Subsystem) options(c *config.Config) bgp.Options {
 	// Several routers may share a gobgpd, and each must know its own prefixes there.
 	id := crc32.ChecksumIEEE([]byte(c.RouterID.String()+b.env.Socket)) | 1<<31
-	return bgp.Options{Log: b.env.Log, Host: b.env.Host, Routes: b.rib, ID: id}
+	options := bgp.Options{Log: b.env.Log, Host: b.env.Host, Routes: b.rib, ID: id}
+	if b.env.Resumed {
+		options.Deferral = c.BGP.StaleTime.Duration
+	}
+	return options
 }
 
 func settings(c *config.BGP) bgp.Settings {

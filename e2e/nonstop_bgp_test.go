@@ -1,0 +1,164 @@
+package e2e
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"carom/internal/api"
+	"carom/internal/lab/labtest"
+	"carom/internal/lab/peers"
+	"carom/internal/tables/tablegen"
+)
+
+// transit is a router between two BIRDs that help it restart. Host 2 announces a
+// table, and host 1 has no routes to its targets but those that the router passes on.
+type transit struct {
+	*fork
+	config   string
+	upstream *peers.BIRD
+	targets  []string
+}
+
+func newTransit(t testing.TB, table []netip.Prefix) *transit {
+	x, file := &transit{fork: newFork(t)}, gobgpGlobal(64500, 1)
+	session := func(n int, subnet, channels string) string {
+		file += strings.ReplaceAll(gobgpNeighbor(subnet+"2", 64500+n, ""), `-unicast"`, `-unicast", mp-graceful-restart.config.enabled = true`) +
+			"graceful-restart.config = { enabled = true, restart-time = 300 }\n"
+		return fmt.Sprintf("protocol bgp { local as 6450%d; neighbor %s1 as 64500; connect delay time 1; connect retry time 1; error wait time 1, 1; %s }\n", n, subnet, channels)
+	}
+	ipv4, ipv6 := tablegen.Split(slices.DeleteFunc(table, func(p netip.Prefix) bool {
+		return p.Overlaps(netip.MustParsePrefix("198.18.0.0/15")) || p.Overlaps(netip.MustParsePrefix("2001:db8::/32"))
+	}))
+	var up, down strings.Builder
+	for i, prefixes := range [][]netip.Prefix{ipv4, ipv6} {
+		family, wanted := []string{"ipv4", "ipv6"}[i], []string{}
+		fmt.Fprintf(&up, "protocol static { %s;\n", family)
+		for _, p := range prefixes {
+			fmt.Fprintf(&up, "route %v blackhole;\n", p)
+		}
+		up.WriteString("}\n")
+		for n := range 8 {
+			p := prefixes[(2*n+1)*len(prefixes)/16]
+			x.targets, wanted = append(x.targets, p.Addr().Next().String()), append(wanted, p.String())
+			ip(t, x.hosts[2], "route replace local "+p.Addr().Next().String()+" dev lo")
+		}
+		fmt.Fprintf(&down, "protocol kernel { %s { export all; }; }\n", family)
+		down.WriteString(session(1, []string{"198.18.1.", "2001:db8:1::"}[i], fmt.Sprintf("%s { import where net ~ [%s]; export none; };", family, strings.Join(wanted, ", "))))
+	}
+	up.WriteString(session(2, "198.18.2.", "ipv4 { import none; export all; }; ipv6 { import none; export all; };"))
+	x.upstream = peers.StartBIRD(t, x.hosts[2], "router id 198.18.2.2; protocol device {}\n"+up.String())
+	peers.StartBIRD(t, x.hosts[1], "router id 198.18.1.2; protocol device {}\n"+down.String())
+	x.config = x.fork.config(viaShortcut, x.nonstop("5m")+x.embed(file)+"bgp.graceful_restart = true")
+	x.defaults("del")
+	return x
+}
+
+// defaults adds or deletes host 1's default routes.
+func (x *transit) defaults(verb string) {
+	ip(x.t, x.hosts[1], "route "+verb+" default via 198.18.1.1")
+	ip(x.t, x.hosts[1], "route "+verb+" default via 2001:db8:1::1")
+}
+
+// awaitTable waits until the router forwards by its own table, and host 1 has heard all of it.
+func (x *transit) awaitTable(r *router) {
+	x.t.Helper()
+	labtest.Eventually(x.t, 5*time.Minute, func() error {
+		time.Sleep(200 * time.Millisecond)
+		routes := ip(x.t, x.hosts[1], "route show proto bird") + ip(x.t, x.hosts[1], "-6 route show proto bird")
+		return expect(!get[api.Status](r, "/status").Holding && strings.Count(routes, "via") == len(x.targets), "it holds, or host 1 has only:\n%s", routes)
+	})
+}
+
+func TestNonstopWithBGP(t *testing.T) {
+	t.Parallel()
+	x := newTransit(t, tablegen.Generate(1, 2000, 500))
+	r := startRouter(t, x.r, x.config)
+	x.awaitTable(r)
+	for _, target := range x.targets {
+		x.goesTo(target, 2)
+	}
+	verify := x.lossless(2000, x.targets...)
+	r.Kill()
+	// Host 1 is back first, and must not be told that there are no routes.
+	x.upstream.Signal(syscall.SIGSTOP)
+	r = startRouter(t, x.r, x.config)
+	r.awaitBGP("up with host 1", func(s api.BGP) bool { return s.Peers[0].State == "established" })
+	x.goesOn()
+	x.upstream.Signal(syscall.SIGCONT)
+	x.awaitTable(r)
+	x.goesOn()
+	verify()
+}
+
+// BenchmarkNonstopFullTable fails if one packet is lost in 20 kills and an upgrade.
+// The table is the route file in $CAROM_TABLE, or a generated one.
+func BenchmarkNonstopFullTable(b *testing.B) {
+	table, err := tablegen.Table(os.Getenv("CAROM_TABLE"))
+	check(b, err)
+	newer := b.TempDir() + "/carom"
+	check(b, exec.Command("go", "build", "-ldflags", "-X main.releaseVersion=newer", "-o", newer, "../cmd/carom").Run())
+	for b.Loop() {
+		x := newTransit(b, slices.Clone(table))
+		r, began := startRouter(b, x.r, x.config), time.Now()
+		labtest.Eventually(b, 5*time.Minute, func() error {
+			time.Sleep(time.Second)
+			return expect(get[api.BGP](r, "/bgp").Synced, "BGP has not settled")
+		})
+		x.awaitTable(r)
+		load, prefixes := time.Since(began), get[api.FIB](r, "/fib").Routes["bgp"]
+		for _, target := range x.targets {
+			x.goesTo(target, 2)
+		}
+		detached, verify := x.watchAttachments(), x.lossless(10_000, x.targets...)
+		takeOver := func() {
+			x.awaitTable(r)
+			if got := get[api.FIB](r, "/fib").Routes["bgp"]; got != prefixes {
+				b.Fatalf("it took over with %d of %d routes", got, prefixes)
+			}
+			x.goesOn()
+		}
+		for round := range 4 {
+			r.Kill()
+			r = startRouter(b, x.r, x.config)
+			if round == 1 { // the upstream stalls in the middle of its table
+				eventually(b, func() error { return expect(get[api.FIB](r, "/fib").Routes["bgp"] > 0, "no routes") })
+				x.upstream.Signal(syscall.SIGSTOP)
+				time.Sleep(15 * time.Second)
+				x.upstream.Signal(syscall.SIGCONT)
+			}
+			if round < 2 {
+				takeOver()
+				continue
+			}
+			// A neighbour drops our routes if we restart again before it has heard them all (RFC 4724, 4.2).
+			x.defaults("add")
+			for kill := range 8 {
+				time.Sleep(load >> (1 + kill + kill/4*(round-1)))
+				r.Kill()
+				r = launchRouter(b, x.r, x.config)
+			}
+			check(b, r.AwaitReady(b.Context()))
+			takeOver()
+			x.defaults("del")
+		}
+		r.cli("stop", "--keep-forwarding")
+		r.Router, err = x.r.StartRouter(b.Context(), newer, x.config)
+		check(b, err)
+		takeOver()
+		sent := verify()
+		if version := get[api.Status](r, "/status").Version; version != "newer" || detached() > 0 {
+			b.Errorf("version %s runs, and %d ports were detached", version, detached())
+		}
+		r.Kill()
+		for unit, value := range map[string]float64{"ns/op": 0, "prefixes": float64(prefixes), "load-s": load.Seconds(), "sent": float64(sent)} {
+			b.ReportMetric(value, unit)
+		}
+	}
+}
