@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"carom/bench/gen"
@@ -66,6 +67,14 @@ const probes = 1 << 22
 // oneRoute has a prefix of each family, away from the rig's own subnets.
 var oneRoute = []netip.Prefix{netip.MustParsePrefix("198.19.0.0/16"), netip.MustParsePrefix("3fff::/20")}
 
+// uncarried are the martians, and the rig's own subnets.
+var uncarried = func() (list []netip.Prefix) {
+	for text := range strings.FieldsSeq("0.0.0.0/8 127.0.0.0/8 169.254.0.0/16 224.0.0.0/3 ::/8 fe00::/7 198.18.1.0/24 198.18.2.0/24 2001:db8:1::/64 2001:db8:2::/64") {
+		list = append(list, netip.MustParsePrefix(text))
+	}
+	return list
+}()
+
 // ParseSize reads a frame size, or "imix".
 func ParseSize(text string) ([]int, error) {
 	if text == "imix" {
@@ -84,8 +93,8 @@ func Table(path, dir string) (table []netip.Prefix, file string, err error) {
 	if table, err = tablegen.Table(path); err != nil {
 		return nil, "", err
 	}
-	if table = slices.DeleteFunc(table, func(p netip.Prefix) bool { return !tablegen.Routable(p) }); len(table) == 0 {
-		return nil, "", fmt.Errorf("%s has no prefix outside the reserved and private ranges", path)
+	if table = slices.DeleteFunc(table, func(p netip.Prefix) bool { return !p.IsValid() || slices.ContainsFunc(uncarried, p.Overlaps) }); len(table) == 0 {
+		return nil, "", fmt.Errorf("%s has no prefix clear of %v, which no router forwards or the test itself uses", path, uncarried)
 	}
 	file = filepath.Join(dir, "table.txt")
 	return table, file, tablegen.Write(file, table)
