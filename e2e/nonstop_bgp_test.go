@@ -21,9 +21,9 @@ import (
 // table, and host 1 has no routes to its targets but those that the router passes on.
 type transit struct {
 	*fork
-	config   string
-	upstream *peers.BIRD
-	targets  []string
+	config               string
+	upstream, downstream *peers.BIRD
+	targets              []string
 }
 
 func newTransit(t testing.TB, table []netip.Prefix) *transit {
@@ -54,7 +54,7 @@ func newTransit(t testing.TB, table []netip.Prefix) *transit {
 	}
 	up.WriteString(session(2, "198.18.2.", "ipv4 { import none; export all; }; ipv6 { import none; export all; };"))
 	x.upstream = peers.StartBIRD(t, x.hosts[2], "router id 198.18.2.2; protocol device {}\n"+up.String())
-	peers.StartBIRD(t, x.hosts[1], "router id 198.18.1.2; protocol device {}\n"+down.String())
+	x.downstream = peers.StartBIRD(t, x.hosts[1], "router id 198.18.1.2; protocol device {}\n"+down.String())
 	x.config = x.fork.config(viaShortcut, x.nonstop("5m")+x.embed(file)+"bgp.graceful_restart = true")
 	x.defaults("del")
 	return x
@@ -72,7 +72,9 @@ func (x *transit) awaitTable(r *router) {
 	labtest.Eventually(x.t, 5*time.Minute, func() error {
 		time.Sleep(200 * time.Millisecond)
 		routes := ip(x.t, x.hosts[1], "route show proto bird") + ip(x.t, x.hosts[1], "-6 route show proto bird")
-		return expect(!get[api.Status](r, "/status").Holding && strings.Count(routes, "via") == len(x.targets), "it holds, or host 1 has only:\n%s", routes)
+		sessions := birdDo(x.t, x.downstream, "show protocols all")
+		return expect(!get[api.Status](r, "/status").Holding && strings.Count(routes, "via") == len(x.targets) && !strings.Contains(sessions, "graceful restart active"),
+			"it holds, or host 1 has not heard all:\n%s%s", routes, sessions)
 	})
 }
 
