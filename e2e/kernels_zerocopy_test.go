@@ -194,3 +194,30 @@ func TestGuestZeroCopyGenerator(t *testing.T) {
 		t.Errorf("%v", counts)
 	}
 }
+
+// The driver drops its carrier whenever a socket closes or binds, so this counts only in between.
+func TestGuestZeroCopyGoesOnAfterAKill(t *testing.T) {
+	s := newStrictStar(t)
+	config, got := s.config(viaShortcut, s.nonstop("10m")), newSink(t, s.hosts[2])
+	for range 2 {
+		r := startRouter(t, s.r, config)
+		r.awaitTakeover()
+		s.awaitFullRings("p1")
+		if s.lossless(r, got, 1, 2); !r.port("p1").ZeroCopy || !r.port("p2").ZeroCopy {
+			t.Fatal(r.cli("show", "interfaces"))
+		}
+		r.Kill()
+		eventually(t, func() error {
+			return expect(s.driverCounts("p1")["held"]+s.driverCounts("p2")["held"] == 0, "the driver still holds frames")
+		})
+		reaches(t, s.hosts[1], far[0], "-c", "3", "-w", "4")
+		arrived := int(got.count.Load())
+		for range 32 {
+			send(t, udpSocket(t, s.hosts[1], 0), far[0], 20, 100)
+		}
+		got.await(t, arrived+32*20)
+	}
+	if counts := s.driverCounts("p1"); counts["attaches"] != 1 {
+		t.Errorf("the program was attached anew: %v", counts)
+	}
+}

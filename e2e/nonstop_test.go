@@ -321,3 +321,40 @@ func TestNonstopReplacesAnotherLayout(t *testing.T) {
 	}
 	verify()
 }
+
+// Valiant's scheme sends some of the flows from site 0 to site 2 by way of site 1.
+func TestNonstopKeepsTunnelsGoing(t *testing.T) {
+	t.Parallel()
+	f := buildFabric(t, 3, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 0})
+	for i, link := range f.Topology.Links {
+		labtest.Run(t, f.Sites[link.From].Node, "ethtool", "-K", f.Ports[i], "gro", "on")
+	}
+	for _, site := range f.Sites {
+		labtest.Run(t, site.Host, "ethtool", "-K", "eth0", "gro", "on")
+	}
+	// Otherwise the others would notice the intermediate's death, and take shortest paths.
+	labtest.Run(t, f.Sites[1].Node, "nft", "table inet watch { chain i { type filter hook input priority 0; tcp dport 4757 drop; }; }")
+	settings := nonstopIn(t, f.Lab, "2m") + `balance = { scheme = "valiant", encap = "gre-udp" }`
+	f.startAll(settings)
+	f.delivers(0, 2)
+	detoured := func() uint64 {
+		l, err := f.Sites[1].Node.Netlink.LinkByName(f.port(1, 2))
+		check(t, err)
+		return l.Attrs().Statistics.TxPackets
+	}
+	got, stop := newSink(t, f.Sites[2].Host), paced(t, f.Sites[0].Host, 2000, f.addr(2), f.addr(2), f.addr(2))
+	goesOn := func() {
+		t.Helper()
+		before := detoured()
+		eventually(t, func() error { return expect(detoured() > before+200, "the tunnel carries nothing") })
+	}
+	goesOn()
+	for site := range 2 { // the ingress, and then the intermediate
+		f.routers[site].Kill()
+		goesOn()
+		f.start(site, settings)
+		f.routers[site].awaitTakeover()
+		goesOn()
+	}
+	got.await(t, stop())
+}
