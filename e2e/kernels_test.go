@@ -66,6 +66,7 @@ func TestKernels(t *testing.T) {
 				m.Cables = append(m.Cables, nic.Cable, nic.Cable)
 			}
 			m.Cables = append(m.Cables, slices.Repeat([]guest.Cable{{Near: virtio, Far: virtio}}, stackCables)...)
+			addSystemd(m.Files)
 			if kernel.Headers == "" {
 				t.Log("the kernel comes without headers, so zero-copy is not tested")
 				m.Command = append(m.Command, "-test.skip", "ZeroCopy|VLANs/ZeroCopy")

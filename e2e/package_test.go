@@ -30,7 +30,8 @@ func TestPackageRunsTheDemo(t *testing.T) {
 	run(build, "1.2.3", "dist", runtime.GOARCH)
 	run(labtest.Program(t, "dpkg-deb"), "--extract", "dist/carom_1.2.3_"+runtime.GOARCH+".deb", "root")
 	for _, path := range []string{
-		"lib/systemd/system/carom.service", "usr/share/man/man8/carom-route-add.8.gz", "usr/share/bash-completion/completions/carom", "usr/share/doc/carom/reference.toml",
+		"lib/systemd/system/carom.service", "lib/systemd/system/carom-cleanup.service",
+		"usr/share/man/man8/carom-route-add.8.gz", "usr/share/bash-completion/completions/carom", "usr/share/doc/carom/reference.toml",
 	} {
 		_, err := os.Stat(filepath.Join(dir, "root", path))
 		check(t, err)

@@ -2,6 +2,7 @@ package guest
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -54,7 +55,9 @@ func (m Machine) pack(root string) (archive string, err error) {
 		} else {
 			files["/usr/sbin/"+name] = path
 		}
-		libraries, _ := run("ldd", path) // it fails for a static program
+	}
+	for _, path := range slices.Collect(maps.Values(files)) {
+		libraries, _ := run("ldd", path) // it fails for all but dynamic programs
 		for _, library := range regexp.MustCompile(`/\S+`).FindAllString(libraries, -1) {
 			files[library] = library
 		}

@@ -36,7 +36,7 @@ func MAC(cable int, far bool) net.HardwareAddr {
 type Machine struct {
 	Kernel Kernel
 	Cables []Cable
-	// Files maps paths in the guest to files of the host.
+	// Files maps paths in the guest to files of the host. Programs bring their libraries.
 	Files   map[string]string
 	Command []string
 }
