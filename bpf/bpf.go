@@ -3,7 +3,7 @@
 package bpf
 
 //go:generate sh -c "go run ./internal/header > abi.h"
-//go:generate go tool bpf2go -target bpfel -no-global-types -cflags "-O2 -g -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu" steer steer.c
+//go:generate go tool bpf2go -target bpfel -no-global-types -cflags "-O2 -fno-strict-aliasing -g -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu" steer steer.c
 
 import (
 	"errors"

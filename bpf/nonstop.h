@@ -113,7 +113,7 @@ static __always_inline int answer(__u8 *frame, __u16 *addrs, int words, struct u
 	__u64 sum = (IPPROTO_UDP << 8) + 2 * udp->len + udp->source + udp->dest;
 #pragma unroll
 	for (int i = 0; i < 2 * words; i++)
-		sum += addrs[i]; // by the type that swapped them, or the compiler may use what it read before
+		sum += addrs[i];
 #pragma unroll
 	for (int i = 0; i < BFD_WORDS; i++)
 		sum += bfd[i];

@@ -1,6 +1,6 @@
 package bpf
 
-//go:generate go tool bpf2go -target bpfel -no-global-types -cflags "-O2 -g -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu" shortcut shortcut.c
+//go:generate go tool bpf2go -target bpfel -no-global-types -cflags "-O2 -fno-strict-aliasing -g -Wall -Werror -fdebug-compilation-dir=. -I/usr/include/x86_64-linux-gnu" shortcut shortcut.c
 
 import "github.com/cilium/ebpf"
 
