@@ -221,7 +221,7 @@ func TestGuestJumboFrames(t *testing.T) {
 	s.addHost(lab.End{MTU: 9000}, virtioCable(t))
 	s.onTrunk("p1", "eth0", "id 10")
 	r := s.start(dataplane.XDP, "")
-	if port := r.port("p3"); port.Mode != "native" && !strings.Contains(port.Notes[0], "multi-buffer AF_XDP, which this kernel lacks") {
+	if port := r.port("p3"); port.Mode != "native" && !strings.Contains(strings.Join(port.Notes, " "), "multi-buffer AF_XDP, which this kernel lacks") {
 		t.Errorf("%+v", port)
 	}
 	t.Log(r.port("p3").Mode)
