@@ -17,6 +17,7 @@ import (
 	"carom/internal/api"
 	"carom/internal/lab"
 	"carom/internal/lab/labtest"
+	"carom/internal/linux/netdev"
 )
 
 // binary is the carom under test.
@@ -183,6 +184,14 @@ const viaShortcut dataplane.Mode = "shortcut"
 
 // eachPath is eachMode with viaShortcut too.
 func eachPath(t *testing.T, test func(t *testing.T, mode dataplane.Mode)) {
+	if os.Getenv("CAROM_GUEST") != "" {
+		stop, err := netdev.WatchXDPTargets(func(map[int]bool) {})
+		if err != nil { // an old kernel has no shortcut
+			eachMode(t, test)
+			return
+		}
+		stop()
+	}
 	inModes(t, test, dataplane.XDP, viaShortcut, dataplane.NFQueue)
 }
 

@@ -168,7 +168,7 @@ func (t *Traffic) add(more Traffic) { t.Packets, t.Bytes = t.Packets+more.Packet
 // Tally is what the shortcut did on a port.
 type Tally struct {
 	Received Traffic
-	_        Traffic // queued
+	Queued   Traffic
 	Sent     Traffic
 	// Dropped counts what the port would not take, and Finished the checksums of what it received.
 	Dropped, Finished uint64
@@ -183,9 +183,16 @@ type Tally struct {
 
 // Tally returns the counts of a slot since Open.
 func (s *kernel) Tally(slot uint16) (sum Tally) {
-	var perCPU []Tally
-	_ = s.objects.Maps["tallies"].Lookup(uint32(slot), &perCPU) // the key exists
-	for _, t := range perCPU {
+	read := func() (perCPU []Tally) {
+		_ = s.objects.Maps["tallies"].Lookup(uint32(slot), &perCPU) // the key exists
+		return perCPU
+	}
+	perCPU := read()
+	for cpu, t := range perCPU {
+		// Frames are queued for microseconds. Of those that stay, the tracepoint has missed the sending.
+		if t.Queued.Packets > 0 && read()[cpu] == t {
+			sum.Sent.add(t.Queued)
+		}
 		sum.Received.add(t.Received)
 		sum.Sent.add(t.Sent)
 		sum.StackedIn.add(t.StackedIn)

@@ -65,8 +65,7 @@ func TestShortcutAgreesOnStackedPorts(t *testing.T) {
 	for slot := range uint16(len(s.Ports)) {
 		var got, want planeview.PortCounters
 		k.AddPort(slot, &got)
-		// What a wire sent is counted by the kernel, which sends nothing here.
-		if slow.P.Counters.AddPort(slot, &want); got.RxBytes != want.RxBytes || slot >= 3 && got != want || slot == 3 && got.RxPackets < 500 {
+		if slow.P.Counters.AddPort(slot, &want); got != want || slot == 3 && got.RxPackets < 500 {
 			t.Errorf("slot %d: %+v, want %+v", slot, got, want)
 		}
 	}
@@ -96,7 +95,7 @@ func TestShortcutCountsAsTheSlowPath(t *testing.T) {
 	k.AddPort(planetest.Edge, &ports[0])
 	slow.P.Counters.AddPort(planetest.Edge, &ports[1])
 	finished := want.Events["checksum_finished"]
-	if taken < 5000 || finished < 500 || got.Received != uint64(taken) || got.Events["checksum_finished"] != finished ||
+	if taken < 5000 || finished < 500 || got.Received != uint64(taken) || got.Forwarded != got.Received || got.Events["checksum_finished"] != finished ||
 		ports[0].RxBytes != ports[1].RxBytes {
 		t.Errorf("%d took the shortcut, which counted %+v, and the slow path %+v", taken, got, want)
 	}
