@@ -50,7 +50,8 @@ func (e *Engine) SyncShortcut() {
 		}
 		p.shortcut.whyNot = why
 		// Few packets leave by the port that they came in on, unless there is no other.
-		e.tune(p, why == "" && (len(open) == 1 || slices.ContainsFunc(outputs, func(o shortcut.Port) bool { return o != p.place() })))
+		// Under overload, a port that is tuned for the shortcut leaves its worker little time.
+		e.tune(p, why == "" && !e.Shortcut.FeedsWorkers() && (len(open) == 1 || slices.ContainsFunc(outputs, func(o shortcut.Port) bool { return o != p.place() })))
 	}
 	e.Shortcut.Connect(from, outputs)
 }

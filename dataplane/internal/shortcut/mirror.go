@@ -56,6 +56,13 @@ func (c *Mirror) Objection() string {
 	return objection(c.snapshot)
 }
 
+// FeedsWorkers reports whether a feature may still send much of the traffic to them.
+func (c *Mirror) FeedsWorkers() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.snapshot.Translator != nil || c.snapshot.Fabric != nil && c.snapshot.Fabric.SourceRoute
+}
+
 func objection(s *pipeline.Snapshot) string {
 	_, copies := s.Table.(triecopy.Source)
 	switch {
