@@ -42,6 +42,17 @@ func (s *Snapshot) Areas() (areas []Lanes) {
 	return areas
 }
 
+// FabricSize counts the areas, their lanes, and the routers that have statistics.
+func (s *Snapshot) FabricSize() (areas, lanes, routers int) {
+	if s.fabric == nil {
+		return 0, 0, 0
+	}
+	for _, a := range s.fabric.areas {
+		lanes += len(a.lanes)
+	}
+	return len(s.fabric.areas), lanes, max(len(s.fabric.stats), 1+len(s.Fabric.Routers))
+}
+
 // Routers returns the fabric's, if this router is one.
 func (s *Snapshot) Routers() []netip.Addr {
 	if s.Fabric == nil {

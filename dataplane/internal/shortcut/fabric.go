@@ -23,13 +23,8 @@ type area struct {
 }
 
 func fabricFits(s *pipeline.Snapshot) bool {
-	areas, lanes, routers := s.Areas(), 0, map[netip.Addr]bool{}
-	for _, a := range areas {
-		for _, l := range a.Lanes {
-			lanes, routers[l.To] = lanes+1, true
-		}
-	}
-	return len(areas) <= abi.Areas && lanes <= abi.Lanes && max(len(routers), len(s.Routers())) < abi.Routers/2
+	areas, lanes, routers := s.FabricSize()
+	return areas <= abi.Areas && lanes <= abi.Lanes && routers < abi.Routers/2
 }
 
 func (c *Mirror) fillFabric(b *Bank) {
