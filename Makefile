@@ -27,12 +27,13 @@ test-kernels:
 	packaging/install-peers kernels
 	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -v -run '^TestKernels$$' ./e2e
 
+# A shared cache would hold the paths of other checkouts, and fail once those are gone.
 lint: $(LINT)
 	@test -z "$$(gofmt -l .)" || { echo "not formatted:"; gofmt -l .; exit 1; }
 	go build ./...
 	go vet -tags kernels ./...
 	GOARCH=arm64 go vet ./fib/... ./dataplane/...
-	$(LINT) run
+	GOLANGCI_LINT_CACHE=$(CURDIR)/.tools/lint-cache $(LINT) run
 
 $(LINT):
 	GOBIN=$(CURDIR)/.tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
