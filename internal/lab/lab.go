@@ -137,3 +137,18 @@ func (n *Node) Path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(),
 func (n *Node) Sysctl(key, value string) error {
 	return n.Do(func() error { return os.WriteFile(filepath.Join("/proc/sys", key), []byte(value), 0) })
 }
+
+// Drops lists the links on which the kernel has dropped frames.
+func (l *Lab) Drops() (lines []string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, n := range l.nodes {
+		links, _ := n.Netlink.LinkList()
+		for _, link := range links {
+			if s := link.Attrs().Statistics; s != nil && s.RxDropped+s.TxDropped > 0 {
+				lines = append(lines, fmt.Sprintf("%s of %s dropped %d frames coming in and %d going out", link.Attrs().Name, n.Name, s.RxDropped, s.TxDropped))
+			}
+		}
+	}
+	return lines
+}

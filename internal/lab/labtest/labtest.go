@@ -33,7 +33,14 @@ func New(t testing.TB) *lab.Lab {
 	}
 	l, err := lab.New()
 	Check(t, err)
-	t.Cleanup(l.Close)
+	t.Cleanup(func() {
+		if t.Failed() {
+			for _, line := range l.Drops() {
+				t.Log(line)
+			}
+		}
+		l.Close()
+	})
 	return l
 }
 
