@@ -1,6 +1,11 @@
 // Counting. A redirect takes effect after the program has returned, so two
 // tracepoints tell what became of the frames. They fire for every program of
 // the machine, but ours are the only frames on a CPU while it has any queued.
+//
+// A kernel may pass over a tracing program, as some do while the interrupted
+// task is one that they shield. Frames that it never reports count as sent.
+
+#define FULL_BATCH 16 // DEV_MAP_BULK_SIZE
 
 struct traffic {
 	__u64 packets, bytes;
@@ -35,13 +40,17 @@ struct {
 
 static __always_inline struct tally *tally_of(__u32 slot) { return bpf_map_lookup_elem(&tallies, &slot); }
 
-static __always_inline void settle(__u32 ifindex, __u32 sent, __u32 dropped, int error)
+static __always_inline void settle(__u32 ifindex, __u64 sent, __u32 dropped, int error, int emptied)
 {
 	__u32 *slot = bpf_map_lookup_elem(&slots, &ifindex);
 	struct tally *t = slot ? tally_of(*slot) : 0;
-	__u64 frames = (__u64)sent + dropped;
+	__u64 frames = sent + dropped;
 	if (!t || !frames || frames > t->queued.packets)
 		return;
+	if (emptied) {
+		frames = t->queued.packets;
+		sent = frames - dropped;
+	}
 	// Which frames these were is not known, so they count as average.
 	__u64 bytes = t->queued.bytes * frames / t->queued.packets;
 	t->queued.packets -= frames;
@@ -65,7 +74,8 @@ struct net_device {
 SEC("tp_btf/xdp_devmap_xmit")
 int transmitted(__u64 *args)
 {
-	settle(((struct net_device *)args[1])->ifindex, args[2], args[3], args[4]);
+	__u32 sent = args[2], dropped = args[3];
+	settle(((struct net_device *)args[1])->ifindex, sent, dropped, args[4], sent + dropped < FULL_BATCH);
 	return 0;
 }
 
@@ -74,6 +84,6 @@ SEC("tp_btf/xdp_redirect_err")
 int refused(__u64 *args)
 {
 	if ((__u32)args[4] == BPF_MAP_TYPE_DEVMAP_HASH)
-		settle(args[6], 0, 1, 0);
+		settle(args[6], 0, 1, 0, 0);
 	return 0;
 }

@@ -189,7 +189,7 @@ func (s *kernel) Tally(slot uint16) (sum Tally) {
 	}
 	perCPU := read()
 	for cpu, t := range perCPU {
-		// Frames are queued for microseconds. Of those that stay, the tracepoint has missed the sending.
+		// Frames are queued for microseconds. Those that stay were sent unreported; see tally.h.
 		if t.Queued.Packets > 0 && read()[cpu] == t {
 			sum.Sent.add(t.Queued)
 		}

@@ -22,6 +22,7 @@ import (
 	"carom/fib/direct"
 	"carom/fib/fibtest"
 	"carom/internal/api/planeview"
+	"carom/internal/lab"
 	"carom/internal/lab/labtest"
 	"carom/internal/tables/tablegen"
 	"carom/internal/traffic/abi"
@@ -38,6 +39,7 @@ type kernelRig struct {
 	*Mirror
 	// plain has the rules of both.
 	plain    *bpf.Program
+	node     *lab.Node
 	programs [2]*ebpf.Program // of edge and core
 	bounces  pipeline.Bounces
 }
@@ -47,6 +49,7 @@ func newKernelRig(t testing.TB, s *pipeline.State) *kernelRig {
 	t.Cleanup(k.Close)
 	// Its interfaces have the indices of the state's ports.
 	node := labtest.Node(t, labtest.New(t), "router")
+	k.node = node
 	labtest.Check(t, node.Netlink.LinkAdd(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "a"}, PeerName: "b"}))
 	labtest.Check(t, node.Do(func() (err error) {
 		if k.kernel, err = openKernel(); err != nil {
