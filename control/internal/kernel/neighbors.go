@@ -1,11 +1,13 @@
 package kernel
 
 import (
+	"errors"
 	"maps"
 	"net/netip"
 
 	mdnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"carom/dataplane"
@@ -80,15 +82,46 @@ func (w *Watcher) Neighbors() map[dataplane.NextHop]Neighbor {
 // or confirm the address as it would for its own traffic.
 func (w *Watcher) Use(n dataplane.NextHop) error {
 	w.mu.Lock()
-	old := w.neighbors[n]
+	old, exists := w.neighbors[n]
 	w.mu.Unlock()
-	// The request would turn a permanent entry into an ordinary one, and it sets the flags anew.
-	if old.kept || old.state != unix.NUD_NONE && old.state&(unix.NUD_STALE|unix.NUD_FAILED) == 0 {
+	request := &netlink.Neigh{LinkIndex: n.Ifindex, IP: n.Addr.AsSlice(), Flags: unix.NTF_USE}
+	if !exists {
+		return netlink.NeighAdd(request) // which fails if someone has just made the entry
+	} else if !old.wantsUse() {
 		return nil
 	}
-	request := &netlink.Neigh{LinkIndex: n.Ifindex, IP: n.Addr.AsSlice(), Flags: unix.NTF_USE}
-	if old.external {
+	// Our copy may lag by many events, and the kernel has no conditional request.
+	now, err := readNeighbor(n)
+	if err != nil || !now.wantsUse() {
+		return err
+	}
+	if now.external {
 		request.Flags |= unix.NTF_EXT_LEARNED
 	}
 	return netlink.NeighSet(request)
+}
+
+// wantsUse is false where the request would do harm: it turns a permanent entry
+// into an ordinary one, and sets the flags anew.
+func (n Neighbor) wantsUse() bool {
+	return !n.kept && (n.state == unix.NUD_NONE || n.state&(unix.NUD_STALE|unix.NUD_FAILED) != 0)
+}
+
+// readNeighbor gives the zero Neighbor if there is no entry.
+func readNeighbor(n dataplane.NextHop) (Neighbor, error) {
+	request := nl.NewNetlinkRequest(unix.RTM_GETNEIGH, 0)
+	request.AddData(&netlink.Ndmsg{Family: uint8(nl.GetIPFamily(n.Addr.AsSlice())), Index: uint32(n.Ifindex)})
+	request.AddData(nl.NewRtAttr(unix.NDA_DST, n.Addr.AsSlice()))
+	answers, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWNEIGH)
+	if errors.Is(err, unix.ENOENT) {
+		return Neighbor{}, nil
+	} else if err != nil || len(answers) == 0 {
+		return Neighbor{}, err
+	}
+	entry, err := netlink.NeighDeserialize(answers[0])
+	if err != nil {
+		return Neighbor{}, err
+	}
+	_, value, _ := convertNeighbor(entry)
+	return value, nil
 }
