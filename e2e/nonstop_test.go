@@ -216,6 +216,9 @@ func TestNonstopFollowsReloadsAndStopRemovesIt(t *testing.T) {
 	f.setGRO(3, "off")
 	r.awaitProblem("nonstop: traffic through p3 .* GRO")
 	f.setGRO(3, "on")
+	ip(t, f.r, "xfrm policy add dst 198.19.77.0/24 dir fwd action block")
+	r.awaitProblem("nonstop: traffic through p1, p2, p3 .* IPsec")
+	ip(t, f.r, "xfrm policy flush")
 	r.awaitProblem("^$")
 	if f.goesTo(farV4, 2, 3); r.counters().Events["shortcut"] > 0 {
 		t.Error("the shortcut was taken while the workers ran")

@@ -167,9 +167,6 @@ func (n *Subsystem) Problems() (problems []string) {
 		slices.Sort(stopping[why])
 		add("traffic through %s would be left to Linux without the process: %s", strings.Join(stopping[why], ", "), why)
 	}
-	if len(n.State().Claims) > 0 {
-		add("all traffic would be left to Linux without the process, because the host has IPsec policies")
-	}
 	return append(problems, Check(n.env.Config())...)
 }
 

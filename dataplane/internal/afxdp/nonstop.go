@@ -73,6 +73,8 @@ func (e *Engine) whyNotNonstop(p *port) error {
 		return nil
 	case !p.shortcut.loaded || e.Shortcut.Err() != nil:
 		return cmp.Or(p.shortcut.refused, e.Shortcut.Err(), errors.New(p.shortcut.whyNot))
+	case e.Shortcut.Beyond() != "":
+		return errors.New(e.Shortcut.Beyond())
 	case !takes:
 		return errors.New("it sends no frames from XDP; a veth does if its peer has GRO on, or an XDP program")
 	}

@@ -56,6 +56,13 @@ func (c *Mirror) Objection() string {
 	return objection(c.snapshot)
 }
 
+// Beyond says why XDP could not forward without the workers either, or is "".
+func (c *Mirror) Beyond() string {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return beyondXDP(c.snapshot)
+}
+
 // FeedsWorkers reports whether a feature may still send much of the traffic to them.
 func (c *Mirror) FeedsWorkers() bool {
 	c.mu.Lock()
