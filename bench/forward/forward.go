@@ -27,7 +27,7 @@ type Options struct {
 	// Tables holds "one" and "full", Families "ipv4" and "ipv6", and Sizes
 	// frame sizes or "imix".
 	Tables, Families, Sizes []string
-	// Trial is the length of one trial, and Rounds the number under overload.
+	// Trial is the length of one trial, and Rounds the number under overload, and of searches.
 	Trial  time.Duration
 	Rounds int
 	// Search adds the search for the no-loss rate, and the latency at half of it.
@@ -54,7 +54,7 @@ type Result struct {
 	GeneratorLimited bool `json:"generator_limited"`
 	// Cycles is the router's core for each packet, at its nominal clock.
 	Cycles float64 `json:"cycles_per_packet,omitempty"`
-	// NoLossRate is the highest rate at which a trial lost nothing (RFC 2544 26.1).
+	// NoLossRate is the highest rate at which a trial lost nothing (RFC 2544 26.1), as the median of the rounds.
 	NoLossRate float64      `json:"no_loss_pps,omitempty"`
 	Latency    *gen.Latency `json:"latency_us,omitempty"`
 	// PeakRate is the most delivered at any offered rate.
@@ -200,11 +200,6 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 		if !r.GeneratorLimited {
 			r.Cycles = clockHz() / r.Rate
 		}
-		if o.Search {
-			if err := search(ctx, rig, load, &r); err != nil {
-				return nil, err
-			}
-		}
 		if o.Peak {
 			if r.PeakRate, err = o.peak(ctx, rig, load, r); err != nil {
 				return nil, err
@@ -212,7 +207,10 @@ func (o Options) compare(ctx context.Context, rigs []*Rig, load gen.Load, label 
 		}
 		results = append(results, r)
 	}
-	return results, nil
+	if o.Search {
+		err = o.search(ctx, rigs, load, results)
+	}
+	return results, err
 }
 
 // peak offers rising rates until the router falls well behind, and returns the best median.
@@ -233,29 +231,47 @@ func (o Options) peak(ctx context.Context, rig *Rig, load gen.Load, r Result) (f
 	return best, nil
 }
 
-// search bisects for the no-loss rate, and measures the latency at half of it.
-func search(ctx context.Context, rig *Rig, load gen.Load, r *Result) error {
-	const steps, examineEvery = 6, 61
-	low, high := 0.0, 1.1*r.MaxRate
+// search finds each router's no-loss rate, and the latency at half of it. One stall
+// of the machine spoils a bisection, so the routers take turns and the median counts.
+func (o Options) search(ctx context.Context, rigs []*Rig, load gen.Load, results []Result) error {
+	const examineEvery = 61
+	rates := make([][]float64, len(rigs))
+	for range o.Rounds {
+		for i, rig := range rigs {
+			rate, err := bisect(ctx, rig, load, 1.1*results[i].MaxRate)
+			if rates[i] = append(rates[i], rate); err != nil {
+				return err
+			}
+		}
+	}
+	for i, rig := range rigs {
+		if results[i].NoLossRate = median.Of(rates[i]); results[i].NoLossRate > 0 {
+			load.Rate, load.ExamineEvery = results[i].NoLossRate/2, examineEvery
+			trial, err := rig.Send(ctx, load)
+			if results[i].Latency = trial.Latency; err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func bisect(ctx context.Context, rig *Rig, load gen.Load, high float64) (best float64, _ error) {
+	const steps = 6
+	low := 0.0
 	for range steps {
 		load.Rate = (low + high) / 2
 		trial, err := rig.Send(ctx, load)
 		if err != nil {
-			return err
+			return 0, err
 		}
 		if trial.Lost > 0 {
 			high = load.Rate
 		} else {
-			low, r.NoLossRate = load.Rate, max(r.NoLossRate, float64(trial.Sent)/trial.Seconds)
+			low, best = load.Rate, max(best, float64(trial.Sent)/trial.Seconds)
 		}
 	}
-	if r.NoLossRate == 0 {
-		return nil
-	}
-	load.Rate, load.ExamineEvery = r.NoLossRate/2, examineEvery
-	trial, err := rig.Send(ctx, load)
-	r.Latency = trial.Latency
-	return err
+	return best, nil
 }
 
 var megahertz = regexp.MustCompile(`cpu MHz\s*: ([\d.]+)`)

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/safchain/ethtool"
+	"golang.org/x/sys/unix"
 
 	"carom/internal/api"
 	"carom/internal/lab"
@@ -52,6 +53,17 @@ func (r *Rig) threadReceive() error {
 	return errors.Join(err, r.Router.Do(func() error {
 		return changeFeatures(In, true, func(name string) bool { return name == "rx-gro" })
 	}), r.onIngress(func(d *netdev.Device) error { return d.PinReceive([]int{r.CPU}, 0) }))
+}
+
+// hurryReceive lets the receive thread preempt every ordinary task, as `chrt --fifo` would.
+func (r *Rig) hurryReceive() error {
+	return r.onIngress(func(d *netdev.Device) error {
+		threads, err := d.ReceiveThreads()
+		for _, thread := range threads {
+			err = errors.Join(err, unix.SchedSetAttr(thread, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}, 0))
+		}
+		return err
+	})
 }
 
 func changeFeatures(port string, on bool, chosen func(name string) bool) error {

@@ -16,7 +16,7 @@ func (o *Options) Flags(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&o.Families, "families", []string{"ipv4", "ipv6"}, "the address families")
 	flags.StringSliceVar(&o.Sizes, "sizes", []string{"64", "512", "1518", "imix"}, "frame sizes, with the check sequence")
 	flags.DurationVar(&o.Trial, "trial", 250*time.Millisecond, "the length of one trial; RFC 2544 asks for 60s")
-	flags.IntVar(&o.Rounds, "rounds", 3, "trials under overload")
+	flags.IntVar(&o.Rounds, "rounds", 3, "trials under overload, and searches for the no-loss rate")
 	flags.BoolVar(&o.Search, "search", true, "also find the no-loss rate, and the latency at half of it")
 	flags.BoolVar(&o.Peak, "peak", false, "also find the most that is delivered at any offered rate")
 }

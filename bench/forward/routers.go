@@ -19,26 +19,27 @@ type Router struct {
 	Start func(context.Context, *Rig) error
 }
 
-// Builtin returns a carom binary as it comes, with every packet through the
-// workers, and in NFQUEUE mode without and with a thread for the kernel's receive
-// work; and Linux. dataplane is further keys of its [dataplane] table.
+// Builtin returns a carom binary as it comes, with a real-time receive thread, with every
+// packet through the workers, and in NFQUEUE mode; and Linux. Those called threaded have a
+// thread for the kernel's receive work. dataplane is further keys of the [dataplane] table.
 func Builtin(binary, dataplane string) []Router {
-	carom := func(name, key string, threaded bool) Router {
+	carom := func(name, key string, place func(*Rig) error) Router {
 		return Router{name, func(ctx context.Context, r *Rig) error {
 			router, err := r.Router.StartRouter(ctx, binary, r.Config(key+"\n"+dataplane))
 			switch {
 			case err != nil:
 				return err
-			case threaded:
-				return r.threadReceive()
+			case place != nil:
+				return place(r)
 			}
 			return r.Place(ctx, router)
 		}}
 	}
 	const queued = `mode = "nfqueue"`
 	return []Router{
-		carom("carom", "", false), carom("workers", "shortcut = false", false),
-		carom("nfqueue", queued, false), carom("nfqueue-threaded", queued, true), Linux,
+		carom("carom", "", nil), carom("workers", "shortcut = false", nil), carom("nfqueue", queued, nil), carom("nfqueue-threaded", queued, (*Rig).threadReceive), Linux,
+		carom("carom-realtime", "", (*Rig).hurryReceive),
+		{"linux-threaded", func(ctx context.Context, r *Rig) error { return errors.Join(r.threadReceive(), r.LoadKernel(ctx)) }},
 	}
 }
 

@@ -61,7 +61,7 @@ func newBenchForward() *cobra.Command {
 	}
 	options.Flags(cmd.Flags())
 	fibFlag(cmd, &algorithm)
-	cmd.Flags().StringSliceVar(&names, "routers", []string{"carom", "workers", "nfqueue", "linux"}, "the routers to measure; workers is carom without the shortcut")
+	cmd.Flags().StringSliceVar(&names, "routers", []string{"carom", "workers", "nfqueue", "linux"}, "the routers to measure; workers is carom without the shortcut. There are also carom-realtime, nfqueue-threaded and linux-threaded")
 	return jsonFlag(cmd)
 }
 

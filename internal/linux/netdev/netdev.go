@@ -98,8 +98,17 @@ func (d *Device) IsHardware() bool {
 
 // Lower returns an interface that this one is built on, as a bridge, a bond or a VLAN is, or "".
 func (d *Device) Lower() string {
-	if links, _ := fs.Glob(d.sysfs.FS(), "lower_*"); len(links) > 0 {
-		return strings.TrimPrefix(links[0], "lower_")
+	dir, err := d.sysfs.Open(".")
+	if err != nil {
+		return ""
+	}
+	defer dir.Close()
+	names, _ := dir.Readdirnames(0) // fs.Glob would look at each of a thousand VLANs
+	slices.Sort(names)
+	for _, name := range names {
+		if lower, ok := strings.CutPrefix(name, "lower_"); ok {
+			return lower
+		}
 	}
 	return ""
 }

@@ -51,7 +51,7 @@ func (d *Device) PinReceive(cpus []int, nice int) error {
 	}
 	err := d.Set(threaded, "1")
 	if err == nil {
-		d.threads, err = d.receiveThreads()
+		d.threads, err = d.ReceiveThreads()
 	}
 	for queue, thread := range d.threads {
 		var set unix.CPUSet
@@ -84,8 +84,8 @@ func (d *Device) ResetReceive() {
 	}
 }
 
-// receiveThreads returns the process ids of the threads, in the order of their queues.
-func (d *Device) receiveThreads() (threads []int, err error) {
+// ReceiveThreads returns the process ids of the threads, in the order of their queues.
+func (d *Device) ReceiveThreads() (threads []int, err error) {
 	f, err := openFamily()
 	if err != nil {
 		return nil, err
