@@ -131,19 +131,19 @@ static __always_inline int parse6(struct packet *p, __u8 *h, void *end)
 	return read_transport(p, h + IPV6_END, end, p->length - IPV6_END);
 }
 
-// parse reports whether an IP frame is ordinary, after so many bytes.
-// The functions that are not static are verified once, whoever calls them.
-__noinline int parse(struct xdp_md *ctx, __u32 skip, struct packet *p)
+// describe reports whether an IP frame is ordinary, after so many bytes.
+static __always_inline int describe(struct xdp_md *ctx, __u32 skip, struct packet *p)
 {
 	__u8 *h = (__u8 *)(long)ctx->data + (skip & SKIPS);
 	void *end = (void *)(long)ctx->data_end;
-	if (!p)
-		return 0;
 	*p = (struct packet){.size = end - (void *)h};
 	if ((void *)(h + ETH_HLEN) > end || p->size > MAX_FRAME)
 		return 0;
 	return U16(h, ETH_TYPE) == bpf_htons(ETH_P_IP) ? parse4(p, h, end) : parse6(p, h, end);
 }
+
+// The functions that are not static are verified once, whoever calls them.
+__noinline int parse(struct xdp_md *ctx, __u32 skip, struct packet *p) { return p && describe(ctx, skip, p); }
 
 // sum_block adds up the next 64 bytes of a frame, or its rest.
 __noinline __u64 sum_block(struct xdp_md *ctx, __u32 offset)

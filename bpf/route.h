@@ -184,8 +184,8 @@ static __always_inline __u32 in_packed(void *trie, __u32 node, __u32 byte)
 	return word(trie, node + (header >> 16) + __builtin_popcount(starts));
 }
 
-// lookup returns the group of a destination, or a higher number if it was disturbed.
-__noinline __u32 lookup(__u32 is6, __u64 hi, __u64 lo)
+// walk returns the group of a destination, or a higher number if it was disturbed.
+static __always_inline __u32 walk(__u32 is6, __u64 hi, __u64 lo)
 {
 	void *trie = bpf_map_lookup_elem(&tries, &is6);
 	if (!trie)
@@ -207,6 +207,8 @@ __noinline __u32 lookup(__u32 is6, __u64 hi, __u64 lo)
 	}
 	return entry;
 }
+
+__noinline __u32 lookup(__u32 is6, __u64 hi, __u64 lo) { return walk(is6, hi, lo); }
 
 // folded_product is the two halves of a 128-bit product, exclusive-ored.
 static __always_inline __u64 folded_product(__u64 a, __u64 b)

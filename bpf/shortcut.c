@@ -146,6 +146,38 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int e
 	return fate == FATE_LINUX ? XDP_PASS : XDP_DROP;
 }
 
+// forward_plain is forward for a packet that uses no feature, and reports whether it was one. It is
+// all in one function, because with Linux's guards against speculation each return is mispredicted.
+__noinline int forward_plain(struct xdp_md *ctx)
+{
+	__u32 zero = 0;
+	struct shared *s = bpf_map_lookup_elem(&shared, &zero);
+	if (!s)
+		return 0;
+	__u64 generation = s->generation;
+	struct bank *b = &s->banks[bounded(generation, 2)];
+	struct packet p;
+	if (!b->on[in_slot % PORTS] || b->diverts || b->guards[in_slot % PORTS].checks || !describe(ctx, 0, &p) || p.unfinished || p.size != p.length)
+		return 0;
+	__u64 id = walk(!p.is4 + after(generation), p.hi, p.lo);
+	struct group g = b->groups[bounded(id, GROUPS)];
+	if (id >= b->group_count || !g.count)
+		return 0;
+	if (g.count > 1)
+		g.first += (__u64)(__u32)flow_hash(&p, b->salt) * g.count >> 32;
+	struct hop to = b->hops[bounded(g.first, HOPS)];
+	__u32 wire = bounded(to.slot, PORTS), cpus = s->cpus[wire];
+	struct tally *from = tally_of(in_slot), *out = tally_of(wire);
+	if (!from || !out || to.attached || to.stacked || to.filtered || p.length - ETH_HLEN > to.mtu ||
+	    (&s->generation)[after(to.macs[0] | to.macs[1] | to.macs[2] | to.ifindex | to.mtu | wire)] != generation || s->refusing[wire] ||
+	    (cpus && bpf_get_smp_processor_id() >= cpus) || bpf_redirect_map(&outputs, to.ifindex, XDP_ABORTED) != XDP_REDIRECT)
+		return 0;
+	rewrite(ctx, p.is4, to.macs);
+	add(&from->received, p.length);
+	add(&out->queued, p.length);
+	return 1;
+}
+
 static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 {
 	struct ingress in = {};
@@ -158,6 +190,8 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 		give_tags(ctx, &in);
 		return XDP_TX;
 	}
+	if (era == LIVING && in.slot == in_slot && !in.tag_bytes && forward_plain(ctx))
+		return XDP_REDIRECT;
 	int action = forward(ctx, &in, era);
 	if (action >= 0)
 		return action;
