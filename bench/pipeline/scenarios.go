@@ -19,7 +19,8 @@ func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list
 			scenario{"ipv4", plainState(table, 1), frames},
 			scenario{"ipv4-ecmp", plainState(table, 4), frames},
 			scenario{"ipv4-balanced", balancedState(table), frames},
-			scenario{"ipv4-vlan", vlanState(table), tagged(frames)})
+			scenario{"ipv4-vlan", vlanState(table), tagged(frames)},
+			scenario{"ipv4-beside-vlans", besideVLANs(table), frames})
 		var services scenario
 		if services, free, err = serviceScenario(table, ipv4, packets); err != nil {
 			return nil, nil, err
@@ -73,6 +74,13 @@ func vlanState(table fib.Table) *dataplane.State {
 		next.Ifindex = index(out, 1+id%vlans)
 		s.Neighbors[*next] = mac
 	}
+	return s
+}
+
+// besideVLANs routes untagged between the wires of vlanState.
+func besideVLANs(table fib.Table) *dataplane.State {
+	s := plainState(table, 1)
+	s.Ports = append(s.Ports, vlanState(table).Ports[len(s.Ports):]...)
 	return s
 }
 

@@ -50,6 +50,8 @@ type Pipeline struct {
 	offloaded, hashing bool // of the batch in hand
 	// skipped is set while its frames still have the tags that this table found.
 	skipped *vlans
+	// tagged, unless nil, collects its frames that are for other ports.
+	tagged []Desc
 	// Kernels are the fastest that the processor can run, except in tests.
 	Kernels Kernels
 
@@ -160,7 +162,11 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 		batch = p.tunnels(in, batch)
 	}
 	for _, d := range batch {
-		p.slow(in, d)
+		if p.tagged != nil && p.Frame(d).Tags() != 0 {
+			p.tagged = append(p.tagged, d)
+		} else {
+			p.slow(in, d)
+		}
 	}
 	p.lap(stageParse)
 	if n4 > 0 {

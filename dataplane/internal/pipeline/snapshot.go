@@ -66,6 +66,8 @@ type Interface struct {
 	Receiver  *Interface
 	receivers receivers
 	byVLAN    *vlans
+	// untagged is the only receiver of such frames, or nil.
+	untagged *Interface
 }
 
 // Adjacency is what sending to a neighbour takes.

@@ -91,6 +91,10 @@ func (wire *Interface) compileReceivers() {
 		return
 	}
 	wire.receivers, wire.byVLAN = make(receivers, 4<<bits.Len(uint(len(wire.Identities)))), &vlans{}
+	if untagged := slices.DeleteFunc(slices.Clone(wire.Identities), func(id Identity) bool { return id.Tags != 0 }); len(untagged) > 0 &&
+		!slices.ContainsFunc(untagged, func(id Identity) bool { return id.Receiver != untagged[0].Receiver }) {
+		wire.untagged = untagged[0].Receiver
+	}
 	for _, id := range slices.Backward(wire.Identities) {
 		mac, _ := packet.MACWords(id.MAC, MAC{})
 		*wire.receivers.find(mac, id.Tags) = receiver{mac, id.Tags, id.Receiver}
@@ -118,6 +122,11 @@ func (p *Pipeline) notedPort(d Desc) *Interface {
 func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 	// Then only the slow path cares where a packet came in.
 	together := p.fabric == nil && p.passing == nil && p.Translator == nil && p.claims == nil && len(p.Taps) == 0 && !wire.Offloaded && !wire.Guarded && !p.filtersOut
+	if together && !p.offloaded && wire.untagged != nil && !wire.untagged.Offloaded && len(batch) > 0 && p.Frame(batch[0]).Tags() == 0 {
+		if batch = p.takeUntagged(wire, batch); len(batch) == 0 {
+			return
+		}
+	}
 	done := p.skipVLANs(wire.byVLAN, batch)
 	if together && done == len(batch) {
 		p.skipped = wire.byVLAN
@@ -138,6 +147,22 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 		p.receive(in, batch[:n])
 		batch = batch[n:]
 	}
+}
+
+// takeUntagged forwards those frames with no pass of its own over the batch, and
+// returns the others, which parse has set aside.
+func (p *Pipeline) takeUntagged(wire *Interface, batch []Desc) []Desc {
+	bytes := 0
+	if wire.untagged != wire {
+		bytes = bytesIn(batch)
+	}
+	p.tagged = batch[:0]
+	p.stages(wire.untagged, batch)
+	tagged := p.tagged
+	if p.tagged = nil; wire.untagged != wire {
+		p.Counters.ports[wire.untagged.Slot].receive(len(batch)-len(tagged), bytes-bytesIn(tagged))
+	}
+	return tagged
 }
 
 // skipVLANs moves the descriptors of frames past their tags, for as long as the table has
