@@ -143,8 +143,8 @@ func TestBFDUnderOverload(t *testing.T) {
 	link, err := s.hosts[2].Link("eth0")
 	check(t, err)
 	c, page := r.counters(), r.checkMetrics()
-	t.Logf("%d table loads, %.0f garbage collections, %d packets forwarded and %d lost to overload; the latest timer was %.0f ms late, and %.0f packets were repeated",
-		loads, number(t, page, "go_gc_duration_seconds_count"), c.Forwarded, c.Drops["rx_overrun"]+link.Statistics.TxDropped,
+	t.Logf("%d table loads, %.0f garbage collections, %d packets forwarded, %d lost before the worker and %d at veth's ring; the latest timer was %.0f ms late, and %.0f packets were repeated",
+		loads, number(t, page, "go_gc_duration_seconds_count"), c.Forwarded, c.Drops["rx_overrun"], link.Statistics.TxDropped,
 		1e3*number(t, page, "carom_bfd_late_seconds"), number(t, page, "carom_bfd_repeated_packets_total"))
 	if c.Drops["rx_overrun"]+link.Statistics.TxDropped == 0 {
 		t.Error("the router was not overloaded")

@@ -17,6 +17,7 @@ import (
 	"carom/internal/lab"
 	"carom/internal/lab/labtest"
 	"carom/internal/lab/peers"
+	"carom/internal/linux/netdev"
 )
 
 // bfdTimers are the same at both ends of a session.
@@ -86,6 +87,17 @@ func TestBFDWatchesStaticGateways(t *testing.T) {
 	r := startRouter(t, f.r, config)
 	both := func(hosts ...int) { t.Helper(); f.goesTo(farV4, hosts...); f.goesTo(farV6, hosts...) }
 	r.awaitBFD(4)
+	for port, want := range map[string]string{"p1": "2", "p2": "0"} {
+		check(t, f.r.Do(func() error {
+			device, err := netdev.Open(port)
+			if err != nil {
+				return err
+			}
+			defer device.Close()
+			deferred, err := device.Get("napi_defer_hard_irqs")
+			return expect(deferred == want, "%s defers %s interrupts: %v", port, deferred, err)
+		}))
+	}
 	both(2, 3)
 	for _, host := range []int{2, 3} {
 		undo := silence(t, f.hosts[host])

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"carom/control/internal/audit"
+	"carom/control/internal/bfd"
 	"carom/control/internal/config"
 	"carom/control/internal/export"
 	"carom/control/internal/kernel"
@@ -36,12 +37,12 @@ func (v View) Served() (ports []dataplane.Port) {
 			}
 		}
 	}
-	listed := map[string]bool{}
+	listed, prompt := map[string]bool{}, v.withBFD()
 	add := func(name string, edit func(*dataplane.Port)) {
 		link, audited := v.Host.Link(name), v.Ports[name]
 		port := dataplane.Port{
 			Name: name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet,
-			IPv4: audited.IPv4, IPv6: audited.IPv6, Stack: v.Host.Stack(link), Trunk: trunks[link.Index],
+			IPv4: audited.IPv4, IPv6: audited.IPv6, Stack: v.Host.Stack(link), Trunk: trunks[link.Index], Prompt: prompt[link.Index],
 		}
 		copy(port.MAC[:], link.MAC)
 		edit(&port)
@@ -71,6 +72,22 @@ func (v View) Served() (ports []dataplane.Port) {
 		}
 	}
 	return ports
+}
+
+// withBFD returns the indices of the links that BFD's packets may come in by.
+func (v View) withBFD() map[int]bool {
+	indices := map[int]bool{}
+	for _, port := range v.Config.Interfaces {
+		link := v.Host.Link(port.Name)
+		if port.BFD != nil || slices.ContainsFunc(v.Config.BFDGateways(), func(peer bfd.Peer) bool {
+			return peer.Interface == port.Name || peer.Interface == "" && slices.ContainsFunc(link.Addrs, func(a kernel.Addr) bool { return a.Contains(peer.Addr) })
+		}) {
+			for _, l := range append(v.Host.Below(link), link) {
+				indices[l.Index] = true
+			}
+		}
+	}
+	return indices
 }
 
 // forwards counts the ports from which Linux forwards a family, and those from which it should but does not.

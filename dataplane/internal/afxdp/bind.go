@@ -140,7 +140,7 @@ func (e *Engine) bind(p *port, s *pipeline.Snapshot) (err error) {
 	if p.whyCopy = sockets[len(sockets)-1].WhyCopy; p.whyCopy != "" {
 		p.whyCopy = explain(p.whyCopy, said, p.name, "")
 	}
-	p.shortcut.tuned = false // the queues are dealt anew
+	p.shortcut.tuning = untuned // the queues are dealt anew
 	senders := min(p.rxQueues, p.txQueues)
 	for i, socket := range sockets {
 		p.queues = append(p.queues, &queue{

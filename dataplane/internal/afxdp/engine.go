@@ -149,7 +149,7 @@ func (e *Engine) review(p *port, want *pipeline.Interface, s *pipeline.Snapshot)
 		}
 		p.rxQueues, p.txQueues = rx, tx
 	}
-	p.up, p.flaw = want.Up && p.rxQueues > 0, nil
+	p.up, p.prompt, p.flaw = want.Up && p.rxQueues > 0, want.Prompt, nil
 	if why := p.flawNow(want.Trunk, len(s.Claims) > 0); why != "" && p.up {
 		if p.flaw = e.giveUp(want, why); p.flaw == nil {
 			e.closePort(p)

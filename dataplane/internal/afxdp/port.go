@@ -29,6 +29,7 @@ type port struct {
 	slot    uint16
 	up      bool
 	jumbo   bool
+	prompt  bool
 	mtu     int // when the program was attached
 	device  *netdev.Device
 	program *bpf.Program
@@ -172,6 +173,9 @@ func (p *port) describe(status *planeview.PortStatus) {
 		note("copy mode: %s", p.whyCopy)
 	} else if first > 0 {
 		note("copy mode from queue %d on: %s", first, p.whyCopy)
+	}
+	if p.prompt && p.zeroCopy() {
+		note("under overload the NIC drops BFD's packets with the rest: steer UDP port 3784 to a queue of its own")
 	}
 	if !status.BusyPoll {
 		note("no busy polling: the kernel offers none for this queue")

@@ -20,8 +20,7 @@ type portShortcut struct {
 	// refusing means that the port takes no frames from XDP, though it claims to.
 	refusing bool
 	cpus     uint16 // see transmitCPUs
-	// favoured means that the port is tuned for the shortcut, if it is tuned.
-	tuned, favoured bool
+	tuning   tuning
 	// unpinned is why it does not receive on its workers' CPUs, though it should.
 	unpinned error
 }
@@ -104,18 +103,32 @@ func (e *Engine) loadShortcut(p *port) error {
 	return cmp.Or(p.shortcut.refused, e.Shortcut.Err())
 }
 
-// tune sets a port's receive work up for the shortcut, or for the workers.
-func (e *Engine) tune(p *port, forShortcut bool) {
-	s := &p.shortcut
-	if s.tuned && s.favoured == forShortcut && !p.device.LostThreads() {
+// tuning is what a port's receive work is set up for.
+type tuning uint8
+
+const (
+	untuned tuning = iota
+	forBatches
+	forPromptness
+	forShortcut
+)
+
+func (e *Engine) tune(p *port, takesShortcut bool) {
+	s, want := &p.shortcut, forBatches
+	if p.prompt {
+		want = forPromptness
+	} else if takesShortcut {
+		want = forShortcut
+	}
+	if s.tuning == want && !p.device.LostThreads() {
 		return
 	}
-	s.tuned, s.favoured, s.unpinned = true, forShortcut, nil
+	s.tuning, s.unpinned = want, nil
 	p.device.ResetReceive()
 	switch {
-	case !forShortcut:
+	case want == forBatches:
 		_ = p.device.DeferInterrupts() // it only adds speed: through busy polling, or else through larger batches
-	case e.OwnsCPUs && p.device.Driver() == "veth":
+	case want == forShortcut && e.OwnsCPUs && p.device.Driver() == "veth":
 		var cpus []int
 		for _, q := range p.queues {
 			cpus = append(cpus, e.Workers[q.worker].CPU)

@@ -71,6 +71,8 @@ type Port struct {
 	WireOnly bool
 	// Trunk means that tagged frames are expected, for ports or for Linux.
 	Trunk bool
+	// Prompt keeps the port's interrupts undeferred, so that its ring does not overflow with BFD's packets in it.
+	Prompt bool
 }
 
 // Stack says how a port's frames look on the wire.
