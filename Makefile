@@ -23,9 +23,10 @@ test:
 	go test -count=1 -timeout 12m ./e2e
 
 # KERNELS takes Debian series and paths of images. SHORT=1 runs fewer tests, and RUN those that match.
+# With ICOUNT=1, a guest's clock counts its instructions.
 test-kernels:
 	packaging/install-peers kernels
-	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -v -run '^TestKernels$$' ./e2e
+	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_ICOUNT=$(ICOUNT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -v -run '^TestKernels$$' ./e2e
 
 # A shared cache would hold the paths of other checkouts, and fail once those are gone.
 lint: $(LINT)

@@ -224,12 +224,19 @@ func needsRestart(old, c *config.Config) error {
 
 // followHost takes in a change of links or addresses.
 func (r *router) followHost() {
+	if host := r.host.Load().WithMembersNow(); host != nil {
+		r.setHost(host)
+	}
 	host, err := kernel.ReadHost()
 	if err != nil {
 		r.env.Log.Error("cannot read the kernel's links", "error", err)
 		time.AfterFunc(time.Second, func() { kernel.Signal(r.watcher.HostChanged) })
 		return
 	}
+	r.setHost(host)
+}
+
+func (r *router) setHost(host *kernel.Host) {
 	r.mu.Lock()
 	r.host.Store(host)
 	if r.env.Phase() != subsystem.Stopping {

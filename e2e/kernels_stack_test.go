@@ -6,10 +6,8 @@ import (
 	"bytes"
 	"fmt"
 	"net/netip"
-	"os"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -114,14 +112,13 @@ func TestGuestVLANs(t *testing.T) {
 func TestGuestAThousandVLANs(t *testing.T) {
 	s := newStar(t, lab.End{}, lab.End{})
 	s.addHost(lab.End{}, virtioCable(t))
-	batch, config := "", s.config(dataplane.XDP, "")
+	commands, config := "", s.config(dataplane.XDP, "")
 	for id := 1; id <= 1000; id++ {
-		batch += fmt.Sprintf("link add v%d up link p3 type vlan id %[1]d\naddr add 100.64.%d.%d/30 dev v%[1]d\n", id, id/64, id%64*4+1)
+		commands += fmt.Sprintf("link add v%d up link p3 type vlan id %[1]d\naddr add 100.64.%d.%d/30 dev v%[1]d\n", id, id/64, id%64*4+1)
 		config += fmt.Sprintf("[[interface]]\nname = \"v%d\"\n", id)
 	}
-	check(t, s.r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1"), os.WriteFile(s.Dir+"/batch", []byte(batch), 0o600))
-	_, err := s.r.Run(t.Context(), "ip", "-batch", s.Dir+"/batch")
-	check(t, err)
+	check(t, s.r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1"))
+	batch(t, s.r, commands)
 	r := startRouter(t, s.r, config)
 	for _, id := range []int{1, 257, 1000} {
 		ip(t, s.hosts[3], fmt.Sprintf("link add v%d up link eth0 type vlan id %[1]d", id))
@@ -194,9 +191,7 @@ func TestGuestBonds(t *testing.T) {
 			}
 			for _, member := range []string{"m1", "m0"} {
 				both("ip link set bond0 type bond active_slave " + member)
-				changed := time.Now()
-				r.awaitMode("p2", "native", "traffic is on "+member)
-				if t.Logf("followed the bond after %s", time.Since(changed)); spread() != 1 {
+				if r.awaitMode("p2", "native", "traffic is on "+member); spread() != 1 {
 					t.Errorf("%s: both members sent", mode)
 				}
 			}

@@ -62,6 +62,7 @@ func TestKernels(t *testing.T) {
 			m := guest.Machine{Kernel: kernel, Files: map[string]string{"/test": self, "/carom": binary, "/stick/carom.toml": "../examples/router-on-a-stick/carom.toml"}, Command: []string{
 				"env", "CI=true", "CAROM_GUEST=1", "CAROM_BINARY=/carom", "/test", "-test.v", "-test.parallel=1", "-test.run", cmp.Or(os.Getenv("CAROM_RUN"), run),
 			}}
+			m.CountsInstructions = os.Getenv("CAROM_ICOUNT") != ""
 			for _, nic := range nics {
 				m.Cables = append(m.Cables, nic.Cable, nic.Cable)
 			}

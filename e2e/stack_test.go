@@ -112,3 +112,39 @@ func TestVRRPFailover(t *testing.T) {
 	daemon(0)
 	carries(0)
 }
+
+// BenchmarkLinkChange times how long a router with a thousand stacked ports takes to
+// route for a new MAC address. A bond's change of member takes a part of that path.
+func BenchmarkLinkChange(b *testing.B) {
+	s := newLine(b)
+	commands, config := "", s.config(dataplane.XDP, "")
+	for id := range 1000 {
+		commands += fmt.Sprintf("link add v%d up link p1 type macvlan mode private\naddr add 100.64.%d.%d/30 dev v%[1]d\n", id, id/64, id%64*4+1)
+		config += fmt.Sprintf("[[interface]]\nname = \"v%d\"\n", id)
+	}
+	check(b, s.r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1"))
+	batch(b, s.r, commands)
+	startRouter(b, s.r, config)
+	reaches(b, s.hosts[1], far[0])
+	link, err := s.r.Netlink.LinkByName("v0")
+	check(b, err)
+	in, got := openWire(b, s.hosts[1], "eth0"), newSink(b, s.hosts[2])
+	var times []time.Duration
+	for b.Loop() {
+		time.Sleep(1300 * time.Millisecond)
+		mac, before, began := net.HardwareAddr{2, 0, 0, 1, 0, byte(len(times))}, got.count.Load(), time.Now()
+		for check(b, s.r.Netlink.LinkSetHardwareAddr(link, mac)); got.count.Load() == before && time.Since(began) < patience; time.Sleep(time.Millisecond) {
+			in.send(mac, udp4(from4, far[0], nil, make([]byte, 8), nil))
+		}
+		times = append(times, time.Since(began))
+	}
+	worstOf(b, times)
+}
+
+// batch runs ip commands, one on each line.
+func batch(t testing.TB, n *lab.Node, commands string) {
+	t.Helper()
+	file := t.TempDir() + "/batch"
+	check(t, os.WriteFile(file, []byte(commands), 0o600))
+	labtest.Run(t, n, "ip", "-batch", file)
+}

@@ -26,8 +26,9 @@ type Host struct {
 	// and its subnets' broadcast and anycast addresses.
 	Local []netip.Prefix
 
-	byName sync.Once
-	names  map[string]int
+	indexed sync.Once
+	names   map[string]int
+	members map[int][]Link // by their master
 }
 
 // Link is a network interface.
@@ -67,16 +68,20 @@ type Addr struct {
 
 // Link returns the link with a name, or one with only that name.
 func (h *Host) Link(name string) Link {
-	h.byName.Do(func() {
-		h.names = make(map[string]int, len(h.Links))
-		for i, l := range h.Links {
-			h.names[l.Name] = i
-		}
-	})
+	h.indexed.Do(h.index)
 	if i, ok := h.names[name]; ok {
 		return h.Links[i]
 	}
 	return Link{Name: name}
+}
+
+func (h *Host) index() {
+	h.names, h.members = make(map[string]int, len(h.Links)), map[int][]Link{}
+	for i, l := range h.Links {
+		if h.names[l.Name] = i; l.Master != 0 {
+			h.members[l.Master] = append(h.members[l.Master], l)
+		}
+	}
 }
 
 // LinkAt returns the link with an index, or the zero Link.
@@ -131,17 +136,22 @@ func ReadHost() (*Host, error) {
 	}
 	h := &Host{}
 	for _, link := range links {
-		a := link.Attrs()
-		h.Links = append(h.Links, Link{
-			Index: a.Index, Name: a.Name, Kind: link.Type(), MAC: a.HardwareAddr, MTU: a.MTU, Master: a.MasterIndex,
-			Up: a.RawFlags&unix.IFF_UP != 0, Running: a.RawFlags&(unix.IFF_LOWER_UP|unix.IFF_DORMANT) == unix.IFF_LOWER_UP,
-			Loopback: a.RawFlags&unix.IFF_LOOPBACK != 0, Ethernet: a.EncapType == "ether", Addrs: byLink[a.Index],
-		})
-		h.Links[len(h.Links)-1].readStack(link)
+		h.Links = append(h.Links, convertLink(link, byLink[link.Attrs().Index]))
 	}
 	slices.SortFunc(h.Links, func(a, b Link) int { return a.Index - b.Index })
 	h.Local, err = readLocal()
 	return h, err
+}
+
+func convertLink(link netlink.Link, addrs []Addr) Link {
+	a := link.Attrs()
+	l := Link{
+		Index: a.Index, Name: a.Name, Kind: link.Type(), MAC: a.HardwareAddr, MTU: a.MTU, Master: a.MasterIndex,
+		Up: a.RawFlags&unix.IFF_UP != 0, Running: a.RawFlags&(unix.IFF_LOWER_UP|unix.IFF_DORMANT) == unix.IFF_LOWER_UP,
+		Loopback: a.RawFlags&unix.IFF_LOOPBACK != 0, Ethernet: a.EncapType == "ether", Addrs: addrs,
+	}
+	l.readStack(link)
+	return l
 }
 
 func convertAddr(a netlink.Addr) Addr {

@@ -31,16 +31,36 @@ func (l *Link) readStack(link netlink.Link) {
 	}
 }
 
+// WithMembersNow returns the host with its bonds' members read anew, or nil if they may
+// carry traffic as before. Among a thousand VLANs that is much quicker than ReadHost.
+func (h *Host) WithMembersNow() (fresh *Host) {
+	for i, old := range h.Links {
+		if h.LinkAt(old.Master).Kind != "bond" {
+			continue
+		}
+		link, err := netlink.LinkByIndex(old.Index)
+		if err != nil {
+			continue
+		}
+		if now := convertLink(link, old.Addrs); now.Running != old.Running || now.Standby != old.Standby || now.Master != old.Master {
+			if fresh == nil {
+				fresh = &Host{Links: slices.Clone(h.Links), Local: h.Local}
+			}
+			fresh.Links[i] = now
+		}
+	}
+	return fresh
+}
+
 // Below returns all the links that a VLAN, a bond or a macvlan is built on.
 func (h *Host) Below(link Link) (below []Link) {
 	if link.Parent != 0 {
 		return append(h.Below(h.LinkAt(link.Parent)), h.LinkAt(link.Parent))
 	}
 	if link.Kind == "bond" {
-		for _, member := range h.Links {
-			if member.Master == link.Index {
-				below = append(append(below, h.Below(member)...), member)
-			}
+		h.indexed.Do(h.index)
+		for _, member := range h.members[link.Index] {
+			below = append(append(below, h.Below(member)...), member)
 		}
 	}
 	return below

@@ -39,6 +39,8 @@ type Machine struct {
 	// Files maps paths in the guest to files of the host. Programs bring their libraries.
 	Files   map[string]string
 	Command []string
+	// CountsInstructions makes each instruction take a nanosecond of the guest's time, however slow the emulator is.
+	CountsInstructions bool
 }
 
 // Run boots the machine in a namespace of a lab, and returns what its command
@@ -62,7 +64,9 @@ func (m Machine) Run(ctx context.Context, l *lab.Lab) (string, error) {
 	}
 	// With a thread for each CPU, QEMU 7.2 can crash a kernel that patches its own code.
 	accelerator := "tcg,thread=single"
-	if hasKVM() {
+	if m.CountsInstructions {
+		nics = append(nics, "-icount", "shift=0")
+	} else if hasKVM() {
 		accelerator = "kvm"
 	}
 	_, err = node.Run(ctx, "qemu-system-x86_64", append(nics,
