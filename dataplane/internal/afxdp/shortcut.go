@@ -3,6 +3,7 @@ package afxdp
 import (
 	"cmp"
 	"slices"
+	"sync"
 
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/shortcut"
@@ -40,9 +41,16 @@ func (e *Engine) SyncShortcut() {
 			}
 		}
 	}
+	// The kernel takes a tenth of a second to verify each port's program.
+	var prepared sync.WaitGroup
+	reasons := make([]string, len(open))
+	for i, p := range open {
+		prepared.Go(func() { reasons[i] = e.prepareShortcut(p, len(outputs), objection == "") })
+	}
+	prepared.Wait()
 	var from [pipeline.MaxPorts]bool
-	for _, p := range open {
-		why := cmp.Or(objection, e.prepareShortcut(p, len(outputs), objection == ""))
+	for i, p := range open {
+		why := cmp.Or(objection, reasons[i])
 		from[p.slot] = why == ""
 		if p.announced && (why == "") != (p.shortcut.whyNot == "") {
 			e.Log.Info("shortcut changed", "interface", p.name, "on", why == "", "reason", why)

@@ -22,6 +22,8 @@ type Mirror struct {
 	ledger *pipeline.Ledger
 	keeper *pinned.Keeper
 
+	opening sync.Mutex
+
 	mu     sync.Mutex
 	kernel *kernel // nil until a port first takes it
 	// err is why this kernel cannot run it.

@@ -59,8 +59,10 @@ func (c *Mirror) Takes(p Port) (takes, refusing bool) {
 	return c.targets[p.Index] && !refusing, refusing
 }
 
-// Open loads what all ports share, the first time.
+// Open loads what all ports share, the first time. Several ports may call it at once.
 func (c *Mirror) Open() error {
+	c.opening.Lock()
+	defer c.opening.Unlock()
 	if c.kernel == nil && c.err == nil {
 		k, err := openKernel()
 		if err == nil {
