@@ -52,8 +52,8 @@ func (r *router) inNode(args ...string) (string, error) {
 	return r.node.Run(r.t.Context(), binary, append(args, "--socket", string(r.API))...)
 }
 
-// paced sends at a rate, however late its timer, from 16 ports to each address in
-// turn, for at most an hour. stop ends it and returns how many datagrams were sent.
+// paced sends at a rate, and after a delay makes up for less than veth's ring holds. It sends from 16 ports to
+// each address in turn, for at most an hour. stop ends it and returns how many datagrams were sent.
 func paced(t testing.TB, from *lab.Node, perSecond int, to ...string) (stop func() int) {
 	var sends []func([]byte) error
 	for range 16 {
@@ -68,7 +68,10 @@ func paced(t testing.TB, from *lab.Node, perSecond int, to ...string) (stop func
 	done, sent := make(chan struct{}, 1), make(chan int, 1)
 	go func() {
 		n, payload := 0, make([]byte, 32)
-		for began := time.Now(); len(done) == 0 && time.Since(began) < time.Hour; time.Sleep(time.Millisecond) {
+		for began, end := time.Now(), time.Now().Add(time.Hour); len(done) == 0 && time.Now().Before(end); time.Sleep(time.Millisecond) {
+			if late := time.Since(began) - time.Duration(n+128)*time.Second/time.Duration(perSecond); late > 0 {
+				began = began.Add(late)
+			}
 			for burst := 0; n < int(time.Since(began).Seconds()*float64(perSecond)) && burst < 32; n, burst = n+1, burst+1 {
 				bin.BigEndian.PutUint64(payload, datagramNumber.Add(1))
 				_ = sends[n%len(sends)](payload) // a failure shows as a loss
