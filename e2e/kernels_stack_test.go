@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 
@@ -199,6 +200,17 @@ func TestGuestBonds(t *testing.T) {
 			if r.awaitMode("p2", "native", "traffic is on m0, m1"); spread() != 2 {
 				t.Errorf("%s: one member sent nothing", mode)
 			}
+		}
+		if strings.HasPrefix(mode, "802.3ad") { // the member keeps its carrier, and hears no LACP
+			batch(t, s.hosts[1], "link set m1 nomaster\nlink set m1 up\n")
+			eventually(t, func() error {
+				return expect(slices.Contains(r.port("p2").Notes, "traffic is on m0"), "%q", r.port("p2").Notes)
+			})
+			if spread() != 1 {
+				t.Errorf("%s: both members sent", mode)
+			}
+			ip(t, s.hosts[1], "link set m1 down master bond0")
+			r.awaitMode("p2", "native", "traffic is on m0, m1")
 		}
 		if both("ip link set m0 down"); mode != "balance-rr" {
 			r.awaitMode("p2", "native", "traffic is on m1")

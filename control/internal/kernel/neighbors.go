@@ -86,7 +86,10 @@ func (w *Watcher) Use(n dataplane.NextHop) error {
 	w.mu.Unlock()
 	request := &netlink.Neigh{LinkIndex: n.Ifindex, IP: n.Addr.AsSlice(), Flags: unix.NTF_USE}
 	if !exists {
-		return netlink.NeighAdd(request) // which fails if someone has just made the entry
+		// The entry may be new, or one that the kernel has not announced.
+		if err := netlink.NeighAdd(request); !errors.Is(err, unix.EEXIST) {
+			return err
+		}
 	} else if !old.wantsUse() {
 		return nil
 	}

@@ -20,7 +20,7 @@ func TestUseSparesAnEntryThatHasJustBecomePermanent(t *testing.T) {
 	labtest.Check(t, err)
 	cases := []struct{ addr, seen, then, want string }{
 		{"198.18.0.2", "", "permanent", "PERMANENT"}, {"198.18.0.3", "stale", "permanent", "PERMANENT"}, {"2001:db8::3", "stale", "permanent", "PERMANENT"},
-		{"198.18.0.4", "", "", "INCOMPLETE"}, {"198.18.0.5", "stale", "", "DELAY"}, {"2001:db8::5", "stale", "", "DELAY"},
+		{"198.18.0.4", "", "", "INCOMPLETE"}, {"198.18.0.6", "", "stale", "DELAY"}, {"198.18.0.5", "stale", "", "DELAY"}, {"2001:db8::5", "stale", "", "DELAY"},
 	}
 	set := func(addr, state string) {
 		if state != "" {
