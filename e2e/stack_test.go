@@ -113,18 +113,33 @@ func TestVRRPFailover(t *testing.T) {
 	carries(0)
 }
 
-// BenchmarkLinkChange times how long a router with a thousand stacked ports takes to
-// route for a new MAC address. A bond's change of member takes a part of that path.
-func BenchmarkLinkChange(b *testing.B) {
-	s := newLine(b)
-	commands, config := "", s.config(dataplane.XDP, "")
+// startWithMacvlans runs a router with a thousand more ports on p1. They are named from v0 on.
+func (s *star) startWithMacvlans(mode dataplane.Mode) *router {
+	commands, config := "", s.config(mode, "")
 	for id := range 1000 {
 		commands += fmt.Sprintf("link add v%d up link p1 type macvlan mode private\naddr add 100.64.%d.%d/30 dev v%[1]d\n", id, id/64, id%64*4+1)
 		config += fmt.Sprintf("[[interface]]\nname = \"v%d\"\n", id)
 	}
-	check(b, s.r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1"))
-	batch(b, s.r, commands)
-	startRouter(b, s.r, config)
+	check(s.t, s.r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1"), s.r.Sysctl("net/ipv4/conf/all/arp_ignore", "1"))
+	batch(s.t, s.r, commands)
+	return startRouter(s.t, s.r, config)
+}
+
+// Their netfilter rules are more than a netlink socket takes by default.
+func TestAThousandPortsOnNFQueue(t *testing.T) {
+	s := newLine(t)
+	r, got := s.startWithMacvlans(dataplane.NFQueue), newSink(t, s.hosts[2])
+	openWire(t, s.hosts[1], "eth0").send(macOf(t, s.r, "v999"), udp4("100.64.15.158", far[0], nil, make([]byte, 8), nil))
+	if got.await(t, 1); r.port("v999").RxPackets != 1 {
+		t.Errorf("%+v", r.port("v999"))
+	}
+}
+
+// BenchmarkLinkChange times how long a router with a thousand stacked ports takes to
+// route for a new MAC address. A bond's change of member takes a part of that path.
+func BenchmarkLinkChange(b *testing.B) {
+	s := newLine(b)
+	s.startWithMacvlans(dataplane.XDP)
 	reaches(b, s.hosts[1], far[0])
 	link, err := s.r.Netlink.LinkByName("v0")
 	check(b, err)

@@ -9,6 +9,7 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/google/nftables/xt"
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -95,7 +96,12 @@ func (r Rules) install(queue expr.Any) error {
 }
 
 func (r Rules) write(queue expr.Any, anew bool) error {
-	c := &nftables.Conn{}
+	// A transaction is one message, and the kernel answers each rule before any answer is read.
+	room := 1<<20 + 8192*r.size()
+	c, err := nftables.New(nftables.WithSockOptions(func(c *netlink.Conn) error { return errors.Join(c.SetWriteBuffer(room), c.SetReadBuffer(room)) }))
+	if err != nil {
+		return err
+	}
 	for _, family := range families {
 		table := &nftables.Table{Name: r.Table, Family: family}
 		if anew {
