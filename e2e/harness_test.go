@@ -184,15 +184,23 @@ const viaShortcut dataplane.Mode = "shortcut"
 
 // eachPath is eachMode with viaShortcut too.
 func eachPath(t *testing.T, test func(t *testing.T, mode dataplane.Mode)) {
-	if os.Getenv("CAROM_GUEST") != "" {
-		stop, err := netdev.WatchXDPTargets(func(map[int]bool) {})
-		if err != nil { // an old kernel has no shortcut
-			eachMode(t, test)
-			return
-		}
-		stop()
+	if inOldGuest() {
+		eachMode(t, test)
+		return
 	}
 	inModes(t, test, dataplane.XDP, viaShortcut, dataplane.NFQueue)
+}
+
+// inOldGuest reports whether this is a guest whose kernel has no shortcut, and so no nonstop forwarding.
+func inOldGuest() bool {
+	if os.Getenv("CAROM_GUEST") == "" {
+		return false
+	}
+	stop, err := netdev.WatchXDPTargets(func(map[int]bool) {})
+	if err == nil {
+		stop()
+	}
+	return err != nil
 }
 
 func inModes(t *testing.T, test func(t *testing.T, mode dataplane.Mode), modes ...dataplane.Mode) {

@@ -85,7 +85,7 @@ func TestGuestFabricOnVLANsAndBonds(t *testing.T) {
 			ends[i] = lab.End{Node: f.Sites[f.Network.Links[link].From].Node, Name: fmt.Sprint("second", cable)}
 		}
 		check(t, lab.Connect(ends[0], ends[1]))
-		commands := "addr flush dev l#\nlink set l# down name first#\n"
+		commands := "addr flush dev l#\nlink set l# down\nlink set l# name first#\n"
 		const bond = "link add @ up type bond mode balance-xor\nlink set first# master @\nlink set second# down master @\n"
 		// The kernel counts XDP's frames only below a VLAN.
 		counted := []string{"first#", "l#", "bond#"}[cable]

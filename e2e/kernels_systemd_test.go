@@ -96,7 +96,11 @@ route = [{ prefix = "198.19.1.0/24", via = ["198.18.2.2"], bfd = true }]`), "p2"
 	}
 	configure(nonstop)
 	sh("systemctl reload carom")
-	f.goesTo(farV4, 2)
+	if f.goesTo(farV4, 2); inOldGuest() {
+		await(status + " | grep 'nonstop: .* left to Linux'")
+		sh("systemctl stop carom; " + nothingLeft)
+		return
+	}
 
 	failures, verify := gateway.awaitBFD(1)[0].Failures, f.lossless(50, farV4)
 	restart := func(how string) {

@@ -201,7 +201,10 @@ func TestGuestZeroCopyGoesOnAfterAKill(t *testing.T) {
 	config, got := s.config(viaShortcut, s.nonstop("10m")), newSink(t, s.hosts[2])
 	for range 2 {
 		r := startRouter(t, s.r, config)
-		r.awaitTakeover()
+		if r.awaitTakeover(); inOldGuest() {
+			r.awaitProblem("nonstop: traffic through p1, p2, p3 would be left to Linux")
+			return
+		}
 		s.awaitFullRings("p1")
 		if s.lossless(r, got, 1, 2); !r.port("p1").ZeroCopy || !r.port("p2").ZeroCopy {
 			t.Fatal(r.cli("show", "interfaces"))
