@@ -6,11 +6,12 @@ import (
 	"fmt"
 	"net"
 	"os/exec"
+	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 
 	"carom/dataplane"
@@ -35,7 +36,10 @@ func (s *star) addStrictHost(t *testing.T, link lab.End) {
 // driverCounts returns what the strict driver has seen on a port.
 func (s *star) driverCounts(port string) (counts map[string]uint64) {
 	s.t.Helper()
-	check(s.t, s.r.Do(func() (err error) { counts, err = ethtool.Stats(port); return err }))
+	counts = map[string]uint64{}
+	for _, line := range regexp.MustCompile(`(\w+): (\d+)`).FindAllStringSubmatch(labtest.Run(s.t, s.r, "ethtool", "-S", port), -1) {
+		counts[line[1]], _ = strconv.ParseUint(line[2], 10, 64)
+	}
 	if counts["given_twice"]+counts["not_redirected"] > 0 {
 		s.t.Errorf("%s: %v", port, counts)
 	}

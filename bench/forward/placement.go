@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
 
 	"carom/internal/api"
@@ -67,21 +66,17 @@ func (r *Rig) hurryReceive() error {
 }
 
 func changeFeatures(port string, on bool, chosen func(name string) bool) error {
-	tool, err := ethtool.NewEthtool()
+	device, err := netdev.Open(port)
 	if err != nil {
 		return err
 	}
-	defer tool.Close()
-	features, err := tool.Features(port)
-	if err != nil {
-		return err
-	}
-	for name := range features {
-		if features[name] = on; !chosen(name) {
-			delete(features, name)
+	defer device.Close()
+	for name := range device.Features() {
+		if chosen(name) {
+			err = errors.Join(err, device.SetFeature(name, on))
 		}
 	}
-	return tool.Change(port, features)
+	return err
 }
 
 func (r *Rig) onIngress(f func(*netdev.Device) error) error {

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
 )
 
@@ -23,7 +22,7 @@ type Device struct {
 	name     string
 	index    int
 	sysfs    *os.Root
-	ethtool  *ethtool.Ethtool
+	socket   int
 	disabled []string
 	threads  []int
 }
@@ -49,7 +48,7 @@ func Open(name string) (*Device, error) {
 	if d.sysfs, err = sysfs.OpenRoot("class/net/" + name); err != nil {
 		return nil, err
 	}
-	if d.ethtool, err = ethtool.NewEthtool(); err != nil {
+	if d.socket, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0); err != nil {
 		_ = d.sysfs.Close()
 		return nil, err
 	}
@@ -84,12 +83,6 @@ func (d *Device) Queues() (rx, tx int, err error) {
 	return rx, tx, err
 }
 
-// Driver returns the driver's name, or "".
-func (d *Device) Driver() string {
-	name, _ := d.ethtool.DriverName(d.name)
-	return name
-}
-
 // IsHardware reports whether the interface sits on a bus.
 func (d *Device) IsHardware() bool {
 	_, err := d.sysfs.Lstat("device")
@@ -111,12 +104,6 @@ func (d *Device) Lower() string {
 		}
 	}
 	return ""
-}
-
-// Rings returns the sizes of the driver's own rings for each queue, or 0 if it does not say.
-func (d *Device) Rings() (rx, tx int) {
-	rings, _ := d.ethtool.GetRing(d.name)
-	return int(rings.RxPending), int(rings.TxPending)
 }
 
 // Logged runs f, and returns the last thing that the driver said of the
@@ -157,15 +144,6 @@ func (d *Device) Set(attribute, value string) error {
 	return d.sysfs.WriteFile(attribute, []byte(value), 0)
 }
 
-// Fixed returns one of these ethtool features that is on for good, or "".
-func (d *Device) Fixed(features ...string) string {
-	state, _ := d.ethtool.FeaturesWithState(d.name)
-	if at := slices.IndexFunc(features, func(f string) bool { return state[f].Active && !state[f].Available }); at >= 0 {
-		return features[at]
-	}
-	return ""
-}
-
 // Interrupts returns the numbers of the device's MSI interrupts.
 func (d *Device) Interrupts() (numbers []string) {
 	// A virtio device has them from its PCI parent.
@@ -181,34 +159,17 @@ func (d *Device) Interrupts() (numbers []string) {
 	return numbers
 }
 
-// Disable turns off ethtool features, and returns one that is still on, or "".
-func (d *Device) Disable(features ...string) (stuck string) {
-	state, _ := d.ethtool.FeaturesWithState(d.name)
-	for _, f := range features {
-		if !state[f].Active {
-			continue
-		}
-		if state[f].Available && d.ethtool.Change(d.name, map[string]bool{f: false}) == nil && !slices.Contains(d.disabled, f) {
-			d.disabled = append(d.disabled, f)
-		}
-		if now, _ := d.ethtool.Features(d.name); now[f] {
-			stuck = f
-		}
-	}
-	return stuck
-}
-
 // Restore undoes the changes and releases the device.
 func (d *Device) Restore() {
 	d.ResetReceive()
 	for _, f := range slices.Backward(d.disabled) {
-		_ = d.ethtool.Change(d.name, map[string]bool{f: true})
+		_ = d.SetFeature(f, true)
 	}
 	d.Close()
 }
 
 // Close releases the device and keeps the changes.
 func (d *Device) Close() {
-	d.ethtool.Close()
+	_ = unix.Close(d.socket)
 	_ = d.sysfs.Close()
 }
