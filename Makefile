@@ -1,7 +1,7 @@
 # CAROM_TESTDATA may name a folder of public data; see docs/development.md.
 LINT_VERSION := v2.12.2
 LINT := .tools/golangci-lint-$(LINT_VERSION)
-RELEASED := 184a7eb
+RELEASED := 2fc25e2
 VERSION ?= 0.1.0+git$(shell git log -1 --format=%cd.%h --date=format:%Y%m%d 2>/dev/null || echo 0)
 REAL_TABLE := $(wildcard $(CAROM_TESTDATA)/tables/ris-as3333-20260511.txt.gz)
 TABLE ?= $(REAL_TABLE)
