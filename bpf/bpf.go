@@ -43,23 +43,34 @@ func AttachPort(ifindex int, jumbo bool, veto func(whyGeneric string) error) (*P
 		p, err = attach(ifindex, "steer", flags, link.XDPDriverMode)
 	}
 	if err != nil && !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EEXIST) {
-		why := refusal(ifindex, flags, err)
-		if veto != nil {
-			if err := veto(why); err != nil {
-				return nil, err
-			}
-		}
-		if p, err = attach(ifindex, "steer", flags, link.XDPGenericMode); err == nil {
-			p.WhyGeneric = why
+		return AttachGeneric(ifindex, jumbo, refusal(ifindex, flags, err), veto)
+	}
+	return p, explain(err)
+}
+
+// AttachGeneric is AttachPort for an interface on which native mode is known not to work, for a reason.
+func AttachGeneric(ifindex int, jumbo bool, why string, veto func(whyGeneric string) error) (*Program, error) {
+	if veto != nil {
+		if err := veto(why); err != nil {
+			return nil, err
 		}
 	}
+	p, err := attach(ifindex, "steer", flagsFor(jumbo), link.XDPGenericMode)
+	if err != nil {
+		return nil, explain(err)
+	}
+	p.WhyGeneric = why
+	return p, nil
+}
+
+func explain(err error) error {
 	switch {
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EEXIST):
-		return nil, errors.New("another XDP program is attached; see `ip link show`, and remove it or stop its owner")
+		return errors.New("another XDP program is attached; see `ip link show`, and remove it or stop its owner")
 	case errors.Is(err, unix.EPERM):
-		return nil, errors.New("loading the XDP program is not permitted: it needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, or root")
+		return errors.New("loading the XDP program is not permitted: it needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, or root")
 	}
-	return p, err
+	return err
 }
 
 func flagsFor(jumbo bool) uint32 {
@@ -117,6 +128,9 @@ func attach(ifindex int, name string, flags uint32, mode link.XDPAttachFlags) (*
 func load(ifindex int, name string, flags uint32) (*Program, error) {
 	spec, err := loadSteer()
 	if err != nil {
+		return nil, err
+	}
+	if err := spec.Variables["jumbo"].Set(flags&unix.BPF_F_XDP_HAS_FRAGS != 0); err != nil {
 		return nil, err
 	}
 	program := spec.Programs[name]

@@ -185,14 +185,16 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 	int era = era_now();
 	if (era == EXPIRED)
 		return XDP_PASS;
-	if (!routed(ctx, stripped, &in)) {
+	int is_routed = routed(ctx, stripped, &in);
+	if (is_routed && era == LIVING && in.slot == in_slot && !in.tag_bytes && forward_plain(ctx))
+		return XDP_REDIRECT;
+	notice_cut(ctx, &in);
+	if (!is_routed) {
 		if (era == LIVING || !answer_bfd(ctx, in.tag_bytes))
 			return XDP_PASS;
 		give_tags(ctx, &in);
 		return XDP_TX;
 	}
-	if (era == LIVING && in.slot == in_slot && !in.tag_bytes && forward_plain(ctx))
-		return XDP_REDIRECT;
 	int action = forward(ctx, &in, era);
 	if (action >= 0)
 		return action;

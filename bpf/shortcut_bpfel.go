@@ -17,6 +17,7 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	shortcutMapAnswers           = "answers"
+	shortcutMapArrivals          = "arrivals"
 	shortcutMapAvoided           = "avoided"
 	shortcutMapBounces           = "bounces"
 	shortcutMapIdentities        = "identities"
@@ -36,6 +37,7 @@ const (
 	shortcutProgShortcutUntagged = "shortcut_untagged"
 	shortcutProgTransmitted      = "transmitted"
 	shortcutVarInSlot            = "in_slot"
+	shortcutVarJumbo             = "jumbo"
 )
 
 // loadShortcut returns the embedded CollectionSpec for shortcut.
@@ -91,6 +93,7 @@ type shortcutProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type shortcutMapSpecs struct {
 	Answers    *ebpf.MapSpec `ebpf:"answers"`
+	Arrivals   *ebpf.MapSpec `ebpf:"arrivals"`
 	Avoided    *ebpf.MapSpec `ebpf:"avoided"`
 	Bounces    *ebpf.MapSpec `ebpf:"bounces"`
 	Identities *ebpf.MapSpec `ebpf:"identities"`
@@ -112,6 +115,7 @@ type shortcutMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type shortcutVariableSpecs struct {
 	InSlot *ebpf.VariableSpec `ebpf:"in_slot"`
+	Jumbo  *ebpf.VariableSpec `ebpf:"jumbo"`
 }
 
 // shortcutObjects contains all objects after they have been loaded into the kernel.
@@ -135,6 +139,7 @@ func (o *shortcutObjects) Close() error {
 // It can be passed to loadShortcutObjects or ebpf.CollectionSpec.LoadAndAssign.
 type shortcutMaps struct {
 	Answers    *ebpf.Map `ebpf:"answers"`
+	Arrivals   *ebpf.Map `ebpf:"arrivals"`
 	Avoided    *ebpf.Map `ebpf:"avoided"`
 	Bounces    *ebpf.Map `ebpf:"bounces"`
 	Identities *ebpf.Map `ebpf:"identities"`
@@ -154,6 +159,7 @@ type shortcutMaps struct {
 func (m *shortcutMaps) Close() error {
 	return _ShortcutClose(
 		m.Answers,
+		m.Arrivals,
 		m.Avoided,
 		m.Bounces,
 		m.Identities,
@@ -176,6 +182,7 @@ func (m *shortcutMaps) Close() error {
 // It can be passed to loadShortcutObjects or ebpf.CollectionSpec.LoadAndAssign.
 type shortcutVariables struct {
 	InSlot *ebpf.Variable `ebpf:"in_slot"`
+	Jumbo  *ebpf.Variable `ebpf:"jumbo"`
 }
 
 // shortcutPrograms contains all programs after they have been loaded into the kernel.

@@ -8,7 +8,9 @@
 static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 {
 	struct ingress in = {};
-	return routed(ctx, stripped, &in) ? to_worker(ctx, &in) : XDP_PASS;
+	int is_routed = routed(ctx, stripped, &in);
+	notice_cut(ctx, &in);
+	return is_routed ? to_worker(ctx, &in) : XDP_PASS;
 }
 
 SEC("xdp")

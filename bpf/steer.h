@@ -73,6 +73,33 @@ struct {
 	__type(value, __u32);
 } sockets SEC(".maps");
 
+// Whether the port's MTU lets a frame come in several buffers.
+const volatile __u8 jumbo;
+
+// The most of a frame that routed reads.
+#define HEADERS 128
+
+// arrivals lets the router notice a driver that loses frames.
+struct arrivals {
+	__u64 redirected; // to a socket
+	__u64 cut;        // short by the driver
+	// A copy of the start of a frame whose first buffer is too short to hold that.
+	__u8 headers[HEADERS];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct arrivals);
+} arrivals SEC(".maps");
+
+static __always_inline struct arrivals *arrivals_here(void)
+{
+	__u32 zero = 0;
+	return bpf_map_lookup_elem(&arrivals, &zero);
+}
+
 extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *ctx, __be16 *proto, __u16 *tci) __ksym;
 
 static __always_inline __u32 slot(__u32 word) { return word * FILTER_MULTIPLIER >> (32 - FILTER_BITS); }
@@ -168,10 +195,29 @@ static __always_inline __u32 stripped_tag(struct xdp_md *ctx)
 	return bpf_xdp_metadata_rx_vlan_tag(ctx, &proto, &tci) ? 0 : proto | bpf_htons(tci) << 16;
 }
 
+// find_headers returns where a frame's headers can be read, and sets their end. Above
+// an MTU of one page, mlx5 leaves the first buffer empty, even for a small packet.
+static __always_inline void *find_headers(struct xdp_md *ctx, void **end)
+{
+	void *start = (void *)(long)ctx->data;
+	*end = (void *)(long)ctx->data_end;
+	if (!jumbo || *end - start >= HEADERS)
+		return start;
+	struct arrivals *a = arrivals_here();
+	__u64 size = bpf_xdp_get_buff_len(ctx);
+	if (size > HEADERS)
+		size = HEADERS;
+	asm volatile("" : "+r"(size)); // the verifier must see these limits
+	if (!a || size < ETH_HLEN || size > HEADERS || bpf_xdp_load_bytes(ctx, 0, a->headers, size))
+		return start;
+	*end = a->headers + size;
+	return a->headers;
+}
+
 static __always_inline int routed(struct xdp_md *ctx, __u32 stripped, struct ingress *in)
 {
-	void *end = (void *)(long)ctx->data_end;
-	struct ethhdr *eth = (void *)(long)ctx->data;
+	void *end;
+	struct ethhdr *eth = find_headers(ctx, &end);
 	__u32 zero = 0;
 	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
 	if (!s || (void *)(eth + 1) > end || (s->given_back && *(__u32 *)(eth->h_source + 2) == s->given_back))
@@ -228,13 +274,32 @@ static __always_inline void give_tags(struct xdp_md *ctx, struct ingress *in)
 		retag(ctx, in->tag_bytes, in->tags[0], in->tags[1]);
 }
 
+// notice_cut counts a frame that ends before its packet does, just where a driver's buffer could end.
+static __always_inline void notice_cut(struct xdp_md *ctx, struct ingress *in)
+{
+	void *start = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
+	__u32 size = end - start, claimed = ETH_HLEN + in->tag_bytes;
+	__be16 *type = start + (in->tag_bytes & 12) + offsetof(struct ethhdr, h_proto);
+	if (size < 1024 || size % 128 || (void *)(type + 4) > end)
+		return;
+	if (*type == bpf_htons(ETH_P_IP))
+		claimed += bpf_ntohs(((struct iphdr *)(type + 1))->tot_len);
+	else if (*type == bpf_htons(ETH_P_IPV6))
+		claimed += bpf_ntohs(((struct ipv6hdr *)(type + 1))->payload_len) + sizeof(struct ipv6hdr);
+	struct arrivals *a = arrivals_here();
+	if (a && claimed > (jumbo ? bpf_xdp_get_buff_len(ctx) : size))
+		a->cut++;
+}
+
 // A queue without a socket falls back to Linux.
 static __always_inline int to_worker(struct xdp_md *ctx, struct ingress *in)
 {
-	int action = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS);
-	if (action == XDP_REDIRECT)
-		give_tags(ctx, in);
-	return action;
+	struct arrivals *a = arrivals_here();
+	if (!a || bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS) != XDP_REDIRECT)
+		return XDP_PASS;
+	a->redirected++;
+	give_tags(ctx, in);
+	return XDP_REDIRECT;
 }
 
 // The kernel offers the tag only to programs with a GPL-compatible licence.

@@ -16,12 +16,14 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	steerMapArrivals       = "arrivals"
 	steerMapIdentities     = "identities"
 	steerMapOwners         = "owners"
 	steerMapSettings       = "settings"
 	steerMapSockets        = "sockets"
 	steerProgSteer         = "steer"
 	steerProgSteerUntagged = "steer_untagged"
+	steerVarJumbo          = "jumbo"
 )
 
 // loadSteer returns the embedded CollectionSpec for steer.
@@ -74,6 +76,7 @@ type steerProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerMapSpecs struct {
+	Arrivals   *ebpf.MapSpec `ebpf:"arrivals"`
 	Identities *ebpf.MapSpec `ebpf:"identities"`
 	Owners     *ebpf.MapSpec `ebpf:"owners"`
 	Settings   *ebpf.MapSpec `ebpf:"settings"`
@@ -84,6 +87,7 @@ type steerMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerVariableSpecs struct {
+	Jumbo *ebpf.VariableSpec `ebpf:"jumbo"`
 }
 
 // steerObjects contains all objects after they have been loaded into the kernel.
@@ -106,6 +110,7 @@ func (o *steerObjects) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerMaps struct {
+	Arrivals   *ebpf.Map `ebpf:"arrivals"`
 	Identities *ebpf.Map `ebpf:"identities"`
 	Owners     *ebpf.Map `ebpf:"owners"`
 	Settings   *ebpf.Map `ebpf:"settings"`
@@ -114,6 +119,7 @@ type steerMaps struct {
 
 func (m *steerMaps) Close() error {
 	return _SteerClose(
+		m.Arrivals,
 		m.Identities,
 		m.Owners,
 		m.Settings,
@@ -125,6 +131,7 @@ func (m *steerMaps) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerVariables struct {
+	Jumbo *ebpf.Variable `ebpf:"jumbo"`
 }
 
 // steerPrograms contains all programs after they have been loaded into the kernel.

@@ -5,6 +5,8 @@
 // A kernel may pass over a tracing program, as some do while the interrupted
 // task is one that they shield. Frames that it never reports count as sent.
 
+#include <asm-generic/errno.h>
+
 #define FULL_BATCH 16 // DEV_MAP_BULK_SIZE
 
 struct traffic {
@@ -40,6 +42,11 @@ struct {
 
 static __always_inline struct tally *tally_of(__u32 slot) { return bpf_map_lookup_elem(&tallies, &slot); }
 
+// is_refusal tells a port that will go on refusing from one whose ring is full, as gve and sfc
+// report with an error, or whose link is down. A veth refuses, yet still claims the feature,
+// if its peer turned GRO off while it was down.
+static __always_inline int is_refusal(int error) { return error == -ENXIO || error == -EOPNOTSUPP || error == -EINVAL; }
+
 static __always_inline void settle(__u32 ifindex, __u64 sent, __u32 dropped, int error, int emptied)
 {
 	__u32 *slot = bpf_map_lookup_elem(&slots, &ifindex);
@@ -58,10 +65,9 @@ static __always_inline void settle(__u32 ifindex, __u64 sent, __u32 dropped, int
 	t->sent.packets += sent;
 	t->sent.bytes += bytes * sent / frames;
 	t->dropped += dropped;
-	// A full ring is no error. A veth gives one, yet still claims the feature,
-	// if its peer turned GRO off while it was down.
+	// Without the process there are no workers to fall back on, and nobody who would try again.
 	__u32 zero = 0;
-	struct shared *s = error ? bpf_map_lookup_elem(&shared, &zero) : 0;
+	struct shared *s = is_refusal(error) && era_now() == LIVING ? bpf_map_lookup_elem(&shared, &zero) : 0;
 	if (s)
 		s->refusing[bounded(*slot, PORTS)] = 1;
 }

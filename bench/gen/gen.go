@@ -78,7 +78,7 @@ type Sender struct {
 
 // OpenSender opens an interface of the calling thread's namespace.
 func OpenSender(name string) (_ *Sender, err error) {
-	s := &Sender{free: frames(1)}
+	s := &Sender{}
 	if s.iface, err = findInterface(name); err != nil {
 		return nil, err
 	}
@@ -86,6 +86,7 @@ func OpenSender(name string) (_ *Sender, err error) {
 		s.Close()
 		return nil, err
 	}
+	s.free = s.frames(0, ringSize)
 	return s, nil
 }
 
@@ -186,7 +187,7 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 		}
 		before = sink.arrivals()
 	}
-	clear(s.memory.Items[frames(1)[0]:])
+	clear(s.memory.Items[:ringSize*s.frameSize])
 	write, socket := load.writer([6]byte(s.iface.HardwareAddr)), s.sockets[0]
 	limit := uint64(1<<32 - 1) // what a sequence number holds
 	if load.Count > 0 {
@@ -204,7 +205,7 @@ func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result,
 		}
 		n := min(int(due), len(s.free), socket.Tx.Room())
 		for i, addr := range s.free[len(s.free)-n:] {
-			batch[i] = xsk.Desc{Addr: addr, Len: uint32(write(s.memory.Items[addr:][:frameSize], result.Sent+uint64(i), now))}
+			batch[i] = xsk.Desc{Addr: addr, Len: uint32(write(s.memory.Items[addr:][:s.frameSize], result.Sent+uint64(i), now))}
 		}
 		s.free = s.free[:len(s.free)-n]
 		result.Sent += uint64(socket.Tx.Write(batch[:n]))

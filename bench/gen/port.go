@@ -2,6 +2,7 @@ package gen
 
 import (
 	"fmt"
+	"math/bits"
 	"net"
 	"time"
 
@@ -15,17 +16,17 @@ import (
 )
 
 const (
-	frameSize = 2048
 	ringSize  = 2048
 	batchSize = 64
 )
 
-// port is the AF_XDP sockets of an interface, with ringSize frames for each.
+// port is the AF_XDP sockets of an interface, with their frames.
 type port struct {
-	iface   *net.Interface
-	memory  *hugemem.Array[byte]
-	sockets []*xsk.Socket
-	device  *netdev.Device // set by allowXDP
+	iface     *net.Interface
+	frameSize int
+	memory    *hugemem.Array[byte]
+	sockets   []*xsk.Socket
+	device    *netdev.Device // set by allowXDP
 }
 
 func findInterface(name string) (*net.Interface, error) {
@@ -39,13 +40,27 @@ func findInterface(name string) (*net.Interface, error) {
 	return iface, nil
 }
 
-// open binds the first queues. Each receives into its own frames, and the frames after those are for sending.
+// open binds the first queues. The first frames are for sending, and each queue receives into some of the rest.
 func (p *port) open(queues int, tryZeroCopy bool) (err error) {
-	if p.memory, err = hugemem.New[byte]((queues + 1) * ringSize * frameSize); err != nil {
+	const usualMTU = 1500
+	p.frameSize = xsk.SmallFrame
+	perQueue := ringSize
+	if device, err := netdev.Open(p.iface.Name); err == nil {
+		p.frameSize = xsk.FrameSizeFor(usualMTU, device.Traits().RoundsToKiB)
+		// A zero-copy driver polls without a pause while it cannot fill its ring.
+		driverRing, _ := device.Rings()
+		perQueue = 1 << bits.Len(uint(driverRing+ringSize-1))
+		device.Close()
+	}
+	if p.memory, err = hugemem.New[byte]((ringSize + queues*perQueue) * p.frameSize); err != nil {
 		return err
 	}
 	p.memory.UseHugePages(0)
-	c := xsk.Config{Ifindex: p.iface.Index, Queues: queues, Memory: p.memory.Items, FrameSize: frameSize, RxSize: ringSize, TxSize: ringSize, Fill: frames}
+	c := xsk.Config{
+		Ifindex: p.iface.Index, Queues: queues, Memories: [][]byte{p.memory.Items}, FrameSize: p.frameSize,
+		FillSize: perQueue, RxSize: ringSize, TxSize: ringSize,
+		Fill: func(queue int) []uint64 { return p.frames(ringSize+queue*perQueue, perQueue) },
+	}
 	if !tryZeroCopy {
 		c.WhyCopy = "it needs native XDP"
 	}
@@ -91,11 +106,11 @@ func (p *port) close() {
 	}
 }
 
-// frames returns the addresses of a socket's frames.
-func frames(socket int) []uint64 {
-	addrs := make([]uint64, ringSize)
+// frames returns the addresses of a run of frames.
+func (p *port) frames(first, count int) []uint64 {
+	addrs := make([]uint64, count)
 	for i := range addrs {
-		addrs[i] = uint64(socket*ringSize+i) * frameSize
+		addrs[i] = uint64((first + i) * p.frameSize)
 	}
 	return addrs
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
 
+	"carom/internal/linux/xsk"
 	"carom/internal/text/textfile"
 )
 
@@ -65,7 +66,7 @@ func readCapture(r io.Reader) (frames [][]byte, err error) {
 			return frames, nil
 		case err != nil:
 			return nil, fmt.Errorf("frame %d: %w", len(frames)+1, err)
-		case info.Length > frameSize:
+		case info.Length > xsk.SmallFrame:
 			return nil, fmt.Errorf("frame %d has %d bytes, which is too long: capture with offloads off", len(frames)+1, info.Length)
 		}
 		frames = append(frames, append(data, make([]byte, max(info.Length-len(data), 0))...))

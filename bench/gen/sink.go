@@ -100,9 +100,6 @@ func (s *Sink) examine() (total int) {
 	var addrs [batchSize]uint64
 	for _, socket := range s.sockets {
 		for n := batchSize; n == batchSize; total += n {
-			if socket.Fill.NeedsWakeup() {
-				socket.Poll()
-			}
 			if n = socket.Rx.Read(batch[:]); n == 0 {
 				break
 			}

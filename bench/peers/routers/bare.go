@@ -52,7 +52,10 @@ func startBareLoop(_ context.Context, r *forward.Rig) error {
 	}
 	for port, socket := range map[string]**xsk.Socket{forward.In: &l.in, forward.Out: &l.out} {
 		err := r.Router.Do(func() error {
-			sockets, err := xsk.Open(xsk.Config{Ifindex: r.Index(port), Queues: 1, Memory: l.memory.Items, FrameSize: frameSize, RxSize: ringSize, TxSize: ringSize})
+			sockets, err := xsk.Open(xsk.Config{
+				Ifindex: r.Index(port), Queues: 1, Memories: [][]byte{l.memory.Items}, FrameSize: frameSize,
+				FillSize: ringSize, RxSize: ringSize, TxSize: ringSize,
+			})
 			if err == nil {
 				*socket = sockets[0]
 				r.OnClose(sockets[0].Close)

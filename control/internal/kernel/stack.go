@@ -13,7 +13,8 @@ var macvlanModes = map[netlink.MacvlanMode]string{netlink.MACVLAN_MODE_PRIVATE: 
 func (l *Link) readStack(link netlink.Link) {
 	attrs := link.Attrs()
 	if member, ok := attrs.Slave.(*netlink.BondSlave); ok {
-		l.Standby = member.State != netlink.BondStateActive || member.MiiStatus == netlink.BondLinkDown
+		// A bond does not send on a member that waits out its updelay or downdelay.
+		l.Standby = member.State != netlink.BondStateActive || member.MiiStatus != netlink.BondLinkUp
 	}
 	switch link := link.(type) {
 	case *netlink.Vlan:

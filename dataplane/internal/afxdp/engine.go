@@ -2,6 +2,7 @@
 package afxdp
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"reflect"
@@ -15,6 +16,7 @@ import (
 	"carom/internal/api/planeview"
 	"carom/internal/linux/netdev"
 	"carom/internal/linux/pinned"
+	"carom/internal/linux/xsk"
 )
 
 // Options connect an Engine to the rest of the dataplane.
@@ -32,13 +34,12 @@ type Options struct {
 // Engine serves ports through AF_XDP sockets.
 type Engine struct {
 	Options
-	ports [pipeline.MaxPorts]*port
-	// unfit has the ports that are left to the alternative.
-	unfit  [pipeline.MaxPorts]unfitness
-	errors worker.PortErrors
-	umems  []*umem
-	jumbos *frames.Pool // nil until a port needs it
-	back   *wayBack
+	ports     [pipeline.MaxPorts]*port
+	fallbacks [pipeline.MaxPorts]fallback
+	errors    worker.PortErrors
+	umems     []*umem
+	jumbos    *frames.Pool // nil until a port needs it
+	back      *wayBack
 	// backErr is why there is no way back to Linux, though packets need one.
 	backErr error
 	lastID  uint16
@@ -48,12 +49,6 @@ type Engine struct {
 	dealt int
 	// overruns and tooLong are the losses of sockets that are gone.
 	overruns, tooLong uint64
-}
-
-// unfitness is why XDP cannot serve an interface rightly, at an MTU.
-type unfitness struct {
-	why        string
-	index, mtu int
 }
 
 // New returns an engine without ports.
@@ -67,13 +62,16 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 	var failed [pipeline.MaxPorts]error
 	e.active = active
 	for slot, want := range &s.BySlot {
-		if u := e.unfit[slot]; want == nil || !want.Up || want.Index != u.index || want.MTU != u.mtu || want.Stack != nil {
-			e.unfit[slot] = unfitness{}
+		if !e.fallbacks[slot].appliesTo(want) {
+			e.fallbacks[slot] = fallback{}
 		}
-		if p := e.ports[slot]; p != nil && (want == nil || want.Index != p.index || !p.stillRight(want)) {
+		if p := e.ports[slot]; p != nil {
+			e.followLosses(p, want)
+		}
+		if p := e.ports[slot]; p != nil && !p.stillRight(want, e.fallbacks[slot]) {
 			e.closePort(p)
 		}
-		if e.ports[slot] == nil && want != nil && want.Stack == nil && want.Index != 0 && want.Up && e.unfit[slot].why == "" {
+		if e.ports[slot] == nil && want != nil && want.Stack == nil && want.Index != 0 && want.Up && !e.Unfit(want.Slot) {
 			failed[slot] = e.open(want)
 		}
 		if p := e.ports[slot]; p != nil {
@@ -113,29 +111,40 @@ func (e *Engine) attached() []*port {
 }
 
 func (e *Engine) open(want *pipeline.Interface) error {
+	giveUp := func(why string) error { return e.fallBack(want, noXDP, why) }
 	if why := impossible(want.Port); why != "" {
-		return e.giveUp(want, why)
+		return giveUp(why)
 	}
 	device, err := netdev.Open(want.Name)
 	if err != nil {
 		return err
 	}
-	if why := stacked(device); why != "" && e.giveUp(want, why) == nil {
+	if why := stacked(device); why != "" && giveUp(why) == nil {
 		device.Close()
 		return nil
 	}
-	e.ports[want.Slot], err = attach(want, device, e.inheritance(want.Index), func(why string) error { return e.giveUp(want, why) })
-	return err
+	p := &port{
+		name: want.Name, index: want.Index, slot: want.Slot, mtu: want.MTU, jumbo: isJumbo(want.Port),
+		device: device, askedGeneric: e.fallbacks[want.Slot].whyNot(genericMode),
+	}
+	p.nonstop.inherited = e.inheritance(want.Index)
+	if err := p.attach(giveUp); err != nil {
+		device.Restore()
+		if errors.Is(err, errGivenUp) {
+			return nil
+		}
+		return fmt.Errorf(`%w; dataplane.mode = "nfqueue" works without XDP`, err)
+	}
+	e.ports[want.Slot] = p
+	return nil
 }
 
-// giveUp leaves a port to the alternative, if there is one.
-func (e *Engine) giveUp(want *pipeline.Interface, why string) error {
-	if err := e.Alternative(); err != nil {
-		return fmt.Errorf("%s, and NFQUEUE cannot take it either: %w", why, err)
+// followLosses moves a port to a slower path if its driver loses frames.
+func (e *Engine) followLosses(p *port, want *pipeline.Interface) {
+	p.loss = nil
+	if why := p.lossNow(); why != "" && want != nil && want.Index == p.index {
+		p.loss = e.fallBackAfterLoss(p, want, why)
 	}
-	e.unfit[want.Slot] = unfitness{why, want.Index, want.MTU}
-	e.Log.Warn("the port takes the slower way through NFQUEUE", "interface", want.Name, "reason", why)
-	return nil
 }
 
 // review moves a port off XDP once that cannot serve it rightly. It otherwise
@@ -143,19 +152,27 @@ func (e *Engine) giveUp(want *pipeline.Interface, why string) error {
 // as long as they fit.
 func (e *Engine) review(p *port, want *pipeline.Interface, s *pipeline.Snapshot) {
 	if rx, tx, err := p.device.Queues(); err == nil {
-		// Unbinding a port that is down frees its frames, and lets the user lower its queue count.
-		if p.queues != nil && (rx != p.rxQueues || tx != p.txQueues || frameSizeFor(want.MTU) > p.umem.FrameSize || !want.Up && !p.zeroCopy()) {
+		if p.queues != nil && (rx != p.rxQueues || tx != p.txQueues || !e.socketsFit(p, want)) {
 			e.unbind(p)
 		}
 		p.rxQueues, p.txQueues = rx, tx
 	}
-	p.missed.update(p.device)
+	p.updateDrops()
 	p.up, p.prompt, p.flaw = want.Up && p.rxQueues > 0, want.Prompt, nil
 	if why := p.flawNow(want.Trunk, len(s.Claims) > 0); why != "" && p.up {
-		if p.flaw = e.giveUp(want, why); p.flaw == nil {
+		p.flaw = e.fallBack(want, noXDP, why)
+		if p.flaw == nil {
 			e.closePort(p)
 		}
 	}
+}
+
+func (e *Engine) socketsFit(p *port, want *pipeline.Interface) bool {
+	// Unbinding a port that is down frees its frames, and lets the user lower its queue count.
+	if !want.Up && !p.zeroCopy() {
+		return false
+	}
+	return xsk.FrameSizeFor(want.MTU, p.traits.RoundsToKiB) <= p.umem.frameSize() && p.askedCopy == e.whyCopy(p)
 }
 
 // serve brings an attached port into service and keeps its rules current.
@@ -230,23 +247,26 @@ func (e *Engine) closePort(p *port) {
 	e.ports[p.slot] = nil
 }
 
-// Unfit reports whether a slot's port is left to the alternative.
-func (e *Engine) Unfit(slot uint16) bool { return e.unfit[slot].why != "" }
-
-// Reconsider makes the next Sync try XDP on every port again.
-func (e *Engine) Reconsider() { e.unfit = [pipeline.MaxPorts]unfitness{} }
-
 // Status fills in how a slot's port is served.
 func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
-	if status.Error = e.errors.Text[slot]; e.unfit[slot].why != "" {
-		status.Notes = []string{"no XDP: " + e.unfit[slot].why}
-	} else if p := e.ports[slot]; p != nil && p.queues != nil && p.up {
-		if p.describe(status); len(e.umems) > 1 && p.umem != e.umems[0] {
-			status.Notes = append(status.Notes, "its frames lie apart from those of earlier ports, so traffic between them is copied until a restart")
-		}
-		if e.backErr != nil {
-			status.Problems = append(status.Problems, "packets that Linux should forward are dropped: "+e.backErr.Error())
-		}
+	status.Error = e.errors.Text[slot]
+	status.Problems = e.fallbacks[slot].problems()
+	if e.Unfit(slot) {
+		status.Notes = []string{"no XDP: " + e.fallbacks[slot].why}
+	}
+	p := e.ports[slot]
+	if p == nil || p.queues == nil || !p.up {
+		return
+	}
+	p.describe(status)
+	if p.umem != e.umems[0] {
+		status.Notes = append(status.Notes, "its frames lie apart from those of earlier ports, so traffic between them is copied until a restart")
+	}
+	if cost := p.takeoverCost(); cost != "" && e.Keeper.Wanted() {
+		status.Notes = append(status.Notes, cost)
+	}
+	if e.backErr != nil {
+		status.Problems = append(status.Problems, "packets that Linux should forward are dropped: "+e.backErr.Error())
 	}
 }
 

@@ -3,6 +3,7 @@ package afxdp
 import (
 	"cmp"
 	"fmt"
+	"strings"
 
 	"carom/dataplane/internal/pipeline"
 	"carom/internal/api/planeview"
@@ -28,6 +29,10 @@ func Forecast(want pipeline.Port) (status planeview.PortStatus) {
 		note("", "this kernel does not describe its drivers, so only a start can tell native XDP from generic")
 	case has&netdev.XDPNative == 0 && !device.IsHardware():
 		note("nfqueue", "no XDP: the driver has no native XDP, and generic XDP loses the merged frames of a virtual link")
+	case has&netdev.XDPNative == 0 && device.Traits().NeedsSpareQueues:
+		note("generic", "generic mode: the driver has no queues to spare for XDP; "+strings.ReplaceAll(halveQueues, "DEV", want.Name))
+	case lacksRedirect(has):
+		note("generic", "generic mode: "+noRedirect)
 	case has&netdev.XDPNative == 0:
 		note("generic", "generic mode: the driver has no native XDP")
 	case has&netdev.XDPZeroCopy == 0:

@@ -109,7 +109,7 @@ func (io *workerIO) GiveBack(p *pipeline.Pipeline, in *pipeline.Interface, d pip
 	}
 	frame := p.Frame(d)
 	sender := frame.SourceMAC()
-	if own := io.tx[in.Slot]; own.queue != nil && own.port.whyGeneric != "" {
+	if own := io.tx[in.Slot]; own != nil && own[0].port.whyGeneric != "" {
 		copy(sender[2:], givenBack[:])
 	}
 	frame.SetMACs(packet.MACWords(in.MAC, sender)) // the end of a tunnel has overwritten them

@@ -17,6 +17,7 @@ import (
 type queue struct {
 	*xsk.Socket
 	port     *port
+	pool     *frames.Pool
 	worker   int
 	quota    quota
 	received pipeline.Counter
@@ -28,10 +29,8 @@ type queue struct {
 	whole pipeline.Desc
 	parts int
 
-	// shared is set if several workers transmit here, which happens only
-	// where a port has fewer queues than there are workers. They take turns.
-	shared bool
-	txMu   sync.Mutex
+	// txMu makes workers take turns, where a port has too few queues for each to send on its own.
+	txMu sync.Mutex
 	// unfinished counts the frames in the transmit and completion rings, and with the driver.
 	unfinished int
 	// sendErr is the error of the last attempt to send, or 0.
@@ -51,7 +50,8 @@ const quietPolls = 64
 // workerIO is a worker's AF_XDP queues.
 type workerIO struct {
 	rx []share
-	tx [pipeline.MaxPorts]share
+	// tx has, for each slot, the queue that sends the frames of each pool.
+	tx [pipeline.MaxPorts][]share
 	// sending lists the queues in tx.
 	sending []share
 	batch   [pipeline.BatchSize]pipeline.Desc
@@ -67,7 +67,7 @@ type workerIO struct {
 
 func (io *workerIO) Poll(w *worker.Worker) (packets int) {
 	for _, q := range io.rx {
-		if q.Rx.Len() < pipeline.BatchSize && (q.BusyPoll.Load() && q.quiet < quietPolls || q.Fill.NeedsWakeup()) {
+		if q.Rx.Len() < pipeline.BatchSize && q.BusyPoll.Load() && q.quiet < quietPolls {
 			q.Poll()
 		}
 		n := q.Rx.Read(io.batch[:])
@@ -105,10 +105,11 @@ func (q share) refill() {
 	}
 }
 
-func (io *workerIO) Sends(slot uint16) bool { return io.tx[slot].queue != nil }
+func (io *workerIO) Sends(slot uint16) bool { return io.tx[slot] != nil }
 
 func (io *workerIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batch []pipeline.Desc) (dropped int) {
-	q, unfit := io.tx[out.Slot], 0
+	senders := io.tx[out.Slot]
+	q, unfit := senders[p.Frames.Index%len(senders)], 0
 	if q.port.index != out.Index || !out.Up {
 		p.DropAll(batch, pipeline.DropPortDown)
 		return len(batch)
@@ -116,10 +117,8 @@ func (io *workerIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, batc
 	if q.cache != p.Frames {
 		batch, unfit = io.copyIn(p, q, batch)
 	}
-	if q.shared {
-		q.txMu.Lock()
-		defer q.txMu.Unlock()
-	}
+	q.txMu.Lock()
+	defer q.txMu.Unlock()
 	for _, d := range batch {
 		q.cache.Lend(d.Addr, q.port.id)
 	}
@@ -156,6 +155,7 @@ func (q share) relieve(p *pipeline.Pipeline) {
 func (io *workerIO) copyIn(p *pipeline.Pipeline, q share, batch []pipeline.Desc) (_ []pipeline.Desc, dropped int) {
 	room := q.cache.FrameSize - frames.Headroom
 	io.copies = io.copies[:0]
+	q.cache.Reserve(len(batch)) // in one visit to the depot
 	for _, d := range batch {
 		rest := p.Frames.Memory[d.Addr:][:d.Len]
 		if parts := (len(rest) + room - 1) / room; parts > 1 && !q.port.jumbo || !q.cache.Reserve(parts) {

@@ -87,6 +87,17 @@ func (e *Engine) whyNotNonstop(p *port) error {
 	return nil
 }
 
+// takeoverCost says what the driver resets when one run follows another, or returns "".
+func (p *port) takeoverCost() string {
+	switch {
+	case p.traits.ProgramResetsLink:
+		return "a takeover resets the link, because the driver does so for every new program"
+	case p.zeroCopy() && p.traits.BindResets != "":
+		return fmt.Sprintf("a restart loses packets, because the driver resets %s when a zero-copy socket closes or binds", p.traits.BindResets)
+	}
+	return ""
+}
+
 // release lets go of a port's program, which stays attached only if the router leaves it so.
 func (e *Engine) release(p *port) {
 	if l, _, _ := p.program.Parts(); l != nil && !e.Keeper.Left() {

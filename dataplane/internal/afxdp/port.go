@@ -15,7 +15,6 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/internal/api/planeview"
 	"carom/internal/linux/netdev"
-	"carom/internal/linux/pinned"
 )
 
 // maxMTU is what fits a page beside the headroom, the kernel's own trailer and
@@ -24,30 +23,38 @@ const maxMTU = 3494
 
 // port is an interface with our XDP program.
 type port struct {
-	name    string
-	index   int
-	slot    uint16
-	up      bool
-	jumbo   bool
-	prompt  bool
-	mtu     int // when the program was attached
-	device  *netdev.Device
+	name   string
+	index  int
+	slot   uint16
+	up     bool
+	jumbo  bool
+	prompt bool
+	mtu    int // when the program was attached
+	device *netdev.Device
+	traits netdev.Traits
+	// offers are the driver's XDP features, or 0 if the kernel does not tell.
+	offers  uint64
 	program *bpf.Program
+	// askedGeneric and askedCopy are why a faster mode was not even tried, or "".
+	askedGeneric, askedCopy string
 	// whyGeneric is "" in native mode.
 	whyGeneric string
 	rules      bpf.Rules
-	// flaw is why it should not be on XDP, if it has no other path.
-	flaw error
-	// blind means that it cannot tell a frame whose VLAN tag was stripped.
-	blind bool
+	// flaw is why it should not be on XDP, and loss how it loses frames there, if it has no other path.
+	flaw, loss error
+	// strips means that a frame's VLAN tag may be gone before XDP sees it.
+	strips bool
 
 	rxQueues, txQueues int
 	// queues is nil while it has no sockets.
 	queues  []*queue
 	umem    *umem
+	demand  demand
 	id      uint16 // see frames.Pool.Lend
 	whyCopy string // of its last queue
-	missed  misses
+
+	deliveries deliveries
+	drops      drops
 
 	steering  bool
 	announced bool // in the log
@@ -78,38 +85,51 @@ func stacked(device *netdev.Device) string {
 	return ""
 }
 
-// attach takes the device over. It returns no port if giveUp has taken it.
-func attach(want *pipeline.Interface, device *netdev.Device, inherited *pinned.Port, giveUp func(why string) error) (_ *port, err error) {
-	p := &port{name: want.Name, index: want.Index, slot: want.Slot, mtu: want.MTU, jumbo: isJumbo(want.Port), device: device}
-	p.shortcut.whyNot, p.nonstop.inherited = "the port is not in service yet", inherited
+const noRedirect = "the driver's native XDP cannot redirect frames"
+
+func lacksRedirect(offers uint64) bool {
+	return offers&netdev.XDPNative != 0 && offers&netdev.XDPRedirect == 0
+}
+
+var errGivenUp = errors.New("the port was given up")
+
+// attach takes the device over. It returns errGivenUp if giveUp has taken it.
+func (p *port) attach(giveUp func(why string) error) (err error) {
+	p.traits = p.device.Traits()
+	p.shortcut.whyNot = "the port is not in service yet"
 	// Several drivers refuse native XDP while they merge frames. Generic XDP then
 	// makes the kernel warn, which stops a host with panic_on_warn.
-	stuck, errGivenUp := device.Disable(merging[1:]...), errors.New("given up")
+	stuck := p.device.Disable(merging[1:]...)
 	veto := func(why string) error {
-		if stuck != "" && giveUp(cannotUnmerge(explain(why, "", want.Name, device.Driver()), stuck)) == nil {
+		if stuck != "" && giveUp(cannotUnmerge(explain(why, "", p.name, p.device.Driver()), stuck)) == nil {
 			return errGivenUp
 		}
 		return nil
 	}
-	said := device.Logged(func() {
-		if inherited != nil {
-			p.program, err = bpf.Prepare(want.Index, p.jumbo)
-		} else {
-			p.program, err = bpf.AttachPort(want.Index, p.jumbo, veto)
+	features, _ := netdev.XDPFeatures() // without them, lossNow finds out
+	p.offers = features[p.index]
+	said := p.device.Logged(func() {
+		switch {
+		case p.nonstop.inherited != nil:
+			p.program, err = bpf.Prepare(p.index, p.jumbo)
+		case p.askedGeneric != "":
+			p.program, err = bpf.AttachGeneric(p.index, p.jumbo, p.askedGeneric, veto)
+		case lacksRedirect(p.offers):
+			p.program, err = bpf.AttachGeneric(p.index, p.jumbo, noRedirect, veto)
+		default:
+			p.program, err = bpf.AttachPort(p.index, p.jumbo, veto)
 		}
 	})
-	if errors.Is(err, errGivenUp) {
-		device.Restore()
-		return nil, nil
-	}
 	if err != nil {
-		device.Restore()
-		return nil, fmt.Errorf(`%w; dataplane.mode = "nfqueue" works without XDP`, err)
+		return err
 	}
 	if p.program.WhyGeneric != "" {
-		p.whyGeneric = explain(p.program.WhyGeneric, said, want.Name, device.Driver())
+		p.whyGeneric = explain(p.program.WhyGeneric, said, p.name, p.device.Driver())
 	}
-	return p, nil
+	if p.nonstop.inherited == nil {
+		p.renewBuffers()
+	}
+	return nil
 }
 
 // merging are the features that would hand generic XDP frames beyond the MTU.
@@ -120,22 +140,26 @@ func cannotUnmerge(whyGeneric, feature string) string {
 }
 
 // stillRight reports whether attaching anew would give the same.
-func (p *port) stillRight(want *pipeline.Interface) bool {
-	return impossible(want.Port) == "" && want.Stack == nil && p.jumbo == isJumbo(want.Port) && p.program.Attached() && (p.whyGeneric == "" || want.MTU == p.mtu)
+func (p *port) stillRight(want *pipeline.Interface, f fallback) bool {
+	switch {
+	case want == nil || want.Index != p.index || want.Stack != nil || impossible(want.Port) != "":
+		return false
+	case f.to == noXDP || f.whyNot(genericMode) != p.askedGeneric:
+		return false
+	}
+	return p.jumbo == isJumbo(want.Port) && p.program.Attached() && (p.whyGeneric == "" || want.MTU == p.mtu)
 }
 
 // flawNow turns off what hides the true frames from XDP, also if someone has
 // turned it on again. It returns why they are hidden all the same, or "".
 func (p *port) flawNow(trunk, ipsec bool) string {
 	hardware := p.device.IsHardware()
-	if !p.asksForTags() {
-		// A virtual device passes tags beside the frame whatever its features say.
-		p.blind = !hardware || p.device.Disable("rx-vlan-hw-parse", "rx-vlan-stag-hw-parse") != ""
-	}
+	// A virtual device passes tags beside the frame whatever its features say.
+	p.strips = !hardware || p.device.Disable("rx-vlan-hw-parse", "rx-vlan-stag-hw-parse") != ""
 	if why := stacked(p.device); why != "" {
 		return why
 	}
-	if p.blind && trunk {
+	if p.blind() && trunk {
 		return "it has VLANs, and XDP cannot see the tags that it strips"
 	}
 	if p.whyGeneric != "" {
@@ -155,8 +179,13 @@ func (p *port) flawNow(trunk, ipsec bool) string {
 	return ""
 }
 
-// asksForTags reports whether the driver tells of stripped tags. Any other than veth may merely allow the question.
-func (p *port) asksForTags() bool { return p.program.SeesStrippedTags && p.device.Driver() == "veth" }
+// asksForTags reports whether the driver strips tags, and tells the program of them.
+func (p *port) asksForTags() bool {
+	return p.strips && p.program.SeesStrippedTags && p.offers&netdev.XDPTellsTags != 0
+}
+
+// blind reports whether the port cannot tell a frame whose VLAN tag was stripped.
+func (p *port) blind() bool { return p.strips && !p.asksForTags() }
 
 func (p *port) zeroCopy() bool { return p.queues != nil && p.queues[0].ZeroCopy() }
 
@@ -167,7 +196,7 @@ func (p *port) describe(status *planeview.PortStatus) {
 		status.Mode = "generic"
 		note("generic mode: %s", p.whyGeneric)
 	}
-	if p.blind {
+	if p.blind() {
 		note("stripped VLAN tags are invisible here: send this port no tagged frames")
 	}
 	if first := slices.IndexFunc(p.queues, func(q *queue) bool { return !q.ZeroCopy() }); first == 0 {
@@ -181,10 +210,14 @@ func (p *port) describe(status *planeview.PortStatus) {
 	if !status.BusyPoll {
 		note("no busy polling: the kernel offers none for this queue")
 	}
-	if p.shortcut.describe(status); p.flaw != nil {
-		status.Problems = append(status.Problems, p.flaw.Error())
+	if pools := len(p.umem.pools); p.zeroCopy() && min(p.rxQueues, p.txQueues) < pools {
+		note("it has far fewer queues than other ports, so part of what it sends is copied: give it %d", pools)
 	}
-	status.Problems = append(status.Problems, p.overload()...)
+	p.shortcut.describe(status)
+	if err := cmp.Or(p.flaw, p.loss); err != nil {
+		status.Problems = append(status.Problems, err.Error())
+	}
+	status.Problems = append(status.Problems, p.lossProblems()...)
 	var failure unix.Errno
 	for _, q := range p.queues {
 		overruns, _ := q.Dropped()
@@ -196,6 +229,8 @@ func (p *port) describe(status *planeview.PortStatus) {
 	}
 }
 
+const halveQueues = "use at most half of the queues: `ethtool -L DEV combined N`"
+
 // cures are for what drivers say when they refuse native XDP or zero-copy.
 var cures = []struct {
 	reason *regexp.Regexp
@@ -206,7 +241,7 @@ var cures = []struct {
 	{regexp.MustCompile(`\bLRO\b`), "try `ethtool -K DEV lro off`"},
 	{regexp.MustCompile(`(?i)\bMTU\b`), "try `ip link set DEV mtu 1500`"},
 	{regexp.MustCompile(`(?i)peer tx queues`), "give DEV as many receive queues as its peer has transmit queues, with `ethtool -L`"},
-	{regexp.MustCompile(`(?i)allocating XDP queues|half the maximum|Tx resources`), "use at most half of the queues: `ethtool -L DEV combined N`"},
+	{regexp.MustCompile(`(?i)allocating XDP queues|half the maximum|Tx resources`), halveQueues},
 	{regexp.MustCompile(`(?i)transmit queue|combined queues`), "give every receive queue a transmit queue: `ethtool -L DEV combined N`"},
 	// It gives no reason.
 	{regexp.MustCompile(`^ixgbe .*native XDP \(invalid argument`), "ixgbe refuses with SR-IOV, DCB, or an MTU that does not fit its buffers"},

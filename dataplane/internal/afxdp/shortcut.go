@@ -64,14 +64,13 @@ func (e *Engine) SyncShortcut() {
 }
 
 func (p *port) place() shortcut.Port {
-	return shortcut.Port{Index: p.index, Slot: p.slot, CPUs: p.shortcut.cpus}
+	return shortcut.Port{Index: p.index, Slot: p.slot, CPUs: p.shortcut.cpus, Jumbo: p.jumbo, AsksForTags: p.asksForTags()}
 }
 
 // transmitCPUs returns on how many CPUs, from the first, a port surely takes
-// frames from XDP, or 0 for all. Drivers such as i40e and mlx5 use the CPU's
-// number as the queue's, and the only way to ask them loses frames.
+// frames from XDP, or 0 for all.
 func (p *port) transmitCPUs() uint16 {
-	if driver := p.device.Driver(); !p.device.IsHardware() || driver == "virtio_net" || driver == "vmxnet3" {
+	if p.traits.SendsOnAnyCPU {
 		return 0
 	}
 	return uint16(p.txQueues)
@@ -105,7 +104,7 @@ func (e *Engine) loadShortcut(p *port) error {
 		return err
 	}
 	if !p.shortcut.loaded && p.shortcut.refused == nil {
-		p.shortcut.refused = e.Shortcut.Install(p.program, p.place(), p.asksForTags())
+		p.shortcut.refused = e.Shortcut.Install(p.program, p.place())
 		p.shortcut.loaded = p.shortcut.refused == nil
 	}
 	return cmp.Or(p.shortcut.refused, e.Shortcut.Err())

@@ -31,7 +31,9 @@ type Pool struct {
 	array     *hugemem.Array[byte]
 	Memory    []byte
 	FrameSize int
-	shift     uint8
+	// Index is its place among the pools that one set of ports shares.
+	Index int
+	shift uint8
 	// lentTo has, for each frame, the id of the port whose rings hold it, or
 	// 0. It is how frames are found again when a port closes.
 	lentTo []uint16
@@ -89,11 +91,15 @@ func (f *Pool) Recover(id uint16) {
 // only when traffic has carried a few batches of frames between workers.
 type Cache struct {
 	*Pool
+	// Keep is the most free frames that it keeps after Trim.
+	Keep int
 	free []uint64
 }
 
 // NewCache returns an empty cache, which allocates only to hold more than room.
-func NewCache(pool *Pool, room int) *Cache { return &Cache{pool, make([]uint64, 0, room)} }
+func NewCache(pool *Pool, room int) *Cache {
+	return &Cache{Pool: pool, Keep: CacheSize, free: make([]uint64, 0, room)}
+}
 
 // Available returns how many frames are free, in the depot or here.
 func (c *Cache) Available() int {
@@ -124,7 +130,7 @@ func (c *Cache) PutAll(batch []Desc) {
 func (c *Cache) Reserve(n int) bool {
 	if len(c.free) < n {
 		c.mu.Lock()
-		keep := max(len(c.depot)-max(n, CacheSize/2), 0)
+		keep := max(len(c.depot)-max(n, c.Keep/2), 0)
 		c.free, c.depot = append(c.free, c.depot[keep:]...), c.depot[:keep]
 		c.mu.Unlock()
 	}
@@ -142,9 +148,9 @@ func (c *Cache) Take(n int) []uint64 {
 
 // Trim returns a surplus to the depot.
 func (c *Cache) Trim() {
-	if len(c.free) > CacheSize {
+	if len(c.free) > c.Keep {
 		c.mu.Lock()
-		c.depot, c.free = append(c.depot, c.free[CacheSize/2:]...), c.free[:CacheSize/2]
+		c.depot, c.free = append(c.depot, c.free[c.Keep/2:]...), c.free[:c.Keep/2]
 		c.mu.Unlock()
 	}
 }

@@ -38,7 +38,7 @@ type kernel struct {
 }
 
 // portMaps are those that each port has for itself.
-var portMaps = []string{"settings", "owners", "identities", "sockets"}
+var portMaps = []string{"settings", "owners", "identities", "sockets", "arrivals"}
 
 // openKernel makes the maps, with no route in them, and starts counting.
 func openKernel() (*kernel, error) {
@@ -113,23 +113,23 @@ func (s *kernel) only(names ...string) *ebpf.CollectionSpec {
 	return spec
 }
 
-// Program loads the program of the port in a slot, on the maps of its plain
-// one. Unless tagsFrom is 0, it asks that interface for stripped VLAN tags.
+// Program loads the program of a port, on the maps of its plain one.
 // Unlike the other methods, this one may be called at any time before Close.
-func (s *kernel) Program(own map[string]*ebpf.Map, slot uint16, tagsFrom int) (*ebpf.Program, error) {
+func (s *kernel) Program(own map[string]*ebpf.Map, p Port) (*ebpf.Program, error) {
 	name := "shortcut"
-	if tagsFrom != 0 {
+	if p.AsksForTags {
 		name = "shortcut_untagged"
 	}
 	spec, replacements := s.only(name), maps.Clone(s.objects.Maps)
-	if tagsFrom != 0 {
-		spec.Programs[name].Ifindex, spec.Programs[name].Flags = uint32(tagsFrom), unix.BPF_F_XDP_HAS_FRAGS|unix.BPF_F_XDP_DEV_BOUND_ONLY
+	if p.AsksForTags {
+		spec.Programs[name].Ifindex = uint32(p.Index)
+		spec.Programs[name].Flags = unix.BPF_F_XDP_HAS_FRAGS | unix.BPF_F_XDP_DEV_BOUND_ONLY
 	}
 	delete(replacements, ".rodata")
 	for _, name := range portMaps {
 		replacements[name] = own[name]
 	}
-	if err := spec.Variables["in_slot"].Set(uint32(slot)); err != nil {
+	if err := errors.Join(spec.Variables["in_slot"].Set(uint32(p.Slot)), spec.Variables["jumbo"].Set(p.Jumbo)); err != nil {
 		return nil, err
 	}
 	objects, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: replacements})

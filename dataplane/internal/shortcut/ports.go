@@ -14,6 +14,10 @@ type Port struct {
 	Slot  uint16
 	// CPUs, unless 0, says that it takes frames only on CPUs with lower numbers.
 	CPUs uint16
+	// Jumbo means that its frames may come in several buffers.
+	Jumbo bool
+	// AsksForTags means that it strips VLAN tags, and tells a program that asks.
+	AsksForTags bool
 }
 
 // Watch keeps the shortcut to the interfaces that can take its frames, until
@@ -87,12 +91,9 @@ func (c *Mirror) Err() error {
 }
 
 // Install replaces a port's program with the shortcut's, after Open.
-func (c *Mirror) Install(program *bpf.Program, p Port, askForTags bool) error {
+func (c *Mirror) Install(program *bpf.Program, p Port) error {
 	return program.Replace(func(maps map[string]*ebpf.Map) (*ebpf.Program, error) {
-		if askForTags {
-			return c.kernel.Program(maps, p.Slot, p.Index)
-		}
-		return c.kernel.Program(maps, p.Slot, 0)
+		return c.kernel.Program(maps, p)
 	})
 }
 

@@ -64,7 +64,7 @@ func newKernelRig(t testing.TB, s *pipeline.State) *kernelRig {
 		errLoaded := errors.New("loaded, and not to be attached")
 		for slot := range k.programs {
 			err := plain.Replace(func(maps map[string]*ebpf.Map) (_ *ebpf.Program, err error) {
-				if k.programs[slot], err = k.kernel.Program(maps, uint16(slot), 0); err != nil {
+				if k.programs[slot], err = k.kernel.Program(maps, Port{Slot: uint16(slot)}); err != nil {
 					return nil, err
 				}
 				t.Cleanup(func() { _ = k.programs[slot].Close() })

@@ -16,7 +16,7 @@ import (
 var programs = []string{"sh", "ip", "ethtool", "nft", "ping", "modprobe"}
 
 // modules are loaded on demand, as on an installed system.
-var modules = regexp.MustCompile(`/(virtio_pci|virtio_net|e1000e|vmxnet3|veth|dummy|tun|bridge|br_netfilter|8021q|bonding|vrf|macvlan|` +
+var modules = regexp.MustCompile(`/(virtio_pci|virtio_net|igb|e1000e|vmxnet3|veth|dummy|tun|bridge|br_netfilter|8021q|bonding|vrf|macvlan|` +
 	`wireguard|nf_tables|nf_nat|nf_conntrack|nfnetlink\w*|nft_\w+|xt_NFQUEUE|xfrm_user|sch_fq_codel|sch_ingress|cls_bpf|crc32c\w*|libcrc32c)\.ko`)
 
 // The second serial port carries the program's output, and the first the kernel's.
@@ -27,7 +27,7 @@ mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
 echo /usr/sbin/modprobe >/proc/sys/kernel/modprobe
-modprobe -qa crc32c_generic virtio_pci virtio_net e1000e vmxnet3 tun
+modprobe -qa crc32c_generic virtio_pci virtio_net igb e1000e vmxnet3 tun
 ip link set lo up
 cd /tmp
 stty -F /dev/ttyS1 raw

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -41,6 +42,8 @@ type Machine struct {
 	Command []string
 	// CountsInstructions makes each instruction take a nanosecond of the guest's time, however slow the emulator is.
 	CountsInstructions bool
+	// Emulator is a command that runs QEMU, such as NewQEMU's. Without it, the host's own runs.
+	Emulator []string
 }
 
 // Run boots the machine in a namespace of a lab, and returns what its command
@@ -69,7 +72,11 @@ func (m Machine) Run(ctx context.Context, l *lab.Lab) (string, error) {
 	} else if hasKVM() {
 		accelerator = "kvm"
 	}
-	_, err = node.Run(ctx, "qemu-system-x86_64", append(nics,
+	emulator := m.Emulator
+	if emulator == nil {
+		emulator = []string{"qemu-system-x86_64"}
+	}
+	_, err = node.Run(ctx, emulator[0], append(slices.Concat(emulator[1:], nics),
 		"-nodefaults", "-display", "none", "-no-reboot", "-machine", "q35", "-accel", accelerator, "-cpu", "max", "-smp", "2", "-m", "3G",
 		"-kernel", m.Kernel.Image, "-initrd", archive, "-serial", "file:"+dir+"/console", "-serial", "file:"+dir+"/output",
 		"-append", "console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests no_timer_check")...)

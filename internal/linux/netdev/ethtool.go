@@ -33,12 +33,30 @@ func (d *Device) Driver() string {
 	return unix.ByteSliceToString(info.Driver[:])
 }
 
+// The places of the rings' sizes in struct ethtool_ringparam.
+const rxPending, txPending = 5, 8
+
 // Rings returns the sizes of the driver's own rings for each queue, or 0 if it does not say.
 func (d *Device) Rings() (rx, tx int) {
-	const rxPending, txPending = 5, 8 // in struct ethtool_ringparam
 	words := []uint32{unix.ETHTOOL_GRINGPARAM, txPending: 0}
 	_ = d.ethtool(words)
 	return int(words[rxPending]), int(words[txPending])
+}
+
+// RenewReceiveRings makes the driver replace the buffers in its receive rings.
+// It halves the rings, and then gives them their size again.
+func (d *Device) RenewReceiveRings() error {
+	sizes := []uint32{unix.ETHTOOL_GRINGPARAM, txPending: 0}
+	if err := d.ethtool(sizes); err != nil {
+		return err
+	}
+	sizes[0] = unix.ETHTOOL_SRINGPARAM
+	halved := slices.Clone(sizes)
+	halved[rxPending] /= 2
+	if err := d.ethtool(halved); err != nil {
+		return err
+	}
+	return d.ethtool(sizes)
 }
 
 // Feature is one line of `ethtool -k`.

@@ -13,15 +13,19 @@ import (
 const (
 	commandDevice, commandNAPI = 1, 11
 
-	deviceIndex, deviceXDPFeatures = 1, 3
-	napiIndex, napiID, napiThread  = 1, 2, 4
+	deviceIndex, deviceXDPFeatures, deviceMetadata = 1, 3, 5
+	metadataVLANTag                                = 4
+	napiIndex, napiID, napiThread                  = 1, 2, 4
 )
 
 // What a driver offers.
 const (
 	XDPNative   = 1
+	XDPRedirect = 2
 	XDPTransmit = 4
 	XDPZeroCopy = 8
+	// XDPTellsTags means that a program can ask for a VLAN tag that was stripped. The kernel has it in another word.
+	XDPTellsTags = 1 << 63
 )
 
 // family is the kernel's "netdev" family of generic netlink, from Linux 6.3 on.
@@ -78,7 +82,11 @@ func (f family) features() (map[int]uint64, error) {
 	devices, err := f.dump(commandDevice)
 	features := map[int]uint64{}
 	for _, d := range devices {
-		features[int(d[deviceIndex])] = d[deviceXDPFeatures]
+		offered := d[deviceXDPFeatures]
+		if d[deviceMetadata]&metadataVLANTag != 0 {
+			offered |= XDPTellsTags
+		}
+		features[int(d[deviceIndex])] = offered
 	}
 	return features, err
 }

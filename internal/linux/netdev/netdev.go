@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -137,6 +138,13 @@ func (d *Device) Logged(f func()) (said string) {
 func (d *Device) Get(attribute string) (string, error) {
 	value, err := d.sysfs.ReadFile(attribute)
 	return strings.TrimSpace(string(value)), err
+}
+
+// Statistic reads one of the counters that `ip -s -s link` shows, or returns 0.
+func (d *Device) Statistic(name string) uint64 {
+	text, _ := d.Get("statistics/" + name)
+	count, _ := strconv.ParseUint(text, 10, 64)
+	return count
 }
 
 // Set changes an attribute under /sys/class/net/NAME, for good.

@@ -16,13 +16,13 @@ import (
 type Config struct {
 	Ifindex int
 	Queues  int
-	// Memory is the UMEM. Several interfaces may register the same memory.
-	// Frames then move between them without a copy, and each interface still
-	// gets zero-copy or copy mode as its own driver allows.
-	Memory    []byte
+	// Memories are the UMEMs, which the queues take in turn. Several interfaces
+	// may register the same memory. Frames then move between them without a copy,
+	// and each interface still gets zero-copy or copy mode as its own driver allows.
+	Memories  [][]byte
 	FrameSize int
-	// RxSize and TxSize are ring sizes, in powers of two.
-	RxSize, TxSize int
+	// These are ring sizes, in powers of two.
+	FillSize, RxSize, TxSize int
 	// WhyCopy, if set, is the reason not to ask for zero-copy. It must be set
 	// without a native XDP program: drivers accept the bind, and then never send.
 	WhyCopy string
@@ -34,6 +34,23 @@ type Config struct {
 	// BusyPollBudget, if not 0, makes system calls run the driver's receive
 	// work, that many frames at a time.
 	BusyPollBudget int
+}
+
+// The sizes of a frame. The kernel allows no more than a page.
+const SmallFrame, LargeFrame = 2048, 4096
+
+// FrameSizeFor returns the size of the frames for an MTU. It leaves room for two VLAN tags and the check
+// sequence, as the kernel demands for zero-copy. Some drivers use only the whole KiB of that room.
+func FrameSizeFor(mtu int, roundsToKiB bool) int {
+	const header, tagsAndCheck = 14, 12
+	room := SmallFrame - Headroom
+	if roundsToKiB {
+		room -= room % 1024
+	}
+	if header+mtu+tagsAndCheck <= room {
+		return SmallFrame
+	}
+	return LargeFrame
 }
 
 // NoZeroCopy is the WhyCopy of a driver that does not offer it.
@@ -64,15 +81,20 @@ var errRefused = errors.New("the driver refused zero-copy")
 // Open binds a socket to every queue. From the first queue that is refused
 // zero-copy on, they are in copy mode.
 func Open(c Config) (sockets []*Socket, err error) {
-	var owner *Socket // of the UMEM, which decides the mode of all that share it
+	// A UMEM's owner is its first socket, which decides the mode of all that share it.
+	owners := make([]*Socket, len(c.Memories))
 	for queue := range c.Queues {
+		owner := &owners[queue%len(owners)]
+		if *owner != nil && (*owner).ZeroCopy() && c.WhyCopy != "" {
+			*owner = nil
+		}
 		var fill []uint64
 		if c.Fill != nil {
 			fill = c.Fill(queue)
 		}
-		s, err := open(c, queue, owner, fill)
+		s, err := open(c, queue, *owner, fill)
 		if errors.Is(err, errRefused) {
-			c.WhyCopy, owner = err.Error(), nil
+			c.WhyCopy, *owner = err.Error(), nil
 			s, err = open(c, queue, nil, fill)
 		}
 		if err != nil {
@@ -81,7 +103,9 @@ func Open(c Config) (sockets []*Socket, err error) {
 			}
 			return nil, fmt.Errorf("queue %d: %w", queue, err)
 		}
-		sockets, owner, c.WhyCopy = append(sockets, s), cmp.Or(owner, s), s.WhyCopy
+		sockets = append(sockets, s)
+		*owner = cmp.Or(*owner, s)
+		c.WhyCopy = s.WhyCopy
 	}
 	return sockets, nil
 }
@@ -94,7 +118,11 @@ func AwaitRelease(ifindex, queue int) error {
 		return err
 	}
 	defer unix.Munmap(page) //nolint:errcheck // it is mapped
-	s, err := open(Config{Ifindex: ifindex, Memory: page, FrameSize: 2048, RxSize: 1, TxSize: 1, WhyCopy: "it is a probe"}, queue, nil, nil)
+	probe := Config{
+		Ifindex: ifindex, Memories: [][]byte{page}, FrameSize: SmallFrame,
+		FillSize: 1, RxSize: 1, TxSize: 1, WhyCopy: "it is a probe",
+	}
+	s, err := open(probe, queue, nil, nil)
 	if err == nil {
 		s.Close()
 	} else if errors.Is(err, unix.ENODEV) { // the frames went with the device
@@ -112,7 +140,7 @@ func open(c Config, queue int, owner *Socket, fill []uint64) (*Socket, error) {
 	}
 	s := &Socket{FD: fd, WhyCopy: c.WhyCopy}
 	if owner == nil {
-		err = s.register(c)
+		err = s.register(c.Memories[queue%len(c.Memories)], c.FrameSize)
 	}
 	if err == nil {
 		err = s.mapRings(c)
@@ -131,7 +159,7 @@ func open(c Config, queue int, owner *Socket, fill []uint64) (*Socket, error) {
 
 func (s *Socket) mapRings(c Config) error {
 	for option, size := range map[int]int{
-		unix.XDP_RX_RING: c.RxSize, unix.XDP_UMEM_FILL_RING: c.RxSize,
+		unix.XDP_RX_RING: c.RxSize, unix.XDP_UMEM_FILL_RING: c.FillSize,
 		unix.XDP_TX_RING: c.TxSize, unix.XDP_UMEM_COMPLETION_RING: c.TxSize,
 	} {
 		if err := unix.SetsockoptInt(s.FD, unix.SOL_XDP, option, size); err != nil {
@@ -143,7 +171,7 @@ func (s *Socket) mapRings(c Config) error {
 		err = errors.Join(
 			s.Rx.open(s.FD, unix.XDP_PGOFF_RX_RING, at.Rx, c.RxSize),
 			s.Tx.open(s.FD, unix.XDP_PGOFF_TX_RING, at.Tx, c.TxSize),
-			s.Fill.open(s.FD, unix.XDP_UMEM_PGOFF_FILL_RING, at.Fr, c.RxSize),
+			s.Fill.open(s.FD, unix.XDP_UMEM_PGOFF_FILL_RING, at.Fr, c.FillSize),
 			s.Completion.open(s.FD, unix.XDP_UMEM_PGOFF_COMPLETION_RING, at.Cr, c.TxSize))
 	}
 	if err != nil {
@@ -157,7 +185,9 @@ func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket, multiBuffer bool) 
 	case owner != nil:
 		addr.Flags, addr.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(owner.FD)
 	case s.ZeroCopy():
-		addr.Flags = unix.XDP_ZEROCOPY | unix.XDP_USE_NEED_WAKEUP
+		// With XDP_USE_NEED_WAKEUP, Intel's drivers stop at a frame that finds the
+		// receive ring full. The host's own traffic would then wait behind it.
+		addr.Flags = unix.XDP_ZEROCOPY
 	default:
 		addr.Flags = unix.XDP_COPY | unix.XDP_USE_NEED_WAKEUP
 	}
@@ -179,17 +209,17 @@ func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket, multiBuffer bool) 
 	}
 }
 
-func (s *Socket) register(c Config) error {
-	reg := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&c.Memory[0]))), Len: uint64(len(c.Memory)), Size: uint32(c.FrameSize)}
+func (s *Socket) register(memory []byte, frameSize int) error {
+	reg := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: uint32(frameSize)}
 	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(s.FD), unix.SOL_XDP, unix.XDP_UMEM_REG,
 		uintptr(unsafe.Pointer(&reg)), unsafe.Sizeof(reg), 0)
 	switch errno {
 	case 0:
 		return nil
 	case unix.ENOBUFS:
-		return fmt.Errorf("the memlock limit is too low for %d MiB of frames on each port: raise `ulimit -l`, or grant CAP_IPC_LOCK", len(c.Memory)>>20)
+		return fmt.Errorf("the memlock limit is too low for %d MiB of frames on each port: raise `ulimit -l`, or grant CAP_IPC_LOCK", len(memory)>>20)
 	}
-	return fmt.Errorf("register %d MiB of frames: %w", len(c.Memory)>>20, errno)
+	return fmt.Errorf("register %d MiB of frames: %w", len(memory)>>20, errno)
 }
 
 // bind waits out EBUSY: the kernel frees a closed socket's queue a little later.

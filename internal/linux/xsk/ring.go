@@ -16,9 +16,9 @@ type Desc = struct {
 
 // Ring is one of a socket's four single-producer, single-consumer rings.
 type Ring[T Desc | uint64] struct {
-	items                     []T
-	producer, consumer, flags *atomic.Uint32
-	mapping                   []byte
+	items              []T
+	producer, consumer *atomic.Uint32
+	mapping            []byte
 }
 
 func (r *Ring[T]) open(fd int, page int64, at unix.XDPRingOffset, size int) (err error) {
@@ -27,7 +27,7 @@ func (r *Ring[T]) open(fd int, page int64, at unix.XDPRingOffset, size int) (err
 		return err
 	}
 	word := func(offset uint64) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&r.mapping[offset])) }
-	r.producer, r.consumer, r.flags = word(at.Producer), word(at.Consumer), word(at.Flags)
+	r.producer, r.consumer = word(at.Producer), word(at.Consumer)
 	r.items = unsafe.Slice((*T)(unsafe.Pointer(&r.mapping[at.Desc])), size)
 	return nil
 }
@@ -46,8 +46,8 @@ func (r *Ring[T]) Len() int { return int(r.producer.Load() - r.consumer.Load()) 
 // Room returns how many items the producer may add.
 func (r *Ring[T]) Room() int { return len(r.items) - r.Len() }
 
-// NeedsWakeup reports whether the kernel serves the ring only after a system call.
-func (r *Ring[T]) NeedsWakeup() bool { return r.flags.Load()&unix.XDP_RING_NEED_WAKEUP != 0 }
+// Produced counts the items that have ever been added, and wraps around.
+func (r *Ring[T]) Produced() uint32 { return r.producer.Load() }
 
 // Read moves items out of the ring and returns how many.
 func (r *Ring[T]) Read(to []T) int {

@@ -74,10 +74,7 @@ func (s *Socket) Flush() (dropped int, err unix.Errno) {
 
 func (s *Socket) flush(send func() unix.Errno) (dropped int, err unix.Errno) {
 	if s.ZeroCopy() {
-		if s.Tx.NeedsWakeup() || s.BusyPoll.Load() {
-			err = send()
-		}
-		return 0, err
+		return 0, send()
 	}
 	// In copy mode a call stops at a drop, and with EAGAIN both when it has sent
 	// its share and when the device is busy. Kernels differ in that share, and

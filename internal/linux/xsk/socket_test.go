@@ -9,7 +9,7 @@ import (
 )
 
 func inMemory[T Desc | uint64](size int) Ring[T] {
-	return Ring[T]{items: make([]T, size), producer: new(atomic.Uint32), consumer: new(atomic.Uint32), flags: new(atomic.Uint32)}
+	return Ring[T]{items: make([]T, size), producer: new(atomic.Uint32), consumer: new(atomic.Uint32)}
 }
 
 // The model kernel sends any share of frames in a call, drops some, completes

@@ -4,15 +4,17 @@
 // Mellanox's drivers. Each write to its parameter add_cable makes a cable from
 // strictN to plainN, with the lowest free N. The strict end:
 //
-//   - holds a whole ring of frames for each bound queue, and takes more only when woken;
+//   - holds a whole ring of frames for each bound queue, and takes more only when it is polled;
+//   - stops at a frame that finds the socket's ring full, if the socket asked to be told when to wake it;
 //   - reads a frame that it sends, and completes it, some milliseconds late;
 //   - accepts a bind without a native program, and then refuses to send;
 //   - refuses a bind on a receive queue without a transmit queue;
 //   - refuses native XDP with LRO on, saying so only in the kernel's log, and above an MTU of 3046;
 //   - drops its carrier at each attach, detach and bind;
 //   - keeps its frames for a while after their socket has closed;
-//   - refuses frames from XDP on a CPU numbered at or above its transmit queues.
+//   - refuses frames from XDP while it resets or has no carrier, and on a CPU that has no transmit queue.
 //
+// The words that are written to add_cable give it more quirks, each after a real driver.
 // `ethtool -S` counts what it saw, and any frame that it was given twice.
 
 #include <linux/bpf.h>
@@ -20,6 +22,7 @@
 #include <linux/etherdevice.h>
 #include <linux/ethtool.h>
 #include <linux/filter.h>
+#include <linux/if_vlan.h>
 #include <linux/module.h>
 #include <linux/platform_device.h>
 #include <linux/rtnetlink.h>
@@ -31,9 +34,23 @@
 #define TX_RING 256
 #define MAX_XDP_MTU 3046
 
-enum { ATTACHES, BINDS, HELD, GIVEN_TWICE, NO_BUFFER, NOT_REDIRECTED, SENT, LOST_ON_WIRE, COUNTS };
+#define HAS_FEATURES (LINUX_VERSION_CODE >= KERNEL_VERSION(6, 3, 0))
+#define HAS_PARTS_AND_TAGS (LINUX_VERSION_CODE >= KERNEL_VERSION(6, 8, 0))
+
+enum quirk {
+	CUTS,         // uses only the whole KiB of a zero-copy buffer, as igb does
+	REDIRECTLESS, // drops what a native program redirects, and says that it cannot redirect, as ixgbevf does
+	SWALLOWS,     // drops that too, and does not say so
+	SPLITS,       // takes any MTU, and above 3046 leaves a frame's first buffer empty, as mlx5 does
+	STRIPS,       // strips VLAN tags whatever it is told, and tells a program that asks
+	CROWDED,      // takes only part of one batch from XDP in four, and fails the next as gve does with a full ring
+	QUIRKS,
+};
+static const char *const quirk_names[QUIRKS] = {"cuts", "redirectless", "swallows", "splits", "strips", "crowded"};
+
+enum { ATTACHES, BINDS, HELD, GIVEN_TWICE, NO_BUFFER, NOT_REDIRECTED, SENT, LOST_ON_WIRE, BOUNCED, REFUSED, COUNTS };
 static const char count_names[COUNTS][ETH_GSTRING_LEN] = {
-	"attaches", "binds", "held", "given_twice", "no_buffer", "not_redirected", "sent", "lost_on_wire",
+	"attaches", "binds", "held", "given_twice", "no_buffer", "not_redirected", "sent", "lost_on_wire", "bounced", "refused",
 };
 
 struct queue {
@@ -46,11 +63,13 @@ struct queue {
 	struct xdp_desc tx[TX_RING];
 	unsigned int rx_first, rx_count, tx_count;
 	unsigned long tx_due;
+	int tag; // that was stripped from the frame in hand, or -1
 };
 
 struct nic {
 	struct net_device *dev, *peer;
-	bool strict, running;
+	bool strict, running, has[QUIRKS];
+	atomic_t batches;
 	struct bpf_prog *program;
 	struct delayed_work link;
 	atomic_long_t counts[COUNTS];
@@ -77,6 +96,14 @@ static void disown(struct nic *nic, dma_addr_t frame)
 	xa_erase_bh(&owned, frame >> 11);
 }
 
+static void hand_up(struct sk_buff *skb, int tag)
+{
+	skb->protocol = eth_type_trans(skb, skb->dev);
+	if (tag >= 0)
+		__vlan_hwaccel_put_tag(skb, htons(ETH_P_8021Q), tag);
+	netif_rx(skb);
+}
+
 static void deliver(struct net_device *to, void *data, unsigned int len)
 {
 	struct sk_buff *skb = netdev_alloc_skb_ip_align(to, len);
@@ -84,8 +111,7 @@ static void deliver(struct net_device *to, void *data, unsigned int len)
 	if (!skb)
 		return;
 	skb_put_data(skb, data, len);
-	skb->protocol = eth_type_trans(skb, to);
-	netif_rx(skb);
+	hand_up(skb, -1);
 }
 
 static void to_plain_end(struct nic *nic, void *data, unsigned int len)
@@ -131,39 +157,117 @@ static struct xdp_buff *take_buffer(struct nic *nic, struct queue *q)
 	return xdp;
 }
 
-static void receive(struct nic *nic, struct queue *q, struct sk_buff *skb)
+// in_parts gives a frame the rest of its pages, and leaves its first buffer empty.
+static void in_parts(struct xdp_buff *xdp, u8 *data, unsigned int len)
+{
+#if HAS_PARTS_AND_TAGS
+	struct skb_shared_info *info = xdp_get_shared_info_from_buff(xdp);
+
+	xdp_buff_set_frags_flag(xdp);
+	info->xdp_frags_size = len;
+	for (info->nr_frags = 0; len; info->nr_frags++) {
+		unsigned int size = min_t(unsigned int, len, PAGE_SIZE);
+		struct page *page = __dev_alloc_page(GFP_ATOMIC | __GFP_HIGH);
+
+		BUG_ON(!page);
+		memcpy(page_address(page), data, size);
+		skb_frag_fill_page_desc(&info->frags[info->nr_frags], page, 0, size);
+		data += size;
+		len -= size;
+	}
+#endif
+}
+
+// buffer_for puts a frame where the NIC would, and returns NULL if there is no room.
+static struct xdp_buff *buffer_for(struct nic *nic, struct queue *q, struct xdp_buff *in_page, u8 *data, unsigned int len)
+{
+	bool split = nic->dev->mtu > MAX_XDP_MTU;
+	struct xdp_buff *xdp = in_page;
+	struct page *page;
+
+	if (q->pool) {
+		unsigned int room = xsk_pool_get_rx_frame_size(q->pool);
+
+		if (nic->has[CUTS])
+			len = min(len, round_down(room, 1024));
+		if (!q->rx_count || len > room)
+			return NULL;
+		xdp = take_buffer(nic, q);
+		xsk_buff_set_size(xdp, len);
+	} else {
+		if ((!split && len > MAX_XDP_MTU + VLAN_ETH_HLEN) || !(page = dev_alloc_page()))
+			return NULL;
+		xdp_init_buff(xdp, PAGE_SIZE, &q->info);
+		xdp_prepare_buff(xdp, page_address(page), XDP_PACKET_HEADROOM, split ? 0 : len, false);
+	}
+	if (split)
+		in_parts(xdp, data, len);
+	else
+		memcpy(xdp->data, data, len);
+	return xdp;
+}
+
+// take_out frees a frame's buffers, and returns a copy of it for a device.
+static struct sk_buff *take_out(struct queue *q, struct xdp_buff *xdp, struct net_device *to)
+{
+	struct sk_buff *skb = netdev_alloc_skb_ip_align(to, xdp_get_buff_len(xdp));
+	struct skb_shared_info *info = xdp_get_shared_info_from_buff(xdp);
+
+	if (skb)
+		skb_put_data(skb, xdp->data, xdp->data_end - xdp->data);
+	for (int i = 0; xdp_buff_has_frags(xdp) && i < info->nr_frags; i++) {
+		if (skb)
+			skb_put_data(skb, skb_frag_address(&info->frags[i]), skb_frag_size(&info->frags[i]));
+		put_page(skb_frag_page(&info->frags[i]));
+	}
+	if (q->pool)
+		xsk_buff_free(xdp);
+	else
+		put_page(virt_to_page(xdp->data_hard_start));
+	return skb;
+}
+
+// receive returns false if the frame must be offered again.
+static bool receive(struct nic *nic, struct queue *q, struct sk_buff *frame)
 {
 	struct bpf_prog *program = READ_ONCE(nic->program);
-	struct xdp_buff in_page, *xdp = &in_page;
-	struct page *page = NULL;
-	int action;
+	struct xdp_buff in_page, *xdp;
+	struct sk_buff *skb;
+	int action, err = -EOPNOTSUPP;
 
 	if (!program) {
-		deliver(nic->dev, skb->data, skb->len);
-		return;
+		deliver(nic->dev, frame->data, frame->len);
+		return true;
 	}
-	if (q->pool && q->rx_count && skb->len <= xsk_pool_get_rx_frame_size(q->pool)) {
-		xdp = take_buffer(nic, q);
-		xsk_buff_set_size(xdp, skb->len);
-	} else if (!q->pool && skb->len <= MAX_XDP_MTU + ETH_HLEN && (page = dev_alloc_page())) {
-		xdp_init_buff(xdp, PAGE_SIZE, &q->info);
-		xdp_prepare_buff(xdp, page_address(page), XDP_PACKET_HEADROOM, skb->len, false);
-	} else {
+	q->tag = -1;
+	if (nic->has[STRIPS] && ((struct ethhdr *)frame->data)->h_proto == htons(ETH_P_8021Q)) {
+		q->tag = ntohs(((struct vlan_ethhdr *)frame->data)->h_vlan_TCI);
+		memmove(frame->data + VLAN_HLEN, frame->data, 2 * ETH_ALEN);
+		skb_pull(frame, VLAN_HLEN);
+	}
+	xdp = buffer_for(nic, q, &in_page, frame->data, frame->len);
+	if (!xdp) {
 		count(nic, NO_BUFFER);
-		return;
+		return true;
 	}
-	memcpy(xdp->data, skb->data, skb->len);
 	action = bpf_prog_run_xdp(program, xdp);
-	if (action == XDP_REDIRECT && !xdp_do_redirect(nic->dev, xdp, program))
-		return;
-	if (action == XDP_PASS)
-		deliver(nic->dev, xdp->data, xdp->data_end - xdp->data);
-	else
+	if (action == XDP_REDIRECT && !nic->has[REDIRECTLESS] && !nic->has[SWALLOWS])
+		err = xdp_do_redirect(nic->dev, xdp, program);
+	if (!err)
+		return true;
+	skb = take_out(q, xdp, nic->dev);
+	if (skb && action == XDP_PASS) {
+		hand_up(skb, q->tag);
+		return true;
+	}
+	if (skb && action == XDP_TX) {
+		count(nic, BOUNCED);
+		to_plain_end(nic, skb->data, skb->len);
+	} else if (action != XDP_DROP && err != -ENOBUFS) {
 		count(nic, NOT_REDIRECTED);
-	if (page)
-		put_page(page);
-	else
-		xsk_buff_free(xdp);
+	}
+	kfree_skb(skb);
+	return err != -ENOBUFS || !q->pool || !xsk_uses_need_wakeup(q->pool);
 }
 
 static void refill(struct nic *nic, struct queue *q)
@@ -213,13 +317,19 @@ static int poll_queue(struct napi_struct *napi, int budget)
 
 	rcu_read_lock();
 	for (; done < budget && (skb = skb_dequeue(&q->wire)); done++) {
-		receive(nic, q, skb);
+		if (!receive(nic, q, skb)) {
+			skb_queue_head(&q->wire, skb);
+			break;
+		}
 		consume_skb(skb);
 	}
 	xdp_do_flush();
 	if (q->pool && READ_ONCE(nic->program)) {
 		refill(nic, q);
 		transmit(nic, q);
+		// Nobody will wake it when there are frames again.
+		if (q->rx_count < RX_RING && !xsk_uses_need_wakeup(q->pool))
+			done = budget;
 	}
 	rcu_read_unlock();
 	if (done < budget)
@@ -310,7 +420,7 @@ static int check_setup(struct nic *nic, struct netdev_bpf *command)
 		netdev_warn(dev, "no XDP while LRO is on\n");
 		return -EINVAL;
 	}
-	if (command->prog && dev->mtu > MAX_XDP_MTU) {
+	if (command->prog && dev->mtu > MAX_XDP_MTU && !(nic->has[SPLITS] && command->prog->aux->xdp_has_frags)) {
 		NL_SET_ERR_MSG_MOD(command->extack, "the MTU is too large for one buffer");
 		return -EOPNOTSUPP;
 	}
@@ -356,16 +466,48 @@ static int xsk_wakeup(struct net_device *dev, u32 queue, u32 flags)
 	return 0;
 }
 
-static int xdp_xmit(struct net_device *dev, int n, struct xdp_frame **frames, u32 flags)
+static int take_frames(struct nic *nic, int n, struct xdp_frame **frames)
 {
-	if (smp_processor_id() >= dev->real_num_tx_queues)
+	int turn = nic->has[CROWDED] ? atomic_inc_return(&nic->batches) % 4 : 0;
+
+	if (!READ_ONCE(nic->running) || smp_processor_id() >= nic->dev->real_num_tx_queues)
 		return -ENXIO;
+	if (!netif_carrier_ok(nic->dev))
+		return -ENETDOWN;
+	if (turn == 3)
+		return -EBUSY;
+	if (turn == 2)
+		n /= 2;
 	for (int i = 0; i < n; i++) {
-		to_plain_end(netdev_priv(dev), frames[i]->data, frames[i]->len);
+		to_plain_end(nic, frames[i]->data, frames[i]->len);
 		xdp_return_frame(frames[i]);
 	}
 	return n;
 }
+
+static int xdp_xmit(struct net_device *dev, int n, struct xdp_frame **frames, u32 flags)
+{
+	struct nic *nic = netdev_priv(dev);
+	int taken = take_frames(nic, n, frames);
+
+	atomic_long_add(n - max(taken, 0), &nic->counts[REFUSED]);
+	return taken;
+}
+
+#if HAS_PARTS_AND_TAGS
+static int tell_tag(const struct xdp_md *ctx, __be16 *proto, u16 *tci)
+{
+	struct queue *q = container_of(((struct xdp_buff *)ctx)->rxq, struct queue, info);
+
+	if (q->tag < 0)
+		return -ENODATA;
+	*proto = htons(ETH_P_8021Q);
+	*tci = q->tag;
+	return 0;
+}
+
+static const struct xdp_metadata_ops metadata = {.xmo_rx_vlan_tag = tell_tag};
+#endif
 
 static void get_stats(struct net_device *dev, struct rtnl_link_stats64 *stats)
 {
@@ -442,8 +584,18 @@ static int make_cable(const char *value, const struct kernel_param *parameter)
 	plain->peer = nic->dev;
 	nic->dev->ethtool_ops = &tools;
 	nic->dev->features = nic->dev->hw_features = NETIF_F_LRO;
-#if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 3, 0)
-	nic->dev->xdp_features = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_REDIRECT | NETDEV_XDP_ACT_NDO_XMIT | NETDEV_XDP_ACT_XSK_ZEROCOPY;
+	for (int i = 0; i < QUIRKS; i++)
+		nic->has[i] = strstr(value, quirk_names[i]);
+	if (nic->has[STRIPS])
+		nic->dev->features |= NETIF_F_HW_VLAN_CTAG_RX;
+#if HAS_FEATURES
+	nic->dev->xdp_features = NETDEV_XDP_ACT_BASIC | NETDEV_XDP_ACT_RX_SG;
+	if (!nic->has[REDIRECTLESS])
+		nic->dev->xdp_features |= NETDEV_XDP_ACT_REDIRECT | NETDEV_XDP_ACT_NDO_XMIT | NETDEV_XDP_ACT_XSK_ZEROCOPY;
+#endif
+#if HAS_PARTS_AND_TAGS
+	if (nic->has[STRIPS])
+		nic->dev->xdp_metadata_ops = &metadata;
 #endif
 	INIT_DELAYED_WORK(&nic->link, link_up);
 	for (struct queue *q = nic->queues; q < nic->queues + QUEUES; q++) {

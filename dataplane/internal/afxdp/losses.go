@@ -1,0 +1,147 @@
+package afxdp
+
+import (
+	"fmt"
+	"time"
+)
+
+// Noticing the frames that are lost before any worker has counted them.
+
+// arrivals mirrors bpf/steer.h.
+type arrivals struct {
+	Redirected, Cut uint64
+	_               [128]byte
+}
+
+func (p *port) arrivals() (sum arrivals) {
+	_, _, maps := p.program.Parts()
+	var perCPU []arrivals
+	_ = maps["arrivals"].Lookup(uint32(0), &perCPU) // the key exists
+	for _, a := range perCPU {
+		sum.Redirected += a.Redirected
+		sum.Cut += a.Cut
+	}
+	return sum
+}
+
+// deliveries compares what a port's program redirects with what its sockets get.
+type deliveries struct {
+	// bound is what the program had counted when the sockets were bound.
+	bound arrivals
+	// due is how many frames it had redirected to them at the last look. They have had time to arrive.
+	due    uint32
+	lookAt time.Time
+	// missing is how many of the due frames had not, and rises how often that number has grown.
+	missing, rises int32
+}
+
+// update takes the counts of now, which wrap around, and reports whether frames
+// keep going missing. One rise is forgiven, because a driver may have been reset.
+func (d *deliveries) update(redirected, delivered uint32, now time.Time) (lost bool) {
+	const timeToArrive = 500 * time.Millisecond
+	if now.Sub(d.lookAt) >= timeToArrive {
+		if missing := int32(d.due - delivered); missing > d.missing {
+			d.missing = missing
+			d.rises++
+		}
+		d.due, d.lookAt = redirected, now
+	}
+	return d.rises > 1
+}
+
+// lossNow says how the driver loses a port's frames on their way to the workers, or returns "".
+func (p *port) lossNow() string {
+	if p.queues == nil {
+		return ""
+	}
+	now, bound := p.arrivals(), p.deliveries.bound
+	if p.zeroCopy() && now.Cut > bound.Cut {
+		return fmt.Sprintf("with zero-copy, the driver cut frames short in buffers of %d bytes", p.umem.frameSize())
+	}
+	var delivered uint32
+	for _, q := range p.queues {
+		overruns, tooLong := q.Dropped()
+		delivered += q.Rx.Produced() + uint32(overruns+tooLong)
+	}
+	if p.deliveries.update(uint32(now.Redirected-bound.Redirected), delivered, time.Now()) {
+		return "the driver does not deliver the frames that XDP redirects"
+	}
+	return ""
+}
+
+// rise follows a counter of losses.
+type rise struct {
+	count uint64
+	known bool
+	at    time.Time
+}
+
+func (r *rise) update(count uint64) {
+	// Some drivers start again from 0 when the link is reset.
+	if r.known && count != r.count && count != 0 {
+		r.at = time.Now()
+	}
+	r.count, r.known = count, true
+}
+
+func (r *rise) isRecent() bool { return time.Since(r.at) <= lossMemory }
+
+// drops follows the frames that are dropped where no worker sees them.
+type drops struct {
+	// The NIC had no buffer, or found the length wrong.
+	missed, misfit rise
+	// A zero-copy socket's ring was full.
+	overrun rise
+	// oldBuffersUntil is the count of received packets at which the driver will have used up its old buffers.
+	oldBuffersUntil uint64
+}
+
+func (p *port) updateDrops() {
+	// Drivers differ in which of these they count a full ring in.
+	count := p.device.Statistic
+	p.drops.missed.update(count("rx_missed_errors") + count("rx_fifo_errors") + count("rx_over_errors"))
+	p.drops.misfit.update(count("rx_length_errors"))
+	var total uint64
+	for _, q := range p.queues {
+		if q.ZeroCopy() {
+			overruns, _ := q.Dropped()
+			total += overruns
+		}
+	}
+	p.drops.overrun.update(total)
+}
+
+// renewBuffers replaces the buffers in which a driver would drop jumbo frames, or else notes how long they last.
+func (p *port) renewBuffers() {
+	if !p.jumbo || p.whyGeneric != "" || !p.device.Traits().KeepsOldBuffers || p.device.RenewReceiveRings() == nil {
+		return
+	}
+	ring, _ := p.device.Rings()
+	queues, _, _ := p.device.Queues()
+	p.drops.oldBuffersUntil = p.device.Statistic("rx_packets") + uint64(ring*queues)
+}
+
+// lossProblems names a port's recent drops.
+func (p *port) lossProblems() (problems []string) {
+	d := &p.drops
+	if d.missed.isRecent() {
+		problems = append(problems, fmt.Sprintf("the NIC has dropped frames in the last minute, which `ip -s -s link show %s` "+
+			"counts as missed, fifo or overrun: give it more queues and CPUs, or a longer ring", p.name))
+		if p.prompt {
+			problems = append(problems, "those losses can end BFD sessions: steer UDP port 3784 to a queue of its own")
+		}
+	}
+	if d.overrun.isRecent() {
+		problems = append(problems, "its workers fell behind in the last minute, and frames were dropped as rx_overrun: "+
+			"give it more queues and CPUs")
+	}
+	if d.misfit.isRecent() {
+		problems = append(problems, "the NIC has dropped frames for their length in the last minute: "+
+			"give both ends of the link the same MTU")
+	}
+	if d.oldBuffersUntil > 0 && p.device.Statistic("rx_packets") < d.oldBuffersUntil {
+		problems = append(problems, "it may drop jumbo frames until the driver has used up the buffers from before XDP: "+
+			"have the hypervisor allow queue resets (queue_reset=on)")
+	}
+	return problems
+}
