@@ -7,11 +7,14 @@ REAL_TABLE := $(wildcard $(CAROM_TESTDATA)/tables/ris-as3333-20260511.txt.gz)
 TABLE ?= $(REAL_TABLE)
 TABLE_FLAG := $(if $(TABLE),--table $(TABLE))
 SOAK ?= 10m
-KERNELS ?= 6.1 6.12
+GENERATED := bpf/abi.h bpf/*_bpfel.* bench/gen/*_bpfel.* bench/peers/routers/*_bpfel.*
+RACE_PACKAGES := ./control/internal/rib
+RACE_TESTS := ^Test(QueuesAddedWhileRunning|GatewayComesAndGoes|NonstopAnswersBFD|BGPFollowsBIRDAndFRR)$$
+KERNELS ?= 6.12 6.1 6.18
 
 export CGO_ENABLED := 0
 
-.PHONY: carom test test-kernels lint apidiff soak bench package generate clean
+.PHONY: carom test test-kernels test-race lint apidiff soak bench package generate check-generated clean
 
 carom:
 	go build -trimpath -ldflags '-X main.releaseVersion=$(VERSION)' -o carom ./cmd/carom
@@ -23,10 +26,18 @@ test:
 	go test -count=1 -timeout 12m ./e2e
 
 # KERNELS takes Debian series and paths of images. SHORT=1 runs fewer tests, and RUN those that match.
-# With ICOUNT=1, a guest's clock counts its instructions.
+# With ICOUNT=1, a guest's clock counts its instructions. Each guest gets a core.
 test-kernels:
 	packaging/install-peers kernels
-	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_ICOUNT=$(ICOUNT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -v -run '^TestKernels$$' ./e2e
+	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_ICOUNT=$(ICOUNT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -parallel $$(nproc) -v -run '^TestKernels$$' ./e2e
+
+# The race detector watches the packages that share memory, and then a router under changes.
+test-race: export CGO_ENABLED := 1
+test-race:
+	packaging/install-peers test
+	go test -race -short $(RACE_PACKAGES)
+	go build -race -o .tools/carom-race ./cmd/carom
+	CGO_ENABLED=0 CAROM_BINARY=$(CURDIR)/.tools/carom-race go test -count=1 -timeout 10m -run '$(RACE_TESTS)' ./e2e
 
 # A shared cache would hold the paths of other checkouts, and fail once those are gone.
 lint: $(LINT)
@@ -64,6 +75,11 @@ package:
 generate:
 	packaging/install-peers generate
 	go generate ./...
+
+# Fails if the committed objects are not what their C compiles to. It leaves the new ones in their place.
+check-generated:
+	before=$$(cksum $(GENERATED)) && $(MAKE) generate && test "$$before" = "$$(cksum $(GENERATED))" || \
+		{ echo "the BPF objects were not those of their C: commit what \`make generate\` writes"; exit 1; }
 
 clean:
 	rm -rf carom dist .tools

@@ -2,10 +2,11 @@ package bpf
 
 import (
 	"bytes"
-	"encoding/binary"
 	"os"
 	"os/exec"
 	"testing"
+
+	"carom/internal/lab/layouttest"
 )
 
 func TestHeaderHasGosConstants(t *testing.T) {
@@ -15,12 +16,12 @@ func TestHeaderHasGosConstants(t *testing.T) {
 	}
 }
 
-func TestStructuresHaveCsSizes(t *testing.T) {
+func TestStructuresHaveCsLayout(t *testing.T) {
 	spec, err := loadSteer()
 	if err != nil {
 		t.Fatal(err)
 	}
-	if int(spec.Maps["identities"].KeySize) != binary.Size(identity{}) || int(spec.Maps["settings"].ValueSize) != binary.Size(settings{}) || int(spec.Maps["owners"].KeySize) != binary.Size(ownerKey{}) {
-		t.Errorf("C has %v and %v", spec.Maps["settings"], spec.Maps["owners"])
-	}
+	layouttest.Compare[identity](t, spec, "identity", nil)
+	layouttest.Compare[settings](t, spec, "settings", nil)
+	layouttest.Compare[ownerKey](t, spec, "owner_key", nil)
 }

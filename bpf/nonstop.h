@@ -20,7 +20,8 @@ struct {
 } life SEC(".maps");
 
 struct neighbor {
-	__u32 ifindex, mac[2];
+	__u32 ifindex;
+	__u16 mac[3], unused;
 };
 
 // What the heir knows to have failed. A MAC address of 0 stands for the whole link.
@@ -83,7 +84,8 @@ __noinline int is_avoided(struct way *to)
 {
 	if (!to)
 		return 0;
-	struct neighbor wire = {to->wire.ifindex}, port = {to->hop.ifindex}, one = {to->hop.ifindex, {to->hop.macs[0], to->hop.macs[1] & 0xffff}};
+	struct neighbor wire = {to->wire.ifindex}, port = {to->hop.ifindex}, one = port;
+	__builtin_memcpy(one.mac, to->hop.macs, sizeof(one.mac));
 	return bpf_map_lookup_elem(&avoided, &wire) || bpf_map_lookup_elem(&avoided, &port) || bpf_map_lookup_elem(&avoided, &one);
 }
 

@@ -202,6 +202,9 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 	return action == XDP_PASS && era != LIVING ? XDP_DROP : action; // the heir has just died
 }
 
+// Nothing calls this. It puts into the object the types that no map names, for the tests to compare with Go's.
+__noinline int name_types(struct shared *s, struct table *t, struct entry *e) { return 0; }
+
 // Programs that share a device map must agree on whether they take frames in
 // several parts. Such a frame is shorter than it claims here, and goes to a worker.
 SEC("xdp.frags")

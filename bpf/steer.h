@@ -18,7 +18,7 @@
 // A port's frames on this wire have its tags and its MAC address.
 struct identity {
 	__u32 tags[2];
-	__u8 mac[8];
+	__u8 mac[6], unused[2];
 };
 
 struct port {
@@ -28,7 +28,7 @@ struct port {
 
 struct settings {
 	// One untagged port, which needs no search.
-	__u8 mac[8];
+	__u8 mac[6], unused[2];
 	struct port port;
 	__be32 tunnel; // where tunnels end, or 0
 	__u32 given_back; // unless 0, how the source address of such frames ends

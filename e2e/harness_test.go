@@ -82,6 +82,9 @@ func launchRouter(t testing.TB, node *lab.Node, config string) *router {
 		if strings.Contains(r.Output(), "panic") {
 			t.Errorf("%s panicked", node.Name)
 		}
+		if strings.Contains(r.Output(), "DATA RACE") {
+			t.Errorf("%s has a data race", node.Name)
+		}
 		if t.Failed() {
 			counters, _ := r.try("show", "counters")
 			t.Logf("log of %s:\n%s%s", node.Name, r.Output(), counters)

@@ -42,6 +42,11 @@ func plug(t *testing.T, isEnd func(link *netlink.LinkAttrs, far bool) bool) func
 	}
 }
 
+// onCable joins them by one of the guest's cables.
+func onCable(t *testing.T, cable int) func(near, far lab.End) error {
+	return plug(t, func(l *netlink.LinkAttrs, far bool) bool { return bytes.Equal(l.HardwareAddr, guest.MAC(cable, far)) })
+}
+
 // addHost adds the next host to a star.
 func (s *star) addHost(link lab.End, join func(near, far lab.End) error) {
 	s.hosts = append(s.hosts, labtest.Node(s.t, s.Lab, fmt.Sprint("host", len(s.hosts))))
@@ -62,7 +67,7 @@ func TestGuestNICs(t *testing.T) {
 		t.Run(nic.name, func(t *testing.T) {
 			s := newStar(t)
 			for _, cable := range []int{2 * i, 2*i + 1} {
-				s.addHost(lab.End{}, plug(t, func(l *netlink.LinkAttrs, far bool) bool { return bytes.Equal(l.HardwareAddr, guest.MAC(cable, far)) }))
+				s.addHost(lab.End{}, onCable(t, cable))
 			}
 			s.setForwarding("1")
 			s.talk(1, 2) // the control

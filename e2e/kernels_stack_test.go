@@ -3,18 +3,14 @@
 package e2e
 
 import (
-	"bytes"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 
-	"github.com/vishvananda/netlink"
-
 	"carom/dataplane"
 	"carom/internal/lab"
-	"carom/internal/lab/guest"
 	"carom/internal/lab/labtest"
 )
 
@@ -48,7 +44,7 @@ var takenCables int
 func virtioCable(t *testing.T) func(near, far lab.End) error {
 	cable := 2*len(nics) + takenCables
 	takenCables++
-	return plug(t, func(l *netlink.LinkAttrs, far bool) bool { return bytes.Equal(l.HardwareAddr, guest.MAC(cable, far)) })
+	return onCable(t, cable)
 }
 
 func TestGuestVLANs(t *testing.T) {
@@ -240,6 +236,25 @@ func TestGuestBonds(t *testing.T) {
 			ip(t, s.hosts[1], "link set m1 down master bond0")
 			r.awaitMode("p2", "native", "traffic is on m0, m1")
 		}
+		if mode == "balance-xor" { // the switch's port may not forward yet
+			ip(t, s.r, "link set bond0 type bond updelay 600000")
+			batch(t, s.r, "link set m1 down\nlink set m1 up\n")
+			eventually(t, func() error {
+				state := ip(t, s.r, "-d link show m1")
+				return expect(strings.Contains(state, "GOING_BACK") && slices.Contains(r.port("p2").Notes, "traffic is on m0"), "%s", state)
+			})
+			if spread() != 1 {
+				t.Errorf("%s: a member sent during its updelay", mode)
+			}
+			ip(t, s.r, "link set bond0 type bond updelay 0")
+			batch(t, s.r, "link set m1 down\n")
+			r.awaitMode("p2", "native", "traffic is on m0")
+			eventually(t, func() error {
+				return expect(strings.Contains(ip(t, s.r, "-d link show m1"), "mii_status DOWN"), "it still waits")
+			})
+			batch(t, s.r, "link set m1 up\n")
+			r.awaitMode("p2", "native", "traffic is on m0, m1")
+		}
 		if both("ip link set m0 down"); mode != "balance-rr" {
 			r.awaitMode("p2", "native", "traffic is on m1")
 		}
@@ -255,7 +270,13 @@ func TestGuestJumboFrames(t *testing.T) {
 	s.addHost(lab.End{MTU: 9000}, virtioCable(t))
 	s.addHost(lab.End{MTU: 9000}, virtioCable(t))
 	s.onTrunk("p1", "eth0", "id 10")
+	// After this, virtio has long buffers in its ring, without the room that XDP needs.
+	reaches(t, s.hosts[1], "198.18.1.1", "-s", "8972", "-c", "300", "-i", "0.002")
 	r := s.start(dataplane.XDP, "")
+	reaches(t, s.hosts[1], "198.18.1.1")
+	if _, err := ping(t, s.hosts[1], "198.18.1.1", "-s", "8972", "-W", "10"); err != nil {
+		t.Error("the first jumbo frame was lost: ", err)
+	}
 	if port := r.port("p3"); port.Mode != "native" && !strings.Contains(strings.Join(port.Notes, " "), "multi-buffer AF_XDP, which this kernel lacks") {
 		t.Errorf("%+v", port)
 	}

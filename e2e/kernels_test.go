@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"carom/internal/lab"
 	"carom/internal/lab/guest"
 	"carom/internal/lab/labtest"
 )
@@ -36,8 +37,11 @@ const virtio = "virtio-net-pci"
 
 // What runs in a guest: the tests for it, and some that otherwise meet only the host's kernel.
 const (
-	shortRun = `^TestGuest(NICs|ZeroCopy|BusyWorkers|VRFsStayApart|VLANs)$`
+	shortRun = `^TestGuest(NICs|ZeroCopy|BusyWorkers|VRFsStayApart|VLANs|DriverThat(CutsFrames|LeavesTheFirstBufferEmpty))$`
 	fullRun  = `^Test(Guest.*|BurstThenSilence|QueuesAddedWhileRunning|PortsThatXDPCannotServeTakeNFQueue|TUNPort|OtherInterfacesAreLeftToLinux|SwitchedFramesAreNotRouted)$`
+	// The backported kernel is there for its drivers.
+	shortDriverRun = `^TestDriver(IgbWithEachFIB|IgbWithAStalledWorker|Virtio)$/^direct$`
+	fullDriverRun  = `^TestDriver`
 )
 
 func init() {
@@ -46,39 +50,59 @@ func init() {
 	}
 }
 
+// withTestDriver returns a guest with QEMU's usual NICs and the test driver.
+func withTestDriver(t *testing.T, l *lab.Lab, kernel guest.Kernel) guest.Machine {
+	if kernel.Headers == "" {
+		t.Fatalf("the test driver needs the headers of %s, in usr/src beside its boot folder", kernel.Image)
+	}
+	module, err := kernel.BuildStrictNIC(l.Dir)
+	check(t, err)
+	m := guest.Machine{Files: map[string]string{"/strictnic.ko": module, "/stick/carom.toml": "../examples/router-on-a-stick/carom.toml"}}
+	for _, nic := range nics {
+		m.Cables = append(m.Cables, nic.Cable, nic.Cable)
+	}
+	m.Cables = append(m.Cables, slices.Repeat([]guest.Cable{{Near: virtio, Far: virtio}}, stackCables)...)
+	addSystemd(m.Files)
+	return m
+}
+
+// withRealDrivers returns a guest whose NICs have zero-copy in Linux's own drivers.
+func withRealDrivers(t *testing.T) guest.Machine {
+	emulator, err := guest.NewQEMU()
+	check(t, err)
+	return guest.Machine{Emulator: emulator, Cables: zeroCopyCables, Files: map[string]string{"/usr/sbin/gobgp": labtest.Program(t, "gobgp")}}
+}
+
 func TestKernels(t *testing.T) {
 	self, err := os.Executable()
 	check(t, err)
-	run := fullRun
-	if os.Getenv("CAROM_SHORT") != "" {
-		run = shortRun
-	}
 	for _, name := range strings.Fields(os.Getenv("CAROM_KERNELS")) {
 		t.Run(filepath.Base(name), func(t *testing.T) {
 			t.Parallel()
 			l := labtest.New(t)
 			kernel, err := guest.Find(name)
 			check(t, err)
-			m := guest.Machine{Kernel: kernel, Files: map[string]string{"/test": self, "/carom": binary, "/stick/carom.toml": "../examples/router-on-a-stick/carom.toml"}, Command: []string{
-				"env", "CI=true", "CAROM_GUEST=1", "CAROM_BINARY=/carom", "/test", "-test.v", "-test.parallel=1", "-test.run", cmp.Or(os.Getenv("CAROM_RUN"), run),
-			}}
-			m.CountsInstructions = os.Getenv("CAROM_ICOUNT") != ""
-			for _, nic := range nics {
-				m.Cables = append(m.Cables, nic.Cable, nic.Cable)
-			}
-			m.Cables = append(m.Cables, slices.Repeat([]guest.Cable{{Near: virtio, Far: virtio}}, stackCables)...)
-			addSystemd(m.Files)
-			if kernel.Headers == "" {
-				t.Log("the kernel comes without headers, so zero-copy is not tested")
-				m.Command = append(m.Command, "-test.skip", "ZeroCopy|VLANs/ZeroCopy")
+			var m guest.Machine
+			run, short := fullRun, shortRun
+			if name == guest.Backported {
+				m, run, short = withRealDrivers(t), fullDriverRun, shortDriverRun
 			} else {
-				m.Files["/strictnic.ko"], err = kernel.BuildStrictNIC(l.Dir)
-				check(t, err)
+				m = withTestDriver(t, l, kernel)
+			}
+			if os.Getenv("CAROM_SHORT") != "" {
+				run = short
+			}
+			m.Kernel, m.CountsInstructions = kernel, os.Getenv("CAROM_ICOUNT") != ""
+			m.Files["/test"], m.Files["/carom"] = self, binary
+			m.Command = []string{
+				"env", "CI=true", "CAROM_GUEST=1", "CAROM_BINARY=/carom",
+				"/test", "-test.v", "-test.parallel=1", "-test.run", cmp.Or(os.Getenv("CAROM_RUN"), run),
 			}
 			ctx, cancel := context.WithTimeout(t.Context(), 2*time.Hour)
 			defer cancel()
 			output, err := m.Run(ctx, l)
-			if t.Logf("%s:\n%s", kernel.Release, output); err != nil || !strings.Contains(output, "--- PASS") {
+			t.Logf("%s:\n%s", kernel.Release, output)
+			if err != nil || !strings.Contains(output, "--- PASS") {
 				t.Fatalf("the tests in the guest did not pass: %v", err)
 			}
 		})

@@ -11,7 +11,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 
 	"github.com/vishvananda/netlink"
@@ -24,9 +23,9 @@ import (
 
 var loadStrictNIC = sync.OnceValue(func() error { return exec.Command("insmod", "/strictnic.ko").Run() })
 
-// addStrictHost adds a host behind a port that has zero-copy.
-func (s *star) addStrictHost(t *testing.T, link lab.End) {
-	check(t, loadStrictNIC(), os.WriteFile("/sys/module/strictnic/parameters/add_cable", []byte("1"), 0))
+// addStrictHost adds a host behind a port that has zero-copy, and some of the quirks that strictnic.c lists.
+func (s *star) addStrictHost(t *testing.T, link lab.End, quirks ...string) {
+	check(t, loadStrictNIC(), os.WriteFile("/sys/module/strictnic/parameters/add_cable", fmt.Appendln(nil, quirks), 0))
 	names := map[bool]string{false: "strict0", true: "plain0"} // earlier cables have been renamed
 	s.addHost(link, plug(t, func(l *netlink.LinkAttrs, far bool) bool { return l.Name == names[far] }))
 }
@@ -137,16 +136,16 @@ func TestGuestZeroCopyThroughFlapsAndRestarts(t *testing.T) {
 	reaches(t, s.hosts[1], "198.18.1.1")
 }
 
-// The router is paused, so that the NIC runs out of frames.
+// The driver counts a frame that fits no buffer as it counts one that finds none.
 func TestGuestZeroCopyNamesTheNICsLosses(t *testing.T) {
 	s := newStrictStar(t)
 	config := strings.Replace(s.config(dataplane.XDP, ""), `"p1"`, "\"p1\"\nbfd = { interval = \"50ms\" }", 1)
 	r, got := startRouter(t, s.r, config), newSink(t, s.hosts[2])
 	reaches(t, s.hosts[1], far[0])
 	r.awaitProblem("^$")
-	r.Signal(syscall.SIGSTOP)
-	send(t, udpSocket(t, s.hosts[1], 0), far[0], 6000, 100)
-	r.Signal(syscall.SIGCONT)
+	check(t, s.hosts[1].SetMTU("eth0", 3000))
+	send(t, udpSocket(t, s.hosts[1], 0), far[0], 10, 2500)
+	send(t, udpSocket(t, s.hosts[1], 0), far[0], 10, 100)
 	r.awaitProblem("^interface p1: the NIC has dropped frames .*\ninterface p1: .* BFD.* 3784 [^\n]*$")
 	eventually(t, func() error { return expect(got.count.Load() > 0, "nothing is forwarded") })
 	check(t, r.Stop())

@@ -75,16 +75,25 @@ var uncarried = func() (list []netip.Prefix) {
 	return list
 }()
 
-// ParseSize reads a frame size, or "imix".
+// ParseSize reads a frame size, a range of them such as "64-1518", or "imix".
 func ParseSize(text string) ([]int, error) {
 	if text == "imix" {
 		return gen.IMIX, nil
 	}
-	size, err := strconv.Atoi(text)
-	if err != nil || size < 64 {
-		return nil, fmt.Errorf("size %q is neither imix nor a number from 64 on", text)
+	from, to, isRange := strings.Cut(text, "-")
+	if !isRange {
+		to = from
 	}
-	return []int{size}, nil
+	first, err1 := strconv.ParseUint(from, 10, 16)
+	last, err2 := strconv.ParseUint(to, 10, 16)
+	if err1 != nil || err2 != nil || first < 64 || last < first {
+		return nil, fmt.Errorf("size %q is neither imix, a number from 64 on, nor a range such as 64-1518", text)
+	}
+	var sizes []int
+	for size := first; size <= last; size++ {
+		sizes = append(sizes, int(size))
+	}
+	return sizes, nil
 }
 
 // Table returns the prefixes of a route file, or of a generated table if path

@@ -51,7 +51,7 @@ func newGen() *cobra.Command {
 	flags.StringVar(&f.destination, "destination", "", "an address, or a prefix to draw addresses from")
 	flags.StringVar(&f.table, "table", "", "a route file to draw destinations from")
 	flags.StringVar(&f.pcap, "pcap", "", "a capture to replay")
-	flags.StringSliceVar(&f.sizes, "size", []string{"64"}, "frame sizes to use in turn, or imix")
+	flags.StringSliceVar(&f.sizes, "size", []string{"64"}, "frame sizes to use in turn, ranges such as 64-1518, or imix")
 	flags.Float64Var(&f.load.Rate, "rate", 0, "packets a second (default: as many as possible)")
 	flags.DurationVar(&f.load.Duration, "duration", 10*time.Second, "how long to run, at most 1h")
 	flags.Uint64Var(&f.load.Count, "count", 0, "stop after this many packets")

@@ -51,17 +51,21 @@ const (
 	hostReserve = 2 * pipeline.BatchSize
 )
 
-// demandOf allows for the driver's own rings, which it keeps full with zero-copy.
-func demandOf(device *netdev.Device, queues, mtu int) demand {
-	driverRx, driverTx := device.Rings()
+// quotaOf allows for the driver's own rings, which it keeps full with zero-copy.
+func quotaOf(driverRx, driverTx, queues int) quota {
 	waiting, leaving := rxRingSize, txRingSize
 	if queues > 8 {
 		waiting, leaving = waiting/2, leaving/2
 	}
+	return quota{rx: driverRx + waiting + hostReserve, tx: driverTx + leaving, waiting: waiting, driverTx: driverTx}
+}
+
+func demandOf(device *netdev.Device, queues, mtu int) demand {
+	driverRx, driverTx := device.Rings()
 	return demand{
 		queues:    queues,
 		frameSize: xsk.FrameSizeFor(mtu, device.Traits().RoundsToKiB),
-		quota:     quota{rx: driverRx + waiting + hostReserve, tx: driverTx + leaving, waiting: waiting, driverTx: driverTx},
+		quota:     quotaOf(driverRx, driverTx, queues),
 	}
 }
 

@@ -1,0 +1,192 @@
+//go:build kernels
+
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+	"testing"
+
+	"carom/bench/gen"
+	"carom/dataplane"
+	"carom/internal/lab"
+	"carom/internal/lab/guest"
+	"carom/internal/lab/labtest"
+	"carom/internal/lab/peers"
+)
+
+// These tests run on Linux's own zero-copy drivers, in the guest with the backported kernel.
+
+// zeroCopyCables are that guest's. The tests take them in pairs.
+var zeroCopyCables = []guest.Cable{
+	{Near: "igb", Far: virtio}, {Near: "igb", Far: virtio},
+	{Near: zeroCopyVirtio, Far: virtio}, {Near: zeroCopyVirtio, Far: virtio},
+}
+
+const (
+	zeroCopyVirtio             = virtio + ",iommu_platform=on,disable-legacy=on"
+	igbCables, zeroCopyVirtios = 0, 2
+)
+
+func newLineOn(t *testing.T, firstCable int) *star {
+	s := newStar(t)
+	s.addHost(lab.End{}, onCable(t, firstCable))
+	s.addHost(lab.End{}, onCable(t, firstCable+1))
+	return s
+}
+
+func (s *star) setQueues(queues int) {
+	labtest.Run(s.t, s.r, "ethtool", "-L", "p1", "combined", fmt.Sprint(queues))
+	labtest.Run(s.t, s.r, "ethtool", "-L", "p2", "combined", fmt.Sprint(queues))
+}
+
+func (r *router) wantZeroCopy(queues int) {
+	r.t.Helper()
+	for _, name := range []string{"p1", "p2"} {
+		if port := r.port(name); !port.ZeroCopy || len(port.Queues) != queues || strings.Contains(fmt.Sprint(port.Notes), "copied") {
+			r.t.Fatal(r.cli("show", "interfaces"))
+		}
+	}
+}
+
+// carriesEverySize sends one frame of each size from host 1 to a network of host 2, and wants each there and counted.
+func (s *star) carriesEverySize(r *router, sink *sizeSink, source, network string) {
+	s.t.Helper()
+	const sizes = 1518 - 64 + 1
+	args := []string{
+		"gen", "--json", "--tx", "eth0", "--gateway", net.HardwareAddr(macOf(s.t, s.r, "p1")).String(), "--source", source,
+		"--destination", network, "--size", "64-1518", "--count", fmt.Sprint(sizes), "--rate", "400", "--duration", "5m",
+	}
+	before := r.settled()
+	var result gen.Result
+	check(s.t, json.Unmarshal([]byte(labtest.Run(s.t, s.hosts[1], binary, args...)), &result))
+	lengths := sink.take(s.t, sizes)
+	after := r.settled()
+	s.t.Logf("%s: sent %d, forwarded %d, arrived %d in %d lengths", network, result.Sent, after.Forwarded-before.Forwarded, sizes, lengths)
+	// IPv6's headers need more than the first few sizes.
+	if result.Sent != sizes || lengths < sizes-20 || after.Forwarded-before.Forwarded < sizes ||
+		after.Forwarded-before.Forwarded != after.Received-before.Received {
+		s.t.Errorf("from %+v\nto %+v", before, after)
+	}
+}
+
+// sizeSink receives the generator's datagrams. Linux has checked their checksums.
+type sizeSink struct{ lengths chan int }
+
+func newSizeSink(t *testing.T, n *lab.Node) *sizeSink {
+	const discardPort = 9
+	s, conn := &sizeSink{make(chan int, 1<<16)}, udpSocket(t, n, discardPort)
+	go func() {
+		for buffer := make([]byte, 2048); ; {
+			length, err := conn.Read(buffer)
+			if err != nil {
+				return
+			}
+			s.lengths <- length
+		}
+	}()
+	return s
+}
+
+// take waits for exactly so many datagrams, and returns how many different lengths they have.
+func (s *sizeSink) take(t testing.TB, count int) int {
+	t.Helper()
+	eventually(t, func() error {
+		return expect(len(s.lengths) == count, "%d of %d datagrams arrived", len(s.lengths), count)
+	})
+	seen := map[int]bool{}
+	for range count {
+		seen[<-s.lengths] = true
+	}
+	return len(seen)
+}
+
+// Half of each far network is routed by a file, and the other half by the gobgp command.
+func TestDriverIgbWithEachFIB(t *testing.T) {
+	s := newLineOn(t, igbCables)
+	s.setQueues(8)
+	ip(t, s.hosts[2], "route add local 198.19.0.0/16 dev lo")
+	ip(t, s.hosts[2], "route add local 2001:db8:f0::/44 dev lo")
+	check(t, os.WriteFile(s.Dir+"/routes.txt", []byte("198.19.0.0/17 via 198.18.2.2\n2001:db8:f0::/45 via 2001:db8:2::2\n"), 0o600))
+	sink, target := newSizeSink(t, s.hosts[2]), "unix://"+s.Dir+"/gobgp.sock"
+	for _, fib := range []string{"direct", "bpfl", "polp", "priority-trie"} {
+		t.Run(fib, func(t *testing.T) {
+			s.t = t
+			r := s.start(dataplane.XDP, fmt.Sprintf("dataplane.fib = %q\ndataplane.cpus = [0, 1]\nroute_file = [{ path = %q }]\n%sbgp.api = %q",
+				fib, s.Dir+"/routes.txt", s.embed(gobgpGlobal(64500, 1)), target))
+			r.wantZeroCopy(8)
+			for _, route := range []string{"198.19.128.0/17 nexthop 198.18.2.2", "-a ipv6 2001:db8:f8::/45 nexthop 2001:db8:2::2"} {
+				eventually(t, func() error { _, err := peers.QueryGoBGP(t, target, "global rib add "+route); return err })
+			}
+			for _, addr := range []string{"198.19.1.1", "198.19.200.1", "2001:db8:f1::1", "2001:db8:f9::1"} {
+				reaches(t, s.hosts[1], addr)
+			}
+			reaches(t, s.hosts[1], "198.18.1.1", "-s", "1472")
+			s.carriesEverySize(r, sink, "198.18.1.2", "198.19.0.0/16")
+			s.carriesEverySize(r, sink, "2001:db8:1::2", "2001:db8:f0::/44")
+			transfer(t, s.hosts[1], s.hosts[2], "198.19.200.1", 4<<20)
+			transfer(t, s.hosts[1], s.hosts[2], "2001:db8:f9::1", 4<<20)
+			c := r.settled()
+			t.Logf("with 8 MiB of TCP: received %d, forwarded %d\n%s", c.Received, c.Forwarded, r.cli("show", "interfaces"))
+			for reason, n := range c.Drops {
+				if n > 0 {
+					t.Errorf("%d packets were dropped as %s", n, reason)
+				}
+			}
+			r.awaitProblem("^$")
+			check(t, r.Stop())
+		})
+	}
+}
+
+func TestDriverVirtio(t *testing.T) {
+	s := newLineOn(t, zeroCopyVirtios)
+	r := s.start(dataplane.XDP, "")
+	r.wantZeroCopy(1)
+	s.talk(1, 2)
+	s.carriesEverySize(r, newSizeSink(t, s.hosts[2]), "198.18.1.2", far[0])
+	s.stallsHarmlessly(r)
+}
+
+func TestDriverIgbWithAStalledWorker(t *testing.T) {
+	s := newLineOn(t, igbCables)
+	s.setQueues(1)
+	r := s.start(dataplane.XDP, "")
+	r.wantZeroCopy(1)
+	s.stallsHarmlessly(r)
+}
+
+// The ports have fewer queues than the guest has CPUs, which is no matter to this driver.
+func TestDriverIgbGoesOnAfterAKill(t *testing.T) {
+	s := newLineOn(t, igbCables)
+	s.setQueues(1)
+	config := s.config(dataplane.XDP, s.nonstop("10m"))
+	for range 2 {
+		r := startRouter(t, s.r, config)
+		r.awaitTakeover()
+		s.talk(1, 2)
+		r.awaitMode("p1", "native", "the driver resets the queue")
+		r.awaitProblem("^$")
+		r.Kill()
+		s.talk(2, 1)
+	}
+}
+
+// The generator receives on igb, and sends on it.
+func TestDriverIgbUnderTheGenerator(t *testing.T) {
+	s := newLineOn(t, igbCables)
+	check(t, s.hosts[1].Sysctl("net/ipv4/ip_forward", "1"))
+	ip(t, s.hosts[2], "link set eth0 down name eth1 netns "+s.hosts[1].Path())
+	batch(t, s.hosts[1], "link set eth1 up\naddr add 198.18.2.2/24 dev eth1\n")
+	ip(t, s.hosts[1], fmt.Sprintf("neigh replace 198.18.2.9 dev eth1 lladdr %s", net.HardwareAddr(macOf(t, s.r, "p2"))))
+	out := labtest.Run(t, s.r, binary, "gen", "--json", "--tx", "p1", "--rx", "p2", "--source", "198.18.1.9", "--destination", "198.18.2.9",
+		"--gateway", net.HardwareAddr(macOf(t, s.hosts[1], "eth0")).String(), "--size", "1518", "--rate", "100", "--duration", "5s")
+	var result gen.Result
+	check(t, json.Unmarshal([]byte(out), &result))
+	if result.Received < result.Sent/2 || result.Received > result.Sent || result.Latency == nil {
+		t.Error(out)
+	}
+}
