@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
@@ -20,21 +21,18 @@ import (
 
 // These tests run on Linux's own zero-copy drivers, in the guest with the backported kernel.
 
-// zeroCopyCables are that guest's. The tests take them in pairs.
-var zeroCopyCables = []guest.Cable{
-	{Near: "igb", Far: virtio}, {Near: "igb", Far: virtio},
-	{Near: zeroCopyVirtio, Far: virtio}, {Near: zeroCopyVirtio, Far: virtio},
-}
+// zeroCopyCables are that guest's. The kinds alternate, because an igb's virtual functions take two slots of the bus.
+var zeroCopyCables = slices.Repeat([]guest.Cable{{Near: "igb", Far: virtio}, {Near: zeroCopyVirtio, Far: virtio}}, 2)
 
 const (
 	zeroCopyVirtio             = virtio + ",iommu_platform=on,disable-legacy=on"
-	igbCables, zeroCopyVirtios = 0, 2
+	igbCables, zeroCopyVirtios = 0, 1
 )
 
 func newLineOn(t *testing.T, firstCable int) *star {
 	s := newStar(t)
 	s.addHost(lab.End{}, onCable(t, firstCable))
-	s.addHost(lab.End{}, onCable(t, firstCable+1))
+	s.addHost(lab.End{}, onCable(t, firstCable+2))
 	return s
 }
 
