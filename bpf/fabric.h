@@ -33,7 +33,7 @@ __noinline int is_transit(struct xdp_md *ctx, __u32 skip, int is4)
 	__u32 zero = 0;
 	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
 	void *ip = (void *)(long)ctx->data + (skip & SKIPS) + ETH_HLEN, *end = (void *)(long)ctx->data_end;
-	return s && (is4 ? routed4(s, ip, end) : routed6(s, ip, end));
+	return s && (is4 ? owner4(s, ip, end, 0, CAUTION_NONE) : owner6(s, ip, end, 0, CAUTION_NONE)) == CAROMS;
 }
 
 // look_inside replaces a tunnel packet's description by that of its content, if both are ordinary.

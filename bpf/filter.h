@@ -3,8 +3,6 @@
 // start afresh; settle_hits then counts and charges.
 
 #define ROW_LINES (ROW_WORDS / 16)
-// A slot with more entries is left to the worker.
-#define MAX_CHAIN 128
 
 struct key {
 	__u64 addrs[4], numbers;
@@ -70,8 +68,18 @@ static __always_inline void *line(void *array, __u32 at)
 	return lines ? lines + 64 * bounded(at, ROW_LINES) : 0;
 }
 
+// port_header returns the least size of a protocol's header if that starts with ports, and otherwise 0.
+static __always_inline int port_header(__u32 protocol)
+{
+	if (protocol == IPPROTO_TCP)
+		return 20;
+	if (protocol == IPPROTO_UDP || protocol == IPPROTO_UDPLITE)
+		return 8;
+	return protocol == IPPROTO_SCTP || protocol == IPPROTO_DCCP ? 12 : 0;
+}
+
 // read_key fails for what only a worker can see through.
-__noinline int read_key(struct xdp_md *ctx, __u32 skip, struct packet *p, struct key *k)
+__noinline int read_key(struct xdp_md *ctx, __u32 skip, struct packet *p, struct key *k, int has_fabric)
 {
 	__u8 *h = (__u8 *)(long)ctx->data + (skip & SKIPS);
 	void *end = (void *)(long)ctx->data_end;
@@ -96,15 +104,16 @@ __noinline int read_key(struct xdp_md *ctx, __u32 skip, struct packet *p, struct
 		k->bits |= KEY_ICMP;
 		return 1;
 	}
-	if (protocol != IPPROTO_TCP && protocol != IPPROTO_UDP)
-		return protocol != IPPROTO_SCTP && protocol != IPPROTO_DCCP && protocol != IPPROTO_UDPLITE && protocol != IPPROTO_FRAGMENT;
-	if (rest < 8 || (void *)(at + 8) > end)
+	int least = port_header(protocol);
+	if (!least)
+		return protocol != IPPROTO_FRAGMENT;
+	if (rest < least || (void *)(at + 8) > end)
 		return 0;
 	k->numbers |= (__u64)BE16(at, 0) << KEY_SOURCE_PORT | (__u64)BE16(at, 2) << KEY_DESTINATION_PORT;
 	k->bits |= KEY_PORTS;
-	if (protocol == IPPROTO_UDP)
-		return BE16(at, 2) != TUNNEL_PORT;
-	if (rest < 20 || (void *)(at + 20) > end)
+	if (protocol != IPPROTO_TCP)
+		return !has_fabric || protocol != IPPROTO_UDP || BE16(at, 2) != TUNNEL_PORT;
+	if ((void *)(at + 20) > end)
 		return 0;
 	k->bits |= BE16(at, 12) & 0xfff;
 	return 1;
@@ -153,7 +162,7 @@ __noinline int try_table(struct search *s, __u32 at)
 	if (!first)
 		return 0;
 #pragma nounroll
-	for (int i = 0; i < MAX_CHAIN; i++) {
+	for (int i = 0; i < FILTER_CHAIN; i++) {
 		int result = try_entry(s, s->filter + first + (i << (s->key.is6 & 1)));
 		if (result)
 			return result > 0 ? 0 : -1;

@@ -1,5 +1,5 @@
 // Forwarding on when the process has gone. internal/linux/pinned has the same
-// structures. A later version reads them, so a change needs a new layout number there.
+// structures. A later version reads them, so a change other than an addition needs a new layout number there.
 
 struct life {
 	__u32 layout;
@@ -9,6 +9,18 @@ struct life {
 	volatile __u32 heir_speaks; // BFD
 	volatile __u64 deadline;    // 0 without nonstop forwarding
 	__u64 router, salt;
+	// Each of these counts only while it has the heir's id. The heir then reads
+	// struct held, and wants every packet because it has decided something new.
+	volatile __u32 reader, judge;
+};
+
+// held comes before each frame that such an heir gets.
+struct held {
+	__u8 mark, verdict;
+	// With HELD_FORWARD, the rest is the next hop.
+	__u8 mac[6];
+	__u32 ifindex;
+	__u16 mtu, unused;
 };
 
 struct {
@@ -62,7 +74,8 @@ struct {
 	__type(value, __u64);
 } quiet_until SEC(".maps");
 
-enum era { LIVING, INHERITED, ORPHANED, EXPIRED };
+// The process lives, or it has gone and: an heir lives, that heir judges every packet, none lives, or the deadline has passed.
+enum era { LIVING, INHERITED, OVERRULED, ORPHANED, EXPIRED };
 
 static __always_inline int alive(__u32 futex) { return futex & 0x3fffffff; }
 
@@ -72,12 +85,16 @@ static __always_inline struct life *life_now(void)
 	return bpf_map_lookup_elem(&life, &zero);
 }
 
+static __always_inline int is_heir(struct life *l, __u32 id) { return id && id == alive(l->heir); }
+
 static __always_inline int era_now(void)
 {
 	struct life *l = life_now();
 	if (!l || !l->deadline || alive(l->runner))
 		return LIVING;
-	return alive(l->heir) ? INHERITED : bpf_ktime_get_ns() < l->deadline ? ORPHANED : EXPIRED;
+	if (alive(l->heir))
+		return is_heir(l, l->judge) ? OVERRULED : INHERITED;
+	return bpf_ktime_get_ns() < l->deadline ? ORPHANED : EXPIRED;
 }
 
 __noinline int is_avoided(struct way *to)

@@ -33,7 +33,8 @@ struct way {
 	__u32 tags[2];
 	// The slot that the packet came in by, and whether that or the way out has a guard.
 	__u16 in, guarded;
-	__u16 admitted; // by the guard of its way in
+	__u8 admitted; // by the guard of its way in
+	__u8 shortest; // keeps it from being balanced
 	// Of a tunnel that ends here: its TTL, or else 0, and the content's new ECN field.
 	__u8 outer_ttl, ecn;
 	__u64 generation;
@@ -71,6 +72,8 @@ struct tap {
 struct guard {
 	__u32 in[FILTERS_IN], out;
 	__u8 checks, reverse, ignored, linux_forwards;
+	__u8 learned; // its first filter has rules from neighbours
+	__u8 covers;  // the paths that implement all of the port's features
 };
 
 struct origin {
@@ -97,8 +100,8 @@ struct bank {
 	struct host hosts[HOSTS];
 	struct stack stacks[PORTS];
 	__u32 filters; // their array
-	// Without the process: whether the tables may be used, and whether some port filters its way out.
-	__u8 stands_by, sealed;
+	__u8 stands_by;  // the tables may be used without the process
+	__u8 has_fabric; // so a packet for the tunnels' port may be judged by its content
 	struct guard guards[PORTS];
 	struct origin origins[GROUPS];
 	__u8 diverts, services; // whether needs_worker has anything to look for, and claim_of
@@ -316,7 +319,9 @@ __noinline __u64 route(struct packet *p, struct way *way)
 		if (g.count > 1)
 			g.first += (__u64)(__u32)flow_hash(p, b->salt) * g.count >> 32;
 		*to = b->hops[bounded(g.first, HOPS)];
-		__u32 area = b->address && b->roles[bounded(way->in, PORTS)] & ROLE_EDGE ? b->areas_of[bounded(id, GROUPS)] : 0;
+		__u32 area = 0;
+		if (b->address && !way->shortest && b->roles[bounded(way->in, PORTS)] & ROLE_EDGE)
+			area = b->areas_of[bounded(id, GROUPS)];
 		found = (!area || balance(b, &b->areas[bounded(area - 1, AREAS)], p, way)) && (!to->attached || find_host(b, p, to));
 		way->wire = (struct wire){to->ifindex, to->slot};
 		if (found && to->stacked)

@@ -41,6 +41,10 @@ type Port struct {
 	Slot uint16
 	// Ignore4 and Ignore6 leave all of a family to Linux.
 	Ignore4, Ignore6 bool
+	// Caution, unless 0, keeps transit traffic from Linux. At 1, what finds no socket is
+	// dropped. At 2, Beyond and the ignored families go to the sockets too. At 3, all of it
+	// is dropped. A port with caution and no MAC address stands for all other unicast addresses.
+	Caution uint8
 }
 
 // These mirror steer.h.
@@ -53,12 +57,14 @@ type identity struct {
 type port struct {
 	Slot             uint16
 	Ignore4, Ignore6 bool
+	Caution          uint32
 }
 
 type settings struct {
 	MAC               [6]byte
 	_                 [2]byte
 	Port              port
+	Caution           uint32
 	Tunnel, GivenBack [4]byte
 	Hosts, Nets       [1 << abi.FilterBits]uint8
 }
@@ -109,8 +115,10 @@ func (s *settings) mark(p netip.Prefix) {
 func (p *Program) SetRules(r Rules) error {
 	s, ports := settings{MAC: r.MAC, Port: port{Ignore4: r.Ports != nil, Ignore6: r.Ports != nil}, GivenBack: r.GivenBack}, map[identity]port{}
 	for _, p := range slices.Backward(r.Ports) {
-		value := port{p.Slot, p.Ignore4, p.Ignore6}
-		if ports[identity{Tags: p.Tags, MAC: p.MAC}] = value; p.Tags == 0 {
+		value := port{p.Slot, p.Ignore4, p.Ignore6, uint32(p.Caution)}
+		ports[identity{Tags: p.Tags, MAC: p.MAC}] = value
+		s.Caution = max(s.Caution, value.Caution)
+		if p.Tags == 0 {
 			s.MAC, s.Port = p.MAC, value
 		}
 	}
@@ -123,7 +131,8 @@ func (p *Program) SetRules(r Rules) error {
 		prefixes []netip.Prefix
 	}{{abi.OwnerBeyond, r.Beyond}, {abi.OwnerRouted, r.Routed}, {abi.OwnerLocal, r.Local}} {
 		for _, prefix := range kind.prefixes {
-			if owners[keyOf(prefix.Masked())] = kind.owner; kind.owner != abi.OwnerRouted {
+			owners[keyOf(prefix.Masked())] = kind.owner
+			if kind.owner != abi.OwnerRouted {
 				s.mark(prefix.Masked())
 			}
 		}

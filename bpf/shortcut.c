@@ -16,6 +16,8 @@
 #include "nonstop.h"
 #include "tally.h"
 
+#include "heir.h"
+
 // The port's slot.
 const volatile __u32 in_slot;
 
@@ -36,7 +38,9 @@ static __always_inline void add(struct traffic *t, int bytes)
 // decide returns a packet's fate by one bank, and a sum of what it has read. It changes nothing.
 static __always_inline int decide(struct xdp_md *ctx, __u32 skip, int era, struct bank *b, struct packet *p, struct way *to, __u64 *read)
 {
-	if (!(era == LIVING ? b->on[in_slot % PORTS] : b->stands_by) || !parse(ctx, skip, p))
+	__u8 covers = b->guards[bounded(to->in, PORTS)].covers;
+	int may_forward = era == LIVING ? b->on[in_slot % PORTS] && covers & COVERS_SHORTCUT : b->stands_by && covers & COVERS_NONSTOP;
+	if (!may_forward || era == OVERRULED || !parse(ctx, skip, p))
 		return FATE_WORKER;
 	if (b->address && p->is4 && p->addrs[0] >> 32 == b->address) {
 		if (!(b->roles[bounded(to->in, PORTS)] & ROLE_CORE) || !is_marked(b, to, 0, source_lo(p), MARK_ROUTER) || !look_inside(ctx, skip, p, to) ||
@@ -50,22 +54,9 @@ static __always_inline int decide(struct xdp_md *ctx, __u32 skip, int era, struc
 	if (!to->guarded)
 		return p->length - ETH_HLEN > to->hop.mtu ? FATE_WORKER : FATE_FORWARD;
 	struct scratch *s = scratch_now();
-	return s && read_key(ctx, skip, p, &s->search.key) ? screen(&s->search, p, to, &s->hits) : FATE_WORKER;
-}
-
-// unattended decides on a frame that needs a worker, when ours have gone. Linux
-// gets it only if no filter could have stopped it, whichever way Linux sends it.
-static __always_inline int unattended(struct xdp_md *ctx, int era, struct bank *b, struct packet *p, struct way *to)
-{
-	__u32 queue = ctx->rx_queue_index;
-	// The heir may not have learned a blackhole route yet, and would forward by a shorter prefix.
-	if (era == INHERITED && to->hop.discards != DISCARDS_BY_ROUTE && bpf_map_lookup_elem(&sockets, &queue))
-		return -1;
-	if (to->hop.discards || b->sealed)
-		return XDP_DROP;
-	if (!b->guards[bounded(to->in, PORTS)].checks)
-		return XDP_PASS;
-	return to->admitted && settle_hits(p->length - ETH_HLEN) ? XDP_PASS : XDP_DROP;
+	if (!s || !read_key(ctx, skip, p, &s->search.key, b->has_fabric))
+		return FATE_WORKER;
+	return screen(&s->search, p, to, &s->hits);
 }
 
 // send edits a frame that has been redirected, and counts it.
@@ -134,7 +125,7 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int e
 	    (fate == FATE_FORWARD && (s->refusing[wire] || (cpus && bpf_get_smp_processor_id() >= cpus) ||
 				      bpf_redirect_map(&outputs, to.wire.ifindex, XDP_ABORTED) != XDP_REDIRECT ||
 				      (p.size > p.length && bpf_xdp_adjust_tail(ctx, p.length - p.size)))))
-		return era == LIVING ? -1 : unattended(ctx, era, &s->banks[bounded(to.generation, 2)], &p, &to);
+		goto needs_worker;
 	add(&from->received, p.size + outer + in->tag_bytes);
 	from->unwrapped += outer != 0;
 	if (in->slot != in_slot && (stacked = tally_of(in->slot)))
@@ -145,6 +136,13 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int e
 		return send(ctx, in->tag_bytes + outer, &p, &to);
 	from->stopped[bounded(fate - FATE_LINUX, 4)]++;
 	return fate == FATE_LINUX ? XDP_PASS : XDP_DROP;
+
+needs_worker:
+	if (era == LIVING)
+		return -1;
+	if (era != ORPHANED && has_socket(ctx))
+		return to_heir(ctx, in, &p, &to);
+	return unattended(ctx, in, &s->banks[bounded(to.generation, 2)], &p, &to);
 }
 
 // forward_plain is forward for a packet that uses no feature, and reports whether it was one. It is
@@ -158,7 +156,9 @@ __noinline int forward_plain(struct xdp_md *ctx)
 	__u64 generation = s->generation;
 	struct bank *b = &s->banks[bounded(generation, 2)];
 	struct packet p;
-	if (!b->on[in_slot % PORTS] || b->diverts || b->guards[in_slot % PORTS].checks || !describe(ctx, 0, &p) || p.unfinished || p.size != p.length)
+	if (!b->on[in_slot % PORTS] || b->diverts || !(b->guards[in_slot % PORTS].covers & COVERS_PLAIN))
+		return 0;
+	if (!describe(ctx, 0, &p) || p.unfinished || p.size != p.length)
 		return 0;
 	__u64 id = walk(!p.is4 + after(generation), p.hi, p.lo);
 	struct group g = b->groups[bounded(id, GROUPS)];
@@ -185,25 +185,26 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 	int era = era_now();
 	if (era == EXPIRED)
 		return XDP_PASS;
-	int is_routed = routed(ctx, stripped, &in);
-	if (is_routed && era == LIVING && in.slot == in_slot && !in.tag_bytes && forward_plain(ctx))
+	if (era == OVERRULED && !has_socket(ctx))
+		era = INHERITED;
+	int owner = owner_of(ctx, stripped, era == OVERRULED ? CAUTION_JUDGE : CAUTION_NONE, &in);
+	if (owner == CAROMS && era == LIVING && in.slot == in_slot && !in.tag_bytes && forward_plain(ctx))
 		return XDP_REDIRECT;
 	notice_cut(ctx, &in);
-	if (!is_routed) {
+	if (owner == NOBODYS)
+		return drop_unjudged();
+	if (owner == LINUXS) {
 		if (era == LIVING || !answer_bfd(ctx, in.tag_bytes))
 			return XDP_PASS;
 		give_tags(ctx, &in);
 		return XDP_TX;
 	}
 	int action = forward(ctx, &in, era);
-	if (action >= 0)
-		return action;
-	action = to_worker(ctx, &in);
-	return action == XDP_PASS && era != LIVING ? XDP_DROP : action; // the heir has just died
+	return action >= 0 ? action : to_worker(ctx, &in);
 }
 
 // Nothing calls this. It puts into the object the types that no map names, for the tests to compare with Go's.
-__noinline int name_types(struct shared *s, struct table *t, struct entry *e) { return 0; }
+__noinline int name_types(struct shared *s, struct table *t, struct entry *e, struct held *h) { return 0; }
 
 // Programs that share a device map must agree on whether they take frames in
 // several parts. Such a frame is shorter than it claims here, and goes to a worker.

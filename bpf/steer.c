@@ -8,9 +8,11 @@
 static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 {
 	struct ingress in = {};
-	int is_routed = routed(ctx, stripped, &in);
+	int owner = owner_of(ctx, stripped, CAUTION_NONE, &in);
 	notice_cut(ctx, &in);
-	return is_routed ? to_worker(ctx, &in) : XDP_PASS;
+	if (owner == NOBODYS)
+		return drop_unjudged();
+	return owner == CAROMS ? to_worker(ctx, &in) : XDP_PASS;
 }
 
 SEC("xdp")

@@ -1,5 +1,5 @@
-// What every XDP program of a port starts with: telling Linux's packets from
-// those that Carom routes.
+// What every XDP program of a port starts with: telling Linux's packets from those
+// that Carom routes. OwnerOf in dataplane/internal/pipeline defines the rule.
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -15,7 +15,7 @@
 
 #define FILTER_SIZE (1 << FILTER_BITS)
 
-// A port's frames on this wire have its tags and its MAC address.
+// A port's frames on this wire have its tags and its MAC address. An address of 0 stands for all others.
 struct identity {
 	__u32 tags[2];
 	__u8 mac[6], unused[2];
@@ -24,12 +24,14 @@ struct identity {
 struct port {
 	__u16 slot;
 	__u8 ignore4, ignore6;
+	__u32 caution; // one of the levels in abi.h
 };
 
 struct settings {
 	// One untagged port, which needs no search.
 	__u8 mac[6], unused[2];
 	struct port port;
+	__u32 caution; // the highest of any port's
 	__be32 tunnel; // where tunnels end, or 0
 	__u32 given_back; // unless 0, how the source address of such frames ends
 	// Most addresses miss both filters, and so skip the costly trie.
@@ -60,7 +62,7 @@ struct {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, PORTS);
+	__uint(max_entries, 2 * PORTS);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__type(key, struct identity);
 	__type(value, struct port);
@@ -76,13 +78,14 @@ struct {
 // Whether the port's MTU lets a frame come in several buffers.
 const volatile __u8 jumbo;
 
-// The most of a frame that routed reads.
+// The most of a frame that owner_of reads.
 #define HEADERS 128
 
-// arrivals lets the router notice a driver that loses frames.
+// arrivals counts frames that no worker does, and lets the router notice a driver that loses some.
 struct arrivals {
 	__u64 redirected; // to a socket
 	__u64 cut;        // short by the driver
+	__u64 unjudged;   // and dropped, because Linux might have forwarded them past a guard
 	// A copy of the start of a frame whose first buffer is too short to hold that.
 	__u8 headers[HEADERS];
 };
@@ -104,18 +107,18 @@ extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *ctx, __be16 *proto,
 
 static __always_inline __u32 slot(__u32 word) { return word * FILTER_MULTIPLIER >> (32 - FILTER_BITS); }
 
-static __always_inline __u32 owner(struct owner_key *key)
+static __always_inline __u32 class_of_key(struct owner_key *key)
 {
 	__u32 *found = bpf_map_lookup_elem(&owners, key);
 	return found ? *found : OWNER_ROUTED;
 }
 
-static __always_inline __u32 owner4(struct settings *s, __be32 addr)
+static __always_inline __u32 class_of4(struct settings *s, __be32 addr)
 {
 	if (!(s->hosts[slot(addr)] | s->nets[slot(addr & bpf_htonl(0xffff0000))]))
 		return OWNER_ROUTED;
 	struct owner_key key = {.bits = 64, .family = 4, .addr = {addr}};
-	return owner(&key);
+	return class_of_key(&key);
 }
 
 // ends_tunnel reports whether a packet for the tunnel address is the
@@ -136,38 +139,53 @@ static __always_inline int ends_tunnel(struct iphdr *ip, void *end)
 	return next[8] == 0x45 && next[17] == IPPROTO_UDP && *(__be16 *)(next + 30) == bpf_htons(TUNNEL_PORT);
 }
 
-static __always_inline int routed4(struct settings *s, struct iphdr *ip, void *end)
+// Who gets a frame. One that is nobody's is dropped.
+enum owner { CAROMS, LINUXS, NOBODYS };
+
+// transit_owner decides on a packet that Linux would forward, by the class of its destination.
+static __always_inline int transit_owner(__u32 class, int ignored, __u32 caution)
 {
-	if ((void *)(ip + 1) > end)
-		return 1; // to be counted as malformed
-	if ((ip->daddr & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000) || ip->daddr == 0xffffffff)
-		return 0;
-	if (s->tunnel && ip->daddr == s->tunnel)
-		return ends_tunnel(ip, end);
-	if (owner4(s, ip->daddr) != OWNER_ROUTED)
-		return 0;
-	// Linux drops a packet that claims one of its own addresses as the source.
-	return !s->hosts[slot(ip->saddr)] || owner4(s, ip->saddr) != OWNER_LOCAL;
+	if (caution >= CAUTION_SHUT)
+		return NOBODYS;
+	return (ignored || class == OWNER_BEYOND) && caution < CAUTION_JUDGE ? LINUXS : CAROMS;
 }
 
-static __always_inline int routed6(struct settings *s, struct ipv6hdr *ip, void *end)
+static __always_inline int owner4(struct settings *s, struct iphdr *ip, void *end, int ignored, __u32 caution)
+{
+	if ((void *)(ip + 1) > end) // a worker counts it as malformed
+		return transit_owner(OWNER_ROUTED, ignored, caution);
+	if ((ip->daddr & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000) || ip->daddr == 0xffffffff)
+		return LINUXS;
+	if (s->tunnel && ip->daddr == s->tunnel)
+		return ends_tunnel(ip, end) ? transit_owner(OWNER_ROUTED, ignored, caution) : LINUXS;
+	__u32 class = class_of4(s, ip->daddr);
+	int owner = class == OWNER_LOCAL ? LINUXS : transit_owner(class, ignored, caution);
+	if (owner != CAROMS || !s->hosts[slot(ip->saddr)] || class_of4(s, ip->saddr) != OWNER_LOCAL)
+		return owner;
+	// Linux drops most packets that claim to be from the host itself, but it forwards some.
+	return caution ? NOBODYS : LINUXS;
+}
+
+static __always_inline int owner6(struct settings *s, struct ipv6hdr *ip, void *end, int ignored, __u32 caution)
 {
 	if ((void *)(ip + 1) > end)
-		return 1;
+		return transit_owner(OWNER_ROUTED, ignored, caution);
 	__be32 *a = ip->daddr.in6_u.u6_addr32;
 	if ((a[0] & bpf_htonl(0xff000000)) == bpf_htonl(0xff000000) || (a[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000))
-		return 0;
-	if (!(s->hosts[slot(a[0] ^ a[1] ^ a[2] ^ a[3])] | s->nets[slot(a[0])]))
-		return 1;
-	struct owner_key key = {.bits = 160, .family = 6, .addr = {a[0], a[1], a[2], a[3]}};
-	return owner(&key) == OWNER_ROUTED;
+		return LINUXS;
+	__u32 class = OWNER_ROUTED;
+	if (s->hosts[slot(a[0] ^ a[1] ^ a[2] ^ a[3])] | s->nets[slot(a[0])]) {
+		struct owner_key key = {.bits = 160, .family = 6, .addr = {a[0], a[1], a[2], a[3]}};
+		class = class_of_key(&key);
+	}
+	return class == OWNER_LOCAL ? LINUXS : transit_owner(class, ignored, caution);
 }
 
 // ingress is how a frame came in.
 struct ingress {
 	// Its port's tags, and how many bytes the frame has of tags, with any for priority alone.
 	__u32 tags[2], tag_bytes;
-	__u32 slot;
+	__u32 slot, caution;
 };
 
 static __always_inline int is_tag(__be16 type) { return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD); }
@@ -214,15 +232,9 @@ static __always_inline void *find_headers(struct xdp_md *ctx, void **end)
 	return a->headers;
 }
 
-static __always_inline int routed(struct xdp_md *ctx, __u32 stripped, struct ingress *in)
+// read_tags passes over up to two tags, and returns the EtherType after them, or 0 if the frame has too many or ends.
+static __always_inline __be16 *read_tags(struct ethhdr *eth, void *end, struct ingress *in)
 {
-	void *end;
-	struct ethhdr *eth = find_headers(ctx, &end);
-	__u32 zero = 0;
-	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
-	if (!s || (void *)(eth + 1) > end || (s->given_back && *(__u32 *)(eth->h_source + 2) == s->given_back))
-		return 0;
-	add_tag(in, stripped);
 	__be16 *type = (__be16 *)(eth + 1) - 1;
 #pragma unroll
 	for (int i = 0; i < 2 && is_tag(*type); i++) {
@@ -231,19 +243,55 @@ static __always_inline int routed(struct xdp_md *ctx, __u32 stripped, struct ing
 		type += 2;
 		in->tag_bytes += 4;
 	}
+	return type;
+}
+
+// find_port returns the port of a frame, or 0 if it is for none.
+static __always_inline struct port *find_port(struct settings *s, struct ethhdr *eth, struct ingress *in)
+{
 	struct identity key = {.tags = {in->tags[0], in->tags[1]}};
 	__builtin_memcpy(key.mac, eth->h_dest, sizeof(eth->h_dest));
-	struct port *port = &s->port;
-	if (key.tags[0] || *(__u32 *)key.mac != *(__u32 *)s->mac || *(__u16 *)(key.mac + 4) != *(__u16 *)(s->mac + 4))
-		port = bpf_map_lookup_elem(&identities, &key);
+	if (!key.tags[0] && *(__u32 *)key.mac == *(__u32 *)s->mac && *(__u16 *)(key.mac + 4) == *(__u16 *)(s->mac + 4))
+		return &s->port;
+	struct port *port = bpf_map_lookup_elem(&identities, &key);
+	if (port || !s->caution || eth->h_dest[0] & 1)
+		return port;
+	__builtin_memset(key.mac, 0, sizeof(key.mac));
+	return bpf_map_lookup_elem(&identities, &key);
+}
+
+// owner_of decides on a frame, with at least some caution on every port.
+static __always_inline int owner_of(struct xdp_md *ctx, __u32 stripped, __u32 caution, struct ingress *in)
+{
+	void *end;
+	struct ethhdr *eth = find_headers(ctx, &end);
+	__u32 zero = 0;
+	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
+	if (!s)
+		return LINUXS;
+	if ((void *)(eth + 1) > end)
+		return s->caution ? NOBODYS : LINUXS;
+	if (s->given_back && *(__u32 *)(eth->h_source + 2) == s->given_back)
+		return LINUXS;
+	add_tag(in, stripped);
+	__be16 *type = read_tags(eth, end, in);
+	if (!type)
+		return LINUXS;
+	if (is_tag(*type)) {
+		// No port has three VLANs. But Linux passes over any number of tags that give only a priority.
+		int third = in->tags[1] && (void *)(type + 2) <= end && (*(__u32 *)type & TAG_MASK) >> 16;
+		return third || !(s->caution | caution) ? LINUXS : NOBODYS;
+	}
+	struct port *port = find_port(s, eth, in);
 	if (!port)
-		return 0;
+		return LINUXS;
 	in->slot = port->slot;
+	in->caution = port->caution > caution ? port->caution : caution;
 	if (*type == bpf_htons(ETH_P_IP))
-		return !port->ignore4 && routed4(s, (void *)(type + 1), end);
+		return owner4(s, (void *)(type + 1), end, port->ignore4, in->caution);
 	if (*type == bpf_htons(ETH_P_IPV6))
-		return !port->ignore6 && routed6(s, (void *)(type + 1), end);
-	return 0;
+		return owner6(s, (void *)(type + 1), end, port->ignore6, in->caution);
+	return LINUXS;
 }
 
 // retag replaces so many bytes of tags with up to two others. Like all
@@ -291,12 +339,20 @@ static __always_inline void notice_cut(struct xdp_md *ctx, struct ingress *in)
 		a->cut++;
 }
 
-// A queue without a socket falls back to Linux.
+static __always_inline int drop_unjudged(void)
+{
+	struct arrivals *a = arrivals_here();
+	if (a)
+		a->unjudged++;
+	return XDP_DROP;
+}
+
+// A queue without a socket falls back to Linux, unless its port must fail closed.
 static __always_inline int to_worker(struct xdp_md *ctx, struct ingress *in)
 {
 	struct arrivals *a = arrivals_here();
 	if (!a || bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS) != XDP_REDIRECT)
-		return XDP_PASS;
+		return in->caution ? drop_unjudged() : XDP_PASS;
 	a->redirected++;
 	give_tags(ctx, in);
 	return XDP_REDIRECT;

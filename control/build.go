@@ -80,7 +80,9 @@ func (r *router) build(c *config.Config) (err error) {
 		Changed: func(prefix netip.Prefix) {
 			exporter.Changed(prefix)
 			ospf.RoutesChanged()
+			r.nonstop.RouteChanged(prefix)
 		},
+		NotifyDiscards: func() bool { return r.nonstop.FollowsDiscards() },
 		Publish: func(table fib.Table, groups []dataplane.Group) {
 			r.publish(func(s *dataplane.State) { s.Table, s.Groups = table, groups })
 			neighborTable.GatewaysChanged()
@@ -100,7 +102,8 @@ func (r *router) build(c *config.Config) (err error) {
 	paths := liveness.New(env, liveness.Needs{Clients: map[string]liveness.Client{"bgp": bgp, "ospf": ospf}, Confirm: r.rib.Confirm, Keeper: r.keeper})
 	ospf.OthersSynced = func() bool { return bgp.Synced() && paths.Synced() }
 	r.nonstop = nonstop.New(env, nonstop.Needs{
-		Keeper: r.keeper, Plane: r.plane, State: r.published, Settled: r.synced, Resolved: neighborTable.Resolved, Failed: paths.Failed, Left: paths.Stop,
+		Keeper: r.keeper, Plane: r.plane, RIB: r.rib,
+		State: r.published, Settled: r.synced, Resolved: neighborTable.Resolved, Failed: paths.Failed, Left: paths.Stop,
 	})
 	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 

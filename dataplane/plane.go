@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"carom/dataplane/internal/afxdp"
+	"carom/dataplane/internal/gate"
 	"carom/dataplane/internal/nfqueue"
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/shortcut"
@@ -75,6 +76,7 @@ type Plane struct {
 	// xdp is nil in NFQueue mode. queues takes the ports that it does not.
 	xdp    *afxdp.Engine
 	queues *nfqueue.Engine
+	gate   gate.Gate
 	active bool
 	taps   []*Tap
 }
@@ -86,6 +88,7 @@ func New(options Options) (*Plane, error) {
 	}
 	options.Keeper = cmp.Or(options.Keeper, pinned.Off())
 	p := &Plane{options: options, slots: map[string]uint16{}, pathChanged: make(chan struct{}, 1), bounces: pipeline.Bounces{Workers: len(options.CPUs)}}
+	p.except.Hold = options.Keeper.NewBlackholes()
 	p.current.Store(pipeline.Compile(&State{}, nil, p.except))
 	// A worker keeps its scheduler slot for good. Extra slots leave the rest of
 	// the process its share, and let a preempted worker resume at once.
@@ -104,8 +107,12 @@ func New(options Options) (*Plane, error) {
 		}
 		p.workers = append(p.workers, w)
 	}
-	if p.queues = nfqueue.New(p.workers, options.Log); options.Mode != NFQueue {
-		p.xdp = afxdp.New(afxdp.Options{Workers: p.workers, Shortcut: p.shortcut, Keeper: keeper, OwnsCPUs: options.OwnsCPUs, Alternative: p.queues.Prepare, Log: options.Log})
+	p.queues = nfqueue.New(p.workers, options.Log)
+	if options.Mode != NFQueue {
+		p.xdp = afxdp.New(afxdp.Options{
+			Workers: p.workers, Shortcut: p.shortcut, Keeper: keeper, OwnsCPUs: options.OwnsCPUs,
+			Alternative: p.queues.Prepare, Closing: p.shutGate, Log: options.Log,
+		})
 		p.watchTargets()
 	}
 	return p, nil
@@ -238,6 +245,7 @@ func (p *Plane) Close() {
 	if p.queues != nil {
 		p.queues.Close()
 	}
+	p.gate.Shut(nil)
 	p.shortcut.Close()
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -21,16 +21,23 @@ func (p *Plane) SyncPorts() error {
 	if p.xdp != nil {
 		p.xdp.Sync(s, p.active)
 	}
-	except, unfit := pipeline.Exceptions{Failed: map[string]bool{}, Unstacked: map[string]bool{}}, p.unfitWires(s)
+	unfit := p.unfitWires(s)
+	except := pipeline.Exceptions{Failed: map[string]bool{}, Unstacked: map[string]bool{}, Hold: p.options.Keeper.NewBlackholes()}
 	for _, port := range s.Ports {
 		if port.Stack != nil && (p.xdp == nil || slices.ContainsFunc(port.Stack.Wires, func(wire string) bool { return unfit[wire] })) {
 			except.Unstacked[port.Name] = true
 		}
 	}
-	p.queues.Sync(s, p.active, func(slot uint16) bool {
+	isQueued := func(slot uint16) bool {
 		port := s.BySlot[slot]
 		return !port.WireOnly && (p.xdp == nil || unfit[port.Name] || except.Unstacked[port.Name])
-	})
+	}
+	for _, slot := range s.Slots {
+		if p.queues.Serves(slot) && !isQueued(slot) {
+			p.shutGate(s, s.BySlot[slot].Name)
+		}
+	}
+	p.queues.Sync(s, p.active, isQueued)
 	// In XDP mode the engine does this, once it has replaced the programs that it can.
 	if keeper := p.options.Keeper; p.xdp == nil && p.active && !keeper.Holding() && !keeper.Left() {
 		keeper.Sweep()
@@ -45,6 +52,7 @@ func (p *Plane) SyncPorts() error {
 	if p.settle(s, except) && p.xdp != nil {
 		p.xdp.Sync(p.current.Load(), p.active) // the wires carry other ports now
 	}
+	p.settleGate(s, statuses)
 	return errors.Join(errs...)
 }
 
@@ -62,7 +70,8 @@ func (p *Plane) unfitWires(s *pipeline.Snapshot) map[string]bool {
 func (p *Plane) settle(synced *pipeline.Snapshot, except pipeline.Exceptions) (changed bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if changed = !maps.Equal(except.Failed, p.except.Failed) || !maps.Equal(except.Unstacked, p.except.Unstacked); changed {
+	changed = !maps.Equal(except.Failed, p.except.Failed) || !maps.Equal(except.Unstacked, p.except.Unstacked) || except.Hold != p.except.Hold
+	if changed {
 		p.except = except
 		p.publish(p.current.Load().State)
 	}

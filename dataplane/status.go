@@ -1,7 +1,9 @@
 package dataplane
 
 import (
+	"fmt"
 	"net/netip"
+	"slices"
 
 	"carom/dataplane/internal/pipeline"
 	"carom/internal/api/planeview"
@@ -53,6 +55,10 @@ func (p *Plane) Ports() map[string]PortStatus {
 		if !listed {
 			continue
 		}
+		if p.gate.Err != nil && slices.Contains(p.gate.ShutFor(), s.BySlot[slot].Name) {
+			status.Problems = append(status.Problems, fmt.Sprintf("Linux may forward its traffic unjudged until it is served: %v; "+
+				"the kernel needs nf_tables, or turn Linux's forwarding off", p.gate.Err))
+		}
 		now, before := p.slotCounters(slot), p.before[slot]
 		status.PortCounters = PortCounters{
 			RxPackets: now.RxPackets - before.RxPackets, RxBytes: now.RxBytes - before.RxBytes,
@@ -72,7 +78,9 @@ func (p *Plane) Counters() Counters {
 		w.Counters.AddTo(&c, w.CPU)
 	}
 	p.shortcut.AddTo(&c)
-	if c.Drops[pipeline.DropRxOverrun.String()] += p.queues.Overruns(); p.xdp != nil {
+	c.Drops[pipeline.DropRxOverrun.String()] += p.queues.Overruns()
+	c.Drops[pipeline.DropRxUnjudged.String()] += p.gate.Dropped()
+	if p.xdp != nil {
 		p.xdp.AddLosses(c.Drops)
 	}
 	return c

@@ -108,6 +108,7 @@ func TestDriverIgbWithEachFIB(t *testing.T) {
 	s.setQueues(8)
 	ip(t, s.hosts[2], "route add local 198.19.0.0/16 dev lo")
 	ip(t, s.hosts[2], "route add local 2001:db8:f0::/44 dev lo")
+	ip(t, s.hosts[2], "addr add 2001:db8:f9::1 dev lo") // to listen on
 	check(t, os.WriteFile(s.Dir+"/routes.txt", []byte("198.19.0.0/17 via 198.18.2.2\n2001:db8:f0::/45 via 2001:db8:2::2\n"), 0o600))
 	sink, target := newSizeSink(t, s.hosts[2]), "unix://"+s.Dir+"/gobgp.sock"
 	for _, fib := range []string{"direct", "bpfl", "polp", "priority-trie"} {
@@ -115,6 +116,7 @@ func TestDriverIgbWithEachFIB(t *testing.T) {
 			s.t = t
 			r := s.start(dataplane.XDP, fmt.Sprintf("dataplane.fib = %q\ndataplane.cpus = [0, 1]\nroute_file = [{ path = %q }]\n%sbgp.api = %q",
 				fib, s.Dir+"/routes.txt", s.embed(gobgpGlobal(64500, 1)), target))
+			defer r.Kill()
 			r.wantZeroCopy(8)
 			for _, route := range []string{"198.19.128.0/17 nexthop 198.18.2.2", "-a ipv6 2001:db8:f8::/45 nexthop 2001:db8:2::2"} {
 				eventually(t, func() error { _, err := peers.QueryGoBGP(t, target, "global rib add "+route); return err })

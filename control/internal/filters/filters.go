@@ -134,6 +134,10 @@ func (s *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 		named = append(named, s.compile(configured(f), old[f.Name]))
 		plain = append(plain, named[len(named)-1].Filter)
 	}
+	if s.env.Phase() == subsystem.Starting {
+		// The ports open before the routes are loaded, and must know which of them to keep from Linux.
+		s.Publish(func(state *dataplane.State) { state.Guards = s.guardsOf(c, named) })
+	}
 	return subsystem.Change{
 		Warnings: warnings(c, plain),
 		Abort:    func() { s.change(false, func() []*compiled { return named }) },
@@ -188,14 +192,14 @@ func (s *Subsystem) change(publish bool, edit func() (replaced []*compiled)) {
 	if !publish || s.config == nil {
 		return
 	}
-	guards, newlyGuarded := s.guards(), false
+	guards, newlyGuarded := s.guardsOf(s.config, s.named), false
 	s.Publish(func(state *dataplane.State) {
 		for _, port := range state.Ports {
 			before := state.Guards[port.Name]
 			// A port that a reload removes forwards for a moment longer.
 			if now, listed := guards[port.Name]; !listed && before.ChecksIn() || !listed && before.Out != nil {
 				guards[port.Name] = before
-			} else if now.ChecksIn() != before.ChecksIn() {
+			} else if now.ChecksIn() != before.ChecksIn() || (now.Out == nil) != (before.Out == nil) {
 				newlyGuarded = true
 			}
 		}
@@ -206,13 +210,14 @@ func (s *Subsystem) change(publish bool, edit func() (replaced []*compiled)) {
 	}
 }
 
-func (s *Subsystem) guards() map[string]dataplane.Guard {
+func (s *Subsystem) guardsOf(c *config.Config, filters []*compiled) map[string]dataplane.Guard {
 	guards, named := map[string]dataplane.Guard{}, map[string]*compiled{}
-	for _, f := range s.named {
+	for _, f := range filters {
 		named[f.name] = f
 	}
-	for _, port := range s.config.Interfaces {
+	for _, port := range c.Interfaces {
 		g := dataplane.Guard{Reverse: map[string]uint8{"loose": abi.ReverseLoose, "strict": abi.ReverseStrict}[port.URPF]}
+		g.Learned = s.flowSpec != nil
 		for _, f := range [abi.FiltersIn]*compiled{s.flowSpec, named[port.FilterIn], s.edges[port.Name]} {
 			if f != nil {
 				g.In = append(g.In, f.Filter)

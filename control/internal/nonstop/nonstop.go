@@ -5,8 +5,10 @@ package nonstop
 import (
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"carom/control/internal/config"
@@ -18,6 +20,10 @@ import (
 
 const (
 	beatInterval = 50 * time.Millisecond
+	// recordInterval is how often the decisions are recorded for the next run.
+	recordInterval = time.Second
+	// drainTime is how long after a takeover the workers may still find the earlier run's frames in their rings.
+	drainTime = time.Second
 	// gatewayPatience is what Linux allows for three solicitations.
 	gatewayPatience = 3 * time.Second
 )
@@ -30,6 +36,10 @@ type Subsystem struct {
 
 	// first has the MAC address that each neighbour first had during the hold, which the old table should have too.
 	first map[dataplane.NextHop]dataplane.MAC
+
+	decisions decisions
+	// canJudge means that the earlier run's programs can give us every packet. overruling means that we want them to.
+	canJudge, overruling atomic.Bool
 }
 
 // Needs is what the subsystem takes from the rest of the router.
@@ -38,6 +48,10 @@ type Needs struct {
 	Plane  interface {
 		SyncPorts() error
 		Ports() map[string]dataplane.PortStatus
+	}
+	RIB interface {
+		Discards(netip.Prefix) bool
+		Discarding() []netip.Prefix
 	}
 	State func() dataplane.State
 	// Settled reports whether every source has learned its routes, and Resolved whether their gateways have answered.
@@ -80,7 +94,9 @@ func Inherit(env *subsystem.Env, c *config.Config) (*pinned.Keeper, error) {
 // New returns the subsystem, already at work.
 func New(env *subsystem.Env, needs Needs) *Subsystem {
 	env.Every(beatInterval, nil, needs.Keeper.Beat)
-	return &Subsystem{env: env, Needs: needs, first: map[dataplane.NextHop]dataplane.MAC{}}
+	n := &Subsystem{env: env, Needs: needs, first: map[dataplane.NextHop]dataplane.MAC{}}
+	n.decisions.blackholes = map[netip.Prefix]bool{}
+	return n
 }
 
 func (n *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
@@ -92,20 +108,50 @@ func (n *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 
 // Start leaves ordinary packets to the earlier run's table until ours is complete.
 func (n *Subsystem) Start() {
+	record := func() {
+		if n.Keeper.Wanted() && !n.Keeper.Holding() {
+			n.updateDecisions()
+		}
+	}
+	n.env.Every(recordInterval, nil, record)
 	if !n.Keeper.Holding() {
+		record()
 		return
 	}
-	n.env.Go(func() {
-		began, c := time.Now(), n.env.Config()
-		settled := n.holdUntil(n.Settled, max(c.Kernel.StaleTime.Duration, c.Dataplane.Nonstop.Duration))
-		// The kernel saw none of the traffic, and may have forgotten them.
-		n.holdUntil(n.Resolved, gatewayPatience)
-		if n.env.Phase() == subsystem.Forwarding {
-			n.Keeper.EndHold()
-			_ = n.Plane.SyncPorts() // it logs what fails
-			n.env.Log.Info("took over from the earlier run", "after", time.Since(began).Round(time.Millisecond), "settled", settled)
-		}
-	})
+	earlier, known := n.Keeper.EarlierDecisions()
+	if !known { // all that can be told is what changes from now on
+		n.updateDecisions()
+		earlier = n.decisions.inForce()
+	}
+	n.canJudge.Store(known && n.env.Config().Dataplane.Mode != dataplane.NFQueue)
+	n.decisions.compareWith(earlier)
+	n.tendHold()
+	n.env.Go(n.hold)
+}
+
+func (n *Subsystem) hold() {
+	began, c := time.Now(), n.env.Config()
+	settled := n.holdUntil(n.Settled, max(c.Kernel.StaleTime.Duration, c.Dataplane.Nonstop.Duration))
+	// The kernel saw none of the traffic, and may have forgotten them.
+	n.holdUntil(n.Resolved, gatewayPatience)
+	if n.env.Phase() != subsystem.Forwarding {
+		return
+	}
+	n.decisions.compareWith(nil)
+	n.Keeper.EndHold()
+	_ = n.Plane.SyncPorts() // it logs what fails
+	n.overruling.Store(false)
+	n.env.Log.Info("took over from the earlier run", "after", time.Since(began).Round(time.Millisecond), "settled", settled)
+	time.AfterFunc(drainTime, func() { n.Keeper.SetNewBlackholes(nil) })
+}
+
+// tendHold keeps the earlier run's programs in step with this run.
+func (n *Subsystem) tendHold() {
+	n.Keeper.Prolong()
+	n.avoidFailures()
+	anyNew := n.updateDecisions()
+	n.Keeper.JudgeAll(anyNew)
+	n.overruling.Store(anyNew)
 }
 
 // holdUntil reports whether a condition came to hold in time.
@@ -114,7 +160,7 @@ func (n *Subsystem) holdUntil(done func() bool, limit time.Duration) bool {
 		if time.Since(began) >= limit || n.Keeper.Overdue() {
 			return false
 		}
-		n.avoidFailures()
+		n.tendHold()
 		select {
 		case <-n.env.Context.Done():
 			return false
@@ -162,8 +208,14 @@ func (n *Subsystem) Stop() {
 }
 
 func (n *Subsystem) Problems() (problems []string) {
+	const changes = "nonstop: the filters, blackholes or addresses that are new since the restart "
+	if n.overruling.Load() && !n.canJudge.Load() {
+		problems = append(problems, changes+"wait for the takeover, because the earlier run's program cannot hand its packets to this one")
+	} else if n.overruling.Load() {
+		problems = append(problems, changes+"would lapse if this process ended before it has taken over from the earlier run")
+	}
 	if !n.env.Config().Nonstop() {
-		return nil
+		return problems
 	}
 	reasons, err := n.Keeper.Reasons()
 	if err != nil {

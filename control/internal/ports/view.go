@@ -42,7 +42,8 @@ func (v View) Served() (ports []dataplane.Port) {
 		link, audited := v.Host.Link(name), v.Ports[name]
 		port := dataplane.Port{
 			Name: name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet,
-			IPv4: audited.IPv4, IPv6: audited.IPv6, Stack: v.Host.Stack(link), Trunk: trunks[link.Index], Prompt: prompt[link.Index],
+			Bridge: link.Kind == "bridge",
+			IPv4:   audited.IPv4, IPv6: audited.IPv6, Stack: v.Host.Stack(link), Trunk: trunks[link.Index], Prompt: prompt[link.Index],
 		}
 		copy(port.MAC[:], link.MAC)
 		edit(&port)

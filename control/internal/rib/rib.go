@@ -37,7 +37,9 @@ type Options struct {
 	// source that Notify accepts or leaves by Linux, and whose forwarding may have changed.
 	Changed func(netip.Prefix)
 	Notify  func(Source) bool
-	Log     *slog.Logger
+	// NotifyDiscards, if set, says whether Changed is also told of the routes that discard.
+	NotifyDiscards func() bool
+	Log            *slog.Logger
 }
 
 // RIB is safe for concurrent use.
@@ -347,6 +349,9 @@ func (r *RIB) notifies(e *entry) bool {
 }
 
 func (r *RIB) notable(res resolution) bool {
+	if res.discards() && r.NotifyDiscards != nil && r.NotifyDiscards() {
+		return true
+	}
 	return res.winner != nil && (r.Notify(res.winner.source) || r.byLinux(res))
 }
 

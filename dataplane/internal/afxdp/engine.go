@@ -8,7 +8,6 @@ import (
 	"reflect"
 	"strings"
 
-	"carom/bpf"
 	"carom/dataplane/internal/frames"
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/shortcut"
@@ -28,7 +27,9 @@ type Options struct {
 	OwnsCPUs bool
 	// Alternative returns why the ports that XDP cannot serve have no other path, or nil.
 	Alternative func() error
-	Log         *slog.Logger
+	// Closing is called before a port loses its program.
+	Closing func(s *pipeline.Snapshot, name string)
+	Log     *slog.Logger
 }
 
 // Engine serves ports through AF_XDP sockets.
@@ -49,6 +50,10 @@ type Engine struct {
 	dealt int
 	// overruns and tooLong are the losses of sockets that are gone.
 	overruns, tooLong uint64
+	// unjudged is what programs that are gone have dropped.
+	unjudged uint64
+	// synced is the snapshot of the Sync in progress, or nil.
+	synced *pipeline.Snapshot
 }
 
 // New returns an engine without ports.
@@ -60,7 +65,8 @@ func New(options Options) *Engine {
 // Linux only if active.
 func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 	var failed [pipeline.MaxPorts]error
-	e.active = active
+	e.active, e.synced = active, s
+	defer func() { e.synced = nil }()
 	for slot, want := range &s.BySlot {
 		if !e.fallbacks[slot].appliesTo(want) {
 			e.fallbacks[slot] = fallback{}
@@ -80,7 +86,8 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool) {
 	}
 	e.syncWayBack(s)
 	for _, p := range e.attached() {
-		if failed[p.slot] = e.serve(p, s, active); failed[p.slot] != nil {
+		failed[p.slot] = e.serve(p, s, active)
+		if failed[p.slot] != nil {
 			e.closePort(p)
 		}
 	}
@@ -185,7 +192,11 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 	for _, q := range p.queues {
 		q.CheckBusyPoll()
 	}
-	if rules := rulesFor(p, s); !reflect.DeepEqual(rules, p.rules) {
+	rules := rulesFor(s.BySlot[p.slot], s, p.device.TakesOnly)
+	if p.whyGeneric != "" {
+		rules.GivenBack = givenBack
+	}
+	if !reflect.DeepEqual(rules, p.rules) {
 		if err := p.program.SetRules(rules); err != nil {
 			return err
 		}
@@ -207,28 +218,11 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 	return nil
 }
 
-// rulesFor says what on a port is Linux's.
-func rulesFor(p *port, s *pipeline.Snapshot) bpf.Rules {
-	on := s.BySlot[p.slot]
-	r := bpf.Rules{Local: s.Local, Beyond: s.Beyond, Routed: s.Subnets(), Ports: []bpf.Port{}}
-	// Transit traffic meets a guard before Linux gets it.
-	for _, id := range on.Identities {
-		open := !id.Receiver.ChecksIn()
-		r.Ports = append(r.Ports, bpf.Port{MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot, Ignore4: open && id.Port.IPv4.Ignored, Ignore6: open && id.Port.IPv6.Ignored})
-	}
-	if on.Guarded {
-		r.Beyond = nil
-	}
-	if p.whyGeneric != "" {
-		r.GivenBack = givenBack
-	}
-	if s.Fabric != nil {
-		r.Tunnel = s.Fabric.Address
-	}
-	return r
-}
-
 func (e *Engine) closePort(p *port) {
+	if e.synced != nil {
+		e.Closing(e.synced, p.name)
+	}
+	e.unjudged += p.arrivals().Unjudged
 	if p.steering {
 		e.Log.Info("port closed", "interface", p.name)
 	}
@@ -272,8 +266,9 @@ func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 
 // AddLosses adds the packets that were lost on their way to the workers.
 func (e *Engine) AddLosses(drops map[string]uint64) {
-	overruns, tooLong := e.overruns, e.tooLong
+	overruns, tooLong, unjudged := e.overruns, e.tooLong, e.unjudged
 	for _, p := range e.attached() {
+		unjudged += p.arrivals().Unjudged
 		for _, q := range p.queues {
 			o, t := q.Dropped()
 			overruns, tooLong = overruns+o, tooLong+t
@@ -281,6 +276,7 @@ func (e *Engine) AddLosses(drops map[string]uint64) {
 	}
 	drops[pipeline.DropRxOverrun.String()] += overruns
 	drops[pipeline.DropRxTooLong.String()] += tooLong
+	drops[pipeline.DropRxUnjudged.String()] += unjudged
 }
 
 // Close gives the ports back to Linux.

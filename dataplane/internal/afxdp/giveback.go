@@ -80,14 +80,16 @@ func (b *wayBack) intact() bool {
 
 func (b *wayBack) close() { _ = unix.Close(b.fd) }
 
-// syncWayBack keeps the tap for as long as Linux forwards from any port.
+// syncWayBack keeps the tap for as long as Linux forwards from any port, or an earlier run's program may miss the host's packets.
 func (e *Engine) syncWayBack(s *pipeline.Snapshot) {
-	wanted := slices.ContainsFunc(s.Ports, func(p pipeline.Port) bool { return p.IPv4.LinuxForwards || p.IPv6.LinuxForwards })
+	wanted := s.Holds() || slices.ContainsFunc(s.Ports, func(p pipeline.Port) bool { return p.IPv4.LinuxForwards || p.IPv6.LinuxForwards })
 	if e.back != nil && (!wanted || !e.back.intact()) {
 		e.closeWayBack()
 	}
-	if e.backErr = nil; wanted && e.back == nil {
-		if e.back, e.backErr = openWayBack(); e.backErr == nil {
+	e.backErr = nil
+	if wanted && e.back == nil {
+		e.back, e.backErr = openWayBack()
+		if e.backErr == nil {
 			e.deal()
 		} else if !s.GivesBack() {
 			e.backErr = nil

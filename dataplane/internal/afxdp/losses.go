@@ -9,8 +9,8 @@ import (
 
 // arrivals mirrors bpf/steer.h.
 type arrivals struct {
-	Redirected, Cut uint64
-	_               [128]byte
+	Redirected, Cut, Unjudged uint64
+	_                         [128]byte
 }
 
 func (p *port) arrivals() (sum arrivals) {
@@ -20,6 +20,7 @@ func (p *port) arrivals() (sum arrivals) {
 	for _, a := range perCPU {
 		sum.Redirected += a.Redirected
 		sum.Cut += a.Cut
+		sum.Unjudged += a.Unjudged
 	}
 	return sum
 }
@@ -88,8 +89,8 @@ func (r *rise) isRecent() bool { return time.Since(r.at) <= lossMemory }
 
 // drops follows the frames that are dropped where no worker sees them.
 type drops struct {
-	// The NIC had no buffer, or found the length wrong.
-	missed, misfit rise
+	// The NIC had no buffer.
+	missed rise
 	// A zero-copy socket's ring was full.
 	overrun rise
 	// oldBuffersUntil is the count of received packets at which the driver will have used up its old buffers.
@@ -100,7 +101,6 @@ func (p *port) updateDrops() {
 	// Drivers differ in which of these they count a full ring in.
 	count := p.device.Statistic
 	p.drops.missed.update(count("rx_missed_errors") + count("rx_fifo_errors") + count("rx_over_errors"))
-	p.drops.misfit.update(count("rx_length_errors"))
 	var total uint64
 	for _, q := range p.queues {
 		if q.ZeroCopy() {
@@ -134,10 +134,6 @@ func (p *port) lossProblems() (problems []string) {
 	if d.overrun.isRecent() {
 		problems = append(problems, "its workers fell behind in the last minute, and frames were dropped as rx_overrun: "+
 			"give it more queues and CPUs")
-	}
-	if d.misfit.isRecent() {
-		problems = append(problems, "the NIC has dropped frames for their length in the last minute: "+
-			"give both ends of the link the same MTU")
 	}
 	if d.oldBuffersUntil > 0 && p.device.Statistic("rx_packets") < d.oldBuffersUntil {
 		problems = append(problems, "it may drop jumbo frames until the driver has used up the buffers from before XDP: "+

@@ -35,21 +35,22 @@ func (e *Engine) syncNonstop() {
 	for _, p := range e.attached() {
 		n, why := &p.nonstop, e.whyNotNonstop(p)
 		if n.inherited != nil && holding {
-			reasons[p.name] = why
+			reasons[p.name] = cmp.Or(e.Keeper.Repin(n.inherited), why)
 			continue
 		}
 		l, program, maps := p.program.Parts()
 		if n.inherited != nil {
 			l = n.inherited.Link
 		}
-		if keep := wanted && p.shortcut.loaded; keep && !n.pinned {
+		if keep := wanted && p.shortcut.loaded; keep && (!n.pinned || !e.Keeper.IsPinned(p.index, program)) {
 			err := e.Keeper.Pin(pinned.Attachment{Ifindex: p.index, Link: l, Program: program, Maps: maps})
 			n.pinned, why = err == nil, cmp.Or(err, why)
 		} else if !keep && n.pinned {
 			e.Keeper.Unpin(p.index)
 			n.pinned = false
 		}
-		if reasons[p.name] = why; n.inherited == nil {
+		reasons[p.name] = why
+		if n.inherited == nil {
 			continue
 		}
 		if err := p.program.TakeOver(l); err != nil {
@@ -68,15 +69,17 @@ func (e *Engine) syncNonstop() {
 
 // whyNotNonstop returns which of a port's traffic would stop with the process, or nil.
 func (e *Engine) whyNotNonstop(p *port) error {
-	switch takes, _ := e.Shortcut.Takes(p.place()); {
+	takes, _ := e.Shortcut.Takes(p.place())
+	beyond := e.Shortcut.Beyond(p.slot)
+	switch {
 	case p.whyGeneric != "":
 		return errors.New("it needs native XDP")
 	case !p.up:
 		return nil
 	case !p.shortcut.loaded || e.Shortcut.Err() != nil:
 		return cmp.Or(p.shortcut.refused, e.Shortcut.Err(), errors.New(p.shortcut.whyNot))
-	case e.Shortcut.Beyond() != "":
-		return errors.New(e.Shortcut.Beyond())
+	case beyond != "":
+		return errors.New(beyond)
 	case !takes:
 		return errors.New("it sends no frames from XDP; a veth does if its peer has GRO on, or an XDP program")
 	case p.jumbo:

@@ -28,7 +28,6 @@ type portShortcut struct {
 
 // SyncShortcut turns the shortcut on for each port that gains by it.
 func (e *Engine) SyncShortcut() {
-	objection := e.Shortcut.Objection()
 	var open []*port
 	var outputs []shortcut.Port
 	for _, p := range e.attached() {
@@ -45,12 +44,15 @@ func (e *Engine) SyncShortcut() {
 	var prepared sync.WaitGroup
 	reasons := make([]string, len(open))
 	for i, p := range open {
-		prepared.Go(func() { reasons[i] = e.prepareShortcut(p, len(outputs), objection == "") })
+		prepared.Go(func() {
+			objection := e.Shortcut.Objection(p.slot)
+			reasons[i] = cmp.Or(objection, e.prepareShortcut(p, len(outputs), objection == ""))
+		})
 	}
 	prepared.Wait()
 	var from [pipeline.MaxPorts]bool
 	for i, p := range open {
-		why := cmp.Or(objection, reasons[i])
+		why := reasons[i]
 		from[p.slot] = why == ""
 		if p.announced && (why == "") != (p.shortcut.whyNot == "") {
 			e.Log.Info("shortcut changed", "interface", p.name, "on", why == "", "reason", why)

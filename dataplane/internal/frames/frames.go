@@ -37,6 +37,8 @@ type Pool struct {
 	// lentTo has, for each frame, the id of the port whose rings hold it, or
 	// 0. It is how frames are found again when a port closes.
 	lentTo []uint16
+	// Row is, for each frame, a byte for the worker that has it.
+	Row []uint8
 
 	mu    sync.Mutex
 	depot []uint64 // the free frames that no worker has
@@ -52,7 +54,7 @@ func NewPool(frames, frameSize int) (*Pool, error) {
 	array.UseHugePages(0)
 	pool := &Pool{
 		array: array, Memory: array.Items[:frames*frameSize], FrameSize: frameSize,
-		shift: uint8(bits.TrailingZeros(uint(frameSize))), lentTo: make([]uint16, frames),
+		shift: uint8(bits.TrailingZeros(uint(frameSize))), lentTo: make([]uint16, frames), Row: make([]uint8, frames),
 	}
 	for i := frames - 1; i >= 0; i-- {
 		pool.depot = append(pool.depot, uint64(i*frameSize))
@@ -62,6 +64,9 @@ func NewPool(frames, frameSize int) (*Pool, error) {
 
 // Len returns the number of frames.
 func (f *Pool) Len() int { return len(f.lentTo) }
+
+// Number returns that of the frame which holds an address.
+func (f *Pool) Number(addr uint64) uint32 { return uint32(addr >> (f.shift & 63)) }
 
 // Free returns the memory.
 func (f *Pool) Free() { f.array.Free() }

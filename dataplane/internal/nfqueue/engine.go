@@ -18,6 +18,7 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/worker"
 	"carom/internal/api/planeview"
+	"carom/internal/traffic/abi"
 
 	"golang.org/x/sys/unix"
 )
@@ -100,7 +101,8 @@ func (e *Engine) serve(s *pipeline.Snapshot, slots []uint16, active bool) error 
 	for _, slot := range slots {
 		p := s.BySlot[slot]
 		port := Port{p.Index, p.MAC[:]}
-		if p.NoLinkLayer {
+		// A rule for one MAC address would let a guarded port's packets by when that changes.
+		if p.NoLinkLayer || p.Receiver.Caution != abi.CautionNone && !p.Bridge {
 			port.MAC = nil
 		}
 		if mtu = max(mtu, p.MTU); active && p.Index != 0 {
@@ -170,6 +172,9 @@ func (e *Engine) usePool(pool *frames.Pool) {
 	}
 	e.pool = pool
 }
+
+// Serves reports whether a slot's port is one of the engine's.
+func (e *Engine) Serves(slot uint16) bool { return e.open[slot] }
 
 // Status fills in how a slot's port is served, if it is one of the engine's.
 func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {

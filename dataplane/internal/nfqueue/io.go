@@ -3,7 +3,6 @@ package nfqueue
 import (
 	"bytes"
 	"fmt"
-	"net/netip"
 	"slices"
 	"unsafe"
 
@@ -12,7 +11,6 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/worker"
 
-	"github.com/gaissmai/bart"
 	"golang.org/x/sys/unix"
 )
 
@@ -23,10 +21,6 @@ type queueIO struct {
 	cache  *frames.Cache
 	// open has the engine's ports, by slot.
 	open [pipeline.MaxPorts]bool
-
-	// owners tells, for ownersOf, whose an address is.
-	owners   *bart.Table[owner]
-	ownersOf *pipeline.Snapshot
 
 	batch [readBatch]pipeline.Desc
 	// taken has the packets of the batch, until their verdict.
@@ -42,14 +36,6 @@ type original struct {
 	payload packet.IP
 	frame   uint64
 }
-
-type owner uint8
-
-const (
-	ownerRouted owner = iota
-	ownerLocal
-	ownerBeyond
-)
 
 func openQueue(number uint16) (*queueIO, error) {
 	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
@@ -86,14 +72,18 @@ func (q *queueIO) Poll(w *worker.Worker) int {
 	}
 	for i := range arrivals {
 		a := &arrivals[i]
-		in := q.portOf(p, a)
-		if in == nil {
+		owner, in := ownerOf(p.Snapshot, a)
+		if owner == pipeline.Linuxs {
 			_ = q.queue.accept(a.id, nil)
 			continue
 		}
 		if in != from {
 			process()
 			from = in
+		}
+		if owner == pipeline.Nobodys {
+			p.Counters.Dropped(pipeline.DropRxUnjudged, 1)
+			continue
 		}
 		if len(a.payload) > p.Frames.MaxPacket() || !p.Frames.Reserve(1) {
 			p.Counters.Dropped(pipeline.DropRxOverrun, 1)
@@ -127,42 +117,13 @@ func (q *queueIO) GiveBack(p *pipeline.Pipeline, _ *pipeline.Interface, d pipeli
 	}
 }
 
-// portOf returns the port of a packet that is Carom's, or nil for one that is
-// Linux's. It decides as the XDP program does; the rules only approximate that.
-func (q *queueIO) portOf(p *pipeline.Pipeline, a *arrival) *pipeline.Interface {
-	if !a.payload.HasHeader() {
-		return nil
+// ownerOf returns whose a packet is, and the port of one that is Carom's. The rules only approximate that.
+func ownerOf(s *pipeline.Snapshot, a *arrival) (pipeline.Owner, *pipeline.Interface) {
+	in := s.ByIndex[a.ifindex]
+	if in == nil || in.Stacked || !a.payload.HasHeader() {
+		return pipeline.Linuxs, nil
 	}
-	in, ip := p.ByIndex[a.ifindex], a.payload
-	if in == nil || in.Stacked || in.Family(ip).Ignored && !in.ChecksIn() {
-		return nil
-	}
-	dst := ip.Destination()
-	if p.Fabric != nil && dst == p.Fabric.Address {
-		if ip.HasBounce() || ip.IsTunnelTraffic() && !ip.IsFragment4() {
-			return in
-		}
-		return nil
-	}
-	owner := q.ownerOf(p.Snapshot, dst)
-	if dst.IsMulticast() || dst.Is6() && dst.IsLinkLocalUnicast() || dst == netip.AddrFrom4([4]byte{255, 255, 255, 255}) ||
-		owner == ownerLocal || owner == ownerBeyond && !in.ChecksIn() || dst.Is4() && q.ownerOf(p.Snapshot, ip.Source()) == ownerLocal {
-		return nil
-	}
-	return in
-}
-
-func (q *queueIO) ownerOf(s *pipeline.Snapshot, addr netip.Addr) owner {
-	if q.ownersOf != s {
-		q.owners, q.ownersOf = &bart.Table[owner]{}, s
-		for i, prefixes := range [][]netip.Prefix{s.Beyond, s.Subnets(), s.Local} {
-			for _, prefix := range prefixes {
-				q.owners.Insert(prefix, []owner{ownerBeyond, ownerRouted, ownerLocal}[i])
-			}
-		}
-	}
-	o, _ := q.owners.Lookup(addr)
-	return o
+	return s.OwnerOf(in, a.payload), in
 }
 
 func (q *queueIO) Transmit(p *pipeline.Pipeline, out *pipeline.Interface, rest []pipeline.Desc) (dropped int) {

@@ -30,13 +30,14 @@ func (p *Pipeline) balance(in *Interface, from *parsed, n int, is4 bool) (kept i
 			continue
 		}
 		end := n
-		if p.Kernels.lanes > 0 {
+		if p.usesAssembly() {
 			i, kept = p.divideVector(a, from, i, kept, n, is4)
 			end = min(i+1, n)
 		}
 		var noted int
 		i, kept, noted = p.divide(a, from, i, kept, end)
-		if p.tunnel(noted, is4); i < end && p.Routes[p.answers[i]].area == a {
+		p.tunnel(noted, is4)
+		if i < end && p.Routes[p.answers[i]].area == a {
 			p.slow(in, from.descs[i])
 			i++
 		}

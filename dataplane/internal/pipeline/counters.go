@@ -41,6 +41,7 @@ const (
 	DropFilterHidden
 	DropPoliced
 	DropReversePath
+	DropRxUnjudged
 	reasons
 )
 
@@ -53,6 +54,7 @@ var reasonNames = [reasons]string{
 	DropRxTooLong: "rx_too_long", DropTunnelSpoofed: "tunnel_spoofed", DropTunnelMalformed: "tunnel_malformed", DropNoService: "no_service",
 	DropNoBackend: "no_backend", DropFlowTableFull: "flow_table_full", DropPuntFull: "discovery_queue_full",
 	DropFiltered: "filtered", DropFilterHidden: "filter_hidden_header", DropPoliced: "policed", DropReversePath: "reverse_path",
+	DropRxUnjudged: "rx_unjudged",
 }
 
 func (r Reason) String() string { return reasonNames[r] }

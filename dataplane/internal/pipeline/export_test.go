@@ -14,7 +14,7 @@ var Pick = pick
 var AllKernels = allKernels
 
 // Parse returns which of some frames the fast path takes, by family, with their destinations, hashes and filter keys.
-func (p *Pipeline) Parse(received [][]byte, guard bool) (taken []string) {
+func (p *Pipeline) Parse(received [][]byte, withoutTunnels bool) (taken []string) {
 	p.Frames.Reserve(len(received))
 	var batch []Desc
 	place := map[uint64]int{}
@@ -23,7 +23,7 @@ func (p *Pipeline) Parse(received [][]byte, guard bool) (taken []string) {
 		batch, place[addr] = append(batch, Desc{Addr: addr, Len: uint32(copy(p.Frames.Memory[addr:], received[i]))}), i
 	}
 	defer p.Frames.PutAll(slices.Clone(batch))
-	usual, others := p.readKeys(slices.Clone(batch), guard)
+	usual, others := p.readKeys(slices.Clone(batch), withoutTunnels)
 	for i, d := range p.filters.usual[:usual] {
 		taken = append(taken, fmt.Sprint("key ", place[d.Addr], p.filters.keys.Addresses[i], p.filters.keys.Numbers[i], p.filters.keys.Bits[i]))
 	}
@@ -31,7 +31,11 @@ func (p *Pipeline) Parse(received [][]byte, guard bool) (taken []string) {
 		taken = append(taken, fmt.Sprint("no key ", place[d.Addr]))
 	}
 	p.hashing = true
-	n4, n6, odd := p.parse(batch, guard)
+	self := uint32(0)
+	if withoutTunnels {
+		self = p.fabric.address
+	}
+	n4, n6, odd := p.parse(batch, self)
 	for i, d := range p.v4.descs[:n4] {
 		taken = append(taken, fmt.Sprint(place[d.Addr], d.Len, d.Options, p.dst4[i], p.v4.hashes[i]))
 	}

@@ -15,11 +15,11 @@ import (
 // fabric is a Fabric compiled for the workers.
 type fabric struct {
 	*Fabric
-	address uint32
-	routers []uint32 // an open-addressed hash set
-	areas   []*area
-	linux   linuxAddrs
-	stats   map[netip.Addr]*bounceStats // set by attach; they outlive the snapshot
+	address   uint32
+	routers   []uint32 // an open-addressed hash set
+	areas     []*area
+	addresses *addresses
+	stats     map[netip.Addr]*bounceStats // set by attach; they outlive the snapshot
 }
 
 type area struct {
@@ -85,10 +85,10 @@ func (s *Snapshot) compileFabric() {
 	if f.Fabric == nil {
 		return
 	}
-	if s.passing = f; s.Fabric != nil {
+	s.passing = f
+	if s.Fabric != nil {
 		s.fabric, f.address = f, uint32(fib.From4(f.Address))
-		f.linux.add(s.Local...)
-		f.linux.add(s.Beyond...)
+		f.addresses = s.addresses()
 	}
 	f.routers = make([]uint32, 4<<bits.Len(uint(len(f.Routers)+1)))
 	*f.routerSlot(f.address) = f.address

@@ -19,16 +19,12 @@ type parsed struct {
 
 // parse sorts the ordinary packets of a batch into v4 and v6, with their
 // destinations, and returns the others. Ordinary means valid, without options,
-// with hops to live, and between unremarkable addresses. With guard, it also
-// excludes what may be tunnel traffic.
-func (p *Pipeline) parse(batch []Desc, guard bool) (n4, n6 int, odd []Desc) {
-	self := uint32(0)
-	if guard {
-		self = p.fabric.address
-	}
+// with hops to live, and between unremarkable addresses. Unless self is 0, it is
+// the router's tunnel address, and what may be tunnel traffic is not ordinary either.
+func (p *Pipeline) parse(batch []Desc, self uint32) (n4, n6 int, odd []Desc) {
 	// Most of a batch is likely to be of its first packet's family.
 	switch {
-	case p.Kernels.lanes == 0 || len(batch) < p.Kernels.lanes:
+	case !p.usesAssembly() || len(batch) < p.Kernels.lanes:
 	case p.Frame(batch[0]).Is6():
 		n6, batch = p.parseVector(batch, false, self)
 		n4, batch = p.parseVector(batch, true, self)
@@ -44,7 +40,7 @@ func (p *Pipeline) parse(batch []Desc, guard bool) (n4, n6 int, odd []Desc) {
 	return end4, end6, odd
 }
 
-// parseRest adds to the packets that v4 and v6 have. Unless it is 0, self is the fabric's address to guard.
+// parseRest adds to the packets that v4 and v6 have.
 func (p *Pipeline) parseRest(batch []Desc, n4, n6 int, self uint32) (end4, end6 int, _ []Desc) {
 	base, odd := p.base(), 0
 	for i := range batch {
@@ -89,7 +85,8 @@ func (p *Pipeline) hash(of *parsed, from, to int, is4 bool) {
 
 // rewrite takes the first n parsed packets of one family on, by the groups in answers.
 func (p *Pipeline) rewrite(in *Interface, from *parsed, n int, is4 bool) {
-	if n = len(p.screen(in, from.descs[:n])); p.hashing && p.filtersOut {
+	n = len(p.screen(in, from.descs[:n]))
+	if p.hashing && p.filtersOut {
 		p.hash(from, 0, n, is4) // the packets have moved
 	}
 	if in.edge {
@@ -97,12 +94,13 @@ func (p *Pipeline) rewrite(in *Interface, from *parsed, n int, is4 bool) {
 	}
 	for i := 0; i < n; i++ {
 		first := i
-		if p.Kernels.lanes > 0 {
+		if p.usesAssembly() {
 			i = p.sendVector(from, i, n, is4)
 		} else {
 			i = p.send(from, i, n, is4)
 		}
-		if p.distribute(from.descs[first:i], p.slots[first:i]); i < n {
+		p.distribute(from.descs[first:i], p.slots[first:i])
+		if i < n {
 			p.sendOne(in, from.descs[i], p.answers[i])
 		}
 	}
@@ -119,7 +117,8 @@ func (p *Pipeline) send(from *parsed, i, n int, is4 bool) int {
 			break
 		}
 		p.slots[uint8(i)] = a.Slot
-		if f.SetMACs(a.MACs0, a.MACs1); is4 {
+		f.SetMACs(a.MACs0, a.MACs1)
+		if is4 {
 			f.DecrementTTL4()
 		} else {
 			f.DecrementHopLimit6()
@@ -130,12 +129,14 @@ func (p *Pipeline) send(from *parsed, i, n int, is4 bool) int {
 
 // distribute adds rewritten packets to the outputs of their slots.
 func (p *Pipeline) distribute(batch []Desc, slots []uint16) {
-	if p.forwarded += len(batch); len(batch) > 0 && allEqual(slots) {
+	p.forwarded += len(batch)
+	if len(batch) > 0 && allEqual(slots) {
 		p.push(slots[0], batch...)
 		return
 	}
 	for i := 0; i < len(batch); i++ {
-		if i += p.enqueue(batch[i:], slots[i:]); i < len(batch) {
+		i += p.enqueue(batch[i:], slots[i:])
+		if i < len(batch) {
 			p.push(slots[i], batch[i])
 		}
 	}

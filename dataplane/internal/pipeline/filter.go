@@ -86,7 +86,7 @@ func (p *Pipeline) readKeys(batch []Desc, onFabric bool) (usual int, others []De
 	if onFabric {
 		tunnel = packet.TunnelPort
 	}
-	if p.Kernels.lanes > 0 && len(batch) >= p.Kernels.lanes {
+	if p.usesAssembly() && len(batch) >= p.Kernels.lanes {
 		usual, batch = p.readKeysVector(batch, tunnel)
 	}
 	for _, d := range batch {
@@ -193,7 +193,8 @@ func wellFormed(ip packet.IP) packet.IP {
 func (p *Pipeline) obey(f *filter.Filter, e *filter.Entry, in *Interface, d Desc, length int, now time.Duration) bool {
 	count := &p.ruleCounts()[e.Account]
 	count.Packets++
-	if count.Bytes += uint64(length); p.trace != nil {
+	count.Bytes += uint64(length)
+	if p.trace != nil {
 		p.note("filter", fmt.Sprintf("%s, %s: %s", f.Name, f.Rules[e.Rule].Name, e.Action))
 	}
 	switch e.Action {

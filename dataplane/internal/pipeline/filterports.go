@@ -18,6 +18,8 @@ type Guard struct {
 	// In has up to abi.FiltersIn, which judge in turn after the reverse-path check.
 	In  []*filter.Filter
 	Out *filter.Filter
+	// Learned means that the first of In has rules from neighbours, which the next run lacks until they are back.
+	Learned bool
 }
 
 // ChecksIn reports whether it has anything for the way in.
@@ -37,14 +39,20 @@ func (s *Snapshot) compileGuards() {
 		p.Guard = s.Guards[p.Name]
 		reverse, out, fabricOut = reverse || p.Reverse != abi.ReverseOff, out || p.Out != nil, fabricOut || p.Out != nil && p.area != nil
 	}
+	s.filtersOut, s.fabricFiltersOut = out, fabricOut
+	// A port that only receives, such as VRRP's macvlan, can have the route to a source too.
+	receivers := map[int]uint16{}
 	for _, slot := range s.Slots {
-		wire := s.BySlot[slot]
-		wire.Guarded = slices.ContainsFunc(wire.Identities, func(id Identity) bool { return id.Receiver.ChecksIn() })
+		p := s.BySlot[slot]
+		p.Caution = s.caution(p)
+		if s.ByIndex[p.Index] == p || p.AliasOf != "" {
+			receivers[p.Index] = p.Receiver.Slot
+		}
 	}
 	for id := range s.Routes {
 		s.Routes[id].filtered = slices.ContainsFunc(s.Routes[id].Hops, func(h Hop) bool { return h.Out != nil && h.Out.Out != nil })
 	}
-	if s.filtersOut, s.fabricFiltersOut = out, fabricOut; !reverse {
+	if !reverse {
 		return
 	}
 	s.origins, s.Origins = make([]uint16, len(s.Routes)), make([][]uint16, len(s.Routes))
@@ -54,8 +62,8 @@ func (s *Snapshot) compileGuards() {
 		var slots []uint16
 		g := s.Groups[id]
 		for _, next := range g.NextHops {
-			if p := s.ByIndex[next.Ifindex]; p != nil && !slices.Contains(slots, p.Receiver.Slot) {
-				slots = append(slots, p.Receiver.Slot)
+			if slot, ok := receivers[next.Ifindex]; ok && !slices.Contains(slots, slot) {
+				slots = append(slots, slot)
 			}
 		}
 		switch {
@@ -73,27 +81,12 @@ func (s *Snapshot) compileGuards() {
 // Routed reports whether a group passes the loose reverse-path check.
 func (s *Snapshot) Routed(id int) bool { return s.origins[id] != unrouted }
 
-// admit returns the packets that a port's guard lets in.
-func (p *Pipeline) admit(in *Interface, batch []Desc) []Desc {
-	if in.Reverse != abi.ReverseOff {
-		batch = p.checkSources(in, batch)
-		p.lap(stageReverse)
-	}
+// filterIn returns the packets that a port's filters let in.
+func (p *Pipeline) filterIn(in *Interface, batch []Desc) []Desc {
 	for _, f := range in.In {
 		batch = p.sift(f, in, batch, in.area != nil)
-		p.lap(stageFilter)
 	}
-	if !in.IPv4.Ignored && !in.IPv6.Ignored {
-		return batch
-	}
-	// These came to the worker only for the guard's sake.
-	return slices.DeleteFunc(batch, func(d Desc) bool {
-		ignored := p.payload(d).HasHeader() && in.Family(p.IP(d)).Ignored
-		if ignored && !p.giveBack(in, d) {
-			p.Drop(d, DropNotAPort)
-		}
-		return ignored
-	})
+	return batch
 }
 
 // checkSources is the reverse-path check of RFC 3704.
@@ -121,7 +114,8 @@ func (p *Pipeline) checkSources(in *Interface, batch []Desc) []Desc {
 	kept := batch[:first]
 	for i, d := range batch[first:] {
 		id := p.answers[first+i]
-		if in.Reverse == abi.ReverseLoose && p.Routed(int(id)) || slices.Contains(p.Origins[id], in.Slot) {
+		// During a hold the earlier run has checked by its routes, and ours are not complete.
+		if in.Reverse == abi.ReverseLoose && p.Routed(int(id)) || slices.Contains(p.Origins[id], in.Slot) || p.heldFor(d) != nil {
 			kept = append(kept, d)
 		} else if d, ok := p.validate(in, d); ok {
 			p.note("urpf", "the route to the source does not allow it here")
@@ -171,8 +165,7 @@ func (p *Pipeline) screen(in *Interface, batch []Desc) []Desc {
 			batch[kept], p.answers[kept] = d, id
 			kept++
 		default:
-			// The group travels in the descriptor's spare word.
-			d.Options = uint32(id)
+			p.facts.group[p.newRow(d)] = id
 			s.descs[waiting], s.filters[waiting] = d, f
 			waiting++
 		}
@@ -188,12 +181,13 @@ func (p *Pipeline) screen(in *Interface, batch []Desc) []Desc {
 			}
 		}
 		for _, d := range p.sift(f, in, same, false) {
-			p.answers[kept], batch[kept].Options = fib.Group(d.Options), 0
+			row, _ := p.rowOf(d)
+			p.answers[kept] = p.facts.group[row]
 			kept++
 		}
 		waiting = rest
 	}
-	p.lap(stageFilter)
+	p.lap(lapFilter)
 	return batch[:kept]
 }
 

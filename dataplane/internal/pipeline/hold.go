@@ -54,7 +54,7 @@ type heldPacket struct {
 }
 
 func (p *Pipeline) holdPacket(in *Interface, d Desc, to path) {
-	q, now := &p.hold, p.Now()
+	q, now := &p.waiting, p.Now()
 	next := NextHop{to.Out.Index, to.Via}
 	if !next.Addr.IsValid() {
 		next.Addr = p.IP(d).Destination()
@@ -101,11 +101,11 @@ func (p *Pipeline) discard(received bool, why Reason) {
 
 // ask reports whether it passed a next hop on to the control plane, now.
 func (p *Pipeline) ask(next NextHop, hash uint16, now time.Duration) bool {
-	last := &p.hold.asked[hash]
+	last := &p.waiting.asked[hash]
 	if last.next == next && now < last.at+askEvery {
 		return now == last.at
 	}
-	if !p.hold.asks.Take(now, askRate, holdLimit) {
+	if !p.waiting.asks.Take(now, askRate, holdLimit) {
 		return false
 	}
 	*last = request{next, now}
@@ -114,8 +114,8 @@ func (p *Pipeline) ask(next NextHop, hash uint16, now time.Duration) bool {
 }
 
 func (p *Pipeline) forget(h *heldPacket) {
-	p.hold.waiting[h.hash]--
-	p.hold.spare = append(p.hold.spare, h)
+	p.waiting.waiting[h.hash]--
+	p.waiting.spare = append(p.waiting.spare, h)
 	if h.in >= 0 {
 		p.Counters.released.Add(1)
 	}
@@ -124,7 +124,7 @@ func (p *Pipeline) forget(h *heldPacket) {
 // releaseHeld routes again the packets whose next hop is resolved or no longer
 // wanted, and rejects those that have waited too long.
 func (p *Pipeline) releaseHeld() {
-	q := &p.hold
+	q := &p.waiting
 	if len(q.packets) == 0 {
 		return
 	}
@@ -200,13 +200,13 @@ func (p *Pipeline) frameOf(ip packet.IP) Desc {
 
 // Tick does the work that is due by time. It reports whether more is to come.
 func (p *Pipeline) Tick() bool {
-	if len(p.hold.packets) > 0 && p.Now() >= p.hold.nextTick {
+	if len(p.waiting.packets) > 0 && p.Now() >= p.waiting.nextTick {
 		p.releaseHeld()
 	}
 	if len(p.early.fragments) > 0 && p.Now() >= p.early.nextTick {
 		p.retryEarly()
 	}
-	return len(p.hold.packets)+len(p.early.fragments) > 0
+	return len(p.waiting.packets)+len(p.early.fragments) > 0
 }
 
 // UntilTick returns how long that may wait.
@@ -214,5 +214,5 @@ func (p *Pipeline) UntilTick() time.Duration {
 	if len(p.early.fragments) > 0 {
 		return earlyTick
 	}
-	return max(p.hold.nextTick-p.Now(), 0)
+	return max(p.waiting.nextTick-p.Now(), 0)
 }

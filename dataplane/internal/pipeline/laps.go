@@ -2,35 +2,32 @@ package pipeline
 
 import "time"
 
-type stage uint8
-
+// The steps that benchmarks time, beside those that the table of features names.
 const (
-	stageTags stage = iota
-	stageOffload
-	stageTunnels
-	stageReverse
-	stageFilter
-	stageServices
-	stageParse
-	stageLookup
-	stageRewrite
-	stageTransmit
-	stageCount
+	lapTags     = "tags"
+	lapTunnels  = "tunnels"
+	lapFilter   = "filter"
+	lapParse    = "parse"
+	lapLookup   = "lookup"
+	lapRewrite  = "rewrite"
+	lapTransmit = "transmit"
 )
 
-var stageNames = [stageCount]string{"tags", "offload", "tunnels", "urpf", "filter", "services", "parse", "lookup", "rewrite", "transmit"}
-
-// laps is a stopwatch for the stages.
+// laps is a stopwatch for the steps.
 type laps struct {
-	total [stageCount]time.Duration
+	total map[string]time.Duration
 	last  time.Duration
 }
 
-// lap ends a stage.
-func (p *Pipeline) lap(s stage) {
+// lap ends a step.
+func (p *Pipeline) lap(step string) {
 	if p.laps != nil {
-		p.laps.Add(s, p.Now())
+		p.laps.add(step, p.Now)
 	}
 }
 
-func (l *laps) Add(s stage, now time.Duration) { l.total[s], l.last = l.total[s]+now-l.last, now }
+func (l *laps) add(step string, clock func() time.Duration) {
+	now := clock()
+	l.total[step] += now - l.last
+	l.last = now
+}

@@ -20,9 +20,13 @@ func (p *Interface) Family(ip packet.IP) *Family {
 	return &p.IPv6
 }
 
-// giveBack reports whether Linux took a packet, which is then freed.
+// giveBack reports whether Linux took a packet to forward it. The packet is then freed.
 func (p *Pipeline) giveBack(in *Interface, d Desc) bool {
-	if !in.Family(p.IP(d)).LinuxForwards || p.ToLinux == nil || !p.ToLinux(in, d) {
+	return in.Family(p.IP(d)).LinuxForwards && p.handToLinux(in, d)
+}
+
+func (p *Pipeline) handToLinux(in *Interface, d Desc) bool {
+	if p.ToLinux == nil || !p.ToLinux(in, d) {
 		return false
 	}
 	p.note("linux", "given back to Linux")
@@ -31,13 +35,25 @@ func (p *Pipeline) giveBack(in *Interface, d Desc) bool {
 	return true
 }
 
+// giveBackIgnored returns the packets of the families that Carom forwards.
+func (p *Pipeline) giveBackIgnored(in *Interface, batch []Desc) []Desc {
+	return slices.DeleteFunc(batch, func(d Desc) bool {
+		ignored := p.payload(d).HasHeader() && in.Family(p.IP(d)).Ignored
+		if ignored && !p.giveBack(in, d) {
+			p.Drop(d, DropNotAPort)
+		}
+		return ignored
+	})
+}
+
 // yield returns the packets that no claim selects.
 func (p *Pipeline) yield(in *Interface, batch []Desc) []Desc {
 	return slices.DeleteFunc(batch, func(d Desc) bool {
 		if !p.claimed(p.payload(d).Flow()) {
 			return false
 		}
-		if p.note("claim", "an IPsec policy selects it"); !p.giveBack(in, d) {
+		p.note("claim", "an IPsec policy selects it")
+		if !p.giveBack(in, d) {
 			p.Drop(d, DropNotAPort)
 		}
 		return true
@@ -70,6 +86,9 @@ func (s *Snapshot) claimed(f packet.Flow) bool {
 	}
 	return false
 }
+
+// Holds reports whether frames may still come from an earlier run's program.
+func (s *Snapshot) Holds() bool { return s.hold != nil }
 
 // GivesBack reports whether any packets would be given back to Linux.
 func (s *Snapshot) GivesBack() bool {

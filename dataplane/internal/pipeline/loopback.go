@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"time"
 
@@ -84,7 +85,7 @@ func (l *Loopback) Receive(from int, received [][]byte) (elapsed time.Duration, 
 		p.Process(uint16(from), batch, false)
 		p.Flush(inMemory{l})
 		l.reader.Leave()
-		p.lap(stageTransmit)
+		p.lap(lapTransmit)
 		elapsed += p.Now() - start
 		received = received[len(batch):]
 	}
@@ -105,17 +106,11 @@ func (l inMemory) Transmit(p *Pipeline, out *Interface, batch []Desc) int {
 }
 
 // TimeStages starts timing each stage.
-func (l *Loopback) TimeStages() { l.p.laps = &laps{} }
+func (l *Loopback) TimeStages() { l.p.laps = &laps{total: map[string]time.Duration{}} }
 
 // StageTimes returns the time spent in each stage that ran since TimeStages.
 func (l *Loopback) StageTimes() map[string]time.Duration {
-	times := map[string]time.Duration{}
-	for stage, elapsed := range l.p.laps.total {
-		if elapsed > 0 {
-			times[stageNames[stage]] = elapsed
-		}
-	}
-	return times
+	return maps.Clone(l.p.laps.total)
 }
 
 // Counters returns the totals so far.

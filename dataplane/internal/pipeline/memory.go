@@ -32,5 +32,7 @@ func (p *Pipeline) payload(d Desc) packet.IP {
 
 // NewFrame returns a frame for an IP packet of a size. One must be reserved.
 func (p *Pipeline) NewFrame(size int) Desc {
-	return Desc{Addr: p.Frames.Take(1)[0] + frames.Headroom, Len: uint32(packet.EthLen + size)}
+	d := Desc{Addr: p.Frames.Take(1)[0] + frames.Headroom, Len: uint32(packet.EthLen + size)}
+	p.forgetFacts(d)
+	return d
 }

@@ -1,7 +1,7 @@
 package pipeline
 
 // finishChecksums completes the transport checksums that a virtual host left to its NIC.
-func (p *Pipeline) finishChecksums(batch []Desc) {
+func (p *Pipeline) finishChecksums(_ *Interface, batch []Desc) []Desc {
 	base := p.base()
 	for _, d := range batch {
 		if f := frameAt(base, d); f.IsPlain4() && f.Finished4() || f.Is6() && f.Finished6() {
@@ -12,4 +12,5 @@ func (p *Pipeline) finishChecksums(batch []Desc) {
 			p.count(EventChecksumFinished)
 		}
 	}
+	return batch
 }

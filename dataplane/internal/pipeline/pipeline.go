@@ -15,20 +15,15 @@ import (
 // indexes arrays of that size without a bounds check.
 const BatchSize = 256
 
-// Pipeline is one worker's packet processing. A batch from one port goes
-// through these stages in turn:
+// Pipeline is one worker's packet processing. A batch from a wire goes through these steps in turn:
 //
-//	tags       find the port among those that share the wire    stack.go
-//	taps       copy for captures, single out traced packets     tap.go
-//	offload    finish checksums that a virtual host left open   offload.go
-//	tunnels    end tunnels, and keep them out at the edge       decap.go
-//	guard      check the source, and filter                     filterports.go
-//	services   translate virtual addresses                      service.go
-//	claims     give back to Linux what IPsec must see           linux.go
-//	parse      validate, sort by family, hash                   fastpath.go
-//	look up    longest-prefix match                             the fib.Table
-//	screen     filter by the port that a packet will leave by   filterports.go
-//	rewrite    balance, choose a next hop, rewrite              fastpath.go, balance.go
+//	tags       find each frame's port, among those that share the wire   stack.go
+//	taps       copy for captures, single out traced packets              tap.go
+//	stages     those of the port's features, such as its filters         features.go
+//	parse      validate, sort by family, hash                            fastpath.go
+//	look up    longest-prefix match                                      the fib.Table
+//	screen     filter by the port that a packet will leave by            filterports.go
+//	rewrite    balance, choose a next hop, rewrite                       fastpath.go, balance.go
 //
 // A packet that is unusual in any way leaves the last four for slowpath.go,
 // which can do all of their work, one packet at a time.
@@ -46,8 +41,11 @@ type Pipeline struct {
 	busy []uint16
 	// forwarded is what counters.forwarded still lacks. It is added after
 	// transmission, less what that dropped.
-	forwarded          int
-	offloaded, hashing bool // of the batch in hand
+	forwarded int
+	// brought are the features that the batch in hand has, whatever its port. features has the port's too.
+	brought, features Features
+	// hashing means that its packets need a flow hash.
+	hashing bool
 	// skipped is set while its frames still have the tags that this table found.
 	skipped *vlans
 	// tagged, unless nil, collects its frames that are for other ports.
@@ -61,18 +59,21 @@ type Pipeline struct {
 	answers [BatchSize]fib.Group
 	slots   [BatchSize]uint16 // where rewritten packets leave
 
-	filters  filterState
-	leaving  leavingBatch
-	services serviceBatch
-	balancer balancerState
-	hold     holdQueue
-	early    earlyQueue
-	icmp     icmpLimiter
-	Taps     []*Tap
-	trace    *planeview.Trace // of the packet in hand, or nil
-	SlowOnly bool             // makes the slow path an oracle for the fast one
-	laps     *laps            // set by benchmarks
-	Now      func() time.Duration
+	facts     facts
+	filters   filterState
+	leaving   leavingBatch
+	services  serviceBatch
+	balancer  balancerState
+	waiting   holdQueue
+	early     earlyQueue
+	icmp      icmpLimiter
+	Taps      []*Tap
+	trace     *planeview.Trace // of the packet in hand, or nil
+	heldRoute Route            // of the packet in hand, during a hold
+	heldHop   [1]Hop
+	SlowOnly  bool  // makes the slow path an oracle for the fast one
+	laps      *laps // set by benchmarks
+	Now       func() time.Duration
 
 	// out holds the frames to transmit, by slot.
 	out [MaxPorts][]Desc
@@ -107,7 +108,16 @@ func (p *Pipeline) Use(s *Snapshot) {
 // Process takes over a batch of frames. Each ends in out, or is freed. offloaded
 // means that their checksums may be unfinished, even if the port does not say so.
 func (p *Pipeline) Process(slot uint16, batch []Desc, offloaded bool) {
-	p.offloaded = offloaded
+	p.brought = 0
+	if offloaded {
+		p.brought |= Checksums
+	}
+	if len(p.Taps) > 0 {
+		p.brought |= Taps
+	}
+	if p.hold != nil && p.takeHeld(batch) {
+		p.brought |= HeldRoute
+	}
 	bytes := bytesIn(batch)
 	p.Counters.received.Add(len(batch))
 	p.Counters.ports[slot].receive(len(batch), bytes)
@@ -122,44 +132,32 @@ func (p *Pipeline) Process(slot uint16, batch []Desc, offloaded bool) {
 		}
 		p.receive(wire.Receiver, batch)
 	}
+	p.facts.rows, p.features = 0, 0
 }
 
 func (p *Pipeline) receive(in *Interface, batch []Desc) {
 	if len(p.Taps) > 0 {
 		p.processTapped(in, batch)
 	} else {
-		p.stages(in, batch)
+		p.forward(in, in.Features, batch)
 	}
 }
 
-func (p *Pipeline) stages(in *Interface, batch []Desc) {
-	if in.Offloaded || p.offloaded {
-		p.finishChecksums(batch)
-		p.lap(stageOffload)
-	}
-	slow := p.trace != nil || p.SlowOnly
-	// At the edge tunnel traffic is rare, so parse picks it out for less.
-	guard := p.fabric != nil && in.area == nil && !slow && !in.ChecksIn()
-	if p.fabric != nil && !guard {
-		batch = p.tunnels(in, batch)
-		p.lap(stageTunnels)
-	}
-	if in.ChecksIn() {
-		batch = p.admit(in, batch)
-	}
-	if p.Translator != nil {
-		batch = p.translate(in, batch)
-		p.lap(stageServices)
-	}
-	if p.claims != nil {
-		batch = p.yield(in, batch)
-	}
+// forward takes a port's batch through the stages of its features, and on by the fastest path that covers them.
+func (p *Pipeline) forward(in *Interface, ports Features, batch []Desc) {
+	p.features = ports | p.brought
+	p.hashing = p.multipath || in.edge
 	n4, n6 := 0, 0
-	if p.hashing = p.multipath || in.edge; !slow {
-		n4, n6, batch = p.parse(batch, guard)
-	}
-	if guard {
+	switch {
+	case p.trace != nil || p.SlowOnly || !batchPath.Covers(p.features):
+		batch = p.runStages(in, p.features, batch)
+	case p.features&Tunnels != 0 && edgePath.Covers(p.features):
+		batch = p.runStages(in, p.features&^Tunnels, batch)
+		n4, n6, batch = p.parse(batch, p.fabric.address)
 		batch = p.tunnels(in, batch)
+	default:
+		batch = p.runStages(in, p.features, batch)
+		n4, n6, batch = p.parse(batch, 0)
 	}
 	for _, d := range batch {
 		if p.tagged != nil && p.Frame(d).Tags() != 0 {
@@ -168,18 +166,18 @@ func (p *Pipeline) stages(in *Interface, batch []Desc) {
 			p.slow(in, d)
 		}
 	}
-	p.lap(stageParse)
+	p.lap(lapParse)
 	if n4 > 0 {
 		p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
-		p.lap(stageLookup)
+		p.lap(lapLookup)
 		p.rewrite(in, &p.v4, n4, true)
-		p.lap(stageRewrite)
+		p.lap(lapRewrite)
 	}
 	if n6 > 0 {
 		p.Table.Lookup6(p.dst6[:n6], p.answers[:n6])
-		p.lap(stageLookup)
+		p.lap(lapLookup)
 		p.rewrite(in, &p.v6, n6, false)
-		p.lap(stageRewrite)
+		p.lap(lapRewrite)
 	}
 }
 

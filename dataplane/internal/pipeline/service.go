@@ -25,6 +25,11 @@ func (p *Pipeline) translate(in *Interface, batch []Desc) []Desc {
 		packets[i] = memory[d.Addr+packet.EthLen : end : end]
 	}
 	p.Translator.Translate(p.worker, packets, verdicts)
+	for i := 0; p.features&HeldRoute != 0 && i < len(batch); i++ {
+		if verdicts[i] == Translated { // the earlier run's route was for another destination
+			p.forgetFacts(batch[i])
+		}
+	}
 	if p.trace == nil && !slices.ContainsFunc(verdicts, func(v Verdict) bool { return v > Translated }) {
 		return batch
 	}

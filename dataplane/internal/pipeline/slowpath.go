@@ -5,7 +5,7 @@ import "carom/dataplane/internal/packet"
 // slow forwards any packet, by RFC 1812 and RFC 8200.
 func (p *Pipeline) slow(in *Interface, d Desc) {
 	if in == several {
-		in = p.notedPort(d)
+		in = p.portOf(d)
 	}
 	d, ok := p.validate(in, d)
 	if !ok {
@@ -15,6 +15,7 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 	id := p.Table.Lookup(ip.Destination())
 	g := &p.Routes[id]
 	p.traceLookup(ip.Destination(), id)
+	g = p.routeInHold(d, ip, g)
 	switch {
 	case p.handBack(in, d, g):
 	case g.linux && p.giveBack(in, d):

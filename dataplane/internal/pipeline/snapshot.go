@@ -5,6 +5,7 @@ import (
 	"math/bits"
 	"net/netip"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/gaissmai/bart"
@@ -34,7 +35,11 @@ type Snapshot struct {
 	ByIndex map[int]*Interface
 	Hosts   []Host               // an open-addressed hash table
 	claims  *bart.Table[[]Claim] // by destination; nil without any
-	fabric  *fabric
+	// addresses is compiled when it is first needed.
+	addresses func() *addresses
+	// hold is Exceptions.Hold.
+	hold   *bart.Lite
+	fabric *fabric
 	// passing is the fabric whose source routes pass, also where none ends here.
 	passing *fabric
 
@@ -53,8 +58,10 @@ type Interface struct {
 	edge bool
 	area *area // nil unless the port leads to the fabric
 	Guard
-	// Guarded means that a port on this wire checks what comes in.
-	Guarded bool
+	// Caution is one of package abi's levels.
+	Caution uint8
+	// Features are those of the port, and WireFeatures those of all ports whose frames travel on it.
+	Features, WireFeatures Features
 
 	// Stacked means that its frames travel on Wires, with Tags.
 	Stacked bool
@@ -62,6 +69,8 @@ type Interface struct {
 	Tags    packet.Tags
 	// Identities are the ports whose frames travel on this one.
 	Identities []Identity
+	// Idle are those whose frames would, if the port were up and this wire in use.
+	Idle []Identity
 	// Receiver gets all that comes in here, unless receivers tell them apart.
 	Receiver  *Interface
 	receivers receivers
@@ -116,17 +125,20 @@ type Host struct {
 	used atomic.Bool
 }
 
-// Exceptions are the ports, by name, that are not served as the State would have it.
+// Exceptions are where the router cannot forward as the State would have it. Ports are given by name.
 type Exceptions struct {
 	// Failed ports would not open. What would leave by them is Linux's.
 	Failed map[string]bool
 	// Unstacked ports are served by themselves, and not through their wires.
 	Unstacked map[string]bool
+	// Hold is set while frames may come from an earlier run's program. It has the blackholes that are new since that run.
+	Hold *bart.Lite
 }
 
 // Compile prepares a State whose ports have these slots.
 func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
-	s := &Snapshot{State: state, ByIndex: map[int]*Interface{}}
+	s := &Snapshot{State: state, ByIndex: map[int]*Interface{}, hold: x.Hold}
+	s.addresses = sync.OnceValue(s.compileAddresses)
 	for _, port := range state.Ports {
 		p := &Interface{Port: port, Slot: slots[port.Name], Stacked: port.Stack != nil && !x.Unstacked[port.Name]}
 		s.BySlot[p.Slot], s.Slots = p, append(s.Slots, p.Slot)
@@ -164,6 +176,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	}
 	s.compileLowered()
 	s.compileGuards()
+	s.compileFeatures()
 	return s
 }
 

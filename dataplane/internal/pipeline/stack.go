@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"math/bits"
 	"slices"
-	"unsafe"
 
 	"carom/dataplane/internal/packet"
 	"carom/internal/traffic/abi"
@@ -58,28 +57,38 @@ func (s *Snapshot) compileStacks(slots map[string]uint16, x Exceptions) {
 	for _, stacked := range []bool{true, false} {
 		for _, slot := range s.Slots {
 			p := s.BySlot[slot]
-			if p.Receiver = cmp.Or(named(p.AliasOf), p); p.Stacked != stacked || p.WireOnly || x.Failed[p.Name] {
+			p.Receiver = cmp.Or(named(p.AliasOf), p)
+			if p.Stacked != stacked || p.WireOnly {
 				continue
 			}
-			wires := []*Interface{p}
 			if stacked {
-				for _, v := range p.Stack.VLANs {
-					p.Tags = p.Tags.With(v.EtherType, v.ID)
-				}
-				for _, name := range p.Stack.Active {
-					if wire := named(name); wire != nil && p.Up {
-						p.Wires = append(p.Wires, wire)
-					}
-				}
-				wires = p.Wires
-			}
-			for _, wire := range wires {
-				wire.Identities = append(wire.Identities, Identity{p.MAC, p.Tags, p, p.Receiver})
+				p.compileStack(named, p.Up && !x.Failed[p.Name])
+			} else if !x.Failed[p.Name] {
+				p.Identities = append(p.Identities, Identity{p.MAC, 0, p, p.Receiver})
 			}
 		}
 	}
 	for _, slot := range s.Slots {
 		s.BySlot[slot].compileReceivers()
+	}
+}
+
+// compileStack enters a stacked port on its wires.
+func (p *Interface) compileStack(named func(string) *Interface, inService bool) {
+	for _, v := range p.Stack.VLANs {
+		p.Tags = p.Tags.With(v.EtherType, v.ID)
+	}
+	id := Identity{p.MAC, p.Tags, p, p.Receiver}
+	for _, name := range p.Stack.Active {
+		if wire := named(name); wire != nil && inService {
+			p.Wires = append(p.Wires, wire)
+			wire.Identities = append(wire.Identities, id)
+		}
+	}
+	for _, name := range p.Stack.Wires {
+		if wire := named(name); wire != nil && !slices.Contains(p.Wires, wire) {
+			wire.Idle = append(wire.Idle, id)
+		}
 	}
 }
 
@@ -104,48 +113,62 @@ func (wire *Interface) compileReceivers() {
 	}
 }
 
-// several stands for the ports of a batch that has more than one. Each frame then notes its own.
+// several stands for the ports of a batch that has more than one.
 var several = &Interface{}
 
-// noteOf is where that is, in the headroom.
-func noteOf(base unsafe.Pointer, d Desc) *uint16 { return (*uint16)(unsafe.Add(base, d.Addr-2)) }
-
-// notedPort returns the port of a frame of several. It is called once for each.
-func (p *Pipeline) notedPort(d Desc) *Interface {
+// portOf returns the port of a frame of several. It is called once for each.
+func (p *Pipeline) portOf(d Desc) *Interface {
 	if p.skipped != nil {
-		p.settle(p.skipped, d)
+		return p.BySlot[p.settle(p.skipped, d)]
 	}
-	return p.BySlot[*noteOf(p.base(), d)%MaxPorts]
+	row, _ := p.rowOf(d)
+	return p.BySlot[p.facts.ingress[row]]
 }
 
 // divideWire takes a batch from a wire that several ports share.
 func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
-	// Then only the slow path cares where a packet came in.
-	together := p.fabric == nil && p.passing == nil && p.Translator == nil && p.claims == nil && len(p.Taps) == 0 && !wire.Offloaded && !wire.Guarded && !p.filtersOut
-	if together && !p.offloaded && wire.untagged != nil && !wire.untagged.Offloaded && len(batch) > 0 && p.Frame(batch[0]).Tags() == 0 {
-		if batch = p.takeUntagged(wire, batch); len(batch) == 0 {
+	all := wire.WireFeatures | p.brought
+	if untaggedPath.Covers(all) && wire.untagged != nil && len(batch) > 0 && p.Frame(batch[0]).Tags() == 0 {
+		batch = p.takeUntagged(wire, batch)
+		if len(batch) == 0 {
 			return
 		}
 	}
-	done := p.skipVLANs(wire.byVLAN, batch)
-	if together && done == len(batch) {
+	done, mixed := p.skipVLANs(wire.byVLAN, batch), mixedVLANPath.Covers(all)
+	if mixed && done == len(batch) {
 		p.skipped = wire.byVLAN
 	} else {
 		batch = p.untag(wire, batch, done)
 	}
-	if p.lap(stageTags); together {
-		p.stages(several, batch)
+	p.lap(lapTags)
+	if mixed {
+		p.forward(several, all, batch)
 		p.skipped = nil
-		return
+	} else {
+		p.receiveByPort(batch)
 	}
-	slices.SortStableFunc(batch, func(a, b Desc) int { return int(*noteOf(p.base(), a)) - int(*noteOf(p.base(), b)) })
+}
+
+// receiveByPort gives each port its frames of a batch, in their order.
+func (p *Pipeline) receiveByPort(batch []Desc) {
+	var room [BatchSize]uint32
+	var unsorted [BatchSize]Desc
+	// Each key is a frame's slot above its place.
+	keys := room[:copy(unsorted[:], batch)]
+	for i, d := range batch {
+		keys[i] = uint32(p.portOf(d).Slot)<<8 | uint32(i)
+	}
+	slices.Sort(keys)
+	for i, key := range keys {
+		batch[i] = unsorted[uint8(key)]
+	}
 	for len(batch) > 0 {
-		in, n := p.notedPort(batch[0]), 1
-		for n < len(batch) && p.notedPort(batch[n]) == in {
+		slot, n := keys[0]>>8, 1
+		for n < len(batch) && keys[n]>>8 == slot {
 			n++
 		}
-		p.receive(in, batch[:n])
-		batch = batch[n:]
+		p.receive(p.BySlot[slot], batch[:n])
+		batch, keys = batch[n:], keys[n:]
 	}
 }
 
@@ -157,9 +180,10 @@ func (p *Pipeline) takeUntagged(wire *Interface, batch []Desc) []Desc {
 		bytes = bytesIn(batch)
 	}
 	p.tagged = batch[:0]
-	p.stages(wire.untagged, batch)
+	p.forward(wire.untagged, 0, batch)
 	tagged := p.tagged
-	if p.tagged = nil; wire.untagged != wire {
+	p.tagged = nil
+	if wire.untagged != wire {
 		p.Counters.ports[wire.untagged.Slot].receive(len(batch)-len(tagged), bytes-bytesIn(tagged))
 	}
 	return tagged
@@ -183,11 +207,12 @@ func (p *Pipeline) skipVLANs(table *vlans, batch []Desc) int {
 	return len(batch)
 }
 
-func (p *Pipeline) settle(table *vlans, d Desc) {
+// settle moves the addresses of a frame past the tag that skipVLANs skipped, and returns the slot of its port.
+func (p *Pipeline) settle(table *vlans, d Desc) uint16 {
 	tagged := p.Frame(Desc{Addr: d.Addr - packet.TagLen})
 	slot := uint16(table[tagged.VLAN()] >> 48 % MaxPorts)
 	p.Frame(d).SetMACs(tagged.MACs())
-	*noteOf(p.base(), d) = slot
+	return slot
 }
 
 // untag notes each frame's port and removes its tags, after skipVLANs has done
@@ -196,7 +221,7 @@ func (p *Pipeline) untag(wire *Interface, batch []Desc, done int) []Desc {
 	kept := batch[:0]
 	for {
 		for _, d := range batch[:done] {
-			p.settle(wire.byVLAN, d)
+			p.facts.ingress[p.newRow(d)] = p.settle(wire.byVLAN, d)
 			kept = append(kept, d)
 		}
 		if done == len(batch) {
@@ -220,7 +245,8 @@ func (p *Pipeline) untagAny(wire *Interface, d *Desc) bool {
 	}
 	d.Addr, d.Len = d.Addr+uint64(size), d.Len-size
 	p.Frame(*d).SetMACs(first, rest)
-	if *noteOf(p.base(), *d) = in.Slot; in != wire {
+	p.facts.ingress[p.newRow(*d)] = in.Slot
+	if in != wire {
 		p.Counters.ports[in.Slot].receive(1, int(d.Len))
 	}
 	return true

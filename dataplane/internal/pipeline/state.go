@@ -57,6 +57,8 @@ type Port struct {
 	MTU int
 	// NoLinkLayer marks a port that carries bare IP packets, such as TUN.
 	NoLinkLayer bool
+	// Bridge marks a port that also switches frames.
+	Bridge bool
 	// Offloaded marks a port on which hosts leave checksums unfinished. Any port
 	// in copy mode is treated so.
 	Offloaded  bool

@@ -79,15 +79,15 @@ func (p *Pipeline) processTapped(in *Interface, batch []Desc) {
 			if t.Traces == nil || !t.wants(in, p.payload(d), cap(t.Traces)-len(t.Traces)) {
 				continue
 			}
-			p.stages(in, batch[start:i])
+			p.forward(in, in.Features, batch[start:i])
 			p.trace = &planeview.Trace{Time: time.Now(), Worker: p.worker, Interface: in.Name, Packet: p.payload(d).Describe()}
-			p.stages(in, batch[i:i+1])
+			p.forward(in, in.Features, batch[i:i+1])
 			offer(t, t.Traces, p.trace)
 			p.trace, start = nil, i+1
 			break
 		}
 	}
-	p.stages(in, batch[start:])
+	p.forward(in, in.Features, batch[start:])
 }
 
 func (p *Pipeline) note(stage, decision string) {

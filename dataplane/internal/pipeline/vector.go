@@ -14,6 +14,8 @@ type Kernels struct {
 
 var portable = Kernels{Name: "portable"}
 
+func (p *Pipeline) usesAssembly() bool { return p.Kernels.lanes > 0 && assemblyPath.Covers(p.features) }
+
 // laneSet has a bit for each packet of a batch.
 type laneSet [BatchSize / 64]uint64
 

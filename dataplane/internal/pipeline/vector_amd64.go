@@ -178,7 +178,7 @@ func (p *Pipeline) sendVector(from *parsed, i, n int, is4 bool) int {
 	if is4 {
 		edit = &hopEdits.v4
 	}
-	return sendAVX2(p, p.base(), from, i, n, edit, p.lowered != nil && len(p.Taps) == 0) // a tap sees a VLAN's frames untagged
+	return sendAVX2(p, p.base(), from, i, n, edit, p.lowered != nil && taggingPath.Covers(p.features))
 }
 
 //go:noescape

@@ -22,6 +22,9 @@ type guard struct {
 	checks, reverse uint8
 	// These have bit 0 for IPv4 and bit 1 for IPv6.
 	ignored, linuxForwards uint8
+	learned                bool
+	// covers has abi.CoversPlain and its like.
+	covers uint8
 }
 
 type origin struct {
@@ -91,11 +94,11 @@ func families(v4, v6 bool) (bits uint8) {
 
 func (c *Mirror) fillGuards(b *Bank) {
 	s, k := c.snapshot, &c.kernel.filters
-	b.filters, b.sealed = k.array, false
+	b.filters, b.hasFabric = k.array, s.Fabric != nil || s.Passing != nil
 	for _, slot := range s.Slots {
 		p := s.BySlot[slot]
 		g := guard{
-			out: k.starts[p.Out], reverse: p.Reverse,
+			out: k.starts[p.Out], reverse: p.Reverse, learned: p.Learned, covers: coverage(p.Features),
 			ignored: families(p.IPv4.Ignored, p.IPv6.Ignored), linuxForwards: families(p.IPv4.LinuxForwards, p.IPv6.LinuxForwards),
 		}
 		for i, f := range p.In {
@@ -104,7 +107,7 @@ func (c *Mirror) fillGuards(b *Bank) {
 		if p.ChecksIn() {
 			g.checks = 1
 		}
-		b.guards[slot], b.sealed = g, b.sealed || p.Out != nil
+		b.guards[slot] = g
 	}
 	for id, slots := range s.Origins {
 		o := origin{routed: s.Routed(id), more: len(slots) > abi.OriginPorts}

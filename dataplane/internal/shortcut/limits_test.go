@@ -32,7 +32,7 @@ func TestEveryHostTakesTheShortcut(t *testing.T) {
 			}
 		}
 	}
-	if why := k.Beyond(); why != "" {
+	if why := k.Beyond(planetest.Edge); why != "" {
 		t.Error(why)
 	}
 }
@@ -56,12 +56,12 @@ func TestWhatIsLeftToTheWorkersIsNamed(t *testing.T) {
 		"two tags": changed(func(s *pipeline.State) { *s = *planetest.Stacked(s); s.Ports[1].MTU = 1500 }),
 	} {
 		k.dropTable()
-		if k.publish(s); !strings.Contains(k.Beyond(), want) {
-			t.Errorf("want %q in %q", want, k.Beyond())
+		if k.publish(s); !strings.Contains(k.Beyond(planetest.Edge), want) {
+			t.Errorf("want %q in %q", want, k.Beyond(planetest.Edge))
 		}
 	}
 	k.dropTable()
-	if k.publish(changed(func(s *pipeline.State) { s.Groups[1].Linux = true })); k.Beyond() != "" {
-		t.Error(k.Beyond())
+	if k.publish(changed(func(s *pipeline.State) { s.Groups[1].Linux = true })); k.Beyond(planetest.Edge) != "" {
+		t.Error(k.Beyond(planetest.Edge))
 	}
 }

@@ -55,18 +55,19 @@ func New(keeper *pinned.Keeper, ledger *pipeline.Ledger, s *pipeline.Snapshot) *
 // Refresh follows a change of a tunnel's MTU.
 func (c *Mirror) Refresh() { c.change(func() {}) }
 
-// Objection says why no packet can take the shortcut in the current state, or is "".
-func (c *Mirror) Objection() string {
+// Objection says why the packets on a wire cannot take the shortcut in the current state, or is "".
+func (c *Mirror) Objection(slot uint16) string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return objection(c.snapshot)
+	return cmp.Or(objection(c.snapshot), needWorkers(shortcutPath, c.snapshot.BySlot[slot]))
 }
 
-// Beyond says why XDP could not forward all ordinary traffic without the workers, or is "".
-func (c *Mirror) Beyond() string {
+// Beyond says why XDP could not forward all ordinary traffic of a wire without the workers, or is "".
+func (c *Mirror) Beyond(slot uint16) string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return cmp.Or(beyondXDP(c.snapshot), c.gap)
+	s, wire := c.snapshot, c.snapshot.BySlot[slot]
+	return cmp.Or(beyondXDP(s), needWorkers(nonstopPath, wire), c.gap, guardGap(s, wire))
 }
 
 // FeedsWorkers reports whether a feature may still send much of the traffic to them.
@@ -87,11 +88,9 @@ func objection(s *pipeline.Snapshot) string {
 	return beyondXDP(s)
 }
 
-// beyondXDP says why XDP would forward wrongly by a state, or is "".
+// beyondXDP says which of a state's tables is too large for XDP, or is "".
 func beyondXDP(s *pipeline.Snapshot) string {
 	switch {
-	case len(s.Claims) > 0:
-		return "IPsec policies need the workers"
 	case !fabricFits(s):
 		return "a fabric of this size needs the workers"
 	case s.Translator != nil && (len(s.Endpoints) == 0 || len(s.Endpoints) > abi.Marks/2):

@@ -51,7 +51,7 @@ type Bank struct {
 	hosts                 [abi.Hosts]Host
 	stacks                [abi.Ports]stack
 	filters               uint32
-	standsBy, sealed      bool
+	standsBy, hasFabric   bool
 	guards                [abi.Ports]guard
 	origins               [abi.Groups]origin
 	diverts, services     bool

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	links "github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -105,6 +106,20 @@ func (d *Device) Lower() string {
 		}
 	}
 	return ""
+}
+
+// TakesOnly reports whether Linux takes unicast frames here for no other than some addresses.
+// It does for more if the interface is in a bridge or has a macvlan, in whichever namespace.
+func (d *Device) TakesOnly(known []net.HardwareAddr) bool {
+	link, err := links.LinkByIndex(d.index)
+	if err != nil || link.Attrs().Promisc != 0 {
+		return false
+	}
+	entries, err := links.NeighList(d.index, unix.AF_BRIDGE)
+	return err == nil && !slices.ContainsFunc(entries, func(e links.Neigh) bool {
+		isKnown := func(addr net.HardwareAddr) bool { return slices.Equal(addr, e.HardwareAddr) }
+		return len(e.HardwareAddr) > 0 && e.HardwareAddr[0]&1 == 0 && !slices.ContainsFunc(known, isKnown)
+	})
 }
 
 // Logged runs f, and returns the last thing that the driver said of the

@@ -25,6 +25,32 @@ func (k *Keeper) Holding() bool {
 	return k.holding
 }
 
+// Holds reports whether one of them forwards in our place on an interface.
+func (k *Keeper) Holds(ifindex int) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.holding && slices.ContainsFunc(k.inherited, func(p *Port) bool { return p.Ifindex == ifindex && p.Link != nil })
+}
+
+// Prolong moves their deadline on, so that they outlast this run as they did the last.
+func (k *Keeper) Prolong() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for _, p := range k.heirOf {
+		p.life.Deadline.Store(max(p.life.Deadline.Load(), int64(monotonic())+k.period.Load()))
+	}
+}
+
+// Repin puts back the pins of one of them that someone has deleted.
+func (k *Keeper) Repin(p *Port) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if !p.Readable() || p.Link == nil {
+		return nil
+	}
+	return pinAll(p.dir, p.program, p.Link, p.maps)
+}
+
 // Overdue reports whether they have reached a deadline that we could not suspend.
 func (k *Keeper) Overdue() bool {
 	k.mu.Lock()

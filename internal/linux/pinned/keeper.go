@@ -8,12 +8,14 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
+	"github.com/gaissmai/bart"
 )
 
 // Keeper is one run's side of it, which the control plane and the dataplane
@@ -22,10 +24,11 @@ type Keeper struct {
 	// Salt is that of the flow hash. It is the earlier run's, if that can be read.
 	Salt uint64
 
-	dir, socket string
-	namespace   uint64
-	period      atomic.Int64
-	left        atomic.Bool
+	dir, socket   string
+	namespace     uint64
+	period        atomic.Int64
+	left          atomic.Bool
+	newBlackholes atomic.Pointer[bart.Lite]
 
 	mu sync.Mutex
 	// maps and life are the shortcut's, once that is loaded.
@@ -35,6 +38,8 @@ type Keeper struct {
 	answers    map[[4]byte]Answer
 	// unwritten is why the maps lack some of those.
 	unwritten error
+	// decisions is nil until it is first needed.
+	decisions *ebpf.Map
 
 	inherited []*Port
 	holding   bool
@@ -64,10 +69,14 @@ func Open(dir, socket string, ifindexes []int) (*Keeper, error) {
 		if !p.Readable() {
 			continue
 		}
-		if k.Salt = p.life.Salt; p.Left() > 0 && !alive(&p.life.Heir) {
+		k.Salt = p.life.Salt
+		if p.Left() > 0 && !alive(&p.life.Heir) {
 			p.life.HeirSpeaks.Store(0)
 			if release, ok := hold(&p.life.Heir); ok {
 				k.heirOf, k.stopHeiring = append(k.heirOf, p), append(k.stopHeiring, release)
+				p.life.Judge.Store(0)
+				p.life.Reader.Store(holder(&p.life.Heir))
+				k.newBlackholes.Store(&bart.Lite{})
 			}
 		}
 	}
@@ -225,16 +234,53 @@ func (k *Keeper) Pin(a Attachment) error {
 	if err != nil {
 		return err
 	}
-	id, _ := info.ID()
-	dir := k.folder(a.Ifindex)
-	err = cmp.Or(os.WriteFile(notePath(k.socket), []byte(k.dir+"\n"), 0o644), os.MkdirAll(dir, 0o700))
-	for _, name := range handedOn {
-		err = cmp.Or(err, pin(cmp.Or(a.Maps[name], k.maps[name]).FD(), mapPath(dir, id, name)))
-	}
+	decisions, err := k.decisionsMap()
 	if err != nil {
 		return err
 	}
-	return pin(a.Link.(interface{ FD() int }).FD(), filepath.Join(dir, "link"))
+	all := map[string]*ebpf.Map{decisionsName: decisions}
+	for _, name := range needed {
+		all[name] = cmp.Or(a.Maps[name], k.maps[name])
+	}
+	id, _ := info.ID()
+	return cmp.Or(k.writeNote(), pinAll(k.folder(a.Ifindex), id, a.Link, all))
+}
+
+// pinAll leaves alone what is pinned already. The link comes last, so that it is never found without its maps.
+func pinAll(dir string, program ebpf.ProgramID, l link.Link, maps map[string]*ebpf.Map) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	for name, m := range maps {
+		if err := pin(m.FD(), mapPath(dir, program, name)); err != nil {
+			return err
+		}
+	}
+	return pin(l.(interface{ FD() int }).FD(), filepath.Join(dir, "link"))
+}
+
+func (k *Keeper) hasNote() bool {
+	note, _ := os.ReadFile(notePath(k.socket))
+	return string(note) == k.dir+"\n"
+}
+
+func (k *Keeper) writeNote() error {
+	if k.hasNote() {
+		return nil
+	}
+	return os.WriteFile(notePath(k.socket), []byte(k.dir+"\n"), 0o644)
+}
+
+// IsPinned reports whether all that Pin made for a port's program is still there.
+func (k *Keeper) IsPinned(ifindex int, program *ebpf.Program) bool {
+	info, err := program.Info()
+	if err != nil {
+		return false
+	}
+	id, _ := info.ID()
+	dir := k.folder(ifindex)
+	missing := func(name string) bool { return !exists(mapPath(dir, id, name)) }
+	return k.hasNote() && exists(filepath.Join(dir, "link")) && !slices.ContainsFunc(handedOn, missing)
 }
 
 // Unpin lets a port's program go with its link.
@@ -269,4 +315,8 @@ func (k *Keeper) Close() {
 		p.Close()
 	}
 	k.inherited = nil
+	if k.decisions != nil {
+		_ = k.decisions.Close()
+		k.decisions = nil
+	}
 }

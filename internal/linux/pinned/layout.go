@@ -8,6 +8,7 @@
 package pinned
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -23,8 +24,11 @@ const DefaultDir = "/sys/fs/bpf/carom"
 // life, and life's fields up to Router, are the same in every layout.
 const Layout = 1
 
-// handedOn are the maps that are pinned.
-var handedOn = []string{"life", "sockets", "avoided", "answers"}
+// needed are the maps that every run of this layout pins, and handedOn those that this version does.
+var (
+	needed   = []string{"life", "sockets", "avoided", "answers"}
+	handedOn = append(slices.Clone(needed), decisionsName)
+)
 
 type life struct {
 	Layout                   uint32
@@ -32,9 +36,14 @@ type life struct {
 	Deadline                 atomic.Int64
 	// Router is a hash of the management socket's path.
 	Router, Salt uint64
+	// These count only while they have the heir's id. A program from before them never reads them.
+	Reader, Judge atomic.Uint32
 }
 
-func alive(futex *atomic.Uint32) bool { return futex.Load()&0x3fffffff != 0 }
+// holder returns the id of the thread that has a futex, or 0.
+func holder(futex *atomic.Uint32) uint32 { return futex.Load() & 0x3fffffff }
+
+func alive(futex *atomic.Uint32) bool { return holder(futex) != 0 }
 
 // left is the time until the deadline.
 func (l *life) left() time.Duration { return time.Duration(l.Deadline.Load()) - monotonic() }

@@ -29,8 +29,9 @@ type Port struct {
 	// Link is nil if it has gone. Whoever takes it over sets it to nil too.
 	Link link.Link
 
-	dir  string
-	life *life // nil if that cannot be read
+	dir     string
+	program ebpf.ProgramID
+	life    *life // nil if that cannot be read
 	// maps is nil unless the layout is ours.
 	maps map[string]*ebpf.Map
 }
@@ -110,7 +111,7 @@ func (p *Port) open() error {
 	if err != nil || info.XDP() == nil || info.XDP().Ifindex == 0 {
 		return errors.Join(err, l.Close())
 	}
-	p.Link = l
+	p.Link, p.program = l, info.Program
 	maps := map[string]*ebpf.Map{}
 	for _, name := range handedOn {
 		m, err := ebpf.LoadPinnedMap(mapPath(p.dir, info.Program, name), nil)
@@ -121,7 +122,7 @@ func (p *Port) open() error {
 			p.life, _ = mapLife(m.FD())
 		}
 	}
-	if len(maps) == len(handedOn) && p.Layout() == Layout {
+	if len(maps) >= len(needed) && p.Layout() == Layout {
 		p.maps = maps
 		return nil
 	}
@@ -152,14 +153,37 @@ func namespace() uint64 {
 // notePath is a file that names the folder, for commands that know only the socket.
 func notePath(socket string) string { return socket + ".nonstop" }
 
+// notedDirs returns the folder that a socket's router last used. If the note is
+// damaged, it returns every folder with pins like ours on any BPF file system.
+func notedDirs(socket string) (dirs []string) {
+	note, err := os.ReadFile(notePath(socket))
+	if socket == "" || errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if dir := strings.TrimSpace(string(note)); filepath.IsAbs(dir) && exists(dir) && onBPFFS(dir) {
+		return []string{dir}
+	}
+	mounts, _ := os.ReadFile("/proc/self/mounts")
+	for line := range strings.Lines(string(mounts)) {
+		if mount := strings.Fields(line); len(mount) > 2 && mount[2] == "bpf" {
+			_ = filepath.WalkDir(strings.ReplaceAll(mount[1], `\040`, " "), func(path string, _ fs.DirEntry, _ error) error {
+				if filepath.Base(path) == "link" {
+					dirs = append(dirs, filepath.Dir(filepath.Dir(path)))
+				}
+				return nil
+			})
+		}
+	}
+	return dirs
+}
+
 // Find returns what ended runs have left in a folder, and in the one that the
 // socket's router last used. It takes the ports of that router, those on some
 // interfaces here, and those whose interface has gone. The caller closes them.
 func Find(dir, socket string, ifindexes []int) (found []*Port, err error) {
-	dirs, here := []string{dir}, namespace()
-	if noted, err := os.ReadFile(notePath(socket)); err == nil && socket != "" && strings.TrimSpace(string(noted)) != dir {
-		dirs = append(dirs, strings.TrimSpace(string(noted)))
-	}
+	dirs, here := append(notedDirs(socket), dir), namespace()
+	slices.Sort(dirs)
+	dirs = slices.Compact(dirs)
 	var others []*Port
 	for _, dir := range dirs {
 		if !onBPFFS(dir) {

@@ -19,6 +19,38 @@ const (
 	OwnerBeyond
 )
 
+// How far Linux is kept from a port's transit traffic. Each level includes those before it.
+const (
+	CautionNone = iota
+	// CautionFailClosed drops what Carom should forward and cannot, where Linux would get it otherwise.
+	CautionFailClosed
+	// CautionJudge has Carom judge even what Linux is to forward.
+	CautionJudge
+	// CautionShut drops all of it.
+	CautionShut
+)
+
+// HeldMark starts what an ended run's program puts before a frame for the next run. A later version reads it.
+const HeldMark = 0xff
+
+// What that program says of the frame.
+const (
+	HeldNoRoute = iota
+	HeldForward
+	HeldBlackhole
+	HeldFiltered
+	HeldReversed
+)
+
+// The paths inside XDP that implement all of a port's features.
+const (
+	CoversPlain = 1 << iota
+	CoversShortcut
+	CoversNonstop
+	// CoversLinux means that without the process, Linux may have the port's packets once its guard has admitted them.
+	CoversLinux
+)
+
 // The filters in front of the owners' trie: their size, and their hash.
 const (
 	FilterBits       = 12
@@ -114,6 +146,8 @@ const (
 const (
 	// FilterTables bounds the hash tables of a family.
 	FilterTables = 16
+	// FilterChain bounds the entries of a slot that XDP compares.
+	FilterChain = 128
 	// FiltersIn bounds the filters on a port's way in.
 	FiltersIn = 3
 	// RuleAccounts has room for the rules of two configurations, during a reload.

@@ -20,6 +20,8 @@ type Filter struct {
 	Rules []Rule
 	// Lines are a header, the last rule's entry, and then tables, slots and entries.
 	Lines []Line
+	// BeyondXDP names the rules that keep XDP from judging some ordinary packets, or is "".
+	BeyondXDP string
 }
 
 // Line is the unit of a filter's memory. The next four types each fit one, and mirror bpf/filter.h.
@@ -98,6 +100,9 @@ func Compile(name string, rules []Rule) *Filter {
 		}
 		groups := groupBoxes(boxes, is6)
 		slices.SortStableFunc(groups, func(a, b group) int { return cmp.Compare(a.members[0].rule, b.members[0].rule) })
+		if len(groups) > abi.FilterTables {
+			f.BeyondXDP = "rules of very many shapes"
+		}
 		first := f.grow(len(groups))
 		tables := &lineAs[header](f, 0)[familyOf(is6)]
 		tables.first, tables.count = first, uint32(len(groups))
@@ -105,6 +110,9 @@ func Compile(name string, rules []Rule) *Filter {
 			t := f.fill(g, is6)
 			*lineAs[table](f, first+uint32(i)) = t
 		}
+	}
+	if slices.ContainsFunc(rules, func(r Rule) bool { return r.Action == Mark || r.Continue }) {
+		f.BeyondXDP = "rules that mark, or that go on to later rules"
 	}
 	return f
 }
@@ -126,6 +134,11 @@ func (f *Filter) fill(g group, is6 bool) table {
 		order[i] = t.hash(&m.value, m.low)<<32 | uint64(i)
 	}
 	slices.Sort(order)
+	for i := abi.FilterChain; i < len(order); i++ {
+		if order[i]>>32 == order[i-abi.FilterChain]>>32 {
+			f.BeyondXDP = "long lists of ranges, flags or lengths"
+		}
+	}
 	at := f.grow(len(order) * int(stride))
 	for i, o := range order {
 		if slot := &f.slots(&t)[o>>32]; *slot == 0 {
