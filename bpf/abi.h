@@ -42,8 +42,8 @@
 #define KEY_PROTOCOL 51u
 #define KEY_SOURCE_PORT 0u
 #define KEY_SPARES 577586660800266240u
-#define LANE_BITS 10u
-#define LANES 16384u
+#define LEG_BITS 10u
+#define LEGS 16384u
 #define MARK_ROUTER 65536u
 #define MARK_SERVICE 0u
 #define MARKS 131072u

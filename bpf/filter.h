@@ -4,6 +4,9 @@
 
 #define ROW_LINES (ROW_WORDS / 16)
 
+// The third of the bits for IPv6's extension headers.
+#define KEY_FRAGMENT_HEADER (1 << (KEY_HEADERS + 2))
+
 struct key {
 	__u64 addrs[4], numbers;
 	__u32 bits, is6;
@@ -88,9 +91,20 @@ __noinline int read_key(struct xdp_md *ctx, __u32 skip, struct packet *p, struct
 	__u32 protocol = p->protocol, start = p->is4 ? IPV4_END : IPV6_END, bits = (BE16(h, ETH_HLEN) >> (p->is4 ? 2 : 6) & 63) << KEY_DSCP;
 	__builtin_memcpy(k->addrs, p->addrs, sizeof(k->addrs));
 	k->is6 = !p->is4;
-	k->numbers = (__u64)(p->length - ETH_HLEN) << KEY_LENGTH | (__u64)protocol << KEY_PROTOCOL;
 	__u32 fragment = p->is4 ? BE16(h, IP4(frag_off)) : 0, offset = fragment & 0x1fff;
-	k->bits = bits | (fragment >> 14 & 1) * KEY_DONT_FRAGMENT | (fragment >> 13 & 1) * KEY_MORE;
+	bits |= (fragment >> 14 & 1) * KEY_DONT_FRAGMENT | (fragment >> 13 & 1) * KEY_MORE;
+	if (!p->is4 && protocol == IPPROTO_FRAGMENT) {
+		start += 8;
+		if (p->length < start || (void *)(h + IPV6_END + 8) > end)
+			return 0;
+		protocol = h[IPV6_END];
+		if (protocol == IPPROTO_FRAGMENT || may_hide_a_route(protocol))
+			return 0;
+		offset = BE16(h, IPV6_END + 2) >> 3;
+		bits |= KEY_FRAGMENT_HEADER | (h[IPV6_END + 3] & 1) * KEY_MORE;
+	}
+	k->numbers = (__u64)(p->length - ETH_HLEN) << KEY_LENGTH | (__u64)protocol << KEY_PROTOCOL;
+	k->bits = bits;
 	if (offset) {
 		k->bits |= KEY_LATER;
 		return offset > 1 || protocol != IPPROTO_TCP;
@@ -106,7 +120,7 @@ __noinline int read_key(struct xdp_md *ctx, __u32 skip, struct packet *p, struct
 	}
 	int least = port_header(protocol);
 	if (!least)
-		return protocol != IPPROTO_FRAGMENT;
+		return 1;
 	if (rest < least || (void *)(at + 8) > end)
 		return 0;
 	k->numbers |= (__u64)BE16(at, 0) << KEY_SOURCE_PORT | (__u64)BE16(at, 2) << KEY_DESTINATION_PORT;

@@ -111,6 +111,12 @@ static __always_inline int parse4(struct packet *p, __u8 *h, void *end)
 	return p->obscure || read_transport(p, h + IPV4_END, end, p->length - IPV4_END);
 }
 
+// A source route may follow these headers of IPv6.
+static __always_inline int may_hide_a_route(__u8 header)
+{
+	return header == IPPROTO_HOPOPTS || header == IPPROTO_ROUTING || header == IPPROTO_DSTOPTS || header == IPPROTO_AH;
+}
+
 static __always_inline int parse6(struct packet *p, __u8 *h, void *end)
 {
 	// First bytes from 1 to 0xfd hold no martians.
@@ -119,9 +125,7 @@ static __always_inline int parse6(struct packet *p, __u8 *h, void *end)
 		return 0;
 	p->length = BE16(h, IP6(payload_len)) + IPV6_END;
 	p->protocol = h[IP6(nexthdr)];
-	// A source route may follow these headers.
-	if (p->length > p->size || p->protocol == IPPROTO_HOPOPTS || p->protocol == IPPROTO_ROUTING || p->protocol == IPPROTO_DSTOPTS ||
-	    p->protocol == IPPROTO_AH)
+	if (p->length > p->size || may_hide_a_route(p->protocol))
 		return 0;
 	for (int i = 0; i < 4; i++)
 		p->addrs[i] = U64(h, IP6(saddr) + 8 * i);

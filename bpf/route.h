@@ -45,8 +45,8 @@ struct way {
 	__u16 bounce; // the intermediate's counter, or 0
 };
 
-// lane is one next hop towards an intermediate. Its MTU allows for the tunnel.
-struct lane {
+// leg is one next hop towards an intermediate. Its MTU allows for the tunnel.
+struct leg {
 	struct hop hop;
 	__be32 address; // 0 if packets need no tunnel
 	__u32 bounce;
@@ -54,7 +54,7 @@ struct lane {
 
 struct area {
 	__u32 buckets[BUCKETS];
-	// With a split by packet, the length that every lane takes, and otherwise -1.
+	// With a split by packet, the length that every leg takes, and otherwise -1.
 	int in_turn;
 };
 
@@ -111,7 +111,7 @@ struct bank {
 	__u8 roles[PORTS];
 	__u8 areas_of[GROUPS]; // each one higher
 	struct area areas[AREAS];
-	struct lane lanes[LANES];
+	struct leg legs[LEGS];
 	__u64 mark_count;
 	__u32 marks[MARKS]; // a hash table of hashes
 };
@@ -290,12 +290,12 @@ static __always_inline int find_wire(struct bank *b, struct packet *p, struct wa
 // balance chooses a packet's intermediate, and fails if a worker must.
 static __always_inline int balance(struct bank *b, struct area *a, struct packet *p, struct way *way)
 {
-	// A worker would draw again, and so favour the lanes that XDP can take.
+	// A worker would draw again, and so favour the legs that XDP can take.
 	if (a->in_turn >= 0 && p->length - ETH_HLEN > a->in_turn)
 		return 0;
 	__u64 hash = flow_hash(p, b->salt);
 	__u32 bucket = a->buckets[bounded(a->in_turn < 0 ? hash >> BUCKET_SHIFT : way->turn, BUCKETS)];
-	struct lane *l = &b->lanes[bounded((bucket >> LANE_BITS) + ((__u64)(__u32)hash * bounded(bucket, 1 << LANE_BITS) >> 32), LANES)];
+	struct leg *l = &b->legs[bounded((bucket >> LEG_BITS) + ((__u64)(__u32)hash * bounded(bucket, 1 << LEG_BITS) >> 32), LEGS)];
 	way->bounce = l->bounce;
 	if (l->address) {
 		way->hop = l->hop;

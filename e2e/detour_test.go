@@ -21,7 +21,7 @@ import (
 
 var (
 	fabricSeeds = flag.Uint64("fabric-seeds", 2, "random fabrics on which to compare balancing with plain routing")
-	oldCarom    = flag.String("old-carom", "", "a binary of an earlier release, to run in one router of each random fabric")
+	oldCarom    = flag.String("old-carom", "", "a binary of an earlier release, to run in one router of each random fabric, and to upgrade from")
 )
 
 // mixedFabric is a random ring with chords. Its routers balance in various ways,

@@ -112,7 +112,7 @@ func TestGuestDriverWithAFullRing(t *testing.T) {
 	before := r.settled().Events["shortcut"]
 	send(t, udpSocket(t, s.hosts[1], 0), far[0], 200, 100)
 	c, refused := r.settled(), s.driverCounts("p2")["refused"]
-	if c.Events["shortcut"]-before != 200 || c.Drops["tx_device"] != refused || refused < 10 {
+	if c.Events["shortcut"]-before != 200 || c.Drops["tx_dropped"] != refused || refused < 10 {
 		t.Errorf("the driver refused %d frames: %+v", refused, c)
 	}
 	eventually(t, func() error { return expect(uint64(got.count.Load())+refused >= 200, "%d arrived", got.count.Load()) })
@@ -145,7 +145,7 @@ func TestGuestNonstopAnswersBFD(t *testing.T) {
 	if inOldGuest() {
 		return // it has no nonstop forwarding
 	}
-	s, timers := newQuirkyLine(t, lab.End{}, "crowded"), bfdTimers{1000, 10}
+	s, timers := newQuirkyLine(t, lab.End{}, "crowded"), bfdTimers{900, 12}
 	via := func(gateway string) string {
 		return fmt.Sprintf("route = [{ prefix = \"198.19.1.0/24\", via = [%q], bfd = true }]\n", gateway)
 	}
@@ -157,7 +157,7 @@ func TestGuestNonstopAnswersBFD(t *testing.T) {
 	reaches(t, s.hosts[1], far[0])
 	steady(t, s.hosts[1], far[0], 100)
 	r.Kill()
-	eventually(t, func() error { return expect(s.driverCounts("p2")["bounced"] > 12, "BFD is not answered") })
+	eventually(t, func() error { return expect(s.driverCounts("p2")["bounced"] > 16, "BFD is not answered") })
 	arrived := got.count.Load()
 	eventually(t, func() error { return expect(got.count.Load() > arrived+100, "nothing is forwarded") })
 	r = startRouter(t, s.r, config)

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	bin "encoding/binary"
 	"errors"
 	"fmt"
@@ -157,15 +158,18 @@ func (s *star) wantNothingLeft() {
 	}
 }
 
+// With -old-carom, the first run is that release, and the second an upgrade.
 func TestNonstopLosesNothing(t *testing.T) {
 	t.Parallel()
 	f := newFork(t)
 	config := f.config(viaShortcut, f.nonstop("2m")+ecmpRoutes)
-	r := startRouter(t, f.r, config)
+	started, err := f.r.StartRouter(t.Context(), cmp.Or(*oldCarom, binary), config)
+	check(t, err)
+	r := &router{started, t, f.r}
 	f.goesTo(farV4, 2, 3)
 	f.goesTo(farV6, 2, 3)
 	r.awaitProblem("^$")
-	pins, detached, verify := len(f.pins("*/*")), f.watchAttachments(), f.lossless(2000, farV4, farV6)
+	pins, detached, verify := 0, f.watchAttachments(), f.lossless(2000, farV4, farV6)
 
 	r.Kill()
 	f.goesOn()
@@ -187,7 +191,9 @@ func TestNonstopLosesNothing(t *testing.T) {
 	} {
 		r = startRouter(t, f.r, config)
 		r.awaitTakeover()
-		if r.awaitShortcut(true, ""); len(f.pins("*/*")) != pins {
+		r.awaitShortcut(true, "")
+		pins = cmp.Or(pins, len(f.pins("*/*")))
+		if len(f.pins("*/*")) != pins {
 			t.Errorf("the pins are now %q", f.pins("*/*"))
 		}
 		f.goesOn()

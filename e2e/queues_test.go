@@ -11,28 +11,29 @@ import (
 	"carom/internal/lab"
 )
 
-// socketTables returns the bytes that the kernel has in all sockets' records of their frames.
-func socketTables(t *testing.T) (bytes int) {
-	text, err := os.ReadFile("/proc/vmallocinfo")
+// kernelMemory returns the KiB that the kernel has taken for itself, and cannot give up.
+func kernelMemory(t *testing.T) (total int) {
+	text, err := os.ReadFile("/proc/meminfo")
 	check(t, err)
 	for line := range strings.Lines(string(text)) {
-		if strings.Contains(line, "xp_create_and_assign_umem") {
-			size, err := strconv.Atoi(strings.Fields(line)[1])
+		if fields := strings.Fields(line); fields[0] == "SUnreclaim:" || fields[0] == "VmallocUsed:" {
+			size, err := strconv.Atoi(fields[1])
 			check(t, err)
-			bytes += size
+			total += size
 		}
 	}
-	return bytes
+	return total
 }
 
 // This runs alone, because it measures the whole kernel.
 func TestManyQueuesTakeLittleKernelMemory(t *testing.T) {
 	s := newStar(t, lab.End{Queues: 64}, lab.End{Queues: 64}, lab.End{})
+	before := kernelMemory(t)
 	r, sinks := s.start(dataplane.XDP, ""), []*sink{2: newSink(t, s.hosts[2]), 3: newSink(t, s.hosts[3])}
-	used := socketTables(t) >> 20
-	t.Logf("the sockets' tables take %d MiB", used)
-	if used == 0 || used >= 512 {
-		t.Error("want some, and under 512 MiB")
+	used := (kernelMemory(t) - before) >> 10
+	t.Logf("the kernel has taken %d MiB", used)
+	if used >= 512 {
+		t.Error("want under 512 MiB")
 	}
 	// The last port has a queue in only one of the pools.
 	for to := 2; to <= 3; to++ {

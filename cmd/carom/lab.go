@@ -7,7 +7,7 @@ import (
 	"os/exec"
 
 	"carom/cmd/carom/internal/demo"
-	"carom/cmd/carom/internal/keeper"
+	"carom/cmd/carom/internal/labowner"
 	"carom/internal/lab/fabriclab"
 
 	"github.com/spf13/cobra"
@@ -25,9 +25,9 @@ func init() {
 	register("lab", newLabDown)
 }
 
-func labOf(cmd *cobra.Command) (keeper.Lab, error) {
+func labOf(cmd *cobra.Command) (labowner.Lab, error) {
 	name, _ := cmd.Flags().GetString("name")
-	l, err := keeper.Named(name)
+	l, err := labowner.Named(name)
 	if err != nil {
 		return l, usagef("--name %w", err)
 	}
@@ -36,7 +36,7 @@ func labOf(cmd *cobra.Command) (keeper.Lab, error) {
 
 func newLabUp() *cobra.Command {
 	var scheme, encap, split, mode, extra string
-	var keeps bool
+	var owns bool
 	cmd := &cobra.Command{
 		Use: "up TOPOLOGY", Short: "Start a lab, and leave it running once it has converged", Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -44,7 +44,7 @@ func newLabUp() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if keeps {
+			if owns {
 				t, err := loadTopology(cmd, args[0])
 				if err != nil {
 					return err
@@ -61,7 +61,7 @@ func newLabUp() *cobra.Command {
 			if err != nil {
 				return interrupted(cmd, err)
 			}
-			return report(cmd, state, func(w io.Writer, state keeper.State) {
+			return report(cmd, state, func(w io.Writer, state labowner.State) {
 				row(w, "NODE", "ROUTER", "ADDRESS")
 				for _, n := range state.Nodes {
 					row(w, n.Name, n.Router, n.Address)
@@ -76,7 +76,7 @@ func newLabUp() *cobra.Command {
 	flags.StringVar(&split, "split", "flow", "balance.split")
 	flags.StringVar(&mode, "mode", "xdp", "dataplane.mode")
 	flags.StringVar(&extra, "set", "", `further TOML for every router, such as 'energy.window = "01:00-06:00"'`)
-	flags.BoolVar(&keeps, "keeper", false, "")
+	flags.BoolVar(&owns, "keeper", false, "")
 	_ = flags.MarkHidden("keeper")
 	return jsonFlag(cmd)
 }

@@ -54,6 +54,8 @@ type Link struct {
 	Mode string
 	// Standby marks a member that its bond keeps from carrying traffic.
 	Standby bool
+	// Delayed marks a member that waits out its bond's updelay or downdelay. The bond receives on it, and does not send.
+	Delayed bool
 }
 
 // Addr is an address of a link.

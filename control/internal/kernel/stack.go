@@ -13,8 +13,8 @@ var macvlanModes = map[netlink.MacvlanMode]string{netlink.MACVLAN_MODE_PRIVATE: 
 func (l *Link) readStack(link netlink.Link) {
 	attrs := link.Attrs()
 	if member, ok := attrs.Slave.(*netlink.BondSlave); ok {
-		// A bond does not send on a member that waits out its updelay or downdelay.
-		l.Standby = member.State != netlink.BondStateActive || member.MiiStatus != netlink.BondLinkUp
+		l.Standby = member.State != netlink.BondStateActive || member.MiiStatus == netlink.BondLinkDown
+		l.Delayed = member.MiiStatus != netlink.BondLinkUp
 	}
 	switch link := link.(type) {
 	case *netlink.Vlan:
@@ -43,7 +43,8 @@ func (h *Host) WithMembersNow() (fresh *Host) {
 		if err != nil {
 			continue
 		}
-		if now := convertLink(link, old.Addrs); now.Running != old.Running || now.Standby != old.Standby || now.Master != old.Master {
+		now := convertLink(link, old.Addrs)
+		if now.Running != old.Running || now.Standby != old.Standby || now.Delayed != old.Delayed || now.Master != old.Master {
 			if fresh == nil {
 				fresh = &Host{Links: slices.Clone(h.Links), Local: h.Local}
 			}
@@ -95,8 +96,12 @@ func (h *Host) Stack(link Link) *dataplane.Stack {
 		if wire.Kind == "veth" && len(s.VLANs) == 2 && link.MTU+4 > wire.MTU {
 			return nil
 		}
-		if s.Wires = append(s.Wires, wire.Name); bottom.Kind != "bond" || wire.Running && !wire.Standby {
+		s.Wires = append(s.Wires, wire.Name)
+		switch inUse := wire.Running && !wire.Standby; {
+		case bottom.Kind != "bond" || inUse && !wire.Delayed:
 			s.Active = append(s.Active, wire.Name)
+		case inUse:
+			s.Listening = append(s.Listening, wire.Name)
 		}
 	}
 	return s

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"log/slog"
 	"reflect"
+	"slices"
 	"strings"
 
+	"carom/bpf"
 	"carom/dataplane/internal/frames"
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/shortcut"
@@ -201,6 +203,7 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 			return err
 		}
 		p.rules = rules
+		p.guarded = slices.ContainsFunc(rules.Ports, func(port bpf.Port) bool { return port.Caution != 0 })
 	}
 	if active && !p.steering && p.queues != nil {
 		for i, q := range p.queues {
@@ -258,6 +261,10 @@ func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 	}
 	if cost := p.takeoverCost(); cost != "" && e.Keeper.Wanted() {
 		status.Notes = append(status.Notes, cost)
+	}
+	if p.guarded && e.Keeper.Wanted() {
+		status.Notes = append(status.Notes, "without the process, it drops packets with IPv4 options or IPv6 extension headers, "+
+			"which XDP cannot judge; fragments are judged")
 	}
 	if e.backErr != nil {
 		status.Problems = append(status.Problems, "packets that Linux should forward are dropped: "+e.backErr.Error())

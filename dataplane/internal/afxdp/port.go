@@ -40,6 +40,8 @@ type port struct {
 	// whyGeneric is "" in native mode.
 	whyGeneric string
 	rules      bpf.Rules
+	// guarded means that Linux gets none of its transit traffic unjudged.
+	guarded bool
 	// flaw is why it should not be on XDP, and loss how it loses frames there, if it has no other path.
 	flaw, loss error
 	// strips means that a frame's VLAN tag may be gone before XDP sees it.

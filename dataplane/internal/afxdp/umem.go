@@ -12,7 +12,7 @@ import (
 // Ports share their frames, so that a packet leaves in the frame that it came in.
 // But the kernel keeps, for each socket, a record of every frame that the socket
 // can reach. One pool for many queues would cost it the square of their number.
-// So the frames lie in several pools, and each pool has a few queues of every port.
+// So the frames lie in several pools, and each pool has one queue of every port, or a few.
 
 // umem is the pools of some ports. Queue q of a port has the pool q modulo their number.
 // A umem never grows, because that would rebind all its ports. Those that find no room get another.
@@ -101,12 +101,12 @@ func (u *umem) release(d demand, id uint16) {
 // queue in a pool must copy what it sends from there, so there are no more pools
 // than any port has queues. The exception is a port so narrow that a pool would get over eight queues of another.
 func poolsFor(demands []demand) int {
-	const fewQueues, usualShare, largestShare = 4, 2, 8
+	const fewQueues, largestShare = 4, 8
 	widest := slices.MaxFunc(demands, func(a, b demand) int { return a.queues - b.queues }).queues
 	if widest <= fewQueues {
 		return 1
 	}
-	pools := (widest + usualShare - 1) / usualShare
+	pools := widest
 	for _, d := range demands {
 		if d.queues*largestShare >= widest {
 			pools = min(pools, d.queues)

@@ -15,7 +15,7 @@ type balancerState struct {
 	turn uint64 // the worker's place in the round robin
 	// The packets that divide found a tunnel for.
 	descs [BatchSize]Desc
-	lanes [BatchSize]*lane
+	legs  [BatchSize]*leg
 	flows [BatchSize]uint64
 }
 
@@ -61,9 +61,9 @@ func (p *Pipeline) divide(a *area, from *parsed, i, kept, end int) (stop, nowKep
 			at = b.turn
 		}
 		way := a.ways[at%Buckets]
-		l := &a.lanes[way>>laneBits+uint32(uint64(uint32(hash))*uint64(way&(1<<laneBits-1))>>32)]
+		l := &a.legs[way>>legBits+uint32(uint64(uint32(hash))*uint64(way&(1<<legBits-1))>>32)]
 		if d := from.descs[uint8(i)]; d.Len <= l.maxFrame && l.pathMTU.Load() == 0 {
-			b.descs[uint8(n)], b.lanes[uint8(n)], b.flows[uint8(n)] = d, l, hash
+			b.descs[uint8(n)], b.legs[uint8(n)], b.flows[uint8(n)] = d, l, hash
 			n++
 		} else if l.direct && d.Len <= groups[p.answers[uint8(i)]].maxFrame {
 			// One that does not fit must not be counted here and then balanced again.
@@ -93,7 +93,7 @@ func (p *Pipeline) tunnel(n int, is4 bool) {
 func (p *Pipeline) encapsulateAll(batch []Desc, is4 bool) {
 	base, b := p.base(), &p.balancer
 	for i := range batch {
-		d, l := &batch[i], b.lanes[uint8(i)]
+		d, l := &batch[i], b.legs[uint8(i)]
 		d.Addr, d.Len = d.Addr-packet.TunnelLen, d.Len+packet.TunnelLen
 		f, size := frameAt(base, *d), d.Len
 		class, ttl, kind := f.Inner(is4)

@@ -29,16 +29,16 @@ type area struct {
 	interiorOnly  bool
 
 	// The same for the fast path. The way of a bucket is the index of its
-	// intermediate's first lane, and in the low laneBits how many that has.
+	// intermediate's first leg, and in the low legBits how many that has.
 	perPacket bool
 	ways      [Buckets]uint32
-	lanes     []lane
+	legs      []leg
 }
 
-const laneBits = abi.LaneBits
+const legBits = abi.LegBits
 
-// lane is one next hop towards an intermediate.
-type lane struct {
+// leg is one next hop towards an intermediate.
+type leg struct {
 	Adjacency
 	outer packet.Outer
 	// headers are outer's template, and sum is what goes with it.
@@ -161,18 +161,18 @@ func (a *area) layLanes(f *Fabric) {
 	}
 	ways := make([]uint32, len(a.intermediates))
 	for i, via := range a.intermediates {
-		first, l := len(a.lanes), lane{outer: via.outer, address: via.address, direct: len(via.Hops) == 0, bounceStats: via.bounceStats}
+		first, l := len(a.legs), leg{outer: via.outer, address: via.address, direct: len(via.Hops) == 0, bounceStats: via.bounceStats}
 		// The slow path writes source routes, and takes a group of any size.
-		if l.direct || f.SourceRoute || len(via.Hops) >= 1<<laneBits || first >= 1<<(31-laneBits) {
-			a.lanes = append(a.lanes, l)
+		if l.direct || f.SourceRoute || len(via.Hops) >= 1<<legBits || first >= 1<<(31-legBits) {
+			a.legs = append(a.legs, l)
 		} else {
 			for _, h := range via.Hops {
 				l.Adjacency, l.maxFrame = h.Adjacency, uint32(max(int(h.MTU)+packet.EthLen-packet.TunnelLen, 0))
 				l.headers, l.sum = l.outer.Template(h.MACs0, h.MACs1)
-				a.lanes = append(a.lanes, l)
+				a.legs = append(a.legs, l)
 			}
 		}
-		ways[i] = uint32(first<<laneBits | (len(a.lanes) - first))
+		ways[i] = uint32(first<<legBits | (len(a.legs) - first))
 	}
 	for i, owner := range a.buckets {
 		a.ways[i] = ways[owner]

@@ -26,6 +26,8 @@ const (
 	FiltersOut
 	Taps
 	HeldRoute
+	// noFeature ends the list.
+	noFeature
 )
 
 // feature is one row of the table.

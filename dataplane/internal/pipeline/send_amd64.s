@@ -97,7 +97,7 @@ vlan:
 
 // func divideAVX2(p *Pipeline, base unsafe.Pointer, a *area, from *parsed, i, kept, n int, is4 bool) (stop, nowKept int)
 //
-// R12 a   R13 the hash   R14 the tunnelled packets   R15 base   AX the lane   R11 its statistics
+// R12 a   R13 the hash   R14 the tunnelled packets   R15 base   AX the leg   R11 its statistics
 TEXT ·divideAVX2(SB), NOSPLIT, $32-80
 	MOVQ    p+0(FP), DI
 	MOVQ    base+8(FP), R15
@@ -139,20 +139,20 @@ bucket:
 	ANDL    $(const_Buckets-1), DX
 	MOVL    area_ways(R12)(DX*4), DX
 	MOVL    DX, AX
-	ANDL    $((1<<const_laneBits)-1), AX
+	ANDL    $((1<<const_legBits)-1), AX
 	MOVL    R13, CX
 	IMULQ   CX, AX
 	SHRQ    $32, AX
-	SHRL    $const_laneBits, DX
+	SHRL    $const_legBits, DX
 	ADDL    DX, AX
-	IMUL3Q  $lane__size, AX, AX
-	ADDQ    area_lanes(R12), AX
-	MOVQ    lane_bounceStats(AX), R11
+	IMUL3Q  $leg__size, AX, AX
+	ADDQ    area_legs(R12), AX
+	MOVQ    leg_bounceStats(AX), R11
 	LEAQ    (BX)(BX*1), CX
 	VMOVDQU parsed_descs(SI)(CX*8), X0
 	MOVQ    parsed_descs(SI)(CX*8), R8
 	MOVL    (parsed_descs+8)(SI)(CX*8), R9
-	CMPL    R9, lane_maxFrame(AX)
+	CMPL    R9, leg_maxFrame(AX)
 	JA      keep
 	CMPL    bounceStats_pathMTU(R11), $0
 	JNE     keep
@@ -164,10 +164,10 @@ bucket:
 	INCQ    R14
 	COUNT
 
-	// The lane's headers go before the packet. DX becomes the class and CX the TTL.
+	// The leg's headers go before the packet. DX becomes the class and CX the TTL.
 	LEAQ    -const_tunnelLen(R15)(R8*1), R8
-	VMOVDQU lane_headers(AX), Y1
-	VMOVDQU (lane_headers+INNER-16)(AX), X2
+	VMOVDQU leg_headers(AX), Y1
+	VMOVDQU (leg_headers+INNER-16)(AX), X2
 	CMPB    is4+56(FP), $0
 	JEQ     inner6
 	MOVBLZX (INNER+1)(R8), DX
@@ -183,7 +183,7 @@ outer:
 	DECL    CX
 	LEAL    (R9)(DX*1), R11
 	ADDL    CX, R11
-	ADDL    lane_sum(AX), R11
+	ADDL    leg_sum(AX), R11
 	RORXL   $16, R11, AX
 	ADDL    AX, R11 // the folded sum is now in the top half
 	NOTL    R11
@@ -220,7 +220,7 @@ inner6:
 	JMP     outer
 
 keep:
-	CMPB    lane_direct(AX), $0
+	CMPB    leg_direct(AX), $0
 	JEQ     done
 	CMPL    R9, Route_maxFrame(R10)
 	JA      done

@@ -86,7 +86,11 @@ func (p *Interface) compileStack(named func(string) *Interface, inService bool) 
 		}
 	}
 	for _, name := range p.Stack.Wires {
-		if wire := named(name); wire != nil && !slices.Contains(p.Wires, wire) {
+		switch wire := named(name); {
+		case wire == nil || slices.Contains(p.Wires, wire):
+		case inService && slices.Contains(p.Stack.Listening, name):
+			wire.Identities = append(wire.Identities, id)
+		default:
 			wire.Idle = append(wire.Idle, id)
 		}
 	}

@@ -81,6 +81,8 @@ type Port struct {
 type Stack struct {
 	// Wires name the ports below, and Active those that may carry traffic now.
 	Wires, Active []string
+	// Listening are those of the others that receive all the same.
+	Listening []string
 	// VLANs has at most two, the outer one first.
 	VLANs []VLAN
 	// ReceiveOnly leaves the sending to Linux.

@@ -10,8 +10,8 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-// lane and area mirror bpf/route.h.
-type lane struct {
+// leg and area mirror bpf/route.h.
+type leg struct {
 	Hop
 	address [4]byte
 	bounce  uint32
@@ -23,8 +23,8 @@ type area struct {
 }
 
 func fabricFits(s *pipeline.Snapshot) bool {
-	areas, lanes, routers := s.FabricSize()
-	return areas <= abi.Areas && lanes <= abi.Lanes && routers < abi.Routers/2
+	areas, legs, routers := s.FabricSize()
+	return areas <= abi.Areas && legs <= abi.Legs && routers < abi.Routers/2
 }
 
 func (c *Mirror) fillFabric(b *Bank) {
@@ -40,18 +40,18 @@ func (c *Mirror) fillFabric(b *Bank) {
 	for id := range s.Routes {
 		b.areasOf[id] = uint8(s.Routes[id].Area() + 1)
 	}
-	lanes := b.lanes[:0]
+	legs := b.legs[:0]
 	for i, from := range s.Areas() {
-		a, first, shortest := &b.areas[i], uint32(len(lanes)), int32(0xffff)
-		for _, l := range from.Lanes {
-			to := lane{bounce: c.kernel.counter(l.To)}
+		a, first, shortest := &b.areas[i], uint32(len(legs)), int32(0xffff)
+		for _, l := range from.Legs {
+			to := leg{bounce: c.kernel.counter(l.To)}
 			if !l.Direct {
 				to.Hop, to.address, shortest = hopOf(s, l.Adjacency), l.To.As4(), min(shortest, int32(l.MTU))
 			}
-			lanes = append(lanes, to)
+			legs = append(legs, to)
 		}
 		for i, bucket := range from.Buckets {
-			a.buckets[i] = bucket + first<<abi.LaneBits
+			a.buckets[i] = bucket + first<<abi.LegBits
 		}
 		if a.inTurn = -1; s.Fabric.PerPacket {
 			a.inTurn = shortest

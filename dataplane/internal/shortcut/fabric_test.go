@@ -146,7 +146,7 @@ func TestShortcutTakesBucketsInTurn(t *testing.T) {
 		k.run(t, planetest.Edge, planetest.UDP(addr("10.1.0.7"), addr("10.2.0.1"), 1, 0, nil))
 		// No tunnel takes this one, so XDP must not keep the draws that need none.
 		if k.run(t, planetest.Edge, planetest.UDP(addr("10.1.0.7"), addr("10.2.0.1"), 1, s.Ports[planetest.Core].MTU-40, nil)) != nil {
-			t.Fatal("a packet that does not fit every lane took the shortcut")
+			t.Fatal("a packet that does not fit every leg took the shortcut")
 		}
 	}
 	// Each CPU has its own turn.

@@ -61,7 +61,7 @@ type Bank struct {
 	roles                 [abi.Ports]uint8
 	areasOf               [abi.Groups]uint8
 	areas                 [abi.Areas]area
-	lanes                 [abi.Lanes]lane
+	legs                  [abi.Legs]leg
 	markCount             uint64
 	marks                 [abi.Marks]uint32
 }

@@ -73,7 +73,7 @@ const (
 	Taps    = 8
 	Routers = 4096
 	Areas   = 16
-	Lanes   = 16384
+	Legs    = 16384
 	// Marks has room for the routers, and for all that a service balancer can number.
 	Marks = 1 << 17
 )
@@ -91,11 +91,11 @@ const (
 )
 
 // BucketShift leaves the bits of a flow hash that choose one of the Buckets. A
-// bucket holds the index of its first lane, and in the low LaneBits how many it has.
+// bucket holds the index of its first leg, and in the low LegBits how many it has.
 const (
 	Buckets     = 4096
 	BucketShift = 52
-	LaneBits    = 10
+	LegBits     = 10
 )
 
 // MemberShift leaves the 16 bits of a flow hash that choose the member of a bond.

@@ -1,7 +1,7 @@
-// Package keeper keeps a lab up between commands. Its namespaces and routers
-// belong to one keeper process, and go when that does. The keeper holds a lock
+// Package labowner keeps a lab up between commands. Its namespaces and routers
+// belong to one process, its owner, and go when that does. The owner holds a lock
 // on the lab's file, which describes the nodes.
-package keeper
+package labowner
 
 import (
 	"context"
@@ -54,7 +54,7 @@ func Named(name string) (Lab, error) {
 	return Lab(filepath.Join("/run/carom-lab", name+".json")), nil
 }
 
-// open opens a lab's file, and reports whether a keeper holds it. If none does,
+// open opens a lab's file, and reports whether an owner holds it. If none does,
 // the caller holds it.
 func (l Lab) open() (f *os.File, running bool, err error) {
 	path := string(l)
@@ -91,21 +91,21 @@ func (l Lab) Start(ctx context.Context, args []string, log io.Writer) (State, er
 	if err != nil {
 		return State{}, err
 	}
-	keeper := exec.Command(self, args...)
-	keeper.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	messages, err := keeper.StderrPipe()
+	owner := exec.Command(self, args...)
+	owner.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	messages, err := owner.StderrPipe()
 	if err == nil {
-		err = keeper.Start()
+		err = owner.Start()
 	}
 	if err != nil {
 		return State{}, err
 	}
-	defer context.AfterFunc(ctx, func() { _ = keeper.Process.Signal(syscall.SIGTERM) })()
+	defer context.AfterFunc(ctx, func() { _ = owner.Process.Signal(syscall.SIGTERM) })()
 	_, _ = io.Copy(log, messages)
-	if state, err := l.Read(); err == nil && state.PID == keeper.Process.Pid {
+	if state, err := l.Read(); err == nil && state.PID == owner.Process.Pid {
 		return state, nil
 	}
-	return State{}, fmt.Errorf("the lab did not start (%w)", keeper.Wait())
+	return State{}, fmt.Errorf("the lab did not start (%w)", owner.Wait())
 }
 
 // Keep starts the lab's fabric, and holds it until ctx ends.
@@ -145,7 +145,7 @@ func (l Lab) Keep(ctx context.Context, start func() (*fabriclab.Fabric, error)) 
 	return nil
 }
 
-// Stop ends the keeper, and waits for the lab to go.
+// Stop ends the owner, and waits for the lab to go.
 func (l Lab) Stop() error {
 	state, err := l.Read()
 	if err != nil {

@@ -10,47 +10,47 @@ import (
 
 // The fabric as the shortcut copies it. The Snapshot must have its Bounces.
 
-// Lane is a next hop towards an intermediate. Its MTU is what fits the tunnel now.
-type Lane struct {
+// Leg is a next hop towards an intermediate. Its MTU is what fits the tunnel now.
+type Leg struct {
 	Adjacency
 	To netip.Addr
 	// Direct means that packets need no tunnel.
 	Direct bool
 }
 
-// Lanes are those of an area. Each bucket names a run of them, in the way of abi.LaneBits.
-type Lanes struct {
+// Legs are those of an area. Each bucket names a run of them, in the way of abi.LegBits.
+type Legs struct {
 	Buckets *[Buckets]uint32
-	Lanes   []Lane
+	Legs    []Leg
 }
 
-// Areas returns the lanes of each area.
-func (s *Snapshot) Areas() (areas []Lanes) {
+// Areas returns the legs of each area.
+func (s *Snapshot) Areas() (areas []Legs) {
 	if s.fabric == nil {
 		return nil
 	}
 	for _, a := range s.fabric.areas {
-		area := Lanes{Buckets: &a.ways}
-		for i := range a.lanes {
-			l := &a.lanes[i]
-			to := Lane{l.Adjacency, fib.Addr4(l.address).Addr(), l.direct}
+		area := Legs{Buckets: &a.ways}
+		for i := range a.legs {
+			l := &a.legs[i]
+			to := Leg{l.Adjacency, fib.Addr4(l.address).Addr(), l.direct}
 			to.MTU = uint16(max(lowerMTU(int(l.MTU), int(l.pathMTU.Load()))-packet.TunnelLen, 0))
-			area.Lanes = append(area.Lanes, to)
+			area.Legs = append(area.Legs, to)
 		}
 		areas = append(areas, area)
 	}
 	return areas
 }
 
-// FabricSize counts the areas, their lanes, and the routers that have statistics.
-func (s *Snapshot) FabricSize() (areas, lanes, routers int) {
+// FabricSize counts the areas, their legs, and the routers that have statistics.
+func (s *Snapshot) FabricSize() (areas, legs, routers int) {
 	if s.fabric == nil {
 		return 0, 0, 0
 	}
 	for _, a := range s.fabric.areas {
-		lanes += len(a.lanes)
+		legs += len(a.legs)
 	}
-	return len(s.fabric.areas), lanes, max(len(s.fabric.stats), 1+len(s.Fabric.Routers))
+	return len(s.fabric.areas), legs, max(len(s.fabric.stats), 1+len(s.Fabric.Routers))
 }
 
 // Routers returns the fabric's, if this router is one.
