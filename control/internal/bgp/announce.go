@@ -4,10 +4,6 @@ import (
 	"context"
 	"net/netip"
 	"time"
-
-	gobgp "github.com/osrg/gobgp/v3/api"
-	"github.com/osrg/gobgp/v3/pkg/apiutil"
-	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 )
 
 // Announce makes prefixes all that the router originates. It does not wait.
@@ -64,7 +60,7 @@ func (f *Follower) reconcile(ctx context.Context, wanted []netip.Prefix) error {
 	}
 	for prefix := range f.originated {
 		if !keep[prefix] {
-			if err := f.originate(ctx, prefix, true); err != nil {
+			if err := f.speaker.Originate(ctx, prefix, true); err != nil {
 				return err
 			}
 			delete(f.originated, prefix)
@@ -72,34 +68,11 @@ func (f *Follower) reconcile(ctx context.Context, wanted []netip.Prefix) error {
 	}
 	for prefix := range keep {
 		if !f.originated[prefix] {
-			if err := f.originate(ctx, prefix, false); err != nil {
+			if err := f.speaker.Originate(ctx, prefix, false); err != nil {
 				return err
 			}
 			f.originated[prefix] = true
 		}
 	}
 	return nil
-}
-
-// originate leaves the next hop open, for GoBGP to fill with each session's own address.
-func (f *Follower) originate(ctx context.Context, prefix netip.Prefix, withdraw bool) error {
-	var nlri wire.AddrPrefixInterface = wire.NewIPAddrPrefix(uint8(prefix.Bits()), prefix.Addr().String())
-	var hop wire.PathAttributeInterface = wire.NewPathAttributeNextHop("0.0.0.0")
-	if prefix.Addr().Is6() {
-		nlri = wire.NewIPv6AddrPrefix(uint8(prefix.Bits()), prefix.Addr().String())
-		hop = wire.NewPathAttributeMpReachNLRI("::", []wire.AddrPrefixInterface{nlri})
-	}
-	path, err := apiutil.NewPath(nlri, withdraw, []wire.PathAttributeInterface{wire.NewPathAttributeOrigin(wire.BGP_ORIGIN_ATTR_TYPE_IGP), hop}, time.Now())
-	if err != nil {
-		return err
-	}
-	return f.speaker.originate(ctx, path)
-}
-
-func addRequest(path *gobgp.Path) *gobgp.AddPathRequest {
-	return &gobgp.AddPathRequest{TableType: gobgp.TableType_GLOBAL, Path: path}
-}
-
-func deleteRequest(path *gobgp.Path) *gobgp.DeletePathRequest {
-	return &gobgp.DeletePathRequest{TableType: gobgp.TableType_GLOBAL, Family: path.Family, Path: path}
 }

@@ -105,7 +105,7 @@ func (e *Embedded) count(paths []*native.Path, change int) {
 // touch opens a prefix, unless it is open. One that is not valid stands for another family's route.
 func (e *Embedded) touch(prefix netip.Prefix) {
 	if !prefix.IsValid() && e.feed != nil {
-		e.feed.flowsChanged()
+		e.feed.FlowsChanged()
 	}
 	if prefix == e.best.prefix || !prefix.IsValid() {
 		return
@@ -143,7 +143,7 @@ func (e *Embedded) candidates(prefix netip.Prefix, paths []*native.Path, complai
 		}
 		it, err := e.chooser.candidate(from, attributesOf(p), len(paths) > 1)
 		if all = append(all, it); err != nil && complain && e.feed != nil {
-			e.feed.reject(fmt.Errorf("%s from %s: %w", prefix, from.address, err))
+			e.feed.Reject(fmt.Errorf("%s from %s: %w", prefix, from.address, err))
 		}
 	}
 	e.best.candidates = all
@@ -166,7 +166,7 @@ func (e *Embedded) decide(prefix netip.Prefix, paths []*native.Path, complain bo
 		paths[0] = p
 	}
 	if e.feed != nil {
-		e.feed.set(prefix.Masked(), route)
+		e.feed.Set(prefix.Masked(), route)
 	}
 }
 

@@ -37,8 +37,8 @@ func TestNextHops(t *testing.T) {
 		{"fe80::9", "<nil>", "is not a neighbour's address withdrawn"},
 	} {
 		got := ""
-		m := &mirror{remote: r, origins: map[source]*origin{}, chooser: chooser{reach: new(igp).Reach}, feed: &feed{speaker: &gobgp.Global{Asn: 1}, reject: func(err error) { got = err.Error() + " " }}}
-		m.set = func(_ netip.Prefix, p *rib.Path) {
+		m := &mirror{remote: r, origins: map[source]*origin{}, chooser: chooser{reach: new(igp).Reach}, Feed: &Feed{Reject: func(err error) { got = err.Error() + " " }}}
+		m.Set = func(_ netip.Prefix, p *rib.Path) {
 			if p == nil {
 				got += "withdrawn"
 			} else {

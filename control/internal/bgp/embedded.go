@@ -59,7 +59,7 @@ type Embedded struct {
 	found map[string]string
 	// keys are the addresses and prefixes that the listeners have passwords for.
 	keys    map[string]string
-	feed    *feed // nil while nobody follows
+	feed    *Feed // nil while nobody follows
 	chooser chooser
 	filters filters
 	best    selection
@@ -79,6 +79,8 @@ type Settings struct {
 	File *conf.File
 	// RequirePolicy is RFC 8212.
 	RequirePolicy bool
+	// Speaker is "carom" or "gobgp". Anything else leaves the choice to the file.
+	Speaker string
 }
 
 // Start runs GoBGP with its API at HOST:PORT or unix://PATH. restarting is gobgpd's --graceful-restart.
@@ -99,7 +101,7 @@ func Start(settings Settings, address string, restarting bool, options Options) 
 		Options: options, log: &native.Logger{Logger: options.Log, Unlisted: filterName}, address: address, file: &conf.File{BgpConfigSet: bare}, host: options.Host(),
 		sessions: map[*native.PeerInfo]*session{}, found: map[string]string{},
 		chooser: chooser{
-			reach: options.Routes.Reach, multipath: bare.Global.UseMultiplePaths.Config.Enabled, alwaysMED: selection.AlwaysCompareMed, ignoreASLength: selection.IgnoreAsPathLength,
+			reach: options.RIB.Reach, multipath: bare.Global.UseMultiplePaths.Config.Enabled, alwaysMED: selection.AlwaysCompareMed, ignoreASLength: selection.IgnoreAsPathLength,
 		},
 	}
 	if restarting {
@@ -176,7 +178,7 @@ func (e *Embedded) track(ctx context.Context) {
 		if e.deferring.Load() {
 			e.do(func() { e.endDeferral(deadline) })
 		}
-		if h, v := e.Host(), e.Routes.Version(); h != host || v != version {
+		if h, v := e.Host(), e.RIB.Version(); h != host || v != version {
 			host, version = h, v
 			e.do(func() {
 				e.followLinks(h)
@@ -186,21 +188,21 @@ func (e *Embedded) track(ctx context.Context) {
 	}
 }
 
-func (e *Embedded) describe() (mode, address string) { return "embedded", e.address }
+func (e *Embedded) Describe() (mode, address string) { return "embedded", e.address }
 
-func (e *Embedded) follow(ctx context.Context, to *feed) error {
+func (e *Embedded) Follow(ctx context.Context, to *Feed) error {
 	e.do(func() {
 		e.feed = to
 		e.eachDestination(func(prefix netip.Prefix, d *native.Destination) { e.decide(prefix, d.KnownPathList, true) })
 	})
 	defer e.do(func() { e.feed = nil })
-	to.dumped()
+	to.Dumped()
 	var delivering sync.Mutex
 	err := e.server.WatchEvent(ctx, &gobgp.WatchEventRequest{Peer: &gobgp.WatchEventRequest_Peer{}}, func(event *gobgp.WatchEventResponse) {
 		delivering.Lock()
 		defer delivering.Unlock()
 		if ctx.Err() == nil {
-			to.peer(event.GetPeer())
+			to.peerEvent(event.GetPeer())
 		}
 	})
 	if err == nil {
@@ -211,12 +213,12 @@ func (e *Embedded) follow(ctx context.Context, to *feed) error {
 	return err
 }
 
-func (e *Embedded) global(ctx context.Context) (*gobgp.Global, error) {
+func (e *Embedded) Identity(ctx context.Context) (Identity, error) {
 	response, err := e.server.GetBgp(ctx, &gobgp.GetBgpRequest{})
-	return response.GetGlobal(), err
+	return Identity{AS: response.GetGlobal().GetAsn(), RouterID: response.GetGlobal().GetRouterId()}, err
 }
 
-func (e *Embedded) peers(ctx context.Context) (peers []api.BGPPeer, err error) {
+func (e *Embedded) Peers(ctx context.Context) (peers []api.BGPPeer, err error) {
 	err = e.server.ListPeer(ctx, &gobgp.ListPeerRequest{}, func(p *gobgp.Peer) { peers = append(peers, describePeer(p)) })
 	e.do(func() {
 		for i, p := range peers {
@@ -234,11 +236,15 @@ func (e *Embedded) peers(ctx context.Context) (peers []api.BGPPeer, err error) {
 	return peers, errors.Join(err, ctx.Err())
 }
 
-func (e *Embedded) originate(ctx context.Context, path *gobgp.Path) error {
+func (e *Embedded) Originate(ctx context.Context, prefix netip.Prefix, withdraw bool) error {
+	path, err := ownPath(prefix, withdraw)
+	if err != nil {
+		return err
+	}
 	if path.Identifier = e.ID; path.IsWithdraw {
 		return e.server.DeletePath(ctx, deleteRequest(path))
 	}
-	_, err := e.server.AddPath(ctx, addRequest(path))
+	_, err = e.server.AddPath(ctx, addRequest(path))
 	return err
 }
 
@@ -246,27 +252,37 @@ func (e *Embedded) isOurs(p *native.Path) bool {
 	return native.Source(p).Address == nil && native.NLRI(p).PathIdentifier() == e.ID
 }
 
-func (e *Embedded) survey(_ context.Context, wanted []netip.Prefix) (v survey, _ error) {
-	v.sent, v.again = map[netip.Prefix]bool{}, 250*time.Millisecond
+func (e *Embedded) Survey(_ context.Context, wanted []netip.Prefix) (v Survey, _ error) {
+	v.Sent, v.Again = map[netip.Prefix]bool{}, 250*time.Millisecond
+	v.Deferring = e.deferring.Load()
 	e.do(func() {
 		for _, prefix := range wanted {
 			if !slices.ContainsFunc(e.pathsTo(prefix), e.isOurs) {
-				v.absent = append(v.absent, prefix)
+				v.Absent = append(v.Absent, prefix)
 			}
 			for _, s := range e.sessions {
-				v.sent[prefix] = v.sent[prefix] || len(s.out.sent[routeKey{prefix: prefix}]) > 0
+				v.Sent[prefix] = v.Sent[prefix] || len(s.out.sent[routeKey{prefix: prefix}]) > 0
 			}
 		}
 		for name, p := range e.in.NeighborMap {
 			s := e.sessions[p.FSM.PeerInfo]
-			v.neighbors = append(v.neighbors, neighbor{
-				name: name, external: s.external(), established: s.out.real != nil, limited: s.adminState() == native.AdminPrefixLimit,
-				multihop: s.fresh.EbgpMultihop.Config.Enabled, source: s.fresh.Transport.Config.LocalAddress,
+			v.Neighbors = append(v.Neighbors, Neighbor{
+				Name: name, External: s.external(), Established: s.out.real != nil, Limited: s.adminState() == native.AdminPrefixLimit,
+				Multihop: s.fresh.EbgpMultihop.Config.Enabled, Source: s.fresh.Transport.Config.LocalAddress,
 			})
 		}
 		for _, n := range e.unfound() {
-			v.problems = append(v.problems, fmt.Sprintf("no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Config.NeighborInterface))
+			v.Problems = append(v.Problems, fmt.Sprintf("no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Config.NeighborInterface))
 		}
 	})
 	return v, nil
+}
+
+func (e *Embedded) Drop(_ context.Context, name string) error {
+	e.do(func() {
+		if s := e.session(name); s != nil && s.adminState() == native.AdminUp {
+			e.restart(s)
+		}
+	})
+	return nil
 }

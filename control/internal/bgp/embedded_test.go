@@ -80,7 +80,7 @@ func TestGlobalAndNeighborPolicies(t *testing.T) {
 				s.reload(global+peerConfig(2, 2, policies["import"])+peerConfig(3, 3, policies["export"])+verdicts, c.required)
 				to.has(c.want)
 				filtered := 0
-				labtest.Check(t, s.Routes(t.Context(), from.address(), false, func(r api.BGPRoute) bool {
+				labtest.Check(t, s.Follower.Routes(t.Context(), from.address(), false, func(r api.BGPRoute) bool {
 					if r.Filtered {
 						filtered++
 					}

@@ -169,7 +169,7 @@ func (e *Enforcer) forget(keep map[netip.Prefix]bool) {
 }
 
 // run makes a pass after each change, and one a second for the sake of routes from other protocols.
-func (e *Enforcer) run(ctx context.Context, speaker Speaker) {
+func (e *Enforcer) run(ctx context.Context, speaker Source) {
 	for tick := time.Tick(time.Second); ; {
 		began := time.Now()
 		if err := e.pass(ctx, speaker); err != nil && ctx.Err() == nil {
@@ -185,7 +185,7 @@ func (e *Enforcer) run(ctx context.Context, speaker Speaker) {
 	}
 }
 
-func (e *Enforcer) pass(ctx context.Context, speaker Speaker) error {
+func (e *Enforcer) pass(ctx context.Context, speaker Source) error {
 	e.passing.Lock()
 	defer e.passing.Unlock()
 	if !e.on {
@@ -222,7 +222,7 @@ func (e *Enforcer) pass(ctx context.Context, speaker Speaker) error {
 }
 
 // validate applies RFC 8955, 6, as RFC 9117 revises it.
-func (e *Enforcer) validate(ctx context.Context, speaker Speaker, to netip.Prefix, p sourced) (invalid, err error) {
+func (e *Enforcer) validate(ctx context.Context, speaker Source, to netip.Prefix, p sourced) (invalid, err error) {
 	defer func() {
 		if invalid != nil {
 			invalid = fmt.Errorf("%w, and %s is not in bgp.flowspec_trusted", invalid, p.neighbor)
@@ -253,7 +253,7 @@ func (e *Enforcer) validate(ctx context.Context, speaker Speaker, to netip.Prefi
 	return nil, nil
 }
 
-func (e *Enforcer) view(ctx context.Context, speaker Speaker, to netip.Prefix) (_ unicastView, err error) {
+func (e *Enforcer) view(ctx context.Context, speaker Source, to netip.Prefix) (_ unicastView, err error) {
 	e.mu.Lock()
 	kept, ok := e.known.Get(to)
 	if ok && !kept.stale {

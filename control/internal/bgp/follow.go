@@ -14,10 +14,6 @@ import (
 	"sync"
 	"time"
 
-	gobgp "github.com/osrg/gobgp/v3/api"
-
-	"carom/control/internal/kernel"
-	"carom/control/internal/rib"
 	"carom/internal/api"
 )
 
@@ -32,53 +28,6 @@ const (
 	callTimeout = 30 * time.Second
 )
 
-// Options connect a speaker to the router.
-type Options struct {
-	Log    *slog.Logger
-	Host   func() *kernel.Host
-	Routes interface {
-		Reach(rib.NextHop) rib.Reach
-		Version() uint64
-	}
-	// ID is the path identifier of our own prefixes, by which a later run knows them. It is not 0.
-	ID uint32
-	// Deferral, unless 0, is the longest that a restarting speaker waits for all its neighbours.
-	Deferral time.Duration
-}
-
-// Speaker is GoBGP, here or elsewhere.
-type Speaker interface {
-	describe() (mode, address string)
-	global(ctx context.Context) (*gobgp.Global, error)
-	// follow uses the feed until ctx ends or the connection does, and never after.
-	follow(ctx context.Context, to *feed) error
-	peers(ctx context.Context) ([]api.BGPPeer, error)
-	routes(ctx context.Context, neighbor string, sent bool) ([]listed, error)
-	originate(ctx context.Context, path *gobgp.Path) error
-	// drop ends a session, which may then start again.
-	drop(ctx context.Context, name string) error
-	// survey is called only once follow has dumped the table.
-	survey(ctx context.Context, wanted []netip.Prefix) (survey, error)
-	// flows returns the FlowSpec routes, and bestPaths those of the unicast prefixes that have one.
-	flows(ctx context.Context) ([]flow, error)
-	bestPaths(ctx context.Context, prefixes []netip.Prefix, each func(netip.Prefix, sourced)) error
-	Close()
-}
-
-// feed takes what a speaker learns.
-type feed struct {
-	speaker *gobgp.Global
-	set     func(netip.Prefix, *rib.Path)
-	reject  func(error)
-	// dumped follows the routes that the speaker had at first.
-	dumped func()
-	peer   func(*gobgp.WatchEventResponse_PeerEvent)
-	// doubt names a prefix that the speaker may announce for us, or not.
-	doubt func(netip.Prefix)
-	// flowsChanged must not block.
-	flowsChanged func()
-}
-
 // pause reports whether ctx has lasted so long.
 func pause(ctx context.Context, d time.Duration) bool {
 	select {
@@ -90,7 +39,7 @@ func pause(ctx context.Context, d time.Duration) bool {
 
 // Follower keeps a Table in step with a speaker, and has it announce prefixes.
 type Follower struct {
-	speaker Speaker
+	speaker Source
 	table   *Table
 	log     *slog.Logger
 	synced  func()
@@ -104,7 +53,7 @@ type Follower struct {
 	status    api.BGP
 	wanted    []netip.Prefix
 	doubted   []netip.Prefix
-	surveyed  survey
+	surveyed  Survey
 	staleTime time.Duration
 	// expected are the peers seen established, for which a resync waits.
 	expected map[string]bool
@@ -115,13 +64,13 @@ type Follower struct {
 
 // Follow starts a follower. It calls synced each time that the table has
 // settled after connecting, or staleTime has passed.
-func Follow(speaker Speaker, table *Table, announced []netip.Prefix, staleTime time.Duration, synced func()) *Follower {
+func Follow(speaker Source, table *Table, announced []netip.Prefix, staleTime time.Duration, synced func()) *Follower {
 	ctx, cancel := context.WithCancel(context.Background())
 	f := &Follower{
 		speaker: speaker, table: table, log: table.log, synced: synced, wanted: announced, staleTime: staleTime, cancel: cancel,
 		wake: make(chan struct{}, 1), done: make(chan struct{}), originated: map[netip.Prefix]bool{}, expected: map[string]bool{},
 	}
-	f.status.Mode, f.status.API = speaker.describe()
+	f.status.Mode, f.status.API = speaker.Describe()
 	go f.run(ctx)
 	return f
 }
@@ -165,16 +114,16 @@ func (f *Follower) run(ctx context.Context) {
 }
 
 func (f *Follower) session(ctx context.Context) error {
-	global, err := f.speaker.global(ctx)
+	global, err := f.speaker.Identity(ctx)
 	if err != nil {
 		return err
-	} else if global.GetAsn() == 0 {
+	} else if global.AS == 0 {
 		return errors.New("the speaker has no global configuration yet")
 	}
 	f.locked(func() {
-		f.status.Connected, f.status.Error, f.status.AS, f.status.RouterID = true, "", global.Asn, global.RouterId
+		f.status.Connected, f.status.Error, f.status.AS, f.status.RouterID = true, "", global.AS, global.RouterID
 	})
-	f.log.Info("following GoBGP", "api", f.status.API, "as", global.Asn)
+	f.log.Info("following GoBGP", "api", f.status.API, "as", global.AS)
 	f.table.markStale()
 	ctx, cancel := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
@@ -182,10 +131,10 @@ func (f *Follower) session(ctx context.Context) error {
 	defer cancel()
 	tasks.Go(func() { f.announce(ctx) })
 	up := map[string]bool{}
-	return f.speaker.follow(ctx, &feed{
-		speaker: global, set: f.table.set, reject: f.reject, doubt: f.doubt, flowsChanged: f.table.flows.flowsChanged,
-		peer: func(event *gobgp.WatchEventResponse_PeerEvent) { f.peerEvent(event.GetPeer().GetState(), up) },
-		dumped: func() {
+	return f.speaker.Follow(ctx, &Feed{
+		Set: f.table.set, Reject: f.reject, Doubt: f.doubt, FlowsChanged: f.table.flows.flowsChanged,
+		Peer: func(address string, as uint32, state string) { f.peerEvent(address, as, state, up) },
+		Dumped: func() {
 			tasks.Go(func() { f.settle(ctx) })
 			tasks.Go(func() { f.survey(ctx) })
 			if f.table.flows != nil {
@@ -195,15 +144,24 @@ func (f *Follower) session(ctx context.Context) error {
 	})
 }
 
-func (f *Follower) peerEvent(state *gobgp.PeerState, up map[string]bool) {
-	if address := state.GetNeighborAddress(); state.GetSessionState() == gobgp.PeerState_ESTABLISHED {
+func (f *Follower) peerEvent(address string, as uint32, state string, up map[string]bool) {
+	if state == "established" {
 		up[address] = true
 		f.locked(func() { f.expected[address] = true })
-		f.log.Info("BGP peer up", "peer", address, "as", state.PeerAsn)
+		f.log.Info("BGP peer up", "peer", address, "as", as)
 	} else if up[address] {
 		delete(up, address)
-		f.log.Warn("BGP peer down", "peer", address, "state", stateName(state))
+		f.log.Warn("BGP peer down", "peer", address, "state", state)
 	}
+}
+
+// Routes calls each, in order and while it returns true, for the unicast routes
+// that a neighbour was sent, or else for those that it has sent.
+func (f *Follower) Routes(ctx context.Context, neighbor string, sent bool, each func(api.BGPRoute) bool) error {
+	if addr, err := netip.ParseAddr(neighbor); err == nil {
+		neighbor = addr.String()
+	}
+	return f.speaker.Routes(ctx, neighbor, sent, each)
 }
 
 func (f *Follower) reject(err error) {
@@ -244,12 +202,14 @@ func (f *Follower) settle(ctx context.Context) {
 // before, has been established for a while, and has ended its table after a
 // restart. It asks only if that is due, because GoBGP counts its whole table to answer.
 func (f *Follower) expectedAreUp(ctx context.Context, due bool) bool {
-	if e, ok := f.speaker.(*Embedded); ok && e.deferring.Load() {
+	var deferring bool
+	f.locked(func() { deferring = f.surveyed.Deferring })
+	if deferring {
 		return false
 	} else if !due {
 		return true
 	}
-	peers, err := f.speaker.peers(ctx)
+	peers, err := f.speaker.Peers(ctx)
 	listed := map[string]bool{}
 	for _, peer := range peers {
 		address, _, _ := strings.Cut(peer.Address, "%")
@@ -268,34 +228,6 @@ func (f *Follower) expectedAreUp(ctx context.Context, due bool) bool {
 	return err == nil
 }
 
-func stateName(s *gobgp.PeerState) string {
-	switch {
-	case s.GetAdminState() == gobgp.PeerState_DOWN:
-		return "disabled"
-	case s.GetAdminState() == gobgp.PeerState_PFX_CT:
-		return "prefix-limit"
-	case s.GetSessionState() == gobgp.PeerState_UNKNOWN:
-		return "idle"
-	}
-	return strings.ToLower(s.SessionState.String())
-}
-
-func describePeer(p *gobgp.Peer) api.BGPPeer {
-	s := p.GetState()
-	peer := api.BGPPeer{
-		Address: s.GetNeighborAddress(), Description: p.GetConf().GetDescription(), AS: peerAS(p),
-		RouterID: s.GetRouterId(), State: stateName(s),
-	}
-	if up := p.GetTimers().GetState().GetUptime(); up != nil && peer.State == "established" {
-		peer.UptimeSeconds = max(int64(time.Since(up.AsTime())/time.Second), 0)
-	}
-	for _, family := range p.AfiSafis {
-		peer.Received += family.GetState().GetReceived()
-		peer.Accepted += family.GetState().GetAccepted()
-	}
-	return peer
-}
-
 // Status describes the speaker, its peers and the table.
 func (f *Follower) Status(ctx context.Context) (s api.BGP) {
 	f.locked(func() {
@@ -304,7 +236,7 @@ func (f *Follower) Status(ctx context.Context) (s api.BGP) {
 	})
 	f.table.describe(&s)
 	if s.Peers = []api.BGPPeer{}; s.Connected {
-		peers, err := f.speaker.peers(ctx)
+		peers, err := f.speaker.Peers(ctx)
 		if s.Peers = append(s.Peers, peers...); err != nil {
 			s.Error = fmt.Sprintf("list the peers: %v", err)
 		}

@@ -54,8 +54,8 @@ func (g *igp) set(hops map[string]rib.Reach) {
 	g.version++
 }
 
-// speaker is an Embedded in AS 64500 that listens on loopback.
-type speaker struct {
+// subject is an Embedded in AS 64500 that listens on loopback.
+type subject struct {
 	*Embedded
 	*Follower
 	t    *testing.T
@@ -65,7 +65,7 @@ type speaker struct {
 	last *conf.File
 }
 
-func follow(t *testing.T, s Speaker, got *routes) *Follower {
+func follow(t *testing.T, s Source, got *routes) *Follower {
 	table := NewTable(got.apply, quiet)
 	go table.Run(t.Context())
 	f := Follow(s, table, nil, time.Millisecond, func() {})
@@ -73,28 +73,28 @@ func follow(t *testing.T, s Speaker, got *routes) *Follower {
 	return f
 }
 
-func start(t *testing.T, text string, required bool) *speaker {
+func start(t *testing.T, text string, required bool) *subject {
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	labtest.Check(t, err)
-	s, host := &speaker{t: t, port: free.Addr().(*net.TCPAddr).Port, igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
+	s, host := &subject{t: t, port: free.Addr().(*net.TCPAddr).Port, igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
 	labtest.Check(t, free.Close())
 	s.last = s.read(text)
-	s.Embedded, err = Start(Settings{s.last, required}, "unix://"+filepath.Join(t.TempDir(), "a"), false,
-		Options{Log: quiet, Host: func() *kernel.Host { return host }, Routes: s.igp, ID: 77})
+	s.Embedded, err = Start(Settings{File: s.last, RequirePolicy: required}, "unix://"+filepath.Join(t.TempDir(), "a"), false,
+		Options{Log: quiet, Host: func() *kernel.Host { return host }, RIB: s.igp, ID: 77})
 	labtest.Check(t, err)
 	t.Cleanup(s.Close)
 	s.Follower = follow(t, s.Embedded, s.rib)
 	return s
 }
 
-type starter func(t *testing.T, text string, required bool) *speaker
+type starter func(t *testing.T, text string, required bool) *subject
 
 // bothWays runs a test with updates taken directly, and again with a watcher,
 // which has them go through GoBGP's own code.
 func bothWays(t *testing.T, test func(*testing.T, starter)) {
 	t.Run("direct", func(t *testing.T) { test(t, start) })
 	t.Run("watched", func(t *testing.T) {
-		test(t, func(t *testing.T, text string, required bool) *speaker {
+		test(t, func(t *testing.T, text string, required bool) *subject {
 			s, best := start(t, text, required), []*gobgp.WatchEventRequest_Table_Filter{{Type: gobgp.WatchEventRequest_Table_Filter_BEST}}
 			labtest.Check(t, s.server.WatchEvent(t.Context(), &gobgp.WatchEventRequest{Table: &gobgp.WatchEventRequest_Table{Filters: best}}, func(*gobgp.WatchEventResponse) {}))
 			return s
@@ -102,7 +102,7 @@ func bothWays(t *testing.T, test func(*testing.T, starter)) {
 	})
 }
 
-func (s *speaker) read(text string) *conf.File {
+func (s *subject) read(text string) *conf.File {
 	s.t.Helper()
 	path := filepath.Join(s.t.TempDir(), "g.conf")
 	global := fmt.Sprintf("[global.config]\nas = 64500\nrouter-id = \"198.18.255.1\"\nport = %d\nlocal-address-list = [\"127.0.0.1\"]\n", s.port)
@@ -112,15 +112,15 @@ func (s *speaker) read(text string) *conf.File {
 	return file
 }
 
-func (s *speaker) reload(text string, required bool) {
+func (s *subject) reload(text string, required bool) {
 	s.t.Helper()
 	next := s.read(text)
-	labtest.Check(s.t, s.CanUpdate(s.last, next), s.Update(Settings{next, required}))
+	labtest.Check(s.t, s.CanUpdate(s.last, next), s.Update(Settings{File: next, RequirePolicy: required}))
 	s.last = next
 }
 
 // client is the API as the gobgp command has it.
-func (s *speaker) client() gobgp.GobgpApiClient {
+func (s *subject) client() gobgp.GobgpApiClient {
 	r, err := Dial(s.address, nil, s.Options)
 	labtest.Check(s.t, err)
 	s.t.Cleanup(r.Close)
@@ -140,7 +140,7 @@ func await(t *testing.T, what, want string, got func() string) {
 func sorted(items []string) string { return strings.Join(slices.Sorted(slices.Values(items)), " ") }
 
 // forwards waits for the routes, written as "N>HOST" for 10.0.N.0/24 by 198.18.0.HOST, with backups after "|".
-func (s *speaker) forwards(want string) {
+func (s *subject) forwards(want string) {
 	s.t.Helper()
 	await(s.t, "the RIB has", want, func() string {
 		s.rib.Lock()
@@ -167,7 +167,7 @@ func peerConfig(n int, as uint32, more ...string) string {
 // peer says exactly what a test tells it to, and keeps every route that it hears.
 // It offers a hold time of 0.
 type peer struct {
-	s       *speaker
+	s       *subject
 	n       int
 	as      uint32
 	conn    net.Conn
@@ -180,7 +180,7 @@ type peer struct {
 	closed        bool
 }
 
-func (s *speaker) connect(n int, as uint32, more ...wire.ParameterCapabilityInterface) *peer {
+func (s *subject) connect(n int, as uint32, more ...wire.ParameterCapabilityInterface) *peer {
 	s.t.Helper()
 	p := &peer{s: s, n: n, as: as, routes: map[string]string{}, options: &wire.MarshallingOption{}}
 	for _, c := range more {
@@ -305,7 +305,7 @@ func (p *peer) has(want string) {
 	}
 	await(p.s.t, p.address()+" has, and is said to have,", want+" = "+want, func() string {
 		said := map[string]string{}
-		labtest.Check(p.s.t, p.s.Routes(context.Background(), p.address(), true, func(r api.BGPRoute) bool { said[routeName(r.Prefix, r.PathID)] = r.ASPath; return true }))
+		labtest.Check(p.s.t, p.s.Follower.Routes(context.Background(), p.address(), true, func(r api.BGPRoute) bool { said[routeName(r.Prefix, r.PathID)] = r.ASPath; return true }))
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		if !maps.Equal(said, p.routes) {

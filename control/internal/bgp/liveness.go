@@ -6,10 +6,6 @@ import (
 	"net/netip"
 	"slices"
 	"time"
-
-	gobgp "github.com/osrg/gobgp/v3/api"
-
-	"carom/control/internal/bgp/native"
 )
 
 // SingleHop returns the neighbours whose paths are worth watching, each with our
@@ -19,13 +15,13 @@ func (f *Follower) SingleHop() map[netip.Addr]netip.Addr {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	all := map[netip.Addr]netip.Addr{}
-	for _, n := range f.surveyed.neighbors {
-		addr, err := netip.ParseAddr(n.name)
+	for _, n := range f.surveyed.Neighbors {
+		addr, err := netip.ParseAddr(n.Name)
 		source, watched := f.watched[addr]
-		if err != nil || n.multihop || !n.established && !watched {
+		if err != nil || n.Multihop || !n.Established && !watched {
 			continue
 		}
-		if known, _ := netip.ParseAddr(n.source); known.IsValid() && !known.IsUnspecified() {
+		if known, _ := netip.ParseAddr(n.Source); known.IsValid() && !known.IsUnspecified() {
 			source = known.WithZone("")
 		}
 		all[addr] = source
@@ -39,12 +35,12 @@ func (f *Follower) SingleHop() map[netip.Addr]netip.Addr {
 func (f *Follower) Drop(ctx context.Context, addr netip.Addr) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	if err := f.speaker.drop(ctx, addr.String()); err != nil {
+	if err := f.speaker.Drop(ctx, addr.String()); err != nil {
 		f.log.Error("cannot end a BGP session whose path has failed", "peer", addr, "error", err)
 	}
 	f.locked(func() {
 		delete(f.watched, addr)
-		f.surveyed.neighbors = slices.DeleteFunc(f.surveyed.neighbors, func(n neighbor) bool { return n.name == addr.String() })
+		f.surveyed.Neighbors = slices.DeleteFunc(f.surveyed.Neighbors, func(n Neighbor) bool { return n.Name == addr.String() })
 	})
 	// A remote speaker does not say when it has sent the last withdrawal.
 	const trickle = 1000
@@ -62,18 +58,4 @@ func (t *Table) flushed() uint64 {
 	t.pendingMu.Lock()
 	defer t.pendingMu.Unlock()
 	return t.updates
-}
-
-func (e *Embedded) drop(_ context.Context, name string) error {
-	e.do(func() {
-		if s := e.session(name); s != nil && s.adminState() == native.AdminUp {
-			e.restart(s)
-		}
-	})
-	return nil
-}
-
-func (r *remote) drop(ctx context.Context, name string) error {
-	_, err := r.client.ShutdownPeer(ctx, &gobgp.ShutdownPeerRequest{Address: name, Communication: "BFD found the path to have failed"})
-	return err
 }

@@ -5,11 +5,14 @@ import (
 	"errors"
 	"net/netip"
 	"strings"
+	"time"
 
 	gobgp "github.com/osrg/gobgp/v3/api"
 	"github.com/osrg/gobgp/v3/pkg/apiutil"
 	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"google.golang.org/protobuf/proto"
+
+	"carom/internal/api"
 )
 
 var messageFamilies = [2]*gobgp.Family{{Afi: gobgp.Family_AFI_IP, Safi: gobgp.Family_SAFI_UNICAST}, {Afi: gobgp.Family_AFI_IP6, Safi: gobgp.Family_SAFI_UNICAST}}
@@ -76,4 +79,56 @@ func attributesOfMessage(p *gobgp.Path) attributes {
 		}
 		return nil
 	}
+}
+
+// ownPath leaves the next hop open, for GoBGP to fill with each session's own address.
+func ownPath(prefix netip.Prefix, withdraw bool) (*gobgp.Path, error) {
+	var nlri wire.AddrPrefixInterface = wire.NewIPAddrPrefix(uint8(prefix.Bits()), prefix.Addr().String())
+	var hop wire.PathAttributeInterface = wire.NewPathAttributeNextHop("0.0.0.0")
+	if prefix.Addr().Is6() {
+		nlri = wire.NewIPv6AddrPrefix(uint8(prefix.Bits()), prefix.Addr().String())
+		hop = wire.NewPathAttributeMpReachNLRI("::", []wire.AddrPrefixInterface{nlri})
+	}
+	return apiutil.NewPath(nlri, withdraw, []wire.PathAttributeInterface{wire.NewPathAttributeOrigin(wire.BGP_ORIGIN_ATTR_TYPE_IGP), hop}, time.Now())
+}
+
+func addRequest(path *gobgp.Path) *gobgp.AddPathRequest {
+	return &gobgp.AddPathRequest{TableType: gobgp.TableType_GLOBAL, Path: path}
+}
+
+func deleteRequest(path *gobgp.Path) *gobgp.DeletePathRequest {
+	return &gobgp.DeletePathRequest{TableType: gobgp.TableType_GLOBAL, Family: path.Family, Path: path}
+}
+
+func stateName(s *gobgp.PeerState) string {
+	switch {
+	case s.GetAdminState() == gobgp.PeerState_DOWN:
+		return "disabled"
+	case s.GetAdminState() == gobgp.PeerState_PFX_CT:
+		return "prefix-limit"
+	case s.GetSessionState() == gobgp.PeerState_UNKNOWN:
+		return "idle"
+	}
+	return strings.ToLower(s.SessionState.String())
+}
+
+func describePeer(p *gobgp.Peer) api.BGPPeer {
+	s := p.GetState()
+	peer := api.BGPPeer{
+		Address: s.GetNeighborAddress(), Description: p.GetConf().GetDescription(), AS: peerAS(p),
+		RouterID: s.GetRouterId(), State: stateName(s),
+	}
+	if up := p.GetTimers().GetState().GetUptime(); up != nil && peer.State == "established" {
+		peer.UptimeSeconds = max(int64(time.Since(up.AsTime())/time.Second), 0)
+	}
+	for _, family := range p.AfiSafis {
+		peer.Received += family.GetState().GetReceived()
+		peer.Accepted += family.GetState().GetAccepted()
+	}
+	return peer
+}
+
+func (f *Feed) peerEvent(event *gobgp.WatchEventResponse_PeerEvent) {
+	state := event.GetPeer().GetState()
+	f.Peer(state.GetNeighborAddress(), state.GetPeerAsn(), stateName(state))
 }

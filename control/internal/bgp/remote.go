@@ -37,7 +37,7 @@ type remote struct {
 
 // Dial returns the gobgpd at HOST:PORT or unix://PATH, which need not run yet.
 // security may be nil.
-func Dial(address string, security *tls.Config, options Options) (Speaker, error) {
+func Dial(address string, security *tls.Config, options Options) (Source, error) {
 	transport := insecure.NewCredentials()
 	if security != nil {
 		transport = credentials.NewTLS(security)
@@ -68,7 +68,7 @@ func splitAddress(address string) (network, target string) {
 	return "tcp", address
 }
 
-func (r *remote) describe() (mode, address string) { return "remote", r.address }
+func (r *remote) Describe() (mode, address string) { return "remote", r.address }
 
 func (r *remote) Close() { _ = r.conn.Close() }
 
@@ -93,6 +93,11 @@ func (r *remote) global(ctx context.Context) (*gobgp.Global, error) {
 	return response.GetGlobal(), err
 }
 
+func (r *remote) Identity(ctx context.Context) (Identity, error) {
+	global, err := r.global(ctx)
+	return Identity{AS: global.GetAsn(), RouterID: global.GetRouterId()}, err
+}
+
 func (r *remote) rawPeers(ctx context.Context) (peers []*gobgp.Peer, err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
@@ -101,7 +106,7 @@ func (r *remote) rawPeers(ctx context.Context) (peers []*gobgp.Peer, err error) 
 	return peers, err
 }
 
-func (r *remote) peers(ctx context.Context) (peers []api.BGPPeer, err error) {
+func (r *remote) Peers(ctx context.Context) (peers []api.BGPPeer, err error) {
 	raw, err := r.rawPeers(ctx)
 	for _, p := range raw {
 		peers = append(peers, describePeer(p))
@@ -109,7 +114,11 @@ func (r *remote) peers(ctx context.Context) (peers []api.BGPPeer, err error) {
 	return peers, err
 }
 
-func (r *remote) originate(ctx context.Context, path *gobgp.Path) (err error) {
+func (r *remote) Originate(ctx context.Context, prefix netip.Prefix, withdraw bool) error {
+	path, err := ownPath(prefix, withdraw)
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	if path.Identifier = r.ID; path.IsWithdraw {
@@ -126,27 +135,27 @@ func (r *remote) isOurs(p *gobgp.Path) bool {
 
 // survey paces itself, because gobgpd works out a neighbour's whole table to
 // say whether it has one prefix.
-func (r *remote) survey(ctx context.Context, wanted []netip.Prefix) (v survey, err error) {
+func (r *remote) Survey(ctx context.Context, wanted []netip.Prefix) (v Survey, err error) {
 	began, networks := time.Now(), map[uint32]bool{}
-	defer func() { v.again = max(time.Second, 20*time.Since(began)) }()
-	v.sent, v.absent = map[netip.Prefix]bool{}, slices.Clone(wanted)
+	defer func() { v.Again = max(time.Second, 20*time.Since(began)) }()
+	v.Sent, v.Absent = map[netip.Prefix]bool{}, slices.Clone(wanted)
 	if len(wanted) > 0 {
 		err = r.list(ctx, &gobgp.ListPathRequest{}, wanted, func(prefix netip.Prefix, paths []*gobgp.Path) {
-			v.absent = slices.DeleteFunc(v.absent, func(p netip.Prefix) bool { return p == prefix && slices.ContainsFunc(paths, r.isOurs) })
+			v.Absent = slices.DeleteFunc(v.Absent, func(p netip.Prefix) bool { return p == prefix && slices.ContainsFunc(paths, r.isOurs) })
 		})
 	}
 	for _, p := range *r.known.Load() {
 		state := stateName(p.GetState())
-		n := neighbor{name: p.GetState().GetNeighborAddress(), external: isExternal(p), established: state == "established", limited: state == "prefix-limit"}
+		n := Neighbor{Name: p.GetState().GetNeighborAddress(), External: isExternal(p), Established: state == "established", Limited: state == "prefix-limit"}
 		// The links of a gobgpd on another host are not ours to watch.
-		n.source = p.GetTransport().GetLocalAddress()
-		local, _ := netip.ParseAddr(n.source)
-		n.multihop = p.GetEbgpMultihop().GetEnabled() || n.established && !r.Host().IsLocal(local.WithZone(""))
-		if v.neighbors = append(v.neighbors, n); n.external && !p.GetRouteServer().GetRouteServerClient() {
+		n.Source = p.GetTransport().GetLocalAddress()
+		local, _ := netip.ParseAddr(n.Source)
+		n.Multihop = p.GetEbgpMultihop().GetEnabled() || n.Established && !r.Host().IsLocal(local.WithZone(""))
+		if v.Neighbors = append(v.Neighbors, n); n.External && !p.GetRouteServer().GetRouteServerClient() {
 			networks[peerAS(p)] = true
 		}
-		if n.established && len(v.sent) < len(wanted) && err == nil {
-			err = r.list(ctx, &gobgp.ListPathRequest{TableType: gobgp.TableType_ADJ_OUT, Name: n.name}, wanted, func(prefix netip.Prefix, _ []*gobgp.Path) { v.sent[prefix] = true })
+		if n.Established && len(v.Sent) < len(wanted) && err == nil {
+			err = r.list(ctx, &gobgp.ListPathRequest{TableType: gobgp.TableType_ADJ_OUT, Name: n.Name}, wanted, func(prefix netip.Prefix, _ []*gobgp.Path) { v.Sent[prefix] = true })
 		}
 	}
 	if len(networks) < 2 || err != nil {
@@ -155,7 +164,7 @@ func (r *remote) survey(ctx context.Context, wanted []netip.Prefix) (v survey, e
 	stream, err := r.client.ListPolicyAssignment(ctx, &gobgp.ListPolicyAssignmentRequest{Name: globalTable, Direction: gobgp.PolicyDirection_EXPORT})
 	err = drain(stream, err, func(response *gobgp.ListPolicyAssignmentResponse) {
 		if a := response.GetAssignment(); len(a.GetPolicies()) == 0 && a.GetDefaultAction() != gobgp.RouteAction_REJECT {
-			v.problems = append(v.problems, "routes leak between gobgpd's eBGP neighbours, for it has no export policy: give it one in [global.apply-policy], since it ignores a neighbour's own")
+			v.Problems = append(v.Problems, "routes leak between gobgpd's eBGP neighbours, for it has no export policy: give it one in [global.apply-policy], since it ignores a neighbour's own")
 		}
 	})
 	return v, err
@@ -190,7 +199,12 @@ func (r *remote) routes(ctx context.Context, name string, sent bool) (routes []l
 		}
 	})
 	if err != nil && strings.Contains(err.Error(), "doesn't exist") {
-		return nil, noSuchNeighbor(name)
+		return nil, NoSuchNeighbor(name)
 	}
 	return routes, err
+}
+
+func (r *remote) Drop(ctx context.Context, name string) error {
+	_, err := r.client.ShutdownPeer(ctx, &gobgp.ShutdownPeerRequest{Address: name, Communication: "BFD found the path to have failed"})
+	return err
 }

@@ -31,7 +31,7 @@ const (
 // too. No event is cut into batches, which releases do differently.
 type mirror struct {
 	*remote
-	*feed
+	*Feed
 	chooser chooser
 	host    *kernel.Host
 	origins map[source]*origin
@@ -64,11 +64,15 @@ type source struct {
 	as                uint32
 }
 
-func (r *remote) follow(ctx context.Context, to *feed) error {
-	r.as.Store(to.speaker.Asn)
+func (r *remote) Follow(ctx context.Context, to *Feed) error {
+	global, err := r.global(ctx)
+	if err != nil {
+		return err
+	}
+	r.as.Store(global.Asn)
 	// The API does not tell always-compare-med, so a higher MED never wins on cost.
 	m := &mirror{
-		remote: r, feed: to, chooser: chooser{reach: r.Routes.Reach, multipath: to.speaker.UseMultiplePaths, alwaysMED: true},
+		remote: r, Feed: to, chooser: chooser{reach: r.RIB.Reach, multipath: global.UseMultiplePaths, alwaysMED: true},
 		host: r.Host(), wake: make(chan struct{}, 1), news: map[netip.Prefix]*gobgp.Path{}, dirty: map[netip.Prefix]struct{}{},
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
@@ -95,16 +99,16 @@ func (m *mirror) watch(ctx context.Context, kind gobgp.WatchEventRequest_Table_F
 		defer m.mu.Unlock()
 		if peer := event.GetPeer(); peer != nil {
 			if ready(); best {
-				m.peer(peer)
+				m.peerEvent(peer)
 				m.peersChanged = true
-				m.flowsChanged()
+				m.FlowsChanged()
 			}
 		}
 		for _, p := range event.GetTable().GetPaths() {
 			if prefix := prefixOfMessage(p); prefix.IsValid() {
 				m.note(prefix, p, best)
 			} else {
-				m.flowsChanged()
+				m.FlowsChanged()
 			}
 		}
 		signal(m.wake)
@@ -144,11 +148,11 @@ func (m *mirror) run(ctx context.Context) error {
 		})
 		m.mu.Unlock()
 		if m.decide(prefix, paths); slices.ContainsFunc(paths, m.isOurs) {
-			m.doubt(prefix) // an earlier run may have left it
+			m.Doubt(prefix) // an earlier run may have left it
 		}
 	})
 	if err == nil {
-		m.dumped()
+		m.Dumped()
 	}
 	var version uint64
 	// No event tells when a policy or a timer changes a path that is not the best,
@@ -162,7 +166,7 @@ func (m *mirror) run(ctx context.Context) error {
 			pause(ctx, batchPause)
 		case <-tick:
 			m.followLinks(ctx, m.Host())
-			if v := m.Routes.Version(); v != version {
+			if v := m.RIB.Version(); v != version {
 				version = v
 				m.chooser.refresh(m.rechoose)
 			}
@@ -245,14 +249,14 @@ func (m *mirror) decide(prefix netip.Prefix, paths []*gobgp.Path) {
 	for _, p := range paths {
 		it, err := m.chooser.candidate(m.origin(sourceOf(p)), attributesOfMessage(p), len(paths) > 1)
 		if err != nil {
-			m.reject(fmt.Errorf("%s from %s: %w", prefix, p.NeighborIp, err))
+			m.Reject(fmt.Errorf("%s from %s: %w", prefix, p.NeighborIp, err))
 		}
 		if !p.IsNexthopInvalid {
 			all = append(all, it)
 		}
 	}
 	_, route := m.chooser.choose(all)
-	m.set(prefix, route)
+	m.Set(prefix, route)
 }
 
 func (m *mirror) listPeers(ctx context.Context) error {
@@ -291,7 +295,7 @@ func (m *mirror) origin(from source) *origin {
 	if o := m.origins[from]; o != nil {
 		return o
 	}
-	o := &origin{internal: from.as == m.speaker.Asn}
+	o := &origin{internal: from.as == m.as.Load()}
 	o.address, _ = netip.ParseAddr(from.address)
 	// A path does not tell the interface of its peer, nor the zone of its address.
 	var links, identified []string
@@ -301,7 +305,7 @@ func (m *mirror) origin(from source) *origin {
 			continue
 		}
 		o.internal, o.adjacent = o.internal || !isExternal(p), isAdjacent(p)
-		own := linksTo(m.Host(), addr, false)
+		own := LinksTo(m.Host(), addr, false)
 		if links = append(links, own...); p.State.RouterId == from.routerID {
 			identified = append(identified, own...)
 		}
@@ -309,7 +313,7 @@ func (m *mirror) origin(from source) *origin {
 	if len(identified) == 1 {
 		links = identified
 	}
-	o.link, m.origins[from] = func() (string, error) { return onlyLink(links) }, o
+	o.link, m.origins[from] = func() (string, error) { return OnlyLink(links) }, o
 	return o
 }
 
@@ -322,7 +326,7 @@ func (m *mirror) followLinks(ctx context.Context, host *kernel.Host) {
 	for _, p := range *m.known.Load() {
 		name := p.GetState().GetNeighborAddress()
 		local, _ := netip.ParseAddr(p.GetTransport().GetLocalAddress())
-		if !isAdjacent(p) || !old.IsLocal(local.WithZone("")) || !isAttached(old, name) || isAttached(host, name) {
+		if !isAdjacent(p) || !old.IsLocal(local.WithZone("")) || !IsAttached(old, name) || IsAttached(host, name) {
 			continue
 		}
 		call, cancel := context.WithTimeout(ctx, callTimeout)

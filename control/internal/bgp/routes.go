@@ -23,15 +23,22 @@ type listed struct {
 	attributes     func() (netip.Addr, attributes)
 }
 
-// Routes calls each, in order and while it returns true, for the unicast routes
-// that a neighbour was sent, or else for those that it has sent.
-func (f *Follower) Routes(ctx context.Context, neighbor string, sent bool, each func(api.BGPRoute) bool) error {
-	if addr, err := netip.ParseAddr(neighbor); err == nil {
-		neighbor = addr.String()
-	}
-	routes, err := f.speaker.routes(ctx, neighbor, sent)
+func inOrder(routes []listed, each func(api.BGPRoute) bool) {
 	slices.SortFunc(routes, func(a, b listed) int { return cmp.Or(a.prefix.Compare(b.prefix), cmp.Compare(a.id, b.id)) })
-	for i := 0; err == nil && i < len(routes) && each(routes[i].describe()); i++ {
+	for i := 0; i < len(routes) && each(routes[i].describe()); i++ {
+	}
+}
+
+func (e *Embedded) Routes(ctx context.Context, name string, sent bool, each func(api.BGPRoute) bool) error {
+	routes, err := e.routes(ctx, name, sent)
+	inOrder(routes, each)
+	return err
+}
+
+func (r *remote) Routes(ctx context.Context, name string, sent bool, each func(api.BGPRoute) bool) error {
+	routes, err := r.routes(ctx, name, sent)
+	if err == nil {
+		inOrder(routes, each)
 	}
 	return err
 }
@@ -62,7 +69,7 @@ func (l listed) describe() api.BGPRoute {
 	return r
 }
 
-func noSuchNeighbor(name string) error {
+func NoSuchNeighbor(name string) error {
 	return fmt.Errorf("there is no neighbour %q: `carom show bgp` lists them", name)
 }
 
@@ -71,7 +78,7 @@ func (e *Embedded) routes(_ context.Context, name string, sent bool) (routes []l
 		s := e.session(name)
 		switch {
 		case s == nil:
-			err = noSuchNeighbor(name)
+			err = NoSuchNeighbor(name)
 		case sent:
 			for key, paths := range s.out.sent {
 				for i := 0; i < len(paths) && key.prefix.IsValid(); i++ {

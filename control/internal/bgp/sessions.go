@@ -122,7 +122,7 @@ func (e *Embedded) learn(s *session) {
 	as := cmp.Or(n.Config.PeerAs, n.State.PeerAs)
 	s.origin = origin{
 		address: addr.WithZone(""), internal: as == n.Config.LocalAs || as == e.file.Global.Config.As, member: n.IsConfederationMember(&e.file.Global),
-		link: func() (string, error) { return onlyLink(linksTo(e.Host(), addr, false)) },
+		link: func() (string, error) { return OnlyLink(LinksTo(e.Host(), addr, false)) },
 	}
 	s.adjacent = !s.internal && !n.EbgpMultihop.Config.Enabled && (!n.TtlSecurity.Config.Enabled || n.TtlSecurity.Config.TtlMin >= 254) && n.Transport.Config.Ttl <= 1
 	s.managed = !n.RouteServer.Config.RouteServerClient && n.Config.Vrf == ""
@@ -132,8 +132,8 @@ func (e *Embedded) learn(s *session) {
 	}
 }
 
-// linksTo names the links that an address is on.
-func linksTo(host *kernel.Host, addr netip.Addr, onlyRunning bool) (names []string) {
+// LinksTo names the links that an address is on.
+func LinksTo(host *kernel.Host, addr netip.Addr, onlyRunning bool) (names []string) {
 	for _, l := range host.Links {
 		on := l.Name == addr.Zone() || addr.Zone() == "" && slices.ContainsFunc(l.Addrs, func(a kernel.Addr) bool { return a.Contains(addr) || a.Subnet.Contains(addr) })
 		if on && (l.Running || !onlyRunning) {
@@ -143,7 +143,7 @@ func linksTo(host *kernel.Host, addr netip.Addr, onlyRunning bool) (names []stri
 	return names
 }
 
-func onlyLink(names []string) (string, error) {
+func OnlyLink(names []string) (string, error) {
 	switch len(names) {
 	case 0:
 		return "", errors.New("the peer is on none of this host's links")
@@ -153,9 +153,9 @@ func onlyLink(names []string) (string, error) {
 	return "", fmt.Errorf("the peer may be on any of %q: give it a different address on each", names)
 }
 
-func isAttached(host *kernel.Host, name string) bool {
+func IsAttached(host *kernel.Host, name string) bool {
 	addr, _ := netip.ParseAddr(name)
-	return len(linksTo(host, addr, true)) > 0
+	return len(LinksTo(host, addr, true)) > 0
 }
 
 // followLinks ends the adjacent sessions whose link has gone, with no graceful
@@ -167,8 +167,8 @@ func (e *Embedded) followLinks(host *kernel.Host) {
 	}
 	var due []*session
 	for _, s := range e.sessions {
-		up, waiting := isAttached(host, s.name), s.peer.FSM.State <= wire.BGP_FSM_ACTIVE && !s.dynamic()
-		if s.adjacent && up != isAttached(old, s.name) && s.adminState() == native.AdminUp && (!up || waiting) {
+		up, waiting := IsAttached(host, s.name), s.peer.FSM.State <= wire.BGP_FSM_ACTIVE && !s.dynamic()
+		if s.adjacent && up != IsAttached(old, s.name) && s.adminState() == native.AdminUp && (!up || waiting) {
 			if due = append(due, s); !up {
 				e.Log.Warn("BGP peer has lost its link", "peer", s.name)
 			}

@@ -33,7 +33,7 @@ func (e *Embedded) discover(ctx context.Context) {
 				}
 			}
 		})
-		for link, address := range findNeighbors(e.Host(), links) {
+		for link, address := range FindNeighbors(e.Host(), links) {
 			e.do(func() {
 				if ctx.Err() == nil {
 					e.place(link, address)
@@ -57,9 +57,9 @@ func (e *Embedded) place(link, address string) {
 	}
 }
 
-// findNeighbors pings all nodes on some links, and returns the address on each
+// FindNeighbors pings all nodes on some links, and returns the address on each
 // that has one other host. Where none answers, the neighbour cache may know.
-func findNeighbors(host *kernel.Host, links []string) map[string]string {
+func FindNeighbors(host *kernel.Host, links []string) map[string]string {
 	const patience = 200 * time.Millisecond
 	if len(links) == 0 {
 		return nil

@@ -31,7 +31,7 @@ type Subsystem struct {
 	// large. It owns the four fields after it.
 	switching sync.WaitGroup
 	config    *config.BGP
-	speaker   bgp.Speaker
+	speaker   bgp.Source
 	table     *bgp.Table
 	flows     *bgp.Enforcer
 
@@ -63,7 +63,7 @@ func New(env *subsystem.Env, routes RIB, enforce func([]filter.Rule, []api.Filte
 func (b *Subsystem) options(c *config.Config) bgp.Options {
 	// Several routers may share a gobgpd, and each must know its own prefixes there.
 	id := crc32.ChecksumIEEE([]byte(c.RouterID.String()+b.env.Socket)) | 1<<31
-	options := bgp.Options{Log: b.env.Log, Host: b.env.Host, Routes: b.rib, ID: id}
+	options := bgp.Options{Log: b.env.Log, Host: b.env.Host, RIB: b.rib, ID: id}
 	if b.env.Resumed {
 		options.Deferral = c.BGP.StaleTime.Duration
 	}
@@ -123,7 +123,7 @@ func sameTLS(a, b *tls.Config) bool {
 }
 
 // switchTo keeps the routes of an old speaker until the new one has settled.
-func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Speaker) {
+func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Source) {
 	if speaker != b.speaker {
 		b.release(false)
 	} else if embedded, ok := speaker.(*bgp.Embedded); ok {
