@@ -64,7 +64,7 @@ type LocalPath struct {
 	// Attrs with an unspecified next hop, or with none, get each session's own address.
 	Attrs wire.Attrs
 	// From makes it count as learned from another router, as the paths of an MRT dump do.
-	// Only Address, AS and RouterID are read, and they are part of its identity.
+	// Only Address, AS and RouterID are read, and they are part of its identity. Without Address it still counts as local.
 	From *Peer
 	// Exempt spares it Config.Local.
 	Exempt bool
@@ -142,6 +142,8 @@ type Messages struct {
 // FamilyStatus is how one family stands with a neighbour.
 type FamilyStatus struct {
 	Received, Accepted, Advertised int
+	// Due counts the destinations that wait to be sent.
+	Due                            int
 	EndOfRIBReceived, EndOfRIBSent bool
 	// Stale and LongLived mean that paths of an earlier session are kept.
 	Stale, LongLived bool
@@ -159,6 +161,8 @@ type NeighborStatus struct {
 	Adjacent bool
 	State    State
 	Admin    Admin
+	// ReleaseAt is when one that is OverLimit may come back, unless it is zero.
+	ReleaseAt time.Time
 	// Peer is nil unless the session is established.
 	Peer *Peer
 	// Down is when the last session ended, and Flaps how many have.
