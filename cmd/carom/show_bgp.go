@@ -60,7 +60,14 @@ func printBGP(w io.Writer, s api.BGP) {
 	} else if !s.Synced {
 		state = "waiting for the table to settle"
 	}
-	row(w, "speaker", fmt.Sprintf("%s GoBGP at %s: %s", s.Mode, s.API, state))
+	if s.Speaker == "carom" {
+		row(w, "speaker", fmt.Sprintf("Carom's own, with GoBGP's API at %s: %s", s.API, state))
+	} else {
+		row(w, "speaker", fmt.Sprintf("%s GoBGP at %s: %s", s.Mode, s.API, state))
+	}
+	if s.Reason != "" {
+		row(w, "because", s.Reason)
+	}
 	if s.Error != "" {
 		row(w, "error", s.Error)
 	}
@@ -73,7 +80,7 @@ func printBGP(w io.Writer, s api.BGP) {
 		row(w, "limit", s.MaxPrefixes)
 	}
 	if s.OverLimit > 0 {
-		row(w, "over the limit", fmt.Sprintf("%d prefixes are not forwarded: raise bgp.max_prefixes or dataplane.max_prefixes", s.OverLimit))
+		row(w, "over the limit", fmt.Sprintf("%d prefixes are not forwarded: `carom status` names the limit", s.OverLimit))
 	}
 	if s.Rejected > 0 {
 		row(w, "rejected", fmt.Sprintf("%d paths; the last was %s", s.Rejected, s.LastRejection))

@@ -6,6 +6,9 @@ import "net/netip"
 type BGP struct {
 	// Mode is "embedded" or "remote".
 	Mode string `json:"mode"`
+	// Speaker is the embedded one that runs, "carom" or "gobgp", and Reason says why.
+	Speaker string `json:"speaker,omitempty"`
+	Reason  string `json:"speaker_reason,omitempty"`
 	// API is where the gobgp command reaches the speaker.
 	API       string `json:"api"`
 	Connected bool   `json:"connected"`
@@ -48,6 +51,11 @@ type BGPPeer struct {
 	Accepted      uint64 `json:"accepted"`
 	// Advertised is absent for a remote gobgpd, which takes long to count them.
 	Advertised *uint64 `json:"advertised,omitempty"`
+	// The rest is known only to Carom's own speaker. LastError is why the last session or attempt ended.
+	LastError string `json:"last_error,omitempty"`
+	// Flaps counts the sessions that have ended, and Malformed the UPDATEs that RFC 7606 was applied to.
+	Flaps     uint64 `json:"flaps"`
+	Malformed uint64 `json:"malformed_updates"`
 }
 
 // BGPRoute is an item of GET /bgp/advertised or /bgp/received.

@@ -7,19 +7,16 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gaissmai/bart"
-	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
 	"carom/control/internal/bgp/flowspec"
 	"carom/control/internal/rib"
 	"carom/internal/api"
 	"carom/internal/traffic/filter"
 )
-
-// flowFamilies are those of FlowSpec, for IPv4 and IPv6.
-var flowFamilies = [2]wire.RouteFamily{wire.RF_FS_IPv4_UC, wire.RF_FS_IPv6_UC}
 
 // flow is a FlowSpec NLRI with its paths, the best first.
 type flow struct {
@@ -32,49 +29,19 @@ type flowKey struct {
 	is6        bool
 }
 
-// sourced is a path with the neighbour that it came from, if any.
+// sourced is what validation and enforcement read of a path.
 type sourced struct {
-	neighbor, routerID netip.Addr
-	internal           bool
-	attr               attributes
-}
-
-// originator follows RFC 8955, 6. A reflector names it by its router ID, so that stands for any internal neighbour.
-func (s sourced) originator() netip.Addr {
-	if !s.internal {
-		return s.neighbor
-	} else if id, ok := s.attr(wire.BGP_ATTR_TYPE_ORIGINATOR_ID).(*wire.PathAttributeOriginatorId); ok {
-		return addrOf(id.Value)
-	}
-	return s.routerID
-}
-
-// firstAS returns the neighbouring AS, or 0 for a path from our own AS or confederation.
-func (s sourced) firstAS() uint32 {
-	if a, ok := s.attr(wire.BGP_ATTR_TYPE_AS_PATH).(*wire.PathAttributeAsPath); ok {
-		for _, segment := range a.Value {
-			if segment.ASLen() > 0 && len(segment.GetAS()) > 0 {
-				return segment.GetAS()[0]
-			}
-		}
-	}
-	return 0
-}
-
-func (s sourced) extendedCommunities() (list [][]byte) {
-	var all []wire.ExtendedCommunityInterface
-	if a, ok := s.attr(wire.BGP_ATTR_TYPE_EXTENDED_COMMUNITIES).(*wire.PathAttributeExtendedCommunities); ok {
-		all = a.Value
-	}
-	if a, ok := s.attr(wire.BGP_ATTR_TYPE_IP6_EXTENDED_COMMUNITIES).(*wire.PathAttributeIP6ExtendedCommunities); ok {
-		all = slices.Concat(all, a.Value)
-	}
-	for _, c := range all {
-		if raw, err := c.Serialize(); err == nil && len(raw) >= 8 {
-			list = append(list, raw)
-		}
-	}
-	return list
+	// neighbor is where it came from, unless it was added here.
+	neighbor netip.Addr
+	internal bool
+	// originator follows RFC 8955, 6. A reflector names it by its router ID, so that stands for any internal neighbour.
+	originator netip.Addr
+	// firstAS is the neighbouring AS, or 0 for a path from our own AS or confederation.
+	firstAS uint32
+	// communities are the extended ones, as on the wire.
+	communities [][]byte
+	// validated, unless nil, tells the speaker whether it may pass the route on.
+	validated func(valid bool)
 }
 
 // Enforcer keeps a filter in step with a speaker's FlowSpec routes.
@@ -84,9 +51,9 @@ type Enforcer struct {
 	enforce  func([]filter.Rule, []api.FilterRule)
 	wake     chan struct{}
 
-	// passing is held through a pass, and guards the next three.
+	// passing is held through a pass, and guards changes to the next three.
 	passing sync.Mutex
-	on      bool
+	on      atomic.Bool
 	trusted []netip.Addr
 	specs   map[flowKey]*flowspec.Spec
 
@@ -117,13 +84,16 @@ func NewEnforcer(table *Table, covering func(netip.Prefix, ...rib.Source) (rib.C
 func (e *Enforcer) Configure(on bool, trusted []netip.Addr) {
 	e.passing.Lock()
 	defer e.passing.Unlock()
-	if e.on && !on {
+	if e.on.Load() && !on {
 		e.enforce(nil, nil)
 		e.forget(nil)
 	}
-	e.on, e.trusted = on, trusted
+	e.on.Store(on)
+	e.trusted = trusted
 	e.flowsChanged()
 }
+
+func (e *Enforcer) validates() bool { return e != nil && e.on.Load() }
 
 func (e *Enforcer) flowsChanged() {
 	if e != nil {
@@ -132,14 +102,14 @@ func (e *Enforcer) flowsChanged() {
 }
 
 // unicastChanged is called with the table's lock held, which a new look at it waits for.
-func (e *Enforcer) unicastChanged(batch []change) {
+func (e *Enforcer) unicastChanged(batch []rib.Change) {
 	if e == nil {
 		return
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for i := 0; i < len(batch) && e.known.Size() > 0; i++ {
-		prefix := batch[i].prefix
+		prefix := batch[i].Prefix
 		if !e.known.OverlapsPrefix(prefix) {
 			continue
 		}
@@ -188,7 +158,7 @@ func (e *Enforcer) run(ctx context.Context, speaker Source) {
 func (e *Enforcer) pass(ctx context.Context, speaker Source) error {
 	e.passing.Lock()
 	defer e.passing.Unlock()
-	if !e.on {
+	if !e.on.Load() {
 		return nil
 	}
 	flows, err := speaker.flows(ctx)
@@ -208,8 +178,11 @@ func (e *Enforcer) pass(ctx context.Context, speaker Source) error {
 					break
 				}
 			}
+			if p.validated != nil {
+				p.validated(invalid == nil)
+			}
 			if invalid == nil || r.Invalid != nil || r.Communities == nil {
-				r.Communities, r.Invalid = append([][]byte{}, p.extendedCommunities()...), invalid
+				r.Communities, r.Invalid = append([][]byte{}, p.communities...), invalid
 			}
 		}
 	}
@@ -235,15 +208,15 @@ func (e *Enforcer) validate(ctx context.Context, speaker Source, to netip.Prefix
 	if err != nil {
 		return nil, err
 	}
-	if !p.internal || p.firstAS() != 0 {
+	if !p.internal || p.firstAS != 0 {
 		switch cover, _ := e.covering(to); {
 		case !view.best.IsValid():
 			return errors.New("no BGP route covers its destination"), nil
 		case cover.Prefix.IsValid() && cover.Source != rib.BGP && cover.Prefix.Bits() >= view.best.Bits():
 			return fmt.Errorf("its destination is routed by %s, which is not from BGP", cover.Prefix), nil
-		case view.originator != p.originator():
+		case view.originator != p.originator:
 			return fmt.Errorf("the best route to its destination, %s, is not its sender's", view.best), nil
-		case !p.internal && view.firstAS != p.firstAS():
+		case !p.internal && view.firstAS != p.firstAS:
 			return fmt.Errorf("the best route to its destination, %s, is from another AS", view.best), nil
 		}
 	}
@@ -267,13 +240,13 @@ func (e *Enforcer) view(ctx context.Context, speaker Source, to netip.Prefix) (_
 	above, below := e.table.around(to)
 	err = speaker.bestPaths(ctx, above, func(prefix netip.Prefix, p sourced) {
 		if !view.best.IsValid() || prefix.Bits() > view.best.Bits() {
-			view.best, view.originator, view.firstAS = prefix, p.originator(), p.firstAS()
+			view.best, view.originator, view.firstAS = prefix, p.originator, p.firstAS
 		}
 	})
 	for some := range slices.Chunk(below, fetchSize) {
 		if err == nil && view.best.IsValid() && !view.foreign.IsValid() {
 			err = speaker.bestPaths(ctx, some, func(prefix netip.Prefix, p sourced) {
-				if p.firstAS() != view.firstAS && (!view.foreign.IsValid() || prefix.Compare(view.foreign) < 0) {
+				if p.firstAS != view.firstAS && (!view.foreign.IsValid() || prefix.Compare(view.foreign) < 0) {
 					view.foreign = prefix
 				}
 			})

@@ -122,6 +122,7 @@ func (f *Follower) session(ctx context.Context) error {
 	}
 	f.locked(func() {
 		f.status.Connected, f.status.Error, f.status.AS, f.status.RouterID = true, "", global.AS, global.RouterID
+		f.status.Speaker, f.status.Reason = global.Speaker, global.Reason
 	})
 	f.log.Info("following GoBGP", "api", f.status.API, "as", global.AS)
 	f.table.markStale()
@@ -132,7 +133,8 @@ func (f *Follower) session(ctx context.Context) error {
 	tasks.Go(func() { f.announce(ctx) })
 	up := map[string]bool{}
 	return f.speaker.Follow(ctx, &Feed{
-		Set: f.table.set, Reject: f.reject, Doubt: f.doubt, FlowsChanged: f.table.flows.flowsChanged,
+		Set: f.table.set, Apply: f.table.apply, Reject: func(err error) { f.reject(1, err) }, RejectMany: f.reject,
+		Doubt: f.doubt, FlowsChanged: f.table.flows.flowsChanged, ValidatesFlows: f.table.flows.validates,
 		Peer: func(address string, as uint32, state string) { f.peerEvent(address, as, state, up) },
 		Dumped: func() {
 			tasks.Go(func() { f.settle(ctx) })
@@ -164,10 +166,10 @@ func (f *Follower) Routes(ctx context.Context, neighbor string, sent bool, each 
 	return f.speaker.Routes(ctx, neighbor, sent, each)
 }
 
-func (f *Follower) reject(err error) {
+func (f *Follower) reject(count uint64, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.status.Rejected++
+	f.status.Rejected += count
 	if f.status.LastRejection = err.Error(); time.Since(f.warnedAt) > 10*time.Second {
 		f.warnedAt = time.Now()
 		f.log.Warn("rejected a BGP path", "error", err, "total", f.status.Rejected)

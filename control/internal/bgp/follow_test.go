@@ -45,20 +45,18 @@ func newRoutes(capacity int) *routes {
 	return &routes{paths: map[netip.Prefix]*rib.Path{}, capacity: capacity, fewest: 1000}
 }
 
-func (r *routes) apply(changes rib.Changes) error {
+func (r *routes) apply(changes []rib.Change) (short []rib.Shortfall, _ time.Duration) {
 	r.Lock()
 	defer r.Unlock()
-	next := maps.Clone(r.paths)
-	for prefix, path := range changes {
-		if delete(next, prefix); path != nil {
-			next[prefix], r.fewest = path, min(r.fewest, len(path.NextHops))
-		}
-		if len(next) > r.capacity {
-			return fib.ErrFull
+	for _, c := range changes {
+		delete(r.paths, c.Prefix)
+		if c.Path != nil && len(r.paths) == r.capacity {
+			short = append(short, rib.Shortfall{Change: c, Err: fib.ErrFull})
+		} else if c.Path != nil {
+			r.paths[c.Prefix], r.fewest = c.Path, min(r.fewest, len(c.Path.NextHops))
 		}
 	}
-	r.paths = next
-	return nil
+	return short, 0
 }
 
 func nth(i int) netip.Prefix {

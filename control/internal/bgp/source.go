@@ -65,8 +65,11 @@ type Identity struct {
 type Feed struct {
 	// Set gives a prefix its route, or withdraws it if that is nil.
 	Set func(netip.Prefix, *rib.Path)
-	// Reject counts a path that has no usable next hop.
-	Reject func(error)
+	// Apply is Set for a speaker that coalesces its changes itself. It blocks until there is room for more.
+	Apply func([]rib.Change)
+	// Reject counts a path that has no usable next hop, and RejectMany several, of which it describes the last.
+	Reject     func(error)
+	RejectMany func(count uint64, last error)
 	// Dumped follows the routes that the speaker had at first.
 	Dumped func()
 	// Peer reports the state of a session, as one of api.BGPStates. Calls must not overlap.
@@ -75,6 +78,8 @@ type Feed struct {
 	Doubt func(netip.Prefix)
 	// FlowsChanged follows a change to the FlowSpec routes.
 	FlowsChanged func()
+	// ValidatesFlows reports whether FlowSpec routes are being validated.
+	ValidatesFlows func() bool
 }
 
 // Survey is how a speaker stands.
@@ -88,6 +93,8 @@ type Survey struct {
 	Problems []string
 	// Deferring is set while the speaker waits for its neighbours after a graceful restart.
 	Deferring bool
+	// Awaited names the neighbours that it still waits for.
+	Awaited []string
 	// Again is when to ask next.
 	Again time.Duration
 }

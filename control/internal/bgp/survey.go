@@ -61,9 +61,7 @@ func (f *Follower) External() (addrs []netip.Addr) {
 // Problems lists what stands wrong, each with its cure.
 func (f *Follower) Problems() (problems []string) {
 	add := func(format string, args ...any) { problems = append(problems, fmt.Sprintf(format, args...)) }
-	if over := f.table.overLimit.Load(); over > 0 {
-		add("%d prefixes are over the limit, and not forwarded: raise bgp.max_prefixes or dataplane.max_prefixes", over)
-	}
+	problems = slices.Clone(*f.table.shortage.Load())
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.status.Connected && f.status.Error != "" {

@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -21,6 +22,8 @@ type BGP struct {
 	Config          string `toml:"config"`
 	API             string `toml:"api"`
 	GracefulRestart bool   `toml:"graceful_restart"`
+	// Speaker is "auto", "carom" or "gobgp". Empty means "auto".
+	Speaker string `toml:"speaker"`
 	// RequirePolicy is RFC 8212.
 	RequirePolicy bool `toml:"require_policy"`
 	// Remote is the API address of a running gobgpd.
@@ -75,6 +78,10 @@ func (c *Config) validateBGP() (err error) {
 		return c.Errorf("bgp.remote", "api and graceful_restart apply only with config: give gobgpd its own flags")
 	case b.Remote != "" && b.RequirePolicy:
 		return c.Errorf("bgp.require_policy", "it applies only with config: in gobgpd's own file, set default-import-policy and default-export-policy to \"reject-route\"")
+	case !slices.Contains([]string{"", "auto", conf.Carom, conf.GoBGP}, b.Speaker):
+		return c.Errorf("bgp.speaker", "%q is not a speaker: use \"auto\", \"carom\" or \"gobgp\"", b.Speaker)
+	case b.Remote != "" && b.Speaker != "":
+		return c.Errorf("bgp.speaker", "it applies only with config")
 	case b.FlowSpecTrusted != nil && !b.FlowSpec:
 		return c.Errorf("bgp.flowspec_trusted", "it applies only with flowspec = true")
 	case b.MaxPrefixes < 0:
@@ -96,6 +103,9 @@ func (c *Config) validateBGP() (err error) {
 	b.Config = c.Resolve(b.Config)
 	if b.File, err = conf.Read(b.Config); err != nil {
 		return c.Errorf("bgp.config", "%w", err)
+	}
+	if _, _, err := b.File.Speaker(b.Speaker); err != nil {
+		return c.Errorf("bgp.speaker", "%w", err)
 	}
 	return nil
 }

@@ -1,9 +1,11 @@
 package rib
 
 import (
-	"fmt"
+	"cmp"
+	"encoding/binary"
 	"net/netip"
 	"slices"
+	"strconv"
 
 	"carom/dataplane"
 )
@@ -97,20 +99,32 @@ type path struct {
 }
 
 func (r *RIB) intern(source Source, p *Path) *path {
-	own := &path{Path: *p, source: source}
-	if own.Distance == 0 {
-		own.Distance = distances[source]
+	distance := cmp.Or(p.Distance, distances[source])
+	key := append(make([]byte, 0, 256), byte(source), distance, byte(p.Action))
+	for _, flag := range [...]bool{p.Watched, p.Linux, p.LastResort, p.Shadows, p.Monitored} {
+		key = strconv.AppendBool(key, flag)
 	}
-	key := []byte{byte(source), own.Distance, byte(own.Action)}
-	key = fmt.Append(key, own.Watched, own.Linux, own.MTU, own.LastResort, own.Shadows, own.Monitored, own.Metric, len(own.Backups), ";")
-	for _, n := range own.gateways() {
-		key = fmt.Appendf(n.Addr.AppendTo(key), " %d %q %d %t,", n.Ifindex, n.Interface, n.Weight, n.Adjacent)
+	key = appendNumbers(key, p.MTU, int(p.Metric), len(p.Backups))
+	for _, list := range [...][]NextHop{p.NextHops, p.Backups} {
+		for _, n := range list {
+			key = appendNumbers(key, n.Ifindex, int(n.Weight), len(n.Interface))
+			key = append(n.Addr.AppendTo(append(key, n.Interface...)), ' ')
+			key = strconv.AppendBool(key, n.Adjacent)
+		}
 	}
 	if known := r.paths[string(key)]; known != nil {
 		return known
 	}
-	own.key, own.NextHops, own.Backups = string(key), slices.Clone(own.NextHops), slices.Clone(own.Backups)
+	own := &path{Path: *p, source: source, key: string(key)}
+	own.Distance, own.NextHops, own.Backups = distance, slices.Clone(p.NextHops), slices.Clone(p.Backups)
 	return own
+}
+
+func appendNumbers(b []byte, numbers ...int) []byte {
+	for _, n := range numbers {
+		b = binary.AppendVarint(b, int64(n))
+	}
+	return b
 }
 
 func (p *Path) gateways() []NextHop { return slices.Concat(p.NextHops, p.Backups) }

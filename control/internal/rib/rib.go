@@ -58,6 +58,8 @@ type RIB struct {
 	version atomic.Uint64
 	// next is a table being filled to replace Table, or nil.
 	next fib.Table
+	// offered is only kept to be reused.
+	offered []change
 
 	sweepMu    sync.Mutex // held through a sweep
 	sweepTimer *time.Timer
@@ -109,6 +111,7 @@ type change struct {
 	prefix   netip.Prefix
 	path     *Path
 	from, to *entry
+	err      error
 }
 
 // Apply makes a source's changes, in order. After an error, which wraps
@@ -196,13 +199,24 @@ func (r *RIB) collect(keep func(netip.Prefix) bool, among func(*entry) bool) (fo
 	return found
 }
 
-// applyChunk changes the index, publishes any new groups, and only then points
-// the table at them.
-func (r *RIB) applyChunk(source Source, chunk []change, undo *undoLog) (err error) {
+// applyChunk stops at the first change that the index cannot take.
+func (r *RIB) applyChunk(source Source, chunk []change, undo *undoLog) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.change(source, chunk, undo)
+	for i := range chunk {
+		if chunk[i].err != nil {
+			return chunk[i].err
+		}
+	}
+	return nil
+}
+
+// change changes the index, publishes any new groups, and only then points the table at them.
+// Without an undo log it goes on after an error. It returns how long the groups took.
+func (r *RIB) change(source Source, chunk []change, undo *undoLog) (overhead time.Duration) {
 	if r.closed {
-		return nil
+		return 0
 	}
 	r.version.Add(1)
 	var fresh []*entry
@@ -215,36 +229,39 @@ func (r *RIB) applyChunk(source Source, chunk []change, undo *undoLog) (err erro
 			interned[c.path] = p
 		}
 		var old *Path
-		if old, err = r.move(source, c, p, &fresh); err != nil {
-			chunk = chunk[:i]
-			break
+		if old, c.err = r.move(source, c, p, &fresh); c.err != nil {
+			if c.from, c.to = nil, nil; undo != nil {
+				break
+			}
 		}
 		if c.from != c.to {
-			undo.add(c.prefix, old)
-			affectsNextHops = affectsNextHops || r.tracked.OverlapsPrefix(c.prefix)
+			if undo != nil {
+				undo.add(c.prefix, old)
+			}
+			affectsNextHops = affectsNextHops || c.prefix.Bits() > 0 && r.tracked.OverlapsPrefix(c.prefix)
 		}
 	}
+	began := time.Now()
 	if affectsNextHops {
 		r.resolveAll(fresh)
 	} else if len(fresh) > 0 {
 		r.resolveOnly(fresh)
 	}
-	for _, c := range chunk {
-		if c.from != c.to {
-			if failed := r.install(c.prefix, c.to); err == nil {
-				err = failed
-			}
+	overhead = time.Since(began)
+	for i := range chunk {
+		if c := &chunk[i]; c.from != c.to {
+			c.err = r.install(c.prefix, c.to)
 			if r.notifies(c.from) || r.notifies(c.to) {
 				r.Changed(c.prefix)
 			}
 		}
 	}
-	for _, c := range chunk {
-		if c.from != nil && c.from.refs == 0 && r.entries[c.from.id] == c.from {
-			r.free(c.from)
+	for i := range chunk {
+		if from := chunk[i].from; from != nil && from.refs == 0 && r.entries[from.id] == from {
+			r.free(from)
 		}
 	}
-	return err
+	return overhead
 }
 
 // move gives a prefix the entry that has p for this source, and returns the old path.
@@ -267,7 +284,7 @@ func (r *RIB) move(source Source, c *change, p *path, fresh *[]*entry) (old *Pat
 		case !present && full:
 			err = fmt.Errorf("%s: %w: the limit is %d prefixes", c.prefix, fib.ErrFull, r.MaxPrefixes)
 		default:
-			c.to, err = r.entryFor(want, fresh)
+			c.to, err = r.entryFor(want, p != nil && len(p.Backups) > 0, fresh)
 		}
 		if err != nil {
 			return id, !present
@@ -309,17 +326,18 @@ func (r *RIB) relist(c *change) {
 	}
 }
 
-func (r *RIB) entryFor(want candidates, fresh *[]*entry) (*entry, error) {
+func (r *RIB) entryFor(want candidates, hasBackups bool, fresh *[]*entry) (*entry, error) {
 	if e := r.byPaths[want]; e != nil {
 		return e, nil
+	}
+	if free := int(fib.MaxGroup) - len(r.byPaths); free == 0 || hasBackups && free <= reservedGroups {
+		return nil, ErrGroups
 	}
 	e := &entry{candidates: want, prefixes: map[netip.Prefix]struct{}{}}
 	if n := len(r.freeIDs); n > 0 {
 		e.id, r.freeIDs = r.freeIDs[n-1], r.freeIDs[:n-1]
-	} else if len(r.entries) <= int(fib.MaxGroup) {
-		e.id, r.entries = fib.Group(len(r.entries)), append(r.entries, nil)
 	} else {
-		return nil, fmt.Errorf("%w: the limit is %d next-hop groups", fib.ErrFull, fib.MaxGroup)
+		e.id, r.entries = fib.Group(len(r.entries)), append(r.entries, nil)
 	}
 	r.entries[e.id], r.byPaths[want], *fresh = e, e, append(*fresh, e)
 	for _, p := range want {

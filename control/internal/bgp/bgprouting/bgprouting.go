@@ -47,7 +47,7 @@ type Subsystem struct {
 
 // RIB takes the routes, and resolves their next hops.
 type RIB interface {
-	Apply(rib.Source, rib.Changes) error
+	Offer(rib.Source, []rib.Change) ([]rib.Shortfall, time.Duration)
 	Replace(rib.Source, rib.Changes) error
 	Reach(rib.NextHop) rib.Reach
 	Covering(netip.Prefix, ...rib.Source) (rib.Cover, bool)
@@ -71,7 +71,7 @@ func (b *Subsystem) options(c *config.Config) bgp.Options {
 }
 
 func settings(c *config.BGP) bgp.Settings {
-	return bgp.Settings{File: c.File, RequirePolicy: c.RequirePolicy}
+	return bgp.Settings{File: c.File, RequirePolicy: c.RequirePolicy, Speaker: c.Speaker}
 }
 
 func (b *Subsystem) Prepare(c *config.Config) (prepared subsystem.Change, err error) {
@@ -140,7 +140,8 @@ func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Source) {
 		return
 	}
 	if b.table == nil {
-		b.table = bgp.NewTable(func(changes rib.Changes) error { return b.rib.Apply(rib.BGP, changes) }, b.env.Log)
+		offer := func(changes []rib.Change) ([]rib.Shortfall, time.Duration) { return b.rib.Offer(rib.BGP, changes) }
+		b.table = bgp.NewTable(offer, b.env.Log)
 		b.flows = bgp.NewEnforcer(b.table, b.rib.Covering, b.enforce)
 		b.env.Go(func() { b.table.Run(b.env.Context) })
 		b.discardUnused()

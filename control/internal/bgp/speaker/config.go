@@ -88,7 +88,7 @@ type Session struct {
 	LocalPort, RemotePort uint16
 	BindInterface         string
 	Password              string
-	// TTL of 0 is 1 for eBGP and 255 for iBGP. MinTTL turns on RFC 5082, which sends with 255.
+	// TTL of 0 is 1 for eBGP, and 255 for iBGP or any AS. MinTTL turns on RFC 5082, which sends with 255.
 	TTL, MinTTL uint8
 	MSS         uint16
 

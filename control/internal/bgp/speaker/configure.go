@@ -271,3 +271,10 @@ func (s *Speaker) keyListeners() (err error) {
 	}
 	return err
 }
+
+// Global returns the settings that no one neighbour owns.
+func (s *Speaker) Global() Global {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.config.Global
+}

@@ -20,15 +20,9 @@ const (
 	maxRoutes = 1 << 14
 )
 
-// Change is how a prefix is to be forwarded. A nil Path withdraws it.
-type Change struct {
-	Prefix netip.Prefix
-	Path   *rib.Path
-}
-
 // Forward calls apply with every prefix that has a route, and then with the changes, until ctx
 // ends. It calls caughtUp whenever nothing is left. apply may change the slice, and must not keep it.
-func (s *Speaker) Forward(ctx context.Context, apply func([]Change), caughtUp func()) {
+func (s *Speaker) Forward(ctx context.Context, apply func([]rib.Change), caughtUp func()) {
 	wake := make(chan struct{}, 1)
 	followers := [...]*follower{{table: s.tables[wire.IPv4], wake: wake}, {table: s.tables[wire.IPv6], wake: wake}}
 	s.mu.Lock()
@@ -42,7 +36,7 @@ func (s *Speaker) Forward(ctx context.Context, apply func([]Change), caughtUp fu
 			s.dismiss(f, nil)
 		}
 	})
-	changes := make([]Change, 0, forwardBatch)
+	changes := make([]rib.Change, 0, forwardBatch)
 	for ctx.Err() == nil {
 		more := false
 		for _, f := range followers {
@@ -66,13 +60,13 @@ func (s *Speaker) Forward(ctx context.Context, apply func([]Change), caughtUp fu
 	}
 }
 
-func (s *Speaker) pullRoutes(f *follower, changes []Change) []Change {
+func (s *Speaker) pullRoutes(f *follower, changes []rib.Change) []rib.Change {
 	for range forwardBatch {
 		dest := f.next()
 		if dest == 0 {
 			break
 		}
-		change := Change{f.table.nlri(dest).Prefix, s.routeTo(f.table, dest)}
+		change := rib.Change{Prefix: f.table.nlri(dest).Prefix, Path: s.routeTo(f.table, dest)}
 		if had := f.book(dest, change.Path != nil); had || change.Path != nil {
 			changes = append(changes, change)
 		}

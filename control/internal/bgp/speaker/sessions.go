@@ -103,7 +103,7 @@ func (s *Speaker) establish(c *conn) {
 		Kind: kind, Client: n.config.Client && kind == Internal, SentOpen: c.sentOpen, ReceivedOpen: c.receivedOpen,
 		Hold: m.Hold, Keepalive: m.Keepalive, Families: m.Families, In: m.In, Out: m.Out, Since: time.Now(),
 	}
-	if err := tuneEstablished(c.TCPConn, &n.config.Session, kind, m.SendHold()); err != nil {
+	if err := setSendHold(c.TCPConn, m.SendHold()); err != nil {
 		s.end(c, ending{err: err})
 		return
 	}
@@ -121,7 +121,6 @@ func (s *Speaker) establish(c *conn) {
 	if m.Families == [wire.Families]bool{} {
 		n.lastError, n.lastErrorAt = "it has none of our families, so no route can pass", time.Now()
 	}
-	s.Log.Info("BGP peer up", "peer", n.address, "as", c.peer.AS)
 	s.tellState(n)
 	sendHold := m.SendHold()
 	s.tasks.Go(func() { c.advertise(sendHold) })
@@ -206,7 +205,7 @@ func (s *Speaker) end(c *conn, why ending) {
 		}
 	}
 	s.retire(c, !why.hard && c.machine.Survives(notification))
-	s.Log.Warn("BGP peer down", "peer", n.address, "reason", why)
+	s.Log.Info("BGP session ended", "peer", n.address, "reason", why)
 	s.tell(wantsSessions, func() Event {
 		e := s.sessionEvent(n)
 		e.Peer, e.EndedHere, e.Neighbor.State = c.peer, why.sent != nil || why.hard, Idle

@@ -71,7 +71,7 @@ func (c *Session) ttl(kind Kind) int {
 		return maxTTL
 	case c.TTL > 0:
 		return int(c.TTL)
-	case kind == Internal:
+	case kind == Internal || c.PeerAS == 0:
 		return maxTTL
 	}
 	return 1
@@ -79,9 +79,6 @@ func (c *Session) ttl(kind Kind) int {
 
 // tune sets what a connection needs from its start.
 func (s *socket) tune(c *Session, kind Kind) {
-	if c.PeerAS == 0 { // it may turn out to be
-		kind = Internal
-	}
 	s.setTTL(c.ttl(kind))
 	s.setIP("the traffic class", unix.IP_TOS, unix.IPV6_TCLASS, networkControl)
 	if c.MinTTL > 0 {
@@ -104,10 +101,9 @@ func tuneAccepted(tcp *net.TCPConn, c *Session, kind Kind) error {
 	return controlConn(tcp, func(s *socket) { s.tune(c, kind) })
 }
 
-// tuneEstablished also has Linux keep the send hold timer for what has already left us.
-func tuneEstablished(tcp *net.TCPConn, c *Session, kind Kind, sendHold time.Duration) error {
+// setSendHold has Linux keep the send hold timer for what has already left us.
+func setSendHold(tcp *net.TCPConn, sendHold time.Duration) error {
 	return controlConn(tcp, func(s *socket) {
-		s.setTTL(c.ttl(kind))
 		s.check("the send hold time", unix.SetsockoptInt(s.fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(sendHold.Milliseconds())))
 	})
 }

@@ -1,0 +1,288 @@
+package bgp
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"carom/control/internal/bgp/speaker"
+	"carom/control/internal/bgp/wire"
+	"carom/internal/api"
+)
+
+const surveyPause = 250 * time.Millisecond
+
+// own is Carom's own speaker as a Source.
+type own struct {
+	*speaker.Speaker
+	id uint32
+	// reported is how many useless paths a feed has been told of.
+	reported uint64
+}
+
+func newOwn(s *speaker.Speaker, options Options) Source {
+	s.ValidateFlows(true) // until a feed says otherwise, so that no rule slips through at the start
+	return &own{Speaker: s, id: options.ID}
+}
+
+func (o *own) Describe() (mode, address string) { return "embedded", "" }
+
+func (o *own) Identity(context.Context) (Identity, error) {
+	global := o.Global()
+	return Identity{AS: global.AS, RouterID: global.RouterID.String(), Speaker: "carom"}, nil
+}
+
+func (o *own) Follow(ctx context.Context, to *Feed) error {
+	ctx, cancel := context.WithCancel(ctx)
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	defer cancel()
+	tasks.Go(func() { o.Forward(ctx, to.Apply, sync.OnceFunc(to.Dumped)) })
+	tasks.Go(func() { o.poll(ctx, to) })
+	sessions := o.Watch(speaker.Interest{Sessions: true, Initial: true})
+	defer sessions.Close()
+	for {
+		events, err := sessions.Next(ctx)
+		if err != nil {
+			return err
+		}
+		for _, e := range events {
+			if n := e.Neighbor; n != nil && n.Address.IsValid() {
+				to.Peer(n.Address.WithZone("").String(), asOf(n), stateOf(n))
+			}
+		}
+	}
+}
+
+func (o *own) poll(ctx context.Context, to *Feed) {
+	for tick := time.Tick(surveyPause); ; {
+		o.ValidateFlows(to.ValidatesFlows())
+		if count, last := o.Useless(); count > o.reported {
+			to.RejectMany(count-o.reported, last)
+			o.reported = count
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-o.FlowsChanged():
+			to.FlowsChanged()
+		case <-tick:
+		}
+	}
+}
+
+func asOf(n *speaker.NeighborStatus) uint32 {
+	if n.Peer != nil {
+		return n.Peer.AS
+	}
+	return n.Config.PeerAS
+}
+
+// stateOf returns one of api.BGPStates.
+func stateOf(n *speaker.NeighborStatus) string {
+	switch n.Admin {
+	case speaker.Disabled:
+		return "disabled"
+	case speaker.OverLimit:
+		return "prefix-limit"
+	}
+	return n.State.String()
+}
+
+func summarize(n *speaker.NeighborStatus) api.BGPPeer {
+	peer := api.BGPPeer{
+		Address: n.Name, Description: n.Config.Description, AS: asOf(n), State: stateOf(n), Advertised: new(uint64),
+		LastError: n.LastError, Malformed: n.Malformed, Flaps: n.Flaps,
+	}
+	if n.Address.IsValid() {
+		peer.Address = n.Address.String()
+	}
+	if n.Peer != nil {
+		peer.RouterID, peer.UptimeSeconds = n.Peer.RouterID.String(), int64(time.Since(n.Peer.Since)/time.Second)
+	}
+	for _, f := range n.Families {
+		peer.Received += uint64(f.Received)
+		peer.Accepted += uint64(f.Accepted)
+		*peer.Advertised += uint64(f.Advertised)
+	}
+	return peer
+}
+
+func (o *own) Peers(context.Context) (peers []api.BGPPeer, _ error) {
+	for _, n := range o.Neighbors() {
+		peers = append(peers, summarize(&n))
+	}
+	return peers, nil
+}
+
+// naming adds the cure to the error for an unknown neighbour.
+func naming(name string, err error) error {
+	if errors.Is(err, speaker.ErrNoNeighbor) {
+		return fmt.Errorf("there is no neighbour %q: `carom show bgp` lists them", name)
+	}
+	return err
+}
+
+func (o *own) Routes(ctx context.Context, neighbor string, sent bool, each func(api.BGPRoute) bool) error {
+	query := speaker.Query{View: speaker.Received, Neighbor: neighbor, Sorted: true}
+	if sent {
+		query.View = speaker.Advertised
+	}
+	if _, err := o.Neighbor(neighbor); err != nil {
+		return naming(neighbor, err)
+	}
+	for _, query.Family = range []wire.Family{wire.IPv4, wire.IPv6} {
+		all, err := o.Paths(query)
+		if err != nil {
+			return naming(neighbor, err)
+		}
+		for paths := range all {
+			slices.SortFunc(paths, func(a, b speaker.Path) int { return cmp.Compare(a.NLRI.ID, b.NLRI.ID) })
+			for _, p := range paths {
+				if p.Best = p.Best && !sent; ctx.Err() != nil || !each(describePath(&p)) {
+					return ctx.Err()
+				}
+			}
+		}
+	}
+	return nil
+}
+
+func describePath(p *speaker.Path) api.BGPRoute {
+	r := api.BGPRoute{
+		Prefix: p.NLRI.Prefix, PathID: p.NLRI.ID, NextHop: p.Attrs.NextHop(), ASPath: p.Attrs.ASPath().String(),
+		Origin: []string{"igp", "egp", "incomplete"}[p.Attrs.Origin()], Communities: []string{}, Filtered: p.Filtered, Best: p.Best,
+	}
+	if med, ok := p.Attrs.Number(wire.MED); ok {
+		r.MED = &med
+	}
+	if preference, ok := p.Attrs.Number(wire.LocalPref); ok {
+		r.LocalPref = &preference
+	}
+	for _, c := range p.Attrs.List(wire.Communities) {
+		r.Communities = append(r.Communities, fmt.Sprintf("%d:%d", c>>16, c&0xffff))
+	}
+	for _, c := range p.Attrs.Large() {
+		r.Communities = append(r.Communities, fmt.Sprintf("%d:%d:%d", c[0], c[1], c[2]))
+	}
+	return r
+}
+
+// Originate leaves the next hop open, to be filled with each session's own address.
+func (o *own) Originate(_ context.Context, prefix netip.Prefix, withdraw bool) error {
+	hop := netip.IPv4Unspecified()
+	if prefix.Addr().Is6() {
+		hop = netip.IPv6Unspecified()
+	}
+	paths := []speaker.LocalPath{{
+		Family: wire.Unicast(prefix), NLRI: wire.NLRI{Prefix: prefix, ID: o.id},
+		Attrs: wire.Attrs("").WithOrigin(0).WithNextHop(hop), Exempt: true,
+	}}
+	if withdraw {
+		o.Delete(paths)
+		return nil
+	}
+	return o.Add(paths)
+}
+
+func (o *own) Drop(ctx context.Context, neighbor string) error {
+	if err := o.Speaker.Drop(neighbor, &wire.Notification{Cause: wire.BFDDown}); err != nil {
+		return naming(neighbor, err)
+	}
+	return o.Settle(ctx)
+}
+
+func (o *own) Survey(_ context.Context, wanted []netip.Prefix) (Survey, error) {
+	v := Survey{Sent: o.Announced(wanted), Deferring: o.Deferring(), Again: surveyPause}
+	for _, n := range o.Neighbors() {
+		if n.Awaited {
+			v.Awaited = append(v.Awaited, n.Name)
+		}
+		if !n.Address.IsValid() {
+			if n.Admin == speaker.Up {
+				v.Problems = append(v.Problems, fmt.Sprintf("no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Name))
+			}
+			continue
+		}
+		neighbor := Neighbor{
+			Name: n.Address.String(), External: n.Kind == speaker.External, Established: n.Peer != nil,
+			Limited: n.Admin == speaker.OverLimit, Multihop: n.Config.TTL > 1,
+		}
+		if source := n.Config.LocalAddress; source.IsValid() {
+			neighbor.Source = source.String()
+		}
+		v.Neighbors = append(v.Neighbors, neighbor)
+	}
+	return v, nil
+}
+
+func sourcedOf(p *speaker.Path) sourced {
+	s := sourced{firstAS: p.Attrs.ASPath().First()}
+	if p.From != nil && p.From.Kind != speaker.Local {
+		s.neighbor, s.internal = p.From.Address, p.From.Kind != speaker.External
+		s.originator = s.neighbor
+	}
+	if id, ok := p.Attrs.Number(wire.OriginatorID); ok && s.internal {
+		s.originator = netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, id)))
+	} else if s.internal {
+		s.originator = p.From.RouterID
+	}
+	return s
+}
+
+func (o *own) flows(context.Context) (list []flow, _ error) {
+	for _, family := range []wire.Family{wire.Flow4, wire.Flow6} {
+		all, err := o.Paths(speaker.Query{Family: family})
+		if err != nil {
+			return nil, err
+		}
+		for paths := range all {
+			f := flow{flowKey: flowKey{paths[0].NLRI.Flow, family.Is6()}}
+			for _, p := range paths {
+				f.paths = append(f.paths, o.flowPath(p))
+			}
+			list = append(list, f)
+		}
+	}
+	return list, nil
+}
+
+func (o *own) flowPath(p speaker.Path) sourced {
+	s := sourcedOf(&p)
+	short, _ := p.Attrs.Get(wire.ExtendedCommunities)
+	long, _ := p.Attrs.Get(wire.IPv6Communities)
+	s.communities = slices.AppendSeq(slices.Collect(slices.Chunk([]byte(short), 8)), slices.Chunk([]byte(long), 20))
+	s.validated = func(valid bool) {
+		if p.Unusable == valid {
+			p.Unusable = !valid
+			o.Validated([]speaker.Path{p})
+		}
+	}
+	return s
+}
+
+func (o *own) bestPaths(_ context.Context, prefixes []netip.Prefix, each func(netip.Prefix, sourced)) error {
+	if len(prefixes) == 0 {
+		return nil
+	}
+	query := speaker.Query{Family: wire.Unicast(prefixes[0])}
+	for _, prefix := range prefixes {
+		query.Exact = append(query.Exact, wire.NLRI{Prefix: prefix})
+	}
+	all, err := o.Paths(query)
+	if err != nil {
+		return err
+	}
+	for paths := range all {
+		if paths[0].Best {
+			each(paths[0].NLRI.Prefix, sourcedOf(&paths[0]))
+		}
+	}
+	return nil
+}
