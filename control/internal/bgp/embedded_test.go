@@ -17,8 +17,6 @@ import (
 	"carom/internal/lab/labtest"
 )
 
-// These tests do not run in parallel: GoBGP keeps options in package variables.
-
 // verdicts defines the policies acceptN and rejectN, about prefix N.
 var verdicts = func() (text string) {
 	for i := 1; i <= 3; i++ {
@@ -51,50 +49,48 @@ func apply(direction, words string) (keys string) {
 
 // Each case is reached by a reload from the last, and must hold in both directions.
 func TestGlobalAndNeighborPolicies(t *testing.T) {
-	bothWays(t, func(t *testing.T, start starter) {
-		s := start(t, peerConfig(2, 2)+peerConfig(3, 3), false)
-		from, to := s.connect(2, 2), s.connect(3, 3)
-		from.announce(1, 2, 3)
-		for _, c := range []struct {
-			global, own string
-			required    bool
-			want        string
-		}{
-			{"", "reject1", false, "2:2 3:2"},
-			{"", "accept1 reject-route", false, "1:2"},
-			{"", "", false, "1:2 2:2 3:2"},
-			{"reject1", "accept1 accept2 reject-route", false, "2:2"},
-			{"accept1 accept2", "reject2", false, "1:2 3:2"},
-			{"accept1 reject-route", "accept2 accept-route", false, "1:2"},
-			{"reject1 reject-route", "accept1 accept2", false, "2:2"},
-			{"accept-route", "", true, ""},
-			{"", "reject2", true, "1:2 3:2"},
-			{"reject1", "", true, ""},
-			{"named", "", true, "1:2 2:2"},
-			{"accept3", "", true, "3:2"},
-		} {
-			for _, direction := range []string{"import", "export"} {
-				t.Logf("%s %+v", direction, c)
-				policies := map[string]string{"import": apply("import", "accept-route"), "export": apply("export", "accept-route"), direction: apply(direction, c.own)}
-				global := "[global.apply-policy.config]\n" + strings.ReplaceAll(apply(direction, c.global), "apply-policy.config.", "")
-				s.reload(global+peerConfig(2, 2, policies["import"])+peerConfig(3, 3, policies["export"])+verdicts, c.required)
-				to.has(c.want)
-				filtered := 0
-				labtest.Check(t, s.Follower.Routes(t.Context(), from.address(), false, func(r api.BGPRoute) bool {
-					if r.Filtered {
-						filtered++
-					}
-					return true
-				}))
-				if status := from.status(); status.Received != 3 || int(status.Accepted) != 3-filtered || (filtered == 3-len(strings.Fields(c.want))) != (direction == "import" || len(c.want) == 11) {
-					t.Errorf("%d routes are shown as filtered: %+v", filtered, status)
+	s := start(t, peerConfig(2, 2)+peerConfig(3, 3), false)
+	from, to := s.connect(2, 2), s.connect(3, 3)
+	from.announce(1, 2, 3)
+	for _, c := range []struct {
+		global, own string
+		required    bool
+		want        string
+	}{
+		{"", "reject1", false, "2:2 3:2"},
+		{"", "accept1 reject-route", false, "1:2"},
+		{"", "", false, "1:2 2:2 3:2"},
+		{"reject1", "accept1 accept2 reject-route", false, "2:2"},
+		{"accept1 accept2", "reject2", false, "1:2 3:2"},
+		{"accept1 reject-route", "accept2 accept-route", false, "1:2"},
+		{"reject1 reject-route", "accept1 accept2", false, "2:2"},
+		{"accept-route", "", true, ""},
+		{"", "reject2", true, "1:2 3:2"},
+		{"reject1", "", true, ""},
+		{"named", "", true, "1:2 2:2"},
+		{"accept3", "", true, "3:2"},
+	} {
+		for _, direction := range []string{"import", "export"} {
+			t.Logf("%s %+v", direction, c)
+			policies := map[string]string{"import": apply("import", "accept-route"), "export": apply("export", "accept-route"), direction: apply(direction, c.own)}
+			global := "[global.apply-policy.config]\n" + strings.ReplaceAll(apply(direction, c.global), "apply-policy.config.", "")
+			s.reload(global+peerConfig(2, 2, policies["import"])+peerConfig(3, 3, policies["export"])+verdicts, c.required)
+			to.has(c.want)
+			filtered := 0
+			labtest.Check(t, s.Follower.Routes(t.Context(), from.address(), false, func(r api.BGPRoute) bool {
+				if r.Filtered {
+					filtered++
 				}
+				return true
+			}))
+			if status := from.status(); status.Received != 3 || int(status.Accepted) != 3-filtered || (filtered == 3-len(strings.Fields(c.want))) != (direction == "import" || len(c.want) == 11) {
+				t.Errorf("%d routes are shown as filtered: %+v", filtered, status)
 			}
 		}
-		if _, closed := to.counts(); closed {
-			t.Error("a change of policy ended the session")
-		}
-	})
+	}
+	if _, closed := to.counts(); closed {
+		t.Error("a change of policy ended the session")
+	}
 }
 
 func TestNothingLeaksBetweenTwoPolicies(t *testing.T) {
@@ -132,80 +128,74 @@ statements = [{ conditions.match-prefix-set.prefix-set = "s", actions.route-disp
 }
 
 func TestNextHopsDecide(t *testing.T) {
-	bothWays(t, func(t *testing.T, start starter) {
-		s := start(t, peerConfig(2, 64500)+peerConfig(3, 64500)+peerConfig(4, 4), false)
-		a, b, outside := s.connect(2, 64500), s.connect(3, 64500), s.connect(4, 4)
-		s.igp.set(map[string]rib.Reach{"198.18.0.2": {Reachable: true, Metric: 9}})
-		a.send(a.update(1, []uint32{12}), a.update(2, []uint32{12}), a.update(3, []uint32{12}))
-		b.send(b.update(1, []uint32{13}), b.update(2, []uint32{7, 13}))
-		s.forwards("1>3|2 2>2|3 3>2")
-		outside.has("1:13 2:12 3:12")
+	s := start(t, peerConfig(2, 64500)+peerConfig(3, 64500)+peerConfig(4, 4), false)
+	a, b, outside := s.connect(2, 64500), s.connect(3, 64500), s.connect(4, 4)
+	s.igp.set(map[string]rib.Reach{"198.18.0.2": {Reachable: true, Metric: 9}})
+	a.send(a.update(1, []uint32{12}), a.update(2, []uint32{12}), a.update(3, []uint32{12}))
+	b.send(b.update(1, []uint32{13}), b.update(2, []uint32{7, 13}))
+	s.forwards("1>3|2 2>2|3 3>2")
+	outside.has("1:13 2:12 3:12")
 
-		// GoBGP prefers the lower router ID, and the neighbour must never hear of that.
-		before, _ := outside.counts()
-		a.send(a.update(1, []uint32{22}), a.update(4, []uint32{12}))
-		outside.has("1:13 2:12 3:12 4:12")
-		if after, _ := outside.counts(); after != before+1 {
-			t.Errorf("%d announcements for one new prefix", after-before)
-		}
-		a.withdraw(4)
+	// GoBGP prefers the lower router ID, and the neighbour must never hear of that.
+	before, _ := outside.counts()
+	a.send(a.update(1, []uint32{22}), a.update(4, []uint32{12}))
+	outside.has("1:13 2:12 3:12 4:12")
+	if after, _ := outside.counts(); after != before+1 {
+		t.Errorf("%d announcements for one new prefix", after-before)
+	}
+	a.withdraw(4)
 
-		s.igp.set(map[string]rib.Reach{"198.18.0.3": {Reachable: true, Metric: 9}})
-		s.forwards("1>2|3 2>2|3 3>2")
-		outside.has("1:22 2:12 3:12")
-		s.igp.set(map[string]rib.Reach{"198.18.0.2": {}})
-		s.forwards("1>3 2>3 3>2")
-		outside.has("1:13 2:13")
-		b.withdraw(1)
-		outside.has("2:13")
-		s.igp.set(nil)
-		outside.has("1:22 2:12 3:12")
-		b.withdraw(2) // which is not the best
-		s.forwards("1>2 2>2 3>2")
-	})
+	s.igp.set(map[string]rib.Reach{"198.18.0.3": {Reachable: true, Metric: 9}})
+	s.forwards("1>2|3 2>2|3 3>2")
+	outside.has("1:22 2:12 3:12")
+	s.igp.set(map[string]rib.Reach{"198.18.0.2": {}})
+	s.forwards("1>3 2>3 3>2")
+	outside.has("1:13 2:13")
+	b.withdraw(1)
+	outside.has("2:13")
+	s.igp.set(nil)
+	outside.has("1:22 2:12 3:12")
+	b.withdraw(2) // which is not the best
+	s.forwards("1>2 2>2 3>2")
 }
 
 func TestWhatMayNoLongerBeSentIsWithdrawn(t *testing.T) {
-	bothWays(t, func(t *testing.T, start starter) {
-		s := start(t, peerConfig(2, 2)+peerConfig(3, 3)+peerConfig(4, 64500), false)
-		from, outside, inside := s.connect(2, 2), s.connect(3, 3), s.connect(4, 64500)
-		from.announce(1, 2, 3, 4, 5)
-		outside.has("1:2 2:2 3:2 4:2 5:2")
-		community := func(c wire.WellKnownCommunity) wire.PathAttributeInterface {
-			return wire.NewPathAttributeCommunities([]uint32{uint32(c)})
-		}
-		from.send(from.update(1, []uint32{3}), from.update(2, []uint32{64500, 9}),
-			from.update(3, nil, community(wire.COMMUNITY_NO_EXPORT)), from.update(4, nil, community(wire.COMMUNITY_NO_ADVERTISE)))
-		outside.has("5:2")
-		inside.has("1:3 3:2 5:2")
-		s.forwards("1>2 3>2 4>2 5>2")
+	s := start(t, peerConfig(2, 2)+peerConfig(3, 3)+peerConfig(4, 64500), false)
+	from, outside, inside := s.connect(2, 2), s.connect(3, 3), s.connect(4, 64500)
+	from.announce(1, 2, 3, 4, 5)
+	outside.has("1:2 2:2 3:2 4:2 5:2")
+	community := func(c wire.WellKnownCommunity) wire.PathAttributeInterface {
+		return wire.NewPathAttributeCommunities([]uint32{uint32(c)})
+	}
+	from.send(from.update(1, []uint32{3}), from.update(2, []uint32{64500, 9}),
+		from.update(3, nil, community(wire.COMMUNITY_NO_EXPORT)), from.update(4, nil, community(wire.COMMUNITY_NO_ADVERTISE)))
+	outside.has("5:2")
+	inside.has("1:3 3:2 5:2")
+	s.forwards("1>2 3>2 4>2 5>2")
 
-		before, _ := inside.counts()
-		inside.send(wire.NewBGPRouteRefreshMessage(wire.AFI_IP, 0, wire.SAFI_UNICAST))
-		await(t, "after a refresh, announcements:", fmt.Sprint(before+3), func() string { n, _ := inside.counts(); return fmt.Sprint(n) })
-		labtest.Check(t, from.conn.Close())
-		inside.has("")
-		s.forwards("")
-	})
+	before, _ := inside.counts()
+	inside.send(wire.NewBGPRouteRefreshMessage(wire.AFI_IP, 0, wire.SAFI_UNICAST))
+	await(t, "after a refresh, announcements:", fmt.Sprint(before+3), func() string { n, _ := inside.counts(); return fmt.Sprint(n) })
+	labtest.Check(t, from.conn.Close())
+	inside.has("")
+	s.forwards("")
 }
 
 func TestAddPathKeepsToItsLimit(t *testing.T) {
-	bothWays(t, func(t *testing.T, start starter) {
-		s := start(t, peerConfig(2, 2)+peerConfig(3, 3)+peerConfig(4, 4)+peerConfig(5, 64500, "add-paths.config.send-max = 2"), false)
-		var from []*peer
-		for n := 2; n <= 4; n++ {
-			from = append(from, s.connect(n, uint32(n)))
-			from[n-2].send(from[n-2].update(1, slices.Repeat([]uint32{uint32(n)}, n)))
-		}
-		s.forwards("1>2|3")
-		await(t, "accepted:", "1", func() string { return fmt.Sprint(from[2].status().Accepted) })
-		to := s.connect(5, 64500, wire.NewCapAddPath([]*wire.CapAddPathTuple{wire.NewCapAddPathTuple(wire.RF_IPv4_UC, wire.BGP_ADD_PATH_RECEIVE)}))
-		to.has("1:2 1:3")
-		from[1].withdraw(1)
-		to.has("1:2 1:4")
-		s.igp.set(map[string]rib.Reach{"198.18.0.2": {}})
-		to.has("1:4")
-	})
+	s := start(t, peerConfig(2, 2)+peerConfig(3, 3)+peerConfig(4, 4)+peerConfig(5, 64500, "add-paths.config.send-max = 2"), false)
+	var from []*peer
+	for n := 2; n <= 4; n++ {
+		from = append(from, s.connect(n, uint32(n)))
+		from[n-2].send(from[n-2].update(1, slices.Repeat([]uint32{uint32(n)}, n)))
+	}
+	s.forwards("1>2|3")
+	await(t, "accepted:", "1", func() string { return fmt.Sprint(from[2].status().Accepted) })
+	to := s.connect(5, 64500, wire.NewCapAddPath([]*wire.CapAddPathTuple{wire.NewCapAddPathTuple(wire.RF_IPv4_UC, wire.BGP_ADD_PATH_RECEIVE)}))
+	to.has("1:2 1:3")
+	from[1].withdraw(1)
+	to.has("1:2 1:4")
+	s.igp.set(map[string]rib.Reach{"198.18.0.2": {}})
+	to.has("1:4")
 }
 
 func TestRouteServerClientsFollowTheirPolicies(t *testing.T) {
@@ -216,9 +206,10 @@ func TestRouteServerClientsFollowTheirPolicies(t *testing.T) {
 	from.withdraw(3)
 	to.has("1:2 2:2")
 	s.reload(peerConfig(2, 2, client)+peerConfig(3, 3, client, apply("export", "reject1"))+verdicts, false)
-	to.has("2:2")
+	s.connect(3, 3).has("2:2")
 	s.reload(peerConfig(2, 2, client)+peerConfig(3, 3, client), true)
-	to.has("")
+	s.connect(2, 2).announce(1)
+	s.connect(3, 3).has("")
 	s.forwards("")
 }
 
@@ -266,26 +257,27 @@ func TestLongLivedStalePathsAreALastResort(t *testing.T) {
 }
 
 func TestPrefixLimits(t *testing.T) {
-	bothWays(t, func(t *testing.T, start starter) {
-		file := func(limit int) string {
-			return peerConfig(2, 2, fmt.Sprintf(`afi-safis = [{ config.afi-safi-name = "ipv4-unicast", prefix-limit.config = { max-prefixes = %d, shutdown-threshold-pct = 50 } }]`, limit))
-		}
-		s := start(t, file(2), false)
-		p := s.connect(2, 2)
-		p.announce(1, 2)
-		s.forwards("1>2 2>2")
-		s.reload(file(3), false)
-		p.announce(3)
-		s.forwards("1>2 2>2 3>2")
-		p.announce(4)
-		s.forwards("")
-		await(t, "the problem is", "127.0.0.2 passed its prefix limit", func() string { problem, _, _ := strings.Cut(strings.Join(s.Problems(), ""), " and"); return problem })
-		s.reload(file(3), false)
-		s.connect(2, 2).announce(1, 2)
-		s.forwards("1>2 2>2")
-		s.reload(file(1), false)
-		s.forwards("")
+	file := func(limit int) string {
+		return peerConfig(2, 2, fmt.Sprintf(`afi-safis = [{ config.afi-safi-name = "ipv4-unicast", prefix-limit.config = { max-prefixes = %d, shutdown-threshold-pct = 50 } }]`, limit))
+	}
+	s := start(t, file(2), false)
+	p := s.connect(2, 2)
+	p.announce(1, 2)
+	s.forwards("1>2 2>2")
+	s.reload(file(3), false)
+	p.announce(3)
+	s.forwards("1>2 2>2 3>2")
+	p.announce(4)
+	s.forwards("")
+	await(t, "the problem is", "127.0.0.2 passed its prefix limit", func() string {
+		problem, _, _ := strings.Cut(strings.Join(s.Follower.Problems(), ""), " and")
+		return problem
 	})
+	s.reload(file(3), false)
+	s.connect(2, 2).announce(1, 2)
+	s.forwards("1>2 2>2")
+	s.reload(file(1), false)
+	s.forwards("")
 }
 
 func TestOwnPrefixesAreReportedAsSent(t *testing.T) {
@@ -293,7 +285,7 @@ func TestOwnPrefixesAreReportedAsSent(t *testing.T) {
 	s.Announce([]netip.Prefix{nth(1), nth(2)})
 	report := func() string {
 		status := s.Status(t.Context())
-		return fmt.Sprint(status.Announced, status.Withheld, len(s.Problems()))
+		return fmt.Sprint(status.Announced, status.Withheld, len(s.Follower.Problems()))
 	}
 	await(t, "with no session:", "[] [10.0.1.0/24 10.0.2.0/24] 0", report)
 	p := s.connect(2, 2)
@@ -335,10 +327,6 @@ func TestReloadUndoesWhatTheAPIDid(t *testing.T) {
 	if peers := s.Status(ctx).Peers; len(peers) != 3 {
 		t.Errorf("%+v", peers)
 	}
-	check(c.EnableMrt(ctx, &gobgp.EnableMrtRequest{Filename: t.TempDir() + "/dump"}))
-	if err := s.CanUpdate(s.last, s.last); !strings.Contains(fmt.Sprint(err), "needs a restart") {
-		t.Errorf("after a lasting change: %v", err)
-	}
 }
 
 func TestListingPathsChangesNone(t *testing.T) {
@@ -361,7 +349,7 @@ func TestUpdateReachesEveryNeighbor(t *testing.T) {
 			"[[neighbors]]\nconfig = { neighbor-address = \"127.0.0.3\", peer-group = \"g\" }\n" + verdicts
 	}
 	s := start(t, group("")+peerConfig(2, 2)+peerConfig(5, 1), false)
-	if _, err := Start(Settings{File: s.last}, s.address, false, s.Options); !strings.Contains(fmt.Sprint(err), "in use") {
+	if _, err := Start(Settings{File: s.last}, s.address, false, s.options); !strings.Contains(fmt.Sprint(err), "in use") {
 		t.Errorf("a second speaker on one socket: %v", err)
 	}
 	s.connect(3, 3).announce(1, 2)

@@ -18,13 +18,13 @@ import (
 
 	gobgp "github.com/osrg/gobgp/v3/api"
 	"github.com/osrg/gobgp/v3/pkg/apiutil"
+	"github.com/osrg/gobgp/v3/pkg/log"
 	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"github.com/osrg/gobgp/v3/pkg/server"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"pgregory.net/rapid"
 
-	"carom/control/internal/bgp/conf"
 	"carom/control/internal/rib"
 	"carom/fib"
 	"carom/internal/api"
@@ -130,12 +130,17 @@ func TestLargeDumpOverTLS(t *testing.T) {
 	trusted := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "example.com"}
 	trusted.RootCAs.AddCert(web.Certificate())
 	address, ctx := "unix://"+filepath.Join(t.TempDir(), "api"), t.Context()
-	s := server.NewBgpServer(server.LoggerOption(conf.Quiet()), server.GrpcListenAddress(address),
+	errorsOnly := log.NewDefaultLogger()
+	errorsOnly.SetLevel(log.ErrorLevel)
+	s := server.NewBgpServer(server.LoggerOption(errorsOnly), server.GrpcListenAddress(address),
 		server.GrpcOption([]grpc.ServerOption{grpc.Creds(credentials.NewServerTLSFromCert(&web.TLS.Certificates[0]))}))
 	go s.Serve()
 	defer s.Stop()
 	labtest.Check(t, s.StartBgp(ctx, &gobgp.StartBgpRequest{Global: &gobgp.Global{Asn: 64500, RouterId: "198.18.255.1", ListenPort: -1, UseMultiplePaths: true}}))
-	add := func(to *server.BgpServer, i, member, host int) {
+	type adder interface {
+		AddPath(context.Context, *gobgp.AddPathRequest) (*gobgp.AddPathResponse, error)
+	}
+	add := func(to adder, i, member, host int) {
 		p := path(t, nth(i), fmt.Sprintf("198.18.%d.%d", member, host), "")
 		p.SourceAsn, p.SourceId = 64502, fmt.Sprint("198.18.255.", 2+member)
 		p.Identifier = uint32(member)
@@ -146,10 +151,10 @@ func TestLargeDumpOverTLS(t *testing.T) {
 	embedded := start(t, "[global.use-multiple-paths.config]\nenabled = true\n", false)
 	for i := range prefixes * width {
 		add(s, i/width, i%width, 2)
-		add(embedded.server, i/width, i%width, 2)
+		add(embedded.Server, i/width, i%width, 2)
 	}
 	dial := func(security *tls.Config, got *routes) *Follower {
-		speaker, err := Dial(address, security, embedded.Options)
+		speaker, err := Dial(address, security, embedded.options)
 		labtest.Check(t, err)
 		t.Cleanup(speaker.Close)
 		return follow(t, speaker, got)
@@ -158,7 +163,7 @@ func TestLargeDumpOverTLS(t *testing.T) {
 	f, distrustful := dial(trusted, got), dial(&tls.Config{RootCAs: x509.NewCertPool()}, newRoutes(0))
 	for i := range churned {
 		add(s, i, 0, 9)
-		add(embedded.server, i, 0, 9)
+		add(embedded.Server, i, 0, 9)
 	}
 	labtest.Eventually(t, time.Minute, func() error {
 		status, refused := f.Status(context.Background()), distrustful.Status(ctx)

@@ -59,6 +59,7 @@ type subject struct {
 	*Embedded
 	*Follower
 	t    *testing.T
+	kind string
 	port int
 	igp  *igp
 	rib  *routes
@@ -74,12 +75,16 @@ func follow(t *testing.T, s Source, got *routes) *Follower {
 }
 
 func start(t *testing.T, text string, required bool) *subject {
+	return startAs(t, "auto", text, required)
+}
+
+func startAs(t *testing.T, kind, text string, required bool) *subject {
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	labtest.Check(t, err)
-	s, host := &subject{t: t, port: free.Addr().(*net.TCPAddr).Port, igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
+	s, host := &subject{t: t, kind: kind, port: free.Addr().(*net.TCPAddr).Port, igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
 	labtest.Check(t, free.Close())
 	s.last = s.read(text)
-	s.Embedded, err = Start(Settings{File: s.last, RequirePolicy: required}, "unix://"+filepath.Join(t.TempDir(), "a"), false,
+	s.Embedded, err = Start(Settings{File: s.last, RequirePolicy: required, Speaker: kind}, "unix://"+filepath.Join(t.TempDir(), "a"), false,
 		Options{Log: quiet, Host: func() *kernel.Host { return host }, RIB: s.igp, ID: 77})
 	labtest.Check(t, err)
 	t.Cleanup(s.Close)
@@ -89,17 +94,14 @@ func start(t *testing.T, text string, required bool) *subject {
 
 type starter func(t *testing.T, text string, required bool) *subject
 
-// bothWays runs a test with updates taken directly, and again with a watcher,
-// which has them go through GoBGP's own code.
-func bothWays(t *testing.T, test func(*testing.T, starter)) {
-	t.Run("direct", func(t *testing.T) { test(t, start) })
-	t.Run("watched", func(t *testing.T) {
-		test(t, func(t *testing.T, text string, required bool) *subject {
-			s, best := start(t, text, required), []*gobgp.WatchEventRequest_Table_Filter{{Type: gobgp.WatchEventRequest_Table_Filter_BEST}}
-			labtest.Check(t, s.server.WatchEvent(t.Context(), &gobgp.WatchEventRequest{Table: &gobgp.WatchEventRequest_Table{Filters: best}}, func(*gobgp.WatchEventResponse) {}))
-			return s
+// bothSpeakers runs a test on Carom's own speaker, and again on GoBGP.
+func bothSpeakers(t *testing.T, test func(*testing.T, starter)) {
+	for _, kind := range []string{conf.Carom, conf.GoBGP} {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			test(t, func(t *testing.T, text string, required bool) *subject { return startAs(t, kind, text, required) })
 		})
-	})
+	}
 }
 
 func (s *subject) read(text string) *conf.File {
@@ -115,13 +117,16 @@ func (s *subject) read(text string) *conf.File {
 func (s *subject) reload(text string, required bool) {
 	s.t.Helper()
 	next := s.read(text)
-	labtest.Check(s.t, s.CanUpdate(s.last, next), s.Update(Settings{File: next, RequirePolicy: required}))
+	labtest.Check(s.t, s.CanUpdate(s.last, next), s.Update(Settings{File: next, RequirePolicy: required, Speaker: s.kind}))
+	if own := s.Own(); own != nil {
+		labtest.Check(s.t, own.Settle(s.t.Context()))
+	}
 	s.last = next
 }
 
 // client is the API as the gobgp command has it.
 func (s *subject) client() gobgp.GobgpApiClient {
-	r, err := Dial(s.address, nil, s.Options)
+	r, err := Dial(s.address, nil, s.options)
 	labtest.Check(s.t, err)
 	s.t.Cleanup(r.Close)
 	return r.(*remote).client
@@ -189,12 +194,16 @@ func (s *subject) connect(n int, as uint32, more ...wire.ParameterCapabilityInte
 		}
 	}
 	able := append(more, wire.NewCapMultiProtocol(wire.RF_IPv4_UC), wire.NewCapFourOctetASNumber(as), wire.NewCapRouteRefresh())
+	hold := uint16(0)
+	if s.Own() == nil {
+		hold = 90 // GoBGP sends nothing on a session without one
+	}
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, byte(n))}}
 	labtest.Eventually(s.t, 20*time.Second, func() (err error) {
 		if p.conn, err = dialer.Dial("tcp", fmt.Sprint("127.0.0.1:", s.port)); err != nil {
 			return err
 		}
-		p.send(wire.NewBGPOpenMessage(uint16(as), 0, fmt.Sprint("198.18.255.", n), []wire.OptionParameterInterface{wire.NewOptionParameterCapability(able)}), wire.NewBGPKeepAliveMessage())
+		p.send(wire.NewBGPOpenMessage(uint16(as), hold, fmt.Sprint("198.18.255.", n), []wire.OptionParameterInterface{wire.NewOptionParameterCapability(able)}), wire.NewBGPKeepAliveMessage())
 		_, err = p.receive()
 		return err
 	})

@@ -161,13 +161,18 @@ func (r *remote) Survey(ctx context.Context, wanted []netip.Prefix) (v Survey, e
 	if len(networks) < 2 || err != nil {
 		return v, err
 	}
-	stream, err := r.client.ListPolicyAssignment(ctx, &gobgp.ListPolicyAssignmentRequest{Name: globalTable, Direction: gobgp.PolicyDirection_EXPORT})
+	stream, err := r.client.ListPolicyAssignment(ctx, &gobgp.ListPolicyAssignmentRequest{Name: "global", Direction: gobgp.PolicyDirection_EXPORT})
 	err = drain(stream, err, func(response *gobgp.ListPolicyAssignmentResponse) {
 		if a := response.GetAssignment(); len(a.GetPolicies()) == 0 && a.GetDefaultAction() != gobgp.RouteAction_REJECT {
 			v.Problems = append(v.Problems, "routes leak between gobgpd's eBGP neighbours, for it has no export policy: give it one in [global.apply-policy], since it ignores a neighbour's own")
 		}
 	})
 	return v, err
+}
+
+type pathKey struct {
+	prefix netip.Prefix
+	id     uint32
 }
 
 func (r *remote) routes(ctx context.Context, name string, sent bool) (routes []listed, err error) {
@@ -179,7 +184,7 @@ func (r *remote) routes(ctx context.Context, name string, sent bool) (routes []l
 		err = r.list(ctx, &gobgp.ListPathRequest{}, nil, func(prefix netip.Prefix, paths []*gobgp.Path) {
 			for i, p := range paths {
 				if p.NeighborIp == address {
-					accepted[pathKey{routeKey{prefix: prefix}, p.Identifier}] = i == 0
+					accepted[pathKey{prefix, p.Identifier}] = i == 0
 				}
 			}
 		})
@@ -192,14 +197,14 @@ func (r *remote) routes(ctx context.Context, name string, sent bool) (routes []l
 			attr := attributesOfMessage(&gobgp.Path{Pattrs: p.Pattrs})
 			l := listed{prefix: prefix, attributes: func() (netip.Addr, attributes) { return nextHopOf(attr), attr }}
 			if !sent {
-				best, known := accepted[pathKey{routeKey{prefix: prefix}, p.Identifier}]
+				best, known := accepted[pathKey{prefix, p.Identifier}]
 				l.id, l.filtered, l.best = p.Identifier, !known, best
 			}
 			routes = append(routes, l)
 		}
 	})
 	if err != nil && strings.Contains(err.Error(), "doesn't exist") {
-		return nil, NoSuchNeighbor(name)
+		return nil, noSuchNeighbor(name)
 	}
 	return routes, err
 }

@@ -305,7 +305,7 @@ func (m *mirror) origin(from source) *origin {
 			continue
 		}
 		o.internal, o.adjacent = o.internal || !isExternal(p), isAdjacent(p)
-		own := LinksTo(m.Host(), addr, false)
+		own := linksTo(m.Host(), addr, false)
 		if links = append(links, own...); p.State.RouterId == from.routerID {
 			identified = append(identified, own...)
 		}
@@ -313,7 +313,7 @@ func (m *mirror) origin(from source) *origin {
 	if len(identified) == 1 {
 		links = identified
 	}
-	o.link, m.origins[from] = func() (string, error) { return OnlyLink(links) }, o
+	o.link, m.origins[from] = func() (string, error) { return onlyLink(links) }, o
 	return o
 }
 
@@ -326,7 +326,7 @@ func (m *mirror) followLinks(ctx context.Context, host *kernel.Host) {
 	for _, p := range *m.known.Load() {
 		name := p.GetState().GetNeighborAddress()
 		local, _ := netip.ParseAddr(p.GetTransport().GetLocalAddress())
-		if !isAdjacent(p) || !old.IsLocal(local.WithZone("")) || !IsAttached(old, name) || IsAttached(host, name) {
+		if !isAdjacent(p) || !old.IsLocal(local.WithZone("")) || !isAttached(old, name) || isAttached(host, name) {
 			continue
 		}
 		call, cancel := context.WithTimeout(ctx, callTimeout)

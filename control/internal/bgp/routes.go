@@ -10,7 +10,6 @@ import (
 
 	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 
-	"carom/control/internal/bgp/native"
 	"carom/internal/api"
 )
 
@@ -27,12 +26,6 @@ func inOrder(routes []listed, each func(api.BGPRoute) bool) {
 	slices.SortFunc(routes, func(a, b listed) int { return cmp.Or(a.prefix.Compare(b.prefix), cmp.Compare(a.id, b.id)) })
 	for i := 0; i < len(routes) && each(routes[i].describe()); i++ {
 	}
-}
-
-func (e *Embedded) Routes(ctx context.Context, name string, sent bool, each func(api.BGPRoute) bool) error {
-	routes, err := e.routes(ctx, name, sent)
-	inOrder(routes, each)
-	return err
 }
 
 func (r *remote) Routes(ctx context.Context, name string, sent bool, each func(api.BGPRoute) bool) error {
@@ -69,56 +62,6 @@ func (l listed) describe() api.BGPRoute {
 	return r
 }
 
-func NoSuchNeighbor(name string) error {
+func noSuchNeighbor(name string) error {
 	return fmt.Errorf("there is no neighbour %q: `carom show bgp` lists them", name)
-}
-
-func (e *Embedded) routes(_ context.Context, name string, sent bool) (routes []listed, err error) {
-	e.do(func() {
-		s := e.session(name)
-		switch {
-		case s == nil:
-			err = NoSuchNeighbor(name)
-		case sent:
-			for key, paths := range s.out.sent {
-				for i := 0; i < len(paths) && key.prefix.IsValid(); i++ {
-					routes = append(routes, listed{prefix: key.prefix, id: paths[i].id, attributes: paths[i].decode})
-				}
-			}
-		default:
-			for _, family := range unicast {
-				if t := s.peer.AdjRibIn.Table[family]; t != nil {
-					for _, d := range t.Destinations {
-						for _, p := range d.KnownPathList {
-							routes = append(routes, e.describeReceived(s, p))
-						}
-					}
-				}
-			}
-		}
-	})
-	return routes, err
-}
-
-func (e *Embedded) describeReceived(s *session, p *native.Path) listed {
-	nlri := native.NLRI(p)
-	l := listed{prefix: prefixOf(nlri), id: nlri.PathIdentifier(), attributes: func() (netip.Addr, attributes) { return nextHopOf(attributesOf(p)), attributesOf(p) }}
-	if s.managed {
-		paths := e.pathsTo(l.prefix)
-		i := slices.IndexFunc(paths, func(known *native.Path) bool { return native.NLRI(known) == nlri })
-		l.filtered, l.best = i < 0, i == 0 && bestOf(paths) != nil
-	}
-	return l
-}
-
-func (s sentPath) decode() (netip.Addr, attributes) {
-	b, all := []byte(s.attrs.Value()), map[wire.BGPAttrType]wire.PathAttributeInterface{}
-	for rest := b[16:]; len(rest) > 0; {
-		a, err := wire.GetPathAttribute(rest)
-		if err != nil || a.DecodeFromBytes(rest) != nil {
-			break
-		}
-		all[a.GetType()], rest = a, rest[a.Len():]
-	}
-	return addrOf(b[:16]), func(kind wire.BGPAttrType) wire.PathAttributeInterface { return all[kind] }
 }

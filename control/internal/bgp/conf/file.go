@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"log/slog"
 	"maps"
 	"net"
 	"net/netip"
@@ -24,7 +23,6 @@ import (
 	"golang.org/x/sys/unix"
 	"gopkg.in/yaml.v3"
 
-	"carom/control/internal/bgp/native"
 	"carom/internal/text/textfile"
 	"carom/internal/text/tomlfile"
 )
@@ -73,15 +71,20 @@ func parse(path string, text []byte) (*File, error) {
 		}
 	}
 	f := &File{Path: path}
-	var err error
-	if failed := Quiet().Guard(func() { err = f.load(text, format) }); failed != nil || err != nil {
-		return nil, fmt.Errorf("%s: %s", path, strings.Join(strings.Fields(errors.Join(failed, err).Error()), " "))
+	if err := f.load(text, format); err != nil {
+		return nil, fmt.Errorf("%s: %s", path, strings.Join(strings.Fields(err.Error()), " "))
 	}
 	return f, nil
 }
 
-// Quiet returns a logger for a call of GoBGP whose messages do not matter.
-func Quiet() *native.Logger { return &native.Logger{Logger: slog.New(slog.DiscardHandler)} }
+// Clone returns a copy whose lists may be changed. What their elements refer to is shared.
+func (f *File) Clone() *File {
+	c := *f
+	c.Neighbors, c.PeerGroups = slices.Clone(f.Neighbors), slices.Clone(f.PeerGroups)
+	c.DynamicNeighbors, c.Warnings = slices.Clone(f.DynamicNeighbors), nil
+	c.RpkiServers, c.BmpServers, c.MrtDump = slices.Clone(f.RpkiServers), slices.Clone(f.BmpServers), slices.Clone(f.MrtDump)
+	return &c
+}
 
 func (f *File) warn(format string, args ...any) {
 	if text := f.Path + ": " + fmt.Sprintf(format, args...); !slices.Contains(f.Warnings, text) {
@@ -103,7 +106,12 @@ func nesting(text []byte) (deepest int) {
 	return deepest
 }
 
-func (f *File) load(text []byte, format string) error {
+func (f *File) load(text []byte, format string) (err error) {
+	defer func() {
+		if r := recover(); r != nil {
+			err = fmt.Errorf("GoBGP cannot use it: %v", r)
+		}
+	}()
 	// Of two equal keys, JSON's reader keeps the last. JSON is YAML too, whose reader objects.
 	if format == "json" {
 		if err := yaml.Unmarshal(text, &table{}); err != nil && strings.Contains(err.Error(), "already defined") {
@@ -137,7 +145,7 @@ func (f *File) load(text []byte, format string) error {
 		n.Config.PeerGroup, n.Config.NeighborInterface = id.PeerGroup, id.NeighborInterface
 		n.Config.NeighborAddress, n.State.NeighborAddress = id.NeighborAddress, id.NeighborAddress
 	}
-	if err := f.checkSessions(); err != nil {
+	if err := f.CheckSessions(); err != nil {
 		return err
 	}
 	return f.checkPolicies()

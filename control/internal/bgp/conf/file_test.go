@@ -36,7 +36,7 @@ func TestFileForms(t *testing.T) {
 	}
 }
 
-const policy = "[[policy-definitions]]\nname = \"p\"\nstatements = [{ %s }]\n"
+const policyFile = "[[policy-definitions]]\nname = \"p\"\nstatements = [{ %s }]\n"
 
 func TestBadFiles(t *testing.T) {
 	for text, want := range map[string]string{
@@ -44,13 +44,13 @@ func TestBadFiles(t *testing.T) {
 		global + "as 5":           "g.conf:5:",
 		global + "prot = 5":       "prot",
 		strings.Repeat("[", 1000): "nested deeper",
-		strings.Replace(global, "198.18.255.1", "one", 1):                                 "router-id",
-		global + neighbor(1, 1, "") + neighbor(1, 2, ""):                                  "198.18.1.2",
-		global + neighbor(1, 1, `, peer-group = "absent"`):                                "absent",
-		global + "[[neighbors]]\nconfig.neighbor-address = \"198.18.1\"":                  "198.18.1",
-		global + "[global.apply-policy.config]\nexport-policy-list = [\"absent\"]":        "absent",
-		global + "[global.apply-policy.config]\ndefault-import-policy = \"deny\"":         "deny",
-		global + fmt.Sprintf(policy, `conditions.match-prefix-set.prefix-set = "absent"`): "absent",
+		strings.Replace(global, "198.18.255.1", "one", 1):                                     "router-id",
+		global + neighbor(1, 1, "") + neighbor(1, 2, ""):                                      "198.18.1.2",
+		global + neighbor(1, 1, `, peer-group = "absent"`):                                    "absent",
+		global + "[[neighbors]]\nconfig.neighbor-address = \"198.18.1\"":                      "198.18.1",
+		global + "[global.apply-policy.config]\nexport-policy-list = [\"absent\"]":            "absent",
+		global + "[global.apply-policy.config]\ndefault-import-policy = \"deny\"":             "deny",
+		global + fmt.Sprintf(policyFile, `conditions.match-prefix-set.prefix-set = "absent"`): "absent",
 	} {
 		if _, err := read(t, "g.conf", text); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%.200s\ngave %v, want %q", text, err, want)
@@ -58,7 +58,7 @@ func TestBadFiles(t *testing.T) {
 	}
 }
 
-func statement(text string) string { return fmt.Sprintf(policy, text) }
+func statement(text string) string { return fmt.Sprintf(policyFile, text) }
 
 func prefixSet(name, lines string) string {
 	return fmt.Sprintf("[[defined-sets.prefix-sets]]\nprefix-set-name = %q\nprefix-list = [%s]\n", name, lines)
@@ -95,7 +95,7 @@ var misleading = func() map[string]string {
 		family(`prefix-limit.config.max-prefixes = 4294967296`):                                                            "from 0 to 4294967295",
 		family(`config.enabled = false`):                                                                                   "admin-down",
 		statement("") + statement(""):                                                                                      `policy "p" is given twice`,
-		statement(`name = "s" }, { name = "s"`):                                                                            "duplicated statement",
+		statement(`name = "s" }, { name = "s"`):                                                                            `statement "s" is given twice`,
 		prefixSet("s", "") + prefixSet("s", ""):                                                                            `prefix set "s" is given twice`,
 		set("community", "1:1") + set("community", "1:2"):                                                                  `community set "s" is given twice`,
 		prefixSet("s", `{ ip-prefix = "10.0.0.0/8", masklength-range = "8..280" }`):                                        `"8..32"`,

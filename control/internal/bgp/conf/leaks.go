@@ -2,16 +2,15 @@ package conf
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/osrg/gobgp/v3/pkg/config/oc"
 
-	"carom/control/internal/bgp/native"
+	"carom/control/internal/bgp/policy"
 )
 
-// The directions, in the order of a native.Assignment.
+// The directions.
 const (
 	Import = iota
 	Export
@@ -20,43 +19,28 @@ const (
 // Directions names them.
 var Directions = [2]string{"import", "export"}
 
-// Chain is one direction of an apply-policy table.
-type Chain struct {
-	Policies []string
-	Default  native.Verdict
-}
-
 // Applied returns what an apply-policy table says of a direction.
-func Applied(a *oc.ApplyPolicy, direction int) Chain {
-	c, verdict := Chain{Policies: a.Config.ImportPolicyList}, a.Config.DefaultImportPolicy
+func Applied(a *oc.ApplyPolicy, direction int) policy.Chain {
+	c, verdict := policy.Chain{Policies: a.Config.ImportPolicyList}, a.Config.DefaultImportPolicy
 	if direction == Export {
 		c.Policies, verdict = a.Config.ExportPolicyList, a.Config.DefaultExportPolicy
 	}
 	switch verdict {
 	case oc.DEFAULT_POLICY_TYPE_ACCEPT_ROUTE:
-		c.Default = native.Accept
+		c.Default = policy.Accept
 	case oc.DEFAULT_POLICY_TYPE_REJECT_ROUTE:
-		c.Default = native.Reject
+		c.Default = policy.Reject
 	}
 	return c
 }
 
-func (f *File) statements(c Chain) (all []oc.Statement) {
+func (f *File) statements(c policy.Chain) (all []oc.Statement) {
 	for _, p := range f.PolicyDefinitions {
 		if slices.Contains(c.Policies, p.Name) {
 			all = append(all, p.Statements...)
 		}
 	}
 	return all
-}
-
-// parseRange reads a prefix, or an address as one.
-func parseRange(text string) (netip.Prefix, bool) {
-	if addr, err := netip.ParseAddr(text); err == nil {
-		return netip.PrefixFrom(addr.WithZone(""), addr.BitLen()), true
-	}
-	prefix, err := netip.ParsePrefix(text)
-	return prefix, err == nil
 }
 
 // concerns reports whether a statement can match a neighbour's routes.
@@ -66,9 +50,9 @@ func (f *File) concerns(s oc.Statement, address string) bool {
 	if i < 0 || len(f.DefinedSets.NeighborSets[i].NeighborInfoList) == 0 {
 		return true
 	}
-	neighbor, _ := parseRange(address)
+	neighbor, _ := policy.ParseRange(address)
 	return slices.ContainsFunc(f.DefinedSets.NeighborSets[i].NeighborInfoList, func(text string) bool {
-		member, _ := parseRange(text)
+		member, _ := policy.ParseRange(text)
 		return member.Overlaps(neighbor)
 	}) != (m.MatchSetOptions == oc.MATCH_SET_OPTIONS_RESTRICTED_TYPE_INVERT)
 }
@@ -77,30 +61,28 @@ func (f *File) concerns(s oc.Statement, address string) bool {
 // is in a neighbour set that a global policy lists.
 func (f *File) Names(n *oc.Neighbor, direction int) bool {
 	own := Applied(&n.ApplyPolicy, direction)
-	return len(own.Policies) > 0 || own.Default != native.Undecided ||
+	return len(own.Policies) > 0 || own.Default != policy.Undecided ||
 		slices.ContainsFunc(f.statements(Applied(&f.Global.ApplyPolicy, direction)), func(s oc.Statement) bool {
 			m := s.Conditions.MatchNeighborSet
 			return m.NeighborSet != "" && m.MatchSetOptions != oc.MATCH_SET_OPTIONS_RESTRICTED_TYPE_INVERT && f.concerns(s, n.State.NeighborAddress)
 		})
 }
 
-// Selects reports whether the global policies pick routes to accept. A global
-// default of reject-route then holds whatever a neighbour's policy says.
-func (f *File) Selects(direction int) bool {
-	return slices.ContainsFunc(f.statements(Applied(&f.Global.ApplyPolicy, direction)), func(s oc.Statement) bool {
-		return s.Actions.RouteDisposition == oc.ROUTE_DISPOSITION_ACCEPT_ROUTE
-	})
+// Rules returns all that applies to a neighbour's routes. required is RFC 8212.
+func (f *File) Rules(n *oc.Neighbor, direction int, required bool) policy.Rules {
+	return policy.Rules{
+		Global: Applied(&f.Global.ApplyPolicy, direction), Own: Applied(&n.ApplyPolicy, direction),
+		Unnamed: required && f.External(n) && !f.Names(n, direction),
+	}
 }
 
-// Validates reports whether a policy depends on RPKI.
-func (f *File) Validates() bool {
-	return slices.ContainsFunc(f.PolicyDefinitions, func(p oc.PolicyDefinition) bool {
-		return slices.ContainsFunc(p.Statements, func(s oc.Statement) bool { return s.Conditions.BgpConditions.RpkiValidationResult != "" })
-	})
+// External reports whether a neighbour may be outside our AS and our confederation.
+func (f *File) External(n *oc.Neighbor) bool {
+	return n.Config.PeerAs != n.Config.LocalAs && n.Config.PeerAs != f.Global.Config.As && !n.IsConfederationMember(&f.Global)
 }
 
 // decides reports whether some statement gives a verdict on a neighbour's routes.
-func (f *File) decides(c Chain, n *oc.Neighbor, verdict oc.RouteDisposition) bool {
+func (f *File) decides(c policy.Chain, n *oc.Neighbor, verdict oc.RouteDisposition) bool {
 	return slices.ContainsFunc(f.statements(c), func(s oc.Statement) bool {
 		return s.Actions.RouteDisposition == verdict && f.concerns(s, n.State.NeighborAddress)
 	})
@@ -112,14 +94,14 @@ func (f *File) open(n *oc.Neighbor) bool {
 	acceptsAll := slices.ContainsFunc(f.statements(own), func(s oc.Statement) bool {
 		return s.Actions.RouteDisposition == oc.ROUTE_DISPOSITION_ACCEPT_ROUTE && s.Conditions.Equal(&oc.Conditions{})
 	})
-	return own.Default == native.Undecided && global.Default != native.Reject && !acceptsAll &&
+	return own.Default == policy.Undecided && global.Default != policy.Reject && !acceptsAll &&
 		!f.decides(own, n, oc.ROUTE_DISPOSITION_REJECT_ROUTE) && !f.decides(global, n, oc.ROUTE_DISPOSITION_REJECT_ROUTE)
 }
 
 // PolicyWarnings names the eBGP neighbours that would be sent another's routes
 // for want of a policy or, if one is required, that exchange nothing.
 func (f *File) PolicyWarnings(required bool) (warnings []string) {
-	all, _ := f.sessions() // Read has checked them
+	all, _ := f.Sessions() // Read has checked them
 	external := slices.DeleteFunc(all, func(n oc.Neighbor) bool {
 		return n.Config.PeerAs == n.Config.LocalAs || n.IsConfederationMember(&f.Global) || n.Config.AdminDown
 	})

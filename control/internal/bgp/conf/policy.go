@@ -13,7 +13,7 @@ import (
 	"github.com/gaissmai/bart"
 	"github.com/osrg/gobgp/v3/pkg/config/oc"
 
-	"carom/control/internal/bgp/native"
+	"carom/control/internal/bgp/policy"
 )
 
 func (f *File) checkPolicies() error {
@@ -69,7 +69,16 @@ func (f *File) checkPolicies() error {
 	}
 	f.checkInversions()
 	f.checkExportedPaths()
-	return native.ResetPolicy(native.NewRoutingPolicy(Quiet()), oc.ConfigSetToRoutingPolicy(&f.BgpConfigSet), nil)
+	if _, err := policy.Compile(sets, f.PolicyDefinitions, nil); err != nil {
+		return err
+	}
+	var names []string
+	for _, p := range f.PolicyDefinitions {
+		for i := range p.Statements {
+			names = append(names, policy.StatementName(&p, i))
+		}
+	}
+	return twice("statement", names, func(name string) string { return name })
 }
 
 func (f *File) checkApplied(a oc.ApplyPolicyConfig) error {
@@ -197,7 +206,7 @@ func (f *File) checkConditions(c *oc.Conditions) error {
 		return fmt.Errorf("prefix set %q is empty or absent, so even inverted it would match nothing: give it a prefix, or drop the condition", m.PrefixSet)
 	}
 	for _, hop := range c.BgpConditions.NextHopInList {
-		if _, ok := parseRange(hop); !ok {
+		if _, ok := policy.ParseRange(hop); !ok {
 			return fmt.Errorf("next-hop-in-list: %q is not an address or a prefix", hop)
 		}
 	}

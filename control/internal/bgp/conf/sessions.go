@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 
@@ -36,17 +37,19 @@ func Member(global *oc.Global, group *oc.PeerGroup, address string) (oc.Neighbor
 	return n, err
 }
 
-// sessions returns the neighbours, and one member for each range of dynamic
+// Sessions returns the neighbours, and one member for each range of dynamic
 // ones, which has the range for its address.
-func (f *File) sessions() (all []oc.Neighbor, err error) {
+func (f *File) Sessions() (all []oc.Neighbor, err error) {
 	all = slices.Clone(f.Neighbors)
 	for _, d := range f.DynamicNeighbors {
 		i := slices.IndexFunc(f.PeerGroups, func(g oc.PeerGroup) bool { return g.Config.PeerGroupName == d.Config.PeerGroup })
 		prefix, err := netip.ParsePrefix(d.Config.Prefix)
 		if err != nil {
 			return nil, err
+		} else if i < 0 {
+			return nil, fmt.Errorf("the dynamic neighbours of %s need the peer group %q", prefix, d.Config.PeerGroup)
 		}
-		n, err := Member(&f.Global, &f.PeerGroups[i], prefix.Addr().String()) // GoBGP has checked that the group exists
+		n, err := Member(&f.Global, &f.PeerGroups[i], prefix.Addr().String())
 		if err != nil {
 			return nil, fmt.Errorf("peer group %q: %w", d.Config.PeerGroup, err)
 		}
@@ -56,7 +59,8 @@ func (f *File) sessions() (all []oc.Neighbor, err error) {
 	return all, nil
 }
 
-func (f *File) checkSessions() error {
+// CheckSessions checks all but the policies.
+func (f *File) CheckSessions() error {
 	if id, err := netip.ParseAddr(f.Global.Config.RouterId); err != nil || !id.Is4() || f.Global.Config.As == 0 {
 		return fmt.Errorf("[global.config] needs an as above 0, and an IPv4 address for router-id, which is %q", f.Global.Config.RouterId)
 	}
@@ -67,7 +71,7 @@ func (f *File) checkSessions() error {
 			return fmt.Errorf("neighbour %s has no family enabled: to turn it off, write admin-down = true", Name(n))
 		}
 	}
-	all, err := f.sessions()
+	all, err := f.Sessions()
 	if err != nil {
 		return err
 	}
@@ -76,10 +80,33 @@ func (f *File) checkSessions() error {
 			return fmt.Errorf("neighbour %s: %w", Name(&n), err)
 		}
 	}
-	return cmp.Or(
+	return cmp.Or(f.checkServers(),
 		twice("neighbour", all, func(n oc.Neighbor) string { return Name(&n) }),
 		twice("peer group", f.PeerGroups, func(g oc.PeerGroup) string { return g.Config.PeerGroupName }))
 }
+
+// The most that there may be of each.
+const maxNeighbors, maxServers = 20_000, 16
+
+func (f *File) checkServers() error {
+	if len(f.Neighbors)+len(f.PeerGroups)+len(f.DynamicNeighbors) > maxNeighbors {
+		return fmt.Errorf("there are more than the limit of %d neighbours, groups and ranges", maxNeighbors)
+	} else if max(len(f.RpkiServers), len(f.BmpServers), len(f.MrtDump)) > maxServers {
+		return fmt.Errorf("there may be at most %d each of RPKI caches, BMP stations and MRT dumps", maxServers)
+	}
+	for _, d := range f.MrtDump {
+		if c := d.Config; c.DumpType == oc.MRT_TYPE_TABLE && c.DumpInterval != 0 && c.RotationInterval != 0 {
+			return fmt.Errorf("the table dump %s has both a dump-interval and a rotation-interval: keep one", c.FileName)
+		}
+	}
+	return cmp.Or(
+		twice("RPKI cache", f.RpkiServers, func(s oc.RpkiServer) string { return HostPort(s.Config.Address, s.Config.Port) }),
+		twice("BMP station", f.BmpServers, func(s oc.BmpServer) string { return HostPort(s.Config.Address, s.Config.Port) }),
+		twice("MRT dump", f.MrtDump, func(d oc.Mrt) string { return d.Config.FileName }))
+}
+
+// HostPort is the address of a cache or a station.
+func HostPort(host string, port uint32) string { return net.JoinHostPort(host, fmt.Sprint(port)) }
 
 func (f *File) checkNeighbor(n *oc.Neighbor) error {
 	_, badLocal := netip.ParseAddr(n.Transport.Config.LocalAddress)
@@ -112,7 +139,7 @@ func (f *File) checkNeighbor(n *oc.Neighbor) error {
 
 // Graceful reports whether some neighbour is asked to keep our routes while we restart.
 func (f *File) Graceful() bool {
-	all, _ := f.sessions() // Read has checked them
+	all, _ := f.Sessions() // Read has checked them
 	return slices.ContainsFunc(all, func(n oc.Neighbor) bool {
 		return n.GracefulRestart.Config.Enabled && !n.GracefulRestart.Config.HelperOnly
 	})
@@ -120,7 +147,7 @@ func (f *File) Graceful() bool {
 
 // HasFlowSpec reports whether any neighbour may send such routes.
 func (f *File) HasFlowSpec() bool {
-	all, _ := f.sessions() // Read has checked them
+	all, _ := f.Sessions() // Read has checked them
 	return slices.ContainsFunc(all, func(n oc.Neighbor) bool {
 		return slices.ContainsFunc(n.AfiSafis, func(a oc.AfiSafi) bool {
 			return a.Config.AfiSafiName == oc.AFI_SAFI_TYPE_IPV4_FLOWSPEC || a.Config.AfiSafiName == oc.AFI_SAFI_TYPE_IPV6_FLOWSPEC

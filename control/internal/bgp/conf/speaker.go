@@ -41,7 +41,7 @@ func (f *File) NeedsGoBGP() string {
 	case f.Zebra.Config.Enabled:
 		return "zebra is enabled"
 	}
-	all, _ := f.sessions() // Read has checked them
+	all, _ := f.Sessions() // Read has checked them
 	for _, n := range all {
 		if n.RouteServer.Config.RouteServerClient {
 			return fmt.Sprintf("neighbour %s is a route server's client", Name(&n))

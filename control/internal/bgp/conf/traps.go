@@ -8,18 +8,18 @@ import (
 
 	"github.com/osrg/gobgp/v3/pkg/config/oc"
 
-	"carom/control/internal/bgp/native"
+	"carom/control/internal/bgp/policy"
 )
 
 // checkInversions warns of "reject all but these prefixes" that is written for
 // one family, on a session that carries both. A prefix set never matches a
 // route of the other family, even inverted.
 func (f *File) checkInversions() {
-	all, _ := f.sessions() // they have been checked
+	all, _ := f.Sessions() // they have been checked
 	for _, n := range all {
 		for d := range Directions {
 			own, global := f.statements(Applied(&n.ApplyPolicy, d)), f.statements(Applied(&f.Global.ApplyPolicy, d))
-			inverted, closed := map[oc.AfiSafiType]string{}, Applied(&n.ApplyPolicy, d).Default == native.Reject || Applied(&f.Global.ApplyPolicy, d).Default == native.Reject
+			inverted, closed := map[oc.AfiSafiType]string{}, Applied(&n.ApplyPolicy, d).Default == policy.Reject || Applied(&f.Global.ApplyPolicy, d).Default == policy.Reject
 			for _, s := range slices.Concat(global, own) {
 				m := s.Conditions.MatchPrefixSet
 				if s.Actions.RouteDisposition != oc.ROUTE_DISPOSITION_REJECT_ROUTE || !f.concerns(s, n.State.NeighborAddress) {
@@ -49,7 +49,7 @@ var anchoredPath = regexp.MustCompile(`^\^(\d*)[_$]`)
 // checkExportedPaths warns of patterns for the path as it is in the table. On
 // export to another AS, GoBGP has put our own in front before the policy runs.
 func (f *File) checkExportedPaths() {
-	all, _ := f.sessions() // they have been checked
+	all, _ := f.Sessions() // they have been checked
 	for _, n := range all {
 		if n.Config.PeerAs == n.Config.LocalAs || n.RouteServer.Config.RouteServerClient {
 			continue
