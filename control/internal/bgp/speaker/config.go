@@ -10,7 +10,7 @@ import (
 // Config is all that the speaker is told to be. The speaker keeps it, so it must not be changed afterwards.
 type Config struct {
 	Global
-	// Local judges the paths that are added here, unless they are exempt. Nil accepts them.
+	// Local judges the paths that are added here. Nil accepts them.
 	Local     Policy
 	Neighbors []Neighbor
 	// Dynamic lists where neighbours may call from that are not configured.

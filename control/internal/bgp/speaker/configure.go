@@ -142,7 +142,7 @@ func (s *Speaker) Configure(c Config) (Changes, error) {
 		s.call(n)
 	}
 	for _, from := range s.locals {
-		if old.Local != c.Local && !from.exempt {
+		if old.Local != c.Local {
 			s.judgeAgain(from)
 		}
 	}

@@ -152,8 +152,8 @@ func (c *conn) send(b []byte, sendHold time.Duration) bool {
 		b = b[n:]
 		stalled := errors.Is(err, os.ErrDeadlineExceeded)
 		if stalled && n == 0 {
-			_ = c.Close() // no NOTIFICATION could get through
 			c.fail(ending{sent: &wire.Notification{Cause: wire.SendHoldExpired, Detail: "it read nothing for " + sendHold.String()}, hard: true})
+			_ = c.Close() // no NOTIFICATION could get through
 			return false
 		} else if err != nil && !stalled {
 			// What it sent last may say why, so read is left to end the session.

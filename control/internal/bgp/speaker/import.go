@@ -17,9 +17,6 @@ func refuse(why string) Verdict { return Verdict{By: why} }
 func (s *Speaker) admit(from *source, n wire.NLRI, attrs wire.Attrs) Verdict {
 	route := Route{Family: from.table.family, NLRI: wire.NLRI{Prefix: n.Prefix, Flow: n.Flow}, From: from.kind, LocalAS: s.config.AS}
 	policy := s.config.Local
-	if from.exempt {
-		policy = nil
-	}
 	if from.peer != nil {
 		route.Neighbor = from.peer.Address.WithZone("")
 	}
@@ -39,6 +36,9 @@ func (s *Speaker) admit(from *source, n wire.NLRI, attrs wire.Attrs) Verdict {
 		route.Attrs, route.OriginalNextHop = attrs, attrs.NextHop()
 		s.route = route
 		verdict = policy.Judge(&s.route)
+	}
+	if !verdict.Accept && from.exempt {
+		verdict.Accept, verdict.Attrs = true, attrs
 	}
 	if !verdict.Accept || from.neighbor == nil {
 		return verdict

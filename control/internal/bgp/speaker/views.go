@@ -66,7 +66,7 @@ type LocalPath struct {
 	// From makes it count as learned from another router, as the paths of an MRT dump do.
 	// Only Address, AS and RouterID are read, and they are part of its identity. Without Address it still counts as local.
 	From *Peer
-	// Exempt spares it Config.Local.
+	// Exempt means that Config.Local may change it, but not reject it.
 	Exempt bool
 	// Learned defaults to now.
 	Learned time.Time
