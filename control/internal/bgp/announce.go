@@ -26,8 +26,8 @@ func (f *Follower) Retract(kept []netip.Prefix) {
 	}
 }
 
-// announce keeps the speaker's announcements as wanted, through one connection.
-func (f *Follower) announce(ctx context.Context) {
+// announce keeps the speaker's announcements as wanted, through one connection. It calls tried after each round.
+func (f *Follower) announce(ctx context.Context, tried func()) {
 	for prefix := range f.originated {
 		f.originated[prefix] = false // it may have restarted
 	}
@@ -44,6 +44,7 @@ func (f *Follower) announce(ctx context.Context) {
 			f.log.Warn("cannot change what GoBGP announces", "error", err)
 			retry = time.After(maxBackOff)
 		}
+		tried()
 		select {
 		case <-ctx.Done():
 			return

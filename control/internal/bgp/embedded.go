@@ -43,7 +43,7 @@ func Start(settings Settings, address string, restarting bool, options Options) 
 	e = &Embedded{options: options, address: address}
 	e.Server, err = front.Start(settings, address, front.Options{
 		Speaker: speaker.Options{
-			Log: options.Log, Host: options.Host, Routes: options.RIB, Restarting: restarting, Deferral: options.Deferral,
+			Log: options.Log, Host: options.Host, Routes: options.RIB, Restarting: restarting, Deferral: options.Deferral, Held: true,
 		},
 		ID: options.ID, Find: e.find, Attach: e.attach,
 	})

@@ -130,12 +130,14 @@ func (f *Follower) session(ctx context.Context) error {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
 	defer cancel()
-	tasks.Go(func() { f.announce(ctx) })
+	originated := make(chan struct{})
+	tasks.Go(func() { f.announce(ctx, sync.OnceFunc(func() { close(originated) })) })
 	up := map[string]bool{}
 	return f.speaker.Follow(ctx, &Feed{
 		Set: f.table.set, Apply: f.table.apply, Reject: func(err error) { f.reject(1, err) }, RejectMany: f.reject,
 		Doubt: f.doubt, FlowsChanged: f.table.flows.flowsChanged, ValidatesFlows: f.table.flows.validates,
-		Peer: func(address string, as uint32, state string) { f.peerEvent(address, as, state, up) },
+		Originated: originated,
+		Peer:       func(address string, as uint32, state string) { f.peerEvent(address, as, state, up) },
 		Dumped: func() {
 			tasks.Go(func() { f.settle(ctx) })
 			tasks.Go(func() { f.survey(ctx) })

@@ -61,7 +61,7 @@ func (o *own) Follow(ctx context.Context, to *Feed) error {
 }
 
 func (o *own) poll(ctx context.Context, to *Feed) {
-	for tick := time.Tick(surveyPause); ; {
+	for tick, originated := time.Tick(surveyPause), to.Originated; ; {
 		o.ValidateFlows(to.ValidatesFlows())
 		if count, last := o.Useless(); count > o.reported {
 			to.RejectMany(count-o.reported, last)
@@ -72,6 +72,9 @@ func (o *own) poll(ctx context.Context, to *Feed) {
 			return
 		case <-o.FlowsChanged():
 			to.FlowsChanged()
+		case <-originated:
+			originated = nil
+			o.Begin()
 		case <-tick:
 		}
 	}

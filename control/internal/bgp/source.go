@@ -74,6 +74,8 @@ type Feed struct {
 	Dumped func()
 	// Peer reports the state of a session, as one of api.BGPStates. Calls must not overlap.
 	Peer func(address string, as uint32, state string)
+	// Originated is closed once the speaker has been told of the router's own prefixes.
+	Originated <-chan struct{}
 	// Doubt names a prefix that the speaker may announce for us, or not.
 	Doubt func(netip.Prefix)
 	// FlowsChanged follows a change to the FlowSpec routes.

@@ -44,7 +44,7 @@ func (n *neighbor) stopCalling() {
 // call calls a neighbour, if there is reason to.
 func (s *Speaker) call(n *neighbor) {
 	busy := n.established != nil || n.hangUp != nil || slices.ContainsFunc(n.opening, func(c *conn) bool { return c.ours || c.state == OpenConfirm })
-	if busy || n.admin != Up || n.config.Passive || n.dynamic || !n.address.IsValid() {
+	if busy || s.Held || n.admin != Up || n.config.Passive || n.dynamic || !n.address.IsValid() {
 		return
 	}
 	config, kind := n.config.Session, s.kindOf(n)
@@ -89,6 +89,10 @@ func (n *neighbor) callFailed(err error, signed bool) {
 }
 
 func (s *Speaker) accept(l *listener) {
+	select {
+	case <-s.ctx.Done():
+	case <-s.begun:
+	}
 	for {
 		tcp, err := l.AcceptTCP()
 		if errors.Is(err, net.ErrClosed) {

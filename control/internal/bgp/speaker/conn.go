@@ -34,7 +34,11 @@ type conn struct {
 	// wake tells advertise of work, and confirm tells keepAlive to send at once. done is closed at the end.
 	wake, done chan struct{}
 	confirm    chan session.Agreed
-	writing    sync.Mutex
+	// greeted is closed when our first KEEPALIVE has gone, which no UPDATE may overtake.
+	greeted chan struct{}
+	// writing guards the socket's output, and mute, which is set once a NOTIFICATION has gone.
+	writing sync.Mutex
+	mute    bool
 
 	// These belong to read, which changes machine only under the speaker's lock.
 	machine session.Machine
@@ -57,7 +61,7 @@ type conn struct {
 func (s *Speaker) serve(n *neighbor, tcp *net.TCPConn, ours bool) {
 	c := &conn{
 		TCPConn: tcp, speaker: s, neighbor: n, ours: ours, state: OpenSent,
-		wake: make(chan struct{}, 1), done: make(chan struct{}), confirm: make(chan session.Agreed, 1),
+		wake: make(chan struct{}, 1), done: make(chan struct{}), confirm: make(chan session.Agreed, 1), greeted: make(chan struct{}),
 		machine: session.Machine{Ours: s.open(n), PeerAS: n.config.PeerAS, Interval: n.config.Keepalive},
 	}
 	c.sentOpen = c.machine.Ours.Append(nil)
@@ -142,6 +146,10 @@ func (c *conn) fail(why ending) { c.speaker.locked(func() { c.speaker.end(c, why
 func (c *conn) send(b []byte, sendHold time.Duration) bool {
 	c.writing.Lock()
 	defer c.writing.Unlock()
+	if c.mute {
+		return false
+	}
+	c.mute = wire.Type(b[wire.HeaderSize-1]) == wire.TypeNotification
 	for len(b) > 0 {
 		var deadline time.Time
 		if sendHold > 0 {
@@ -168,6 +176,7 @@ func (c *conn) send(b []byte, sendHold time.Duration) bool {
 func (c *conn) keepAlive() {
 	var agreed session.Agreed
 	var due <-chan time.Time
+	greet := sync.OnceFunc(func() { close(c.greeted) })
 	for alive := c.send(c.sentOpen, 0); alive; {
 		select {
 		case <-c.done:
@@ -180,6 +189,7 @@ func (c *conn) keepAlive() {
 			due = time.After(max(jitter(agreed.Keepalive), time.Second))
 		}
 		alive = c.send(wire.AppendKeepalive(nil), agreed.SendHold())
+		greet()
 		c.speaker.locked(func() { c.neighbor.sent.Keepalive++ })
 	}
 	<-c.done
@@ -204,6 +214,10 @@ var outputBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // advertise sends what is due, as fast as the neighbour reads it.
 func (c *conn) advertise(sendHold time.Duration) {
+	select {
+	case <-c.done:
+	case <-c.greeted:
+	}
 	for {
 		select {
 		case <-c.done:

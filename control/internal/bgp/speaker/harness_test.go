@@ -291,6 +291,9 @@ func (m *mock) take(decoder *wire.Decoder, kind wire.Type, body []byte) {
 	case wire.TypeNotification:
 		m.cause = wire.ParseNotification(body).Cause
 	case wire.TypeUpdate:
+		if m.theirs == nil || m.keepalives == 0 || m.cause != 0 {
+			m.t.Errorf("neighbour %d was sent an UPDATE outside the session", m.n)
+		}
 		var u wire.Update
 		if fatal := decoder.Decode(body, &u); fatal != nil || u.Fault != nil {
 			m.t.Errorf("neighbour %d was sent a bad UPDATE: %v, %v", m.n, fatal, u.Fault)

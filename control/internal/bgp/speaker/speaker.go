@@ -47,6 +47,8 @@ type Options struct {
 	// 0, is then the longest that our routes wait for neighbours which have yet to connect.
 	Restarting bool
 	Deferral   time.Duration
+	// Held keeps it from making or taking calls until Begin.
+	Held bool
 }
 
 // Speaker is safe for concurrent use.
@@ -58,6 +60,8 @@ type Speaker struct {
 	started time.Time
 	// working and flowsChanged are signals.
 	working, flowsChanged chan struct{}
+	// begun is closed when sessions may start.
+	begun chan struct{}
 
 	// turn is taken before mu by all who move routes in bulk. However many
 	// of them wait, anyone else then waits for only one.
@@ -116,11 +120,26 @@ func New(options Options) *Speaker {
 		s.tables[f], s.validating[f] = newTable(f), map[*output]bool{}
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.begun = make(chan struct{})
+	if !s.Held {
+		close(s.begun)
+	}
 	s.tasks.Go(s.work)
 	s.tasks.Go(s.tick)
 	s.tasks.Go(s.followRoutes)
 	s.tasks.Go(s.discover)
 	return s
+}
+
+// Begin lets the sessions of a held speaker start. So the first table that a neighbour
+// is sent can have all of our own prefixes, which after a restart it would otherwise drop.
+func (s *Speaker) Begin() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.Held {
+		s.Held = false
+		close(s.begun)
+	}
 }
 
 func (s *Speaker) locked(do func()) {
