@@ -7,11 +7,12 @@ REAL_TABLE := $(wildcard $(CAROM_TESTDATA)/tables/ris-as3333-20260511.txt.gz)
 TABLE ?= $(REAL_TABLE)
 TABLE_FLAG := $(if $(TABLE),--table $(TABLE))
 SOAK ?= 10m
+CASES ?= 100
 KERNELS ?= 6.1 6.12
 
 export CGO_ENABLED := 0
 
-.PHONY: carom test test-kernels lint apidiff soak bench package generate clean
+.PHONY: carom test test-kernels test-release lint apidiff soak bench package generate clean
 
 carom:
 	go build -trimpath -ldflags '-X main.releaseVersion=$(VERSION)' -o carom ./cmd/carom
@@ -45,6 +46,14 @@ apidiff:
 	rm -rf .tools/released && mkdir -p .tools/released
 	git archive $(RELEASED) | tar -x -C .tools/released
 	go run ./packaging/internal/apidiff .tools/released .; status=$$?; rm -rf .tools/released; exit $$status
+
+# Gives the same random BGP files, UPDATEs and commands to this build and to the released one.
+test-release:
+	packaging/install-peers test
+	rm -rf .tools/release && mkdir -p .tools/release
+	git archive $(RELEASED) | tar -x -C .tools/release
+	cd .tools/release && go build -o ../carom-$(RELEASED) ./cmd/carom; status=$$?; rm -rf $(CURDIR)/.tools/release; exit $$status
+	CAROM_RELEASE=$(CURDIR)/.tools/carom-$(RELEASED) CAROM_BGP_CASES=$(CASES) go test -count=1 -timeout 0 -run '^TestBGPSpeakersAgree$$' ./e2e
 
 soak:
 	packaging/install-peers test

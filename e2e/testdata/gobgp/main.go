@@ -1,5 +1,5 @@
-// Command gobgp runs the GoBGP that Carom embeds, alone, as a baseline. It takes
-// a configuration file and an IPv6 prefix, and prints a line when it has the prefix.
+// Command gobgp runs the GoBGP that Carom embeds, alone. It takes a configuration file, and either
+// unix://PATH for its API or an IPv6 prefix. It prints a line when it has that prefix.
 package main
 
 import (
@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"strings"
 	"time"
 
 	api "github.com/osrg/gobgp/v3/api"
@@ -19,7 +20,12 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	s := server.NewBgpServer()
+	address, serves := os.Args[2], strings.HasPrefix(os.Args[2], "unix://")
+	var options []server.ServerOption
+	if serves {
+		options = append(options, server.GrpcListenAddress(address))
+	}
+	s := server.NewBgpServer(options...)
 	go s.Serve()
 	if _, err := config.InitialConfig(context.Background(), s, set, false); err != nil {
 		log.Fatal(err)
@@ -27,7 +33,7 @@ func main() {
 	request := &api.ListPathRequest{
 		Family: &api.Family{Afi: api.Family_AFI_IP6, Safi: api.Family_SAFI_UNICAST}, Prefixes: []*api.TableLookupPrefix{{Prefix: os.Args[2]}},
 	}
-	for found := false; !found; time.Sleep(50 * time.Millisecond) {
+	for found := serves; !found; time.Sleep(50 * time.Millisecond) {
 		if err := s.ListPath(context.Background(), request, func(*api.Destination) { found = true; fmt.Println("learned") }); err != nil {
 			log.Fatal(err)
 		}

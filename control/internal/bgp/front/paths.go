@@ -373,10 +373,6 @@ func (s *Server) GetTable(_ context.Context, r *gobgp.GetTableRequest) (*gobgp.G
 	if err != nil || !ours {
 		return size, err
 	}
-	if q.View == speaker.Accepted {
-		destinations, paths := o.Size(q.Family)
-		return &gobgp.GetTableResponse{NumDestination: uint64(destinations), NumPath: uint64(paths)}, nil
-	}
 	destinations, err := o.Paths(q)
 	if err != nil {
 		return nil, neighborError(r.Name, err)
@@ -385,7 +381,7 @@ func (s *Server) GetTable(_ context.Context, r *gobgp.GetTableRequest) (*gobgp.G
 		size.NumDestination++
 		size.NumPath += uint64(len(paths))
 		for i := range paths {
-			if !paths[i].Filtered {
+			if q.View != speaker.Accepted && !paths[i].Filtered {
 				size.NumAccepted++
 			}
 		}

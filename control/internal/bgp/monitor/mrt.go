@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -28,17 +29,18 @@ const (
 )
 
 // minInterval is GoBGP's least time between two dumps or two files.
-var minInterval = time.Minute
+const minInterval = time.Minute
 
 func interval(seconds uint64) time.Duration {
 	const year = 365 * 24 * 3600
 	return max(time.Duration(min(seconds, year))*time.Second, minInterval)
 }
 
-// open appends to the present file of a dump. As in GoBGP, the name of one that rotates is a layout for the time.
+// open appends to the present file of a dump. As in GoBGP, the name of one that rotates is a
+// layout for the time. A dump of UPDATEs whose name has the year rotates even without an interval.
 func open(c oc.MrtConfig) (*os.File, error) {
 	name := c.FileName
-	if c.RotationInterval != 0 || c.DumpType != oc.MRT_TYPE_TABLE {
+	if c.RotationInterval != 0 || c.DumpType != oc.MRT_TYPE_TABLE && strings.Contains(name, "2006") {
 		name = time.Now().Format(name)
 	}
 	if err := os.MkdirAll(filepath.Dir(name), 0o755); err != nil {
