@@ -184,10 +184,9 @@ func BenchmarkBGPRemote(b *testing.B) {
 			feed, session := updates(b, n, ipv4), dialBGP(b, s.hosts[n], n, 64500+uint32(n))
 			measure(map[int]string{3: "first", 2: "second"}[n], n, func() { go func() { _, _ = session.Write(feed) }() })
 		}
-		measure("restart", 2, func() {
-			r.Kill()
-			r = s.start(dataplane.XDP, fmt.Sprintf("bgp.remote = %q", socket))
-		})
+		r.Kill()
+		r = launchRouter(b, s.r, s.config(dataplane.XDP, fmt.Sprintf("bgp.remote = %q", socket)))
+		measure("restart", 2, func() { check(b, r.AwaitReady(b.Context())) })
 		b.ReportMetric(0, "ns/op")
 		r.Kill()
 		gobgp.Kill()

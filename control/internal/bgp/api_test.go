@@ -232,3 +232,29 @@ func TestEmptyRequests(t *testing.T) {
 	s.connect(2, 2).announce(1)
 	s.forwards("1>2")
 }
+
+// During a flood only the best paths are followed. The backups must be right once it is over.
+func TestGoBGPsBackupsFollowAFlood(t *testing.T) {
+	t.Parallel()
+	const prefixes = 4 * floodSize
+	s := startAs(t, conf.GoBGP, "[global.apply-policy.config]\ndefault-export-policy = \"reject-route\"\n"+peerConfig(2, 2)+peerConfig(3, 3), false)
+	best, other := s.connect(2, 2), s.connect(3, 3)
+	routes := func() string {
+		s.rib.Lock()
+		defer s.rib.Unlock()
+		counts := map[string]int{}
+		for _, p := range s.rib.paths {
+			counts[fmt.Sprint(p.NextHops[0].Addr, "+", len(p.Backups))]++
+		}
+		return fmt.Sprint(counts)
+	}
+	for i := range prefixes {
+		best.announce(i)
+		other.send(other.update(i, []uint32{9}))
+	}
+	await(t, "the routes are", fmt.Sprintf("map[198.18.0.2+1:%d]", prefixes), routes)
+	for i := range prefixes {
+		other.withdraw(i)
+	}
+	await(t, "the routes are", fmt.Sprintf("map[198.18.0.2+0:%d]", prefixes), routes)
+}

@@ -12,6 +12,8 @@ import (
 	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"google.golang.org/protobuf/proto"
 
+	"carom/control/internal/bgp/convert"
+	ownwire "carom/control/internal/bgp/wire"
 	"carom/internal/api"
 )
 
@@ -19,6 +21,8 @@ var messageFamilies = [2]*gobgp.Family{{Afi: gobgp.Family_AFI_IP, Safi: gobgp.Fa
 
 // list asks for the paths to some prefixes or, if those are nil, to all.
 func (r *remote) list(ctx context.Context, request *gobgp.ListPathRequest, prefixes []netip.Prefix, each func(netip.Prefix, []*gobgp.Path)) error {
+	// The forms of the wire cost gobgpd far less. An old one does not know these two settings.
+	request.EnableOnlyBinary, request.BatchSize = true, fetchSize
 	for i, family := range messageFamilies {
 		request.Family, request.Prefixes = family, nil
 		for _, prefix := range prefixes {
@@ -47,6 +51,10 @@ func (r *remote) list(ctx context.Context, request *gobgp.ListPathRequest, prefi
 
 // prefixOfMessage returns an invalid prefix unless the path is unicast.
 func prefixOfMessage(p *gobgp.Path) netip.Prefix {
+	if family, ok := convert.FamilyOf(p.Family); ok && p.Nlri == nil {
+		nlri, _ := ownwire.ParseNLRI(family, p.NlriBinary)
+		return nlri.Prefix
+	}
 	var nlri gobgp.IPAddressPrefix
 	afi := p.GetFamily().GetAfi()
 	if p.GetFamily().GetSafi() != gobgp.Family_SAFI_UNICAST || afi != gobgp.Family_AFI_IP && afi != gobgp.Family_AFI_IP6 || proto.Unmarshal(p.GetNlri().GetValue(), &nlri) != nil {
@@ -70,14 +78,24 @@ var messageNames = map[wire.BGPAttrType]string{
 // attributesOfMessage decodes only the attributes that are asked for.
 func attributesOfMessage(p *gobgp.Path) attributes {
 	return func(kind wire.BGPAttrType) wire.PathAttributeInterface {
-		for _, encoded := range p.Pattrs {
-			if strings.HasSuffix(encoded.TypeUrl, messageNames[kind]) {
-				if a, err := apiutil.UnmarshalAttribute(encoded); err == nil {
-					return a
+		a, err := convert.Safely(func() (wire.PathAttributeInterface, error) {
+			for _, encoded := range p.Pattrs {
+				if strings.HasSuffix(encoded.TypeUrl, messageNames[kind]) {
+					return apiutil.UnmarshalAttribute(encoded)
 				}
 			}
+			for _, raw := range p.PattrsBinary {
+				if len(raw) > 2 && wire.BGPAttrType(raw[1]) == kind {
+					a, _ := wire.GetPathAttribute(raw)
+					return a, a.DecodeFromBytes(raw)
+				}
+			}
+			return nil, nil
+		})
+		if err != nil {
+			return nil
 		}
-		return nil
+		return a
 	}
 }
 

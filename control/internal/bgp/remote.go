@@ -21,8 +21,12 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 )
 
-// maxMessage bounds the paths of one prefix.
-const maxMessage = 64 << 20
+const (
+	// maxMessage bounds the paths of one prefix.
+	maxMessage = 64 << 20
+	// window is how much gobgpd may send before we have read it.
+	window = 4 << 20
+)
 
 // remote is a gobgpd reached over gRPC.
 type remote struct {
@@ -54,6 +58,7 @@ func Dial(address string, security *tls.Config, options Options) (Source, error)
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff: backoff.Config{BaseDelay: minBackOff, Multiplier: 1.6, Jitter: 0.2, MaxDelay: maxBackOff / 2}, MinConnectTimeout: maxBackOff,
 		}),
+		grpc.WithInitialWindowSize(window), grpc.WithInitialConnWindowSize(4*window),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessage)))
 	if err != nil {
 		return nil, err
@@ -194,7 +199,7 @@ func (r *remote) routes(ctx context.Context, name string, sent bool) (routes []l
 	}
 	err = r.list(ctx, request, nil, func(prefix netip.Prefix, paths []*gobgp.Path) {
 		for _, p := range paths {
-			attr := attributesOfMessage(&gobgp.Path{Pattrs: p.Pattrs})
+			attr := attributesOfMessage(&gobgp.Path{Pattrs: p.Pattrs, PattrsBinary: p.PattrsBinary})
 			l := listed{prefix: prefix, attributes: func() (netip.Addr, attributes) { return nextHopOf(attr), attr }}
 			if !sent {
 				best, known := accepted[pathKey{prefix, p.Identifier}]

@@ -21,6 +21,8 @@ const (
 	// fetchSize is how many prefixes are asked for at once, and fetchCost about what one takes.
 	fetchSize = 2000
 	fetchCost = 50 * time.Microsecond
+	// A flood is more than floodSize paths in a floodTime.
+	floodSize, floodTime = 1000, 500 * time.Millisecond
 )
 
 // mirror follows a remote gobgpd through one connection.
@@ -29,6 +31,9 @@ const (
 // contested one they only say that it has changed, and its paths are then asked
 // for. So those come whole and in gobgpd's order, the ones that are not the best
 // too. No event is cut into batches, which releases do differently.
+//
+// Following every path costs gobgpd more than taking it in. So during a flood, such as
+// a neighbour's first table, only the best paths are followed, and the rest are read afterwards.
 type mirror struct {
 	*remote
 	*Feed
@@ -38,12 +43,24 @@ type mirror struct {
 	up      map[string]int64 // when each session began
 	wake    chan struct{}
 
+	watching sync.WaitGroup
+	fail     context.CancelCauseFunc
+	// dropOthers ends the watch of the paths that are not the best, and is nil while there is none.
+	dropOthers func()
+	// calm counts the times in a row without a flood. The other paths are followed again when it reaches patience.
+	calm, patience int
+
 	mu     sync.Mutex
 	owners bart.Table[owner]
-	// news has the last word on uncontested prefixes, and dirty the contested that have changed.
-	news         map[netip.Prefix]*gobgp.Path
+	// news has the best paths of prefixes that need no asking about, and dirty those that do.
+	news         map[netip.Prefix][]*gobgp.Path
 	dirty        map[netip.Prefix]struct{}
 	peersChanged bool
+	// heard counts the paths in events. flooded lasts until the table has been asked for again.
+	heard   int
+	flooded bool
+	// changed has the prefixes of the events since a reading of the whole table began, and is nil at other times.
+	changed map[netip.Prefix]bool
 }
 
 // owner identifies a prefix's one path, or is contested.
@@ -73,20 +90,32 @@ func (r *remote) Follow(ctx context.Context, to *Feed) error {
 	// The API does not tell always-compare-med, so a higher MED never wins on cost.
 	m := &mirror{
 		remote: r, Feed: to, chooser: chooser{reach: r.RIB.Reach, multipath: global.UseMultiplePaths, alwaysMED: true},
-		host: r.Host(), wake: make(chan struct{}, 1), news: map[netip.Prefix]*gobgp.Path{}, dirty: map[netip.Prefix]struct{}{},
+		host: r.Host(), wake: make(chan struct{}, 1), news: map[netip.Prefix][]*gobgp.Path{}, dirty: map[netip.Prefix]struct{}{},
 	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	var watching sync.WaitGroup
-	defer watching.Wait()
-	// The events after the import policy would cost gobgpd several times as much as those before it.
-	for _, kind := range []gobgp.WatchEventRequest_Table_Filter_Type{gobgp.WatchEventRequest_Table_Filter_BEST, gobgp.WatchEventRequest_Table_Filter_ADJIN} {
-		// The first event, about the peers, shows that no later change will be missed.
-		watched, ready := context.WithCancel(ctx)
-		watching.Go(func() { cancel(cmp.Or(m.watch(ctx, kind, ready), errors.New("gobgpd has stopped sending events"))) })
-		<-watched.Done()
-	}
-	cancel(m.run(ctx))
+	ctx, m.fail = context.WithCancelCause(ctx)
+	defer m.watching.Wait()
+	m.subscribe(ctx, gobgp.WatchEventRequest_Table_Filter_BEST)
+	m.followOthers(ctx)
+	m.fail(m.run(ctx))
 	return context.Cause(ctx)
+}
+
+// followOthers asks for the events before the import policy. Those after it would cost gobgpd several times as much.
+func (m *mirror) followOthers(ctx context.Context) {
+	ctx, m.dropOthers = context.WithCancel(ctx)
+	m.subscribe(ctx, gobgp.WatchEventRequest_Table_Filter_ADJIN)
+}
+
+// subscribe returns at the first event, which is about the peers, and shows that no later change will be missed.
+func (m *mirror) subscribe(ctx context.Context, kind gobgp.WatchEventRequest_Table_Filter_Type) {
+	watched, ready := context.WithCancel(ctx)
+	m.watching.Go(func() {
+		defer ready()
+		if err := m.watch(ctx, kind, ready); ctx.Err() == nil {
+			m.fail(cmp.Or(err, errors.New("gobgpd has stopped sending events")))
+		}
+	})
+	<-watched.Done()
 }
 
 func (m *mirror) watch(ctx context.Context, kind gobgp.WatchEventRequest_Table_Filter_Type, ready func()) error {
@@ -104,53 +133,128 @@ func (m *mirror) watch(ctx context.Context, kind gobgp.WatchEventRequest_Table_F
 				m.FlowsChanged()
 			}
 		}
+		var last netip.Prefix
 		for _, p := range event.GetTable().GetPaths() {
-			if prefix := prefixOfMessage(p); prefix.IsValid() {
-				m.note(prefix, p, best)
+			prefix := prefixOfMessage(p)
+			if prefix.IsValid() {
+				m.note(prefix, p, best, prefix == last)
 			} else {
 				m.FlowsChanged()
 			}
+			last = prefix
 		}
 		signal(m.wake)
 	})
 }
 
-func (m *mirror) note(prefix netip.Prefix, p *gobgp.Path, best bool) {
+// note takes a path from an event. With multipath, it may go on from the last.
+func (m *mirror) note(prefix netip.Prefix, p *gobgp.Path, best, goesOn bool) {
+	m.heard++
+	m.flooded = m.flooded || m.heard > floodSize
+	if m.changed != nil {
+		m.changed[prefix] = true
+	}
 	m.owners.Modify(prefix, func(old owner, known bool) (_ owner, forget bool) {
 		own := ownerOf(p)
 		if known && old != own {
+			own = contested
+		}
+		switch {
+		case own == contested && !m.flooded:
 			delete(m.news, prefix)
 			m.dirty[prefix] = struct{}{}
-			return contested, false
+		case best && goesOn:
+			m.news[prefix] = append(m.news[prefix], p)
+		case best:
+			m.news[prefix] = []*gobgp.Path{p}
 		}
-		if best {
-			m.news[prefix] = p
-		}
-		return own, p.IsWithdraw
+		return own, p.IsWithdraw && (own != contested || best && m.flooded)
 	})
+}
+
+// readAll reads the whole table, and goes on taking in changes meanwhile.
+func (m *mirror) readAll(ctx context.Context, first bool) (err error) {
+	m.locked(func() { m.changed = map[netip.Prefix]bool{} })
+	defer m.locked(func() { m.changed = nil })
+	fetched := time.Now()
+	failure := m.list(ctx, &gobgp.ListPathRequest{}, nil, func(prefix netip.Prefix, paths []*gobgp.Path) {
+		outdated := false
+		m.locked(func() {
+			own := ownerOf(paths[0])
+			if outdated = m.changed[prefix] || m.news[prefix] != nil; outdated {
+				m.dirty[prefix] = struct{}{}
+			}
+			if old, known := m.owners.Get(prefix); len(paths) > 1 || outdated && (!known || old != own) {
+				own = contested
+			}
+			m.owners.Insert(prefix, own)
+		})
+		if !outdated {
+			m.decide(prefix, paths)
+		}
+		if first && slices.ContainsFunc(paths, m.isOurs) {
+			m.Doubt(prefix) // an earlier run may have left it
+		}
+		if err == nil && time.Since(fetched) > trackPause {
+			err, fetched = m.fetch(ctx), time.Now()
+		}
+	})
+	return cmp.Or(failure, err)
+}
+
+func (m *mirror) locked(do func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	do()
+}
+
+// followFlood is called once in each floodTime. A flood of paths that are not the best
+// shows only while those are watched, so that is tried after longer and longer waits.
+func (m *mirror) followFlood(ctx context.Context) error {
+	const leastPatience, mostPatience = 2, 16
+	var heard int
+	var flooded bool
+	m.locked(func() { heard, flooded, m.heard = m.heard, m.flooded, 0 })
+	m.calm++
+	if heard > floodSize {
+		m.calm = 0
+	}
+	switch {
+	case !flooded:
+	case m.calm == 0 && m.dropOthers != nil:
+		m.dropOthers()
+		m.dropOthers, m.patience = nil, min(max(2*m.patience, leastPatience), mostPatience)
+	case m.dropOthers == nil && m.calm >= m.patience:
+		m.followOthers(ctx)
+		m.calm = 0
+	case m.dropOthers != nil && m.calm >= leastPatience:
+		m.locked(func() { m.flooded = false })
+		m.patience = 0
+		if several, err := m.hasChoices(ctx); err != nil || !several {
+			m.markContested() // they may have had other paths before
+			return err
+		}
+		return m.readAll(ctx, false)
+	}
+	return nil
+}
+
+// hasChoices reports whether some prefix has more than one path.
+func (m *mirror) hasChoices(ctx context.Context) (bool, error) {
+	for _, family := range messageFamilies {
+		size, err := m.client.GetTable(ctx, &gobgp.GetTableRequest{Family: family})
+		if ctx.Err() != nil || err == nil && size.NumPath > size.NumDestination {
+			return true, ctx.Err()
+		}
+	}
+	return false, nil
 }
 
 func (m *mirror) run(ctx context.Context) error {
 	if err := m.listPeers(ctx); err != nil {
 		return err
 	}
-	err := m.list(ctx, &gobgp.ListPathRequest{}, nil, func(prefix netip.Prefix, paths []*gobgp.Path) {
-		m.mu.Lock()
-		m.owners.Modify(prefix, func(old owner, known bool) (_ owner, forget bool) {
-			if own := ownerOf(paths[0]); len(paths) == 1 && (!known || old == own) {
-				return own, false
-			}
-			if m.news[prefix] != nil { // which would be taken for the only path
-				delete(m.news, prefix)
-				m.dirty[prefix] = struct{}{}
-			}
-			return contested, false
-		})
-		m.mu.Unlock()
-		if m.decide(prefix, paths); slices.ContainsFunc(paths, m.isOurs) {
-			m.Doubt(prefix) // an earlier run may have left it
-		}
-	})
+	err := m.readAll(ctx, true)
 	if err == nil {
 		m.Dumped()
 	}
@@ -158,24 +262,28 @@ func (m *mirror) run(ctx context.Context) error {
 	// No event tells when a policy or a timer changes a path that is not the best,
 	// so the contested prefixes are also read again in a twentieth of the time.
 	reread, cost := time.Now(), time.Duration(0)
-	for tick := time.Tick(trackPause); err == nil; {
+	for tick, flood := time.Tick(trackPause), time.Tick(floodTime); err == nil; {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-m.wake:
 			pause(ctx, batchPause)
+		case <-flood:
+			err = m.followFlood(ctx)
 		case <-tick:
 			m.followLinks(ctx, m.Host())
 			if v := m.RIB.Version(); v != version {
 				version = v
 				m.chooser.refresh(m.rechoose)
 			}
-			if time.Since(reread) > max(time.Second, 20*cost) {
+			if time.Since(reread) > max(time.Second, 20*cost) && m.patience == 0 {
 				reread = time.Now()
 				cost = time.Duration(m.markContested()) * fetchCost
 			}
 		}
-		err = m.fetch(ctx)
+		if err == nil {
+			err = m.fetch(ctx)
+		}
 	}
 	return err
 }
@@ -198,7 +306,10 @@ func (m *mirror) fetch(ctx context.Context) error {
 	var prefixes []netip.Prefix
 	m.mu.Lock()
 	for prefix := range m.dirty {
-		if len(prefixes) == fetchSize {
+		if m.news[prefix] != nil && m.flooded { // the reading after the flood will do the rest
+			delete(m.dirty, prefix)
+			continue
+		} else if len(prefixes) == fetchSize {
 			signal(m.wake)
 			break
 		}
@@ -209,18 +320,23 @@ func (m *mirror) fetch(ctx context.Context) error {
 		m.dirty = map[netip.Prefix]struct{}{} // a map does not shrink
 	}
 	news, peersChanged := m.news, m.peersChanged
-	m.news, m.peersChanged = map[netip.Prefix]*gobgp.Path{}, false
+	m.news, m.peersChanged = map[netip.Prefix][]*gobgp.Path{}, false
+	flooded := m.flooded
 	m.mu.Unlock()
 	if peersChanged {
 		if err := m.listPeers(ctx); err != nil {
 			return err
 		}
 	}
-	for prefix, p := range news {
-		if p.IsWithdraw {
-			m.decide(prefix, nil)
-		} else {
-			m.decide(prefix, []*gobgp.Path{p})
+	for prefix, paths := range news {
+		paths = slices.DeleteFunc(paths, func(p *gobgp.Path) bool { return p.IsWithdraw })
+		// Another path may have a next hop that can be reached.
+		if usable := m.decide(prefix, paths); !usable && flooded && len(paths) > 0 {
+			m.locked(func() {
+				if o, _ := m.owners.Get(prefix); o == contested {
+					m.dirty[prefix] = struct{}{}
+				}
+			})
 		}
 	}
 	if len(prefixes) == 0 {
@@ -244,7 +360,8 @@ func (m *mirror) fetch(ctx context.Context) error {
 	return err
 }
 
-func (m *mirror) decide(prefix netip.Prefix, paths []*gobgp.Path) {
+// decide reports whether some path can be used.
+func (m *mirror) decide(prefix netip.Prefix, paths []*gobgp.Path) bool {
 	all := make([]candidate, 0, len(paths))
 	for _, p := range paths {
 		it, err := m.chooser.candidate(m.origin(sourceOf(p)), attributesOfMessage(p), len(paths) > 1)
@@ -255,86 +372,7 @@ func (m *mirror) decide(prefix netip.Prefix, paths []*gobgp.Path) {
 			all = append(all, it)
 		}
 	}
-	_, route := m.chooser.choose(all)
+	best, route := m.chooser.choose(all)
 	m.Set(prefix, route)
-}
-
-func (m *mirror) listPeers(ctx context.Context) error {
-	peers, err := m.rawPeers(ctx)
-	if err != nil {
-		return err
-	}
-	m.origins = map[source]*origin{}
-	m.known.Store(&peers)
-	// The end of a session has no event for its paths that were not the best.
-	up := map[string]int64{}
-	for _, p := range peers {
-		if stateName(p.GetState()) == "established" {
-			up[p.State.NeighborAddress] = p.GetTimers().GetState().GetUptime().GetSeconds()
-		}
-	}
-	for name, since := range m.up {
-		if up[name] != since {
-			m.markContested()
-			break
-		}
-	}
-	m.up = up
-	return nil
-}
-
-func peerAS(p *gobgp.Peer) uint32 { return max(p.GetState().GetPeerAsn(), p.GetConf().GetPeerAsn()) }
-
-func isExternal(p *gobgp.Peer) bool { return peerAS(p) != p.GetConf().GetLocalAsn() }
-
-func isAdjacent(p *gobgp.Peer) bool {
-	return isExternal(p) && !p.GetEbgpMultihop().GetEnabled() && (!p.GetTtlSecurity().GetEnabled() || p.TtlSecurity.TtlMin >= 254)
-}
-
-func (m *mirror) origin(from source) *origin {
-	if o := m.origins[from]; o != nil {
-		return o
-	}
-	o := &origin{internal: from.as == m.as.Load()}
-	o.address, _ = netip.ParseAddr(from.address)
-	// A path does not tell the interface of its peer, nor the zone of its address.
-	var links, identified []string
-	for _, p := range *m.known.Load() {
-		addr, err := netip.ParseAddr(p.GetState().GetNeighborAddress())
-		if err != nil || addr.WithZone("") != o.address {
-			continue
-		}
-		o.internal, o.adjacent = o.internal || !isExternal(p), isAdjacent(p)
-		own := linksTo(m.Host(), addr, false)
-		if links = append(links, own...); p.State.RouterId == from.routerID {
-			identified = append(identified, own...)
-		}
-	}
-	if len(identified) == 1 {
-		links = identified
-	}
-	o.link, m.origins[from] = func() (string, error) { return onlyLink(links) }, o
-	return o
-}
-
-// followLinks ends the adjacent sessions whose link has gone, if gobgpd runs them from this host.
-func (m *mirror) followLinks(ctx context.Context, host *kernel.Host) {
-	old := m.host
-	if m.host = host; old == host {
-		return
-	}
-	for _, p := range *m.known.Load() {
-		name := p.GetState().GetNeighborAddress()
-		local, _ := netip.ParseAddr(p.GetTransport().GetLocalAddress())
-		if !isAdjacent(p) || !old.IsLocal(local.WithZone("")) || !isAttached(old, name) || isAttached(host, name) {
-			continue
-		}
-		call, cancel := context.WithTimeout(ctx, callTimeout)
-		_, err := m.client.ShutdownPeer(call, &gobgp.ShutdownPeerRequest{Address: name, Communication: "link down"})
-		if cancel(); err != nil {
-			m.Log.Error("cannot end the session of a BGP peer that has lost its link", "peer", name, "error", err)
-		} else {
-			m.Log.Warn("BGP peer has lost its link", "peer", name)
-		}
-	}
+	return best >= 0
 }
