@@ -105,8 +105,8 @@ func randomCase(random *rand.Rand, withCommands bool) *randomBGP {
 	c.file = "[global.config]\nas = 64500\nrouter-id = \"198.18.255.9\"\n" +
 		"[global.route-selection-options.config]\nalways-compare-med = true\nexternal-compare-router-id = true\n" +
 		"[global.apply-policy.config]\n" + c.applied("", 5)
-	// In the child, our own prefix keeps the changes of an import policy that goes on to reject it.
-	if withCommands || !strings.Contains(c.file, "import-policy-list") {
+	// GoBGP judges our own prefix only once, and keeps the changes of an import policy that goes on to reject it.
+	if !strings.Contains(c.file, "import-policy-list") {
 		c.settings += "\nbgp.announce = [\"198.19.200.0/24\"]"
 	}
 	for n := 1; n < len(reloadAS); n++ {
@@ -246,12 +246,12 @@ func (c *randomBGP) update(n int) *bgp.BGPMessage {
 
 // addCommands changes the policies first, for a release judged an added route only once.
 func (c *randomBGP) addCommands() {
-	c.commands = c.some(12,
+	c.commands = append([]string{"policy statement add x"}, c.some(12,
 		"policy community add s 2:2", "policy community del s 1:1", "policy as-path add s _8$", "policy large-community add s 1:2:2",
-		"policy neighbor add s 198.18.2.2", "policy prefix add new 198.19.0.0/16 24..24", "policy prefix del four", "policy statement add x",
+		"policy neighbor add s 198.18.2.2", "policy prefix add new 198.19.0.0/16 24..24", "policy prefix del four",
 		"policy statement x add condition prefix new", "policy statement x add action community add 4:4",
 		"policy statement x add action "+c.pick("accept", "reject"), "policy statement a_stmt0 add action med set 77",
-		"policy statement b_stmt0 del action accept", "policy add e x", "global policy export add e", "policy add a x")
+		"policy statement b_stmt0 del action accept", "policy add e x", "global policy export add e", "policy add a x")...)
 	c.commands = append(c.commands, "neighbor all softresetin", "neighbor all softresetout")
 	for range 4 {
 		route := c.pick("198.19.1.0/24", "198.19.7.0/24", "198.19.8.0/24", "2001:db8:f7::/48 -a ipv6 nexthop 2001:db8:1::2")

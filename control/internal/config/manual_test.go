@@ -28,6 +28,9 @@ func TestManualsConfigurationsAreValid(t *testing.T) {
 		for _, match := range tomlBlock.FindAllStringSubmatch(string(text), -1) {
 			blocks++
 			block := match[1]
+			if strings.HasPrefix(block, "# in gobgpd.conf") {
+				block = "[global.config]\nas = 64500\nrouter-id = \"198.18.255.1\"\n" + block
+			}
 			labtest.Check(t, os.WriteFile(path, []byte(block), 0o600))
 			switch {
 			case strings.Contains(block, "[global.config]"):

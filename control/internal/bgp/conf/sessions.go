@@ -86,7 +86,7 @@ func (f *File) CheckSessions() error {
 }
 
 // The most that there may be of each.
-const maxNeighbors, maxServers = 20_000, 16
+const maxNeighbors, maxServers = 16384, 16
 
 func (f *File) checkServers() error {
 	if len(f.Neighbors)+len(f.PeerGroups)+len(f.DynamicNeighbors) > maxNeighbors {
