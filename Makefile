@@ -7,6 +7,7 @@ REAL_TABLE := $(wildcard $(CAROM_TESTDATA)/tables/ris-as3333-20260511.txt.gz)
 TABLE ?= $(REAL_TABLE)
 TABLE_FLAG := $(if $(TABLE),--table $(TABLE))
 SOAK ?= 10m
+CASES ?= 100
 GENERATED := bpf/abi.h bpf/*_bpfel.* bench/gen/*_bpfel.* bench/peers/routers/*_bpfel.*
 RACE_PACKAGES := ./control/internal/rib
 RACE_TESTS := ^Test(QueuesAddedWhileRunning|GatewayComesAndGoes|NonstopAnswersBFD|BGPFollowsBIRDAndFRR)$$
@@ -14,7 +15,7 @@ KERNELS ?= 6.12 6.1 6.18
 
 export CGO_ENABLED := 0
 
-.PHONY: carom test test-kernels test-race lint apidiff soak bench package generate check-generated clean
+.PHONY: carom test test-kernels test-race test-release lint apidiff soak bench package generate check-generated clean
 
 carom:
 	go build -trimpath -ldflags '-X main.releaseVersion=$(VERSION)' -o carom ./cmd/carom
@@ -57,6 +58,14 @@ apidiff:
 	git archive $(RELEASED) | tar -x -C .tools/released
 	go run ./packaging/internal/apidiff .tools/released .; status=$$?; rm -rf .tools/released; exit $$status
 
+# Gives the same random BGP files, UPDATEs and commands to this build and to the released one.
+test-release:
+	packaging/install-peers test
+	rm -rf .tools/release && mkdir -p .tools/release
+	git archive $(RELEASED) | tar -x -C .tools/release
+	cd .tools/release && go build -o ../carom-$(RELEASED) ./cmd/carom; status=$$?; rm -rf $(CURDIR)/.tools/release; exit $$status
+	CAROM_RELEASE=$(CURDIR)/.tools/carom-$(RELEASED) CAROM_BGP_CASES=$(CASES) go test -count=1 -timeout 0 -run '^TestBGPSpeakersAgree$$' ./e2e
+
 soak:
 	packaging/install-peers test
 	CAROM_SOAK=$(SOAK) go test -count=1 -timeout 0 -v -run '^TestSoak$$' ./e2e
@@ -67,6 +76,7 @@ bench: carom
 	go run ./bench/peers/loop $(TABLE_FLAG)
 	go run ./bench/peers/acl
 	go run ./bench/peers/routers --carom ./carom $(TABLE_FLAG)
+	CAROM_BINARY=$(CURDIR)/carom CAROM_TABLE=$(abspath $(TABLE)) go test ./e2e -run '^$$' -bench BGPBesideBIRD -benchtime 1x -timeout 30m
 
 package:
 	packaging/build $(VERSION) dist

@@ -54,18 +54,19 @@ func (g *igp) set(hops map[string]rib.Reach) {
 	g.version++
 }
 
-// speaker is an Embedded in AS 64500 that listens on loopback.
-type speaker struct {
+// subject is an Embedded in AS 64500 that listens on loopback.
+type subject struct {
 	*Embedded
 	*Follower
 	t    *testing.T
+	kind string
 	port int
 	igp  *igp
 	rib  *routes
 	last *conf.File
 }
 
-func follow(t *testing.T, s Speaker, got *routes) *Follower {
+func follow(t *testing.T, s Source, got *routes) *Follower {
 	table := NewTable(got.apply, quiet)
 	go table.Run(t.Context())
 	f := Follow(s, table, nil, time.Millisecond, func() {})
@@ -73,36 +74,37 @@ func follow(t *testing.T, s Speaker, got *routes) *Follower {
 	return f
 }
 
-func start(t *testing.T, text string, required bool) *speaker {
+func start(t *testing.T, text string, required bool) *subject {
+	return startAs(t, "auto", text, required)
+}
+
+func startAs(t *testing.T, kind, text string, required bool) *subject {
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	labtest.Check(t, err)
-	s, host := &speaker{t: t, port: free.Addr().(*net.TCPAddr).Port, igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
+	s, host := &subject{t: t, kind: kind, port: free.Addr().(*net.TCPAddr).Port, igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
 	labtest.Check(t, free.Close())
 	s.last = s.read(text)
-	s.Embedded, err = Start(Settings{s.last, required}, "unix://"+filepath.Join(t.TempDir(), "a"), false,
-		Options{Log: quiet, Host: func() *kernel.Host { return host }, Routes: s.igp, ID: 77})
+	s.Embedded, err = Start(Settings{File: s.last, RequirePolicy: required, Speaker: kind}, "unix://"+filepath.Join(t.TempDir(), "a"), false,
+		Options{Log: quiet, Host: func() *kernel.Host { return host }, RIB: s.igp, ID: 77})
 	labtest.Check(t, err)
 	t.Cleanup(s.Close)
 	s.Follower = follow(t, s.Embedded, s.rib)
 	return s
 }
 
-type starter func(t *testing.T, text string, required bool) *speaker
+type starter func(t *testing.T, text string, required bool) *subject
 
-// bothWays runs a test with updates taken directly, and again with a watcher,
-// which has them go through GoBGP's own code.
-func bothWays(t *testing.T, test func(*testing.T, starter)) {
-	t.Run("direct", func(t *testing.T) { test(t, start) })
-	t.Run("watched", func(t *testing.T) {
-		test(t, func(t *testing.T, text string, required bool) *speaker {
-			s, best := start(t, text, required), []*gobgp.WatchEventRequest_Table_Filter{{Type: gobgp.WatchEventRequest_Table_Filter_BEST}}
-			labtest.Check(t, s.server.WatchEvent(t.Context(), &gobgp.WatchEventRequest{Table: &gobgp.WatchEventRequest_Table{Filters: best}}, func(*gobgp.WatchEventResponse) {}))
-			return s
+// bothSpeakers runs a test on Carom's own speaker, and again on GoBGP.
+func bothSpeakers(t *testing.T, test func(*testing.T, starter)) {
+	for _, kind := range []string{conf.Carom, conf.GoBGP} {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			test(t, func(t *testing.T, text string, required bool) *subject { return startAs(t, kind, text, required) })
 		})
-	})
+	}
 }
 
-func (s *speaker) read(text string) *conf.File {
+func (s *subject) read(text string) *conf.File {
 	s.t.Helper()
 	path := filepath.Join(s.t.TempDir(), "g.conf")
 	global := fmt.Sprintf("[global.config]\nas = 64500\nrouter-id = \"198.18.255.1\"\nport = %d\nlocal-address-list = [\"127.0.0.1\"]\n", s.port)
@@ -112,16 +114,19 @@ func (s *speaker) read(text string) *conf.File {
 	return file
 }
 
-func (s *speaker) reload(text string, required bool) {
+func (s *subject) reload(text string, required bool) {
 	s.t.Helper()
 	next := s.read(text)
-	labtest.Check(s.t, s.CanUpdate(s.last, next), s.Update(Settings{next, required}))
+	labtest.Check(s.t, s.CanUpdate(s.last, next), s.Update(Settings{File: next, RequirePolicy: required, Speaker: s.kind}))
+	if own := s.Own(); own != nil {
+		labtest.Check(s.t, own.Settle(s.t.Context()))
+	}
 	s.last = next
 }
 
 // client is the API as the gobgp command has it.
-func (s *speaker) client() gobgp.GobgpApiClient {
-	r, err := Dial(s.address, nil, s.Options)
+func (s *subject) client() gobgp.GobgpApiClient {
+	r, err := Dial(s.address, nil, s.options)
 	labtest.Check(s.t, err)
 	s.t.Cleanup(r.Close)
 	return r.(*remote).client
@@ -140,7 +145,7 @@ func await(t *testing.T, what, want string, got func() string) {
 func sorted(items []string) string { return strings.Join(slices.Sorted(slices.Values(items)), " ") }
 
 // forwards waits for the routes, written as "N>HOST" for 10.0.N.0/24 by 198.18.0.HOST, with backups after "|".
-func (s *speaker) forwards(want string) {
+func (s *subject) forwards(want string) {
 	s.t.Helper()
 	await(s.t, "the RIB has", want, func() string {
 		s.rib.Lock()
@@ -167,7 +172,7 @@ func peerConfig(n int, as uint32, more ...string) string {
 // peer says exactly what a test tells it to, and keeps every route that it hears.
 // It offers a hold time of 0.
 type peer struct {
-	s       *speaker
+	s       *subject
 	n       int
 	as      uint32
 	conn    net.Conn
@@ -180,7 +185,7 @@ type peer struct {
 	closed        bool
 }
 
-func (s *speaker) connect(n int, as uint32, more ...wire.ParameterCapabilityInterface) *peer {
+func (s *subject) connect(n int, as uint32, more ...wire.ParameterCapabilityInterface) *peer {
 	s.t.Helper()
 	p := &peer{s: s, n: n, as: as, routes: map[string]string{}, options: &wire.MarshallingOption{}}
 	for _, c := range more {
@@ -189,12 +194,16 @@ func (s *speaker) connect(n int, as uint32, more ...wire.ParameterCapabilityInte
 		}
 	}
 	able := append(more, wire.NewCapMultiProtocol(wire.RF_IPv4_UC), wire.NewCapFourOctetASNumber(as), wire.NewCapRouteRefresh())
+	hold := uint16(0)
+	if s.Own() == nil {
+		hold = 90 // GoBGP sends nothing on a session without one
+	}
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, byte(n))}}
 	labtest.Eventually(s.t, 20*time.Second, func() (err error) {
 		if p.conn, err = dialer.Dial("tcp", fmt.Sprint("127.0.0.1:", s.port)); err != nil {
 			return err
 		}
-		p.send(wire.NewBGPOpenMessage(uint16(as), 0, fmt.Sprint("198.18.255.", n), []wire.OptionParameterInterface{wire.NewOptionParameterCapability(able)}), wire.NewBGPKeepAliveMessage())
+		p.send(wire.NewBGPOpenMessage(uint16(as), hold, fmt.Sprint("198.18.255.", n), []wire.OptionParameterInterface{wire.NewOptionParameterCapability(able)}), wire.NewBGPKeepAliveMessage())
 		_, err = p.receive()
 		return err
 	})
@@ -305,7 +314,7 @@ func (p *peer) has(want string) {
 	}
 	await(p.s.t, p.address()+" has, and is said to have,", want+" = "+want, func() string {
 		said := map[string]string{}
-		labtest.Check(p.s.t, p.s.Routes(context.Background(), p.address(), true, func(r api.BGPRoute) bool { said[routeName(r.Prefix, r.PathID)] = r.ASPath; return true }))
+		labtest.Check(p.s.t, p.s.Follower.Routes(context.Background(), p.address(), true, func(r api.BGPRoute) bool { said[routeName(r.Prefix, r.PathID)] = r.ASPath; return true }))
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		if !maps.Equal(said, p.routes) {

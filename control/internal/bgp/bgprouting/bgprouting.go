@@ -31,7 +31,7 @@ type Subsystem struct {
 	// large. It owns the four fields after it.
 	switching sync.WaitGroup
 	config    *config.BGP
-	speaker   bgp.Speaker
+	speaker   bgp.Source
 	table     *bgp.Table
 	flows     *bgp.Enforcer
 
@@ -47,7 +47,7 @@ type Subsystem struct {
 
 // RIB takes the routes, and resolves their next hops.
 type RIB interface {
-	Apply(rib.Source, rib.Changes) error
+	Offer(rib.Source, []rib.Change) ([]rib.Shortfall, time.Duration)
 	Replace(rib.Source, rib.Changes) error
 	Reach(rib.NextHop) rib.Reach
 	Covering(netip.Prefix, ...rib.Source) (rib.Cover, bool)
@@ -63,7 +63,7 @@ func New(env *subsystem.Env, routes RIB, enforce func([]filter.Rule, []api.Filte
 func (b *Subsystem) options(c *config.Config) bgp.Options {
 	// Several routers may share a gobgpd, and each must know its own prefixes there.
 	id := crc32.ChecksumIEEE([]byte(c.RouterID.String()+b.env.Socket)) | 1<<31
-	options := bgp.Options{Log: b.env.Log, Host: b.env.Host, Routes: b.rib, ID: id}
+	options := bgp.Options{Log: b.env.Log, Host: b.env.Host, RIB: b.rib, ID: id}
 	if b.env.Resumed {
 		options.Deferral = c.BGP.StaleTime.Duration
 	}
@@ -71,7 +71,7 @@ func (b *Subsystem) options(c *config.Config) bgp.Options {
 }
 
 func settings(c *config.BGP) bgp.Settings {
-	return bgp.Settings{File: c.File, RequirePolicy: c.RequirePolicy}
+	return bgp.Settings{File: c.File, RequirePolicy: c.RequirePolicy, Speaker: c.Speaker}
 }
 
 func (b *Subsystem) Prepare(c *config.Config) (prepared subsystem.Change, err error) {
@@ -123,7 +123,7 @@ func sameTLS(a, b *tls.Config) bool {
 }
 
 // switchTo keeps the routes of an old speaker until the new one has settled.
-func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Speaker) {
+func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Source) {
 	if speaker != b.speaker {
 		b.release(false)
 	} else if embedded, ok := speaker.(*bgp.Embedded); ok {
@@ -140,7 +140,8 @@ func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Speaker) {
 		return
 	}
 	if b.table == nil {
-		b.table = bgp.NewTable(func(changes rib.Changes) error { return b.rib.Apply(rib.BGP, changes) }, b.env.Log)
+		offer := func(changes []rib.Change) ([]rib.Shortfall, time.Duration) { return b.rib.Offer(rib.BGP, changes) }
+		b.table = bgp.NewTable(offer, b.env.Log)
 		b.flows = bgp.NewEnforcer(b.table, b.rib.Covering, b.enforce)
 		b.env.Go(func() { b.table.Run(b.env.Context) })
 		b.discardUnused()
