@@ -260,6 +260,26 @@ static __always_inline struct port *find_port(struct settings *s, struct ethhdr 
 	return bpf_map_lookup_elem(&identities, &key);
 }
 
+// is_lease reports whether a packet is a DHCP server's answer to the port itself. It may be for an address that the port has not got yet.
+static __always_inline int is_lease(struct ethhdr *eth, struct iphdr *ip, void *end)
+{
+	const int client_port = 68, client_mac_at = 28;
+	struct udphdr *udp = (void *)(ip + 1);
+	__u16 *client = (void *)(udp + 1) + client_mac_at, *port = (void *)eth->h_dest;
+	return (void *)(client + 3) <= end && udp->dest == bpf_htons(client_port) && ip->protocol == IPPROTO_UDP && ip->ihl == 5 &&
+	       !(ip->frag_off & bpf_htons(0x1fff)) && client[0] == port[0] && client[1] == port[1] && client[2] == port[2];
+}
+
+// as_broadcast gives Linux a frame that a packet socket will see, and that is never forwarded.
+static __always_inline int as_broadcast(struct xdp_md *ctx)
+{
+	struct ethhdr *eth = (void *)(long)ctx->data;
+	if ((void *)(eth + 1) > (void *)(long)ctx->data_end)
+		return NOBODYS;
+	__builtin_memset(eth->h_dest, 0xff, sizeof(eth->h_dest));
+	return LINUXS;
+}
+
 // owner_of decides on a frame, with at least some caution on every port.
 static __always_inline int owner_of(struct xdp_md *ctx, __u32 stripped, __u32 caution, struct ingress *in)
 {
@@ -287,8 +307,10 @@ static __always_inline int owner_of(struct xdp_md *ctx, __u32 stripped, __u32 ca
 		return LINUXS;
 	in->slot = port->slot;
 	in->caution = port->caution > caution ? port->caution : caution;
-	if (*type == bpf_htons(ETH_P_IP))
-		return owner4(s, (void *)(type + 1), end, port->ignore4, in->caution);
+	if (*type == bpf_htons(ETH_P_IP)) {
+		int owner = owner4(s, (void *)(type + 1), end, port->ignore4, in->caution);
+		return owner != LINUXS && is_lease(eth, (void *)(type + 1), end) ? as_broadcast(ctx) : owner;
+	}
 	if (*type == bpf_htons(ETH_P_IPV6))
 		return owner6(s, (void *)(type + 1), end, port->ignore6, in->caution);
 	return LINUXS;

@@ -3,31 +3,28 @@ package kernelimport
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"net/netip"
-	"os"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	mdnetlink "github.com/mdlayher/netlink"
-	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
-	"carom/control/internal/kernel"
 	"carom/control/internal/rib"
 	"carom/fib"
 )
 
 const (
-	watchedGroups = unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE
-	watchBuffer   = 8 << 20
-	// Events gather for batchTime, or up to batchSize, before the RIB gets them.
-	batchTime, batchSize = 2 * time.Millisecond, 4096
-	// minPause lets a burst of link events end before the next dump.
+	// sliceSize is how many events, listed routes or prefixes of the backlog are taken in one turn.
+	sliceSize = 2048
+	// gatherTime is how long events gather before the RIB gets them, when there is nothing else to do.
+	gatherTime = 2 * time.Millisecond
+	// minPause lets a burst of link events end before the next reading.
 	minPause, failurePause = 10 * time.Millisecond, time.Second
 )
 
@@ -43,77 +40,231 @@ type Importer struct {
 	// unsupported is a route that is ignored, and full means that some found no room.
 	unsupported atomic.Pointer[netip.Prefix]
 	full        atomic.Bool
+	// behind means that the RIB lacks changes which Linux has made.
+	behind atomic.Bool
+}
+
+// follower is the state of one Run.
+type follower struct {
+	*Importer
+	*mirror
+	// listed gives the result of a reading, and unloaded is what the mirror has yet to take of it.
+	listed   chan listing
+	unloaded *listing
+	// began is when the last reading did, and the next may begin at notBefore.
+	began, notBefore time.Time
+	// lostEvents lasts until a reading has made up for them.
+	lostEvents bool
+	// refused has the prefixes that found no room, until retryAt.
+	refused map[netip.Prefix]struct{}
+	retryAt time.Time
+}
+
+func (im *Importer) newFollower(subnetsOnly bool) *follower {
+	return &follower{Importer: im, mirror: newMirror(subnetsOnly), refused: map[netip.Prefix]struct{}{}}
 }
 
 // Run imports until ctx ends, and leaves the routes in the RIB.
 func (im *Importer) Run(ctx context.Context, subnetsOnly bool) {
-	for ctx.Err() == nil {
-		// Pausing as long as the dump took bounds what a flapping link can cost.
-		pause, err := im.follow(ctx, subnetsOnly)
-		if err != nil && ctx.Err() == nil && !errors.Is(err, unix.ENOBUFS) {
+	for f := im.newFollower(subnetsOnly); ctx.Err() == nil; {
+		err := f.follow(ctx)
+		f.abandonReading()
+		f.listed, f.unloaded, f.lostEvents = nil, nil, true
+		if ctx.Err() == nil && !errors.Is(err, unix.ENOBUFS) {
 			im.Log.Error("cannot import the kernel's routes; retrying", "error", err)
-			pause = max(pause, failurePause)
-		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(max(pause, minPause)):
-		}
-	}
-}
-
-// follow reads the table and applies events until one calls for another dump.
-// It returns how long that should wait.
-func (im *Importer) follow(ctx context.Context, subnetsOnly bool) (pause time.Duration, err error) {
-	began := time.Now()
-	events, err := subscribe()
-	if err != nil {
-		return 0, fmt.Errorf("watch: %w", err)
-	}
-	defer events.Close()
-	defer context.AfterFunc(ctx, func() { _ = events.Close() })()
-	m, err := dump(subnetsOnly)
-	if errors.Is(err, errInterrupted) {
-		return 0, nil
-	} else if err != nil {
-		return 0, err
-	}
-	err = im.replace(m)
-	nextDump := time.Now().Add(time.Since(began))
-	for certain := true; certain && err == nil; {
-		var changed []netip.Prefix
-		changed, certain, err = receive(events, m)
-		im.unsupported.Store(new(m.unsupported))
-		err = errors.Join(err, im.RIB.Apply(rib.Connected, m.only(changed, (*route).subnet)), im.RIB.Apply(rib.Kernel, m.only(changed, (*route).best)))
-	}
-	return time.Until(nextDump), err
-}
-
-// Once reads the table into the RIB, and follows no change.
-func (im *Importer) Once(subnetsOnly bool) error {
-	m, err := dump(subnetsOnly)
-	if err != nil {
-		return err
-	}
-	return im.replace(m)
-}
-
-func (im *Importer) replace(m *mirror) error {
-	defer im.Dumps.Add(1)
-	im.unsupported.Store(new(m.unsupported))
-	subnetsErr := im.RIB.Replace(rib.Connected, m.all((*route).subnet))
-	err := errors.Join(subnetsErr, im.RIB.Replace(rib.Kernel, m.all((*route).best)))
-	if im.full.Store(errors.Is(err, fib.ErrFull)); im.full.Load() {
-		// Whatever is refused, what has gone or moved must not go on forwarding.
-		im.Refused.Add(1)
-		kept := map[netip.Prefix]*rib.Path{}
-		for prefix, path := range m.all((*route).best) {
-			if im.RIB.Has(rib.Kernel, prefix) {
-				kept[prefix] = path
+			select {
+			case <-ctx.Done():
+			case <-time.After(failurePause):
 			}
 		}
-		err = errors.Join(err, im.RIB.Replace(rib.Kernel, maps.All(kept)))
+	}
+}
+
+// follow works in short turns, each of which starts with the events, until events are lost or something fails.
+func (f *follower) follow(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s, err := subscribe(ctx)
+	for err == nil {
+		f.startReading()
+		if !f.takeEvents(s.events) {
+			return s.err
+		}
+		err = f.loadSlice()
+		f.tellRIB()
 	}
 	return err
+}
+
+func (f *follower) startReading() {
+	if !f.inDoubt || f.reading != nil || time.Now().Before(f.notBefore) {
+		return
+	}
+	listed := make(chan listing, 1)
+	f.beginReading()
+	f.began, f.listed = time.Now(), listed
+	go func() { listed <- list(f.subnetsOnly) }()
+}
+
+// takeEvents waits until there is something to do. It reports false once the events have ended.
+func (f *follower) takeEvents(events <-chan []mdnetlink.Message) bool {
+	wait := time.After(f.idleTime())
+	for taken := 0; taken < sliceSize; taken++ {
+		var messages []mdnetlink.Message
+		open := true
+		// Events that have come go before anything else.
+		select {
+		case messages, open = <-events:
+		default:
+			select {
+			case messages, open = <-events:
+			case l := <-f.listed:
+				f.unloaded = &l
+				return true
+			case <-wait:
+				return true
+			}
+		}
+		if !open {
+			return false
+		}
+		for _, message := range messages {
+			f.event(message)
+		}
+		if taken == 0 {
+			wait = time.After(min(f.idleTime(), gatherTime))
+		}
+	}
+	return true
+}
+
+// idleTime is how long nothing but an event or a listing needs a turn.
+func (f *follower) idleTime() time.Duration {
+	idle := time.Hour
+	if f.unloaded != nil || len(f.backlog) > 0 {
+		return 0
+	}
+	if f.inDoubt && f.reading == nil {
+		idle = time.Until(f.notBefore)
+	}
+	if len(f.refused) > 0 {
+		idle = min(idle, time.Until(f.retryAt))
+	}
+	return idle
+}
+
+// loadSlice gives the mirror the next part of a listing.
+func (f *follower) loadSlice() error {
+	l := f.unloaded
+	if l == nil {
+		return nil
+	}
+	if l.err != nil {
+		f.abandonReading()
+		f.unloaded, f.notBefore = nil, time.Now().Add(minPause)
+		if errors.Is(l.err, errInterrupted) {
+			return nil
+		}
+		return l.err
+	}
+	size := min(len(l.messages), sliceSize)
+	for _, message := range l.messages[:size] {
+		f.load(message)
+	}
+	l.messages = l.messages[size:]
+	if len(l.messages) > 0 {
+		return nil
+	}
+	f.endReading(l.skips6)
+	// Pausing as long as the reading took bounds what a flapping link can cost.
+	f.unloaded, f.lostEvents, f.notBefore = nil, false, time.Now().Add(max(time.Since(f.began), minPause))
+	if !f.isLoaded {
+		f.replace()
+	}
+	f.Dumps.Add(1)
+	return nil
+}
+
+// replace gives the RIB the first reading, in place of whatever an earlier Run left there.
+func (f *follower) replace() {
+	f.isLoaded, f.backlog = true, nil
+	clear(f.changed)
+	err := errors.Join(f.RIB.Replace(rib.Connected, f.all((*route).subnet)), f.RIB.Replace(rib.Kernel, f.all((*route).best)))
+	if err == nil {
+		return
+	}
+	// Nothing has changed, so start from nothing, and take what fits. The subnets come first.
+	_ = f.RIB.Replace(rib.Kernel, maps.All(map[netip.Prefix]*rib.Path{}))
+	_ = f.RIB.Replace(rib.Connected, f.all((*route).subnet))
+	for prefix := range f.routes.All() {
+		f.backlog = append(f.backlog, prefix)
+	}
+	for len(f.backlog) > 0 {
+		f.tellRIB()
+	}
+}
+
+// tellRIB passes on what events have changed, and a slice of the backlog.
+func (f *follower) tellRIB() {
+	if !f.isLoaded {
+		return
+	}
+	f.followWays()
+	if len(f.refused) > 0 && len(f.backlog) == 0 && time.Now().After(f.retryAt) {
+		f.backlog, f.retryAt = slices.Collect(maps.Keys(f.refused)), time.Now().Add(failurePause)
+	}
+	size := min(len(f.backlog), sliceSize)
+	for _, prefix := range f.backlog[:size] {
+		f.changed[prefix] = struct{}{}
+	}
+	f.backlog = f.backlog[size:]
+	f.behind.Store(f.lostEvents || len(f.backlog) > len(f.refused))
+	f.offer(slices.Collect(maps.Keys(f.changed)))
+	clear(f.changed)
+	f.Importer.unsupported.Store(new(f.mirror.unsupported))
+	f.full.Store(len(f.refused) > 0)
+}
+
+func (f *follower) offer(prefixes []netip.Prefix) {
+	var subnets, others []rib.Change
+	for _, prefix := range prefixes {
+		first, _ := f.routes.Get(prefix)
+		subnets = append(subnets, rib.Change{Prefix: prefix, Path: first.subnet()})
+		others = append(others, rib.Change{Prefix: prefix, Path: first.best()})
+		delete(f.refused, prefix)
+	}
+	refusedSubnets, _ := f.RIB.Offer(rib.Connected, subnets)
+	refusedOthers, _ := f.RIB.Offer(rib.Kernel, others)
+	refused := slices.Concat(refusedSubnets, refusedOthers)
+	if len(refused) == 0 {
+		return
+	}
+	f.Refused.Add(1)
+	if !f.full.Load() {
+		f.Log.Error("cannot import all of the kernel's routes; retrying", "error", refused[0].Err)
+		f.retryAt = time.Now().Add(failurePause)
+	}
+	for _, shortfall := range refused {
+		f.refused[shortfall.Prefix] = struct{}{}
+	}
+}
+
+// Once reads the table into the RIB, and follows no change. An error that wraps fib.ErrFull leaves what fits.
+func (im *Importer) Once(subnetsOnly bool) error {
+	f := im.newFollower(subnetsOnly)
+	f.beginReading()
+	f.unloaded = new(list(subnetsOnly))
+	if f.unloaded.err != nil {
+		return f.unloaded.err
+	}
+	for f.unloaded != nil {
+		_ = f.loadSlice() // only a listing can fail
+	}
+	f.tellRIB()
+	if len(f.refused) > 0 {
+		return fib.ErrFull
+	}
+	return nil
 }
 
 // Problems names the kernel's routes that Carom does not forward by.
@@ -124,99 +275,8 @@ func (im *Importer) Problems() (problems []string) {
 	if im.full.Load() {
 		problems = append(problems, "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart")
 	}
+	if im.behind.Load() {
+		problems = append(problems, "Carom is behind the kernel's routes, because many have changed at once; it is catching up")
+	}
 	return problems
-}
-
-func receive(events *mdnetlink.Conn, m *mirror) (changed []netip.Prefix, certain bool, err error) {
-	_ = events.SetReadDeadline(time.Time{})
-	for n := 0; n < batchSize; n++ {
-		messages, err := events.Receive()
-		if errors.Is(err, os.ErrDeadlineExceeded) {
-			break
-		} else if err != nil {
-			return changed, false, err
-		}
-		for _, message := range messages {
-			if prefix, certain := m.event(message); !certain {
-				return changed, false, nil
-			} else if prefix.IsValid() {
-				changed = append(changed, prefix)
-			}
-		}
-		if n == 0 {
-			_ = events.SetReadDeadline(time.Now().Add(batchTime))
-		}
-	}
-	return changed, true, nil
-}
-
-// subscribe has the kernel drop the events of our own export, which may be a full table.
-func subscribe() (*mdnetlink.Conn, error) {
-	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{Groups: watchedGroups})
-	if err != nil {
-		return nil, err
-	}
-	_ = conn.SetReadBuffer(watchBuffer)
-	_ = conn.JoinGroup(unix.RTNLGRP_NEXTHOP) // a kernel before 5.3 has none
-	asLoaded := func(kind uint16) uint32 { return uint32(binary.BigEndian.Uint16(native.AppendUint16(nil, kind))) }
-	filter, err := bpf.Assemble([]bpf.Instruction{
-		bpf.LoadAbsolute{Off: 4, Size: 2}, // nlmsg_type
-		bpf.JumpIf{Val: asLoaded(unix.RTM_NEWROUTE), SkipTrue: 1},
-		bpf.JumpIf{Val: asLoaded(unix.RTM_DELROUTE), SkipFalse: 3},
-		bpf.LoadAbsolute{Off: unix.SizeofNlMsghdr + rtmProtocol, Size: 1},
-		bpf.JumpIf{Val: kernel.Protocol, SkipFalse: 1},
-		bpf.RetConstant{Val: 0},
-		bpf.RetConstant{Val: 1 << 30},
-	})
-	if err == nil {
-		_ = conn.SetBPF(filter) // parseRoute leaves them out in any case
-	}
-	return conn, nil
-}
-
-var errInterrupted = errors.New("the next-hop objects changed while they were listed")
-
-func dump(subnetsOnly bool) (*mirror, error) {
-	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{Strict: true})
-	if err != nil {
-		return nil, err
-	}
-	defer conn.Close()
-	// Linux announces the end of an address before it removes the routes. Asking
-	// for the loopback link waits for the lock under which it does both.
-	loopback := make([]byte, unix.SizeofIfInfomsg)
-	native.PutUint32(loopback[4:], 1)
-	if _, err := conn.Execute(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_GETLINK, Flags: mdnetlink.Request}, Data: loopback}); err != nil {
-		return nil, fmt.Errorf("ask for a link: %w", err)
-	}
-	m, protocols := newMirror(), []uint8{unix.RTPROT_UNSPEC}
-	if m.subnetsOnly = subnetsOnly; subnetsOnly {
-		protocols = subnetProtocols // the kernel then passes over a full table by itself
-	}
-	requests := []mdnetlink.Message{{Header: mdnetlink.Header{Type: unix.RTM_GETNEXTHOP}, Data: make([]byte, sizeofNhMsg)}}
-	for _, protocol := range protocols {
-		for _, family := range []uint8{unix.AF_INET, unix.AF_INET6} {
-			request := make([]byte, unix.SizeofRtMsg)
-			request[rtmFamily], request[rtmTable], request[rtmProtocol] = family, unix.RT_TABLE_MAIN, protocol
-			requests = append(requests, mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_GETROUTE}, Data: request})
-		}
-	}
-	for _, request := range requests {
-		request.Header.Flags = mdnetlink.Request | mdnetlink.Dump
-		messages, err := conn.Execute(request)
-		// A table that has never had a route does not exist.
-		if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.EOPNOTSUPP) {
-			return nil, fmt.Errorf("list routes: %w", err)
-		}
-		for _, message := range messages {
-			if message.Header.Type == unix.RTM_NEWNEXTHOP && message.Header.Flags&mdnetlink.DumpInterrupted != 0 {
-				return nil, errInterrupted
-			}
-			// Without IPv6, the kernel answers a request for it with every family.
-			if message.Header.Type == unix.RTM_NEWNEXTHOP || len(message.Data) > 0 && message.Data[rtmFamily] == request.Data[rtmFamily] {
-				m.load(message)
-			}
-		}
-	}
-	return m, nil
 }

@@ -40,8 +40,8 @@ func number(b []byte) uint32 {
 // target is where a route or a next-hop object leads.
 type target struct {
 	rib.Path
-	// dead means that a next hop was left out, which a new address may revive in silence.
-	dead bool
+	// dead has the links of the next hops that Linux does not use for now.
+	dead []int
 	// encapsulated means that a next hop adds a header that Carom does not.
 	encapsulated bool
 }
@@ -137,10 +137,11 @@ func (t *target) addHop(hop rib.NextHop, flags uint8, attrs []byte) {
 			t.encapsulated = true
 		}
 	}
-	if flags&unix.RTNH_F_DEAD != 0 {
-		t.dead = true
-	} else if hop.Ifindex != 0 {
+	if hop.Ifindex != 0 {
 		t.NextHops = append(t.NextHops, hop)
+	}
+	if flags&unix.RTNH_F_DEAD != 0 {
+		t.dead = append(t.dead, hop.Ifindex)
 	}
 }
 
@@ -170,6 +171,9 @@ func parseObject(b []byte) (id uint32, o object) {
 			o.Action = dataplane.Blackhole
 		case unix.NHA_ENCAP:
 			o.encapsulated = true
+		case unix.NHA_GROUP_TYPE:
+			const resilient = 1 // NEXTHOP_GRP_TYPE_RES
+			o.Resilient = len(value) == 2 && native.Uint16(value) == resilient
 		case unix.NHA_GROUP:
 			for ; len(value) >= sizeofMember; value = value[sizeofMember:] {
 				weight := min(int(value[4])|int(value[5])<<8+1, 0xffff)

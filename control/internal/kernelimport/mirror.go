@@ -1,14 +1,9 @@
 package kernelimport
 
 import (
-	"encoding/binary"
 	"net/netip"
-	"reflect"
-	"strconv"
 
 	"github.com/gaissmai/bart"
-	mdnetlink "github.com/mdlayher/netlink"
-	"golang.org/x/sys/unix"
 
 	"carom/control/internal/rib"
 	"carom/dataplane"
@@ -16,71 +11,51 @@ import (
 
 // route is one of a prefix's routes, which are listed by metric.
 type route struct {
-	metric    uint32
-	path      *rib.Path
-	connected bool
-	next      *route
+	way  *way
+	next *route
+	// reading is the number of the last one that began before the kernel told of it.
+	metric, reading uint32
+	connected       bool
 }
 
-// mirror is the main table as of a dump and the events since. An event whose
-// effect is not certain from its own content calls for a new dump: Linux removes
-// routes with their link, address or next-hop object and says nothing of them,
-// and routes of equal metric merge or queue by rules that differ by family.
+// mirror is the main table, as far as events and readings have told.
 type mirror struct {
-	routes  bart.Table[*route]
+	routes bart.Table[*route]
+	ways   map[string]*way
+	// maxWays is how many there may be before the unused ones are forgotten.
+	maxWays int
 	objects map[uint32]object
-	used    map[uint32]bool // objects that a route has named
-	paths   map[string]*rib.Path
-	dead    bool
+	// usedObjects are those that a route has named.
+	usedObjects map[uint32]bool
+	// links has the flags of those that have had an event.
+	links      map[int]uint32
+	hasAddress func(ifindex int) bool
 	// subnetsOnly leaves out all but the connected routes.
 	subnetsOnly bool
 	// unsupported is a route that matches on more than the destination.
 	unsupported netip.Prefix
+
+	// inDoubt asks for a reading. reading is the one in progress, or nil, and readings counts them.
+	inDoubt  bool
+	reading  *reading
+	readings uint32
+
+	// isLoaded means that the RIB has had the first reading. After that, it must hear
+	// at once of the prefixes in changed, and in due course of those in backlog.
+	isLoaded bool
+	changed  map[netip.Prefix]struct{}
+	backlog  []netip.Prefix
+	// waysChanged means that the backlog lacks the routes of some ways that have changed or gone.
+	waysChanged bool
 }
 
-func newMirror() *mirror {
-	return &mirror{objects: map[uint32]object{}, used: map[uint32]bool{}, paths: map[string]*rib.Path{}}
-}
+const fewWays = 1 << 14
 
-// resolve expands a next-hop object, which with nexthop_compat_mode off the route does not.
-func (m *mirror) resolve(id uint32) target {
-	o := m.objects[id]
-	m.used[id] = true
-	for _, member := range o.members {
-		m.used[member.id] = true
-		one := m.objects[member.id]
-		o.Action, o.encapsulated = max(o.Action, one.Action), o.encapsulated || one.encapsulated
-		for _, hop := range one.NextHops {
-			hop.Weight = member.weight
-			o.NextHops = append(o.NextHops, hop)
-		}
+func newMirror(subnetsOnly bool) *mirror {
+	return &mirror{
+		ways: map[string]*way{}, maxWays: fewWays, objects: map[uint32]object{}, usedObjects: map[uint32]bool{},
+		links: map[int]uint32{}, hasAddress: hasAddress, subnetsOnly: subnetsOnly, inDoubt: true, changed: map[netip.Prefix]struct{}{},
 	}
-	return o.target
-}
-
-func (m *mirror) pathOf(msg message) *rib.Path {
-	t := msg.target
-	if msg.object != 0 && t.Action == dataplane.Forward {
-		resolved := m.resolve(msg.object)
-		t.Action, t.NextHops, t.dead, t.encapsulated = resolved.Action, resolved.NextHops, resolved.dead, resolved.encapsulated
-	}
-	// Where Linux does not forward, its packets must not go bare.
-	if m.dead = m.dead || t.dead; t.encapsulated {
-		t.Action, t.Linux = dataplane.Unreachable, true
-	}
-	key := append(make([]byte, 0, 128), byte(t.Action), byte(t.MTU>>8), byte(t.MTU))
-	for _, flag := range [...]bool{t.Linux, t.LastResort, t.Shadows} {
-		key = strconv.AppendBool(key, flag)
-	}
-	for _, n := range t.NextHops {
-		key = append(n.Addr.AppendTo(binary.BigEndian.AppendUint64(key, uint64(n.Ifindex)<<16|uint64(n.Weight))), 0)
-	}
-	path := m.paths[string(key)]
-	if path == nil {
-		path = new(t.Path)
-		m.paths[string(key)] = path
-	}
-	return path
 }
 
 func (m *mirror) parse(b []byte) (message, bool) {
@@ -89,99 +64,85 @@ func (m *mirror) parse(b []byte) (message, bool) {
 	return msg, ok
 }
 
-// load takes a message of a dump, in which the preferred route comes first.
-func (m *mirror) load(event mdnetlink.Message) {
-	if event.Header.Type == unix.RTM_NEWNEXTHOP {
-		id, o := parseObject(event.Data)
-		m.objects[id] = o
-	} else if msg, ok := m.parse(event.Data); ok && msg.wanted && msg.selective {
-		m.unsupported = msg.prefix
-	} else if ok && msg.wanted {
-		first, _ := m.routes.Get(msg.prefix)
+func (m *mirror) newRoute(msg message) *route {
+	return &route{way: m.wayOf(msg), metric: msg.metric, reading: m.readings, connected: msg.connected}
+}
+
+// edit replaces a prefix's routes of one metric by what change makes of them.
+func (m *mirror) edit(prefix netip.Prefix, metric uint32, change func(alike []*route) []*route) {
+	m.routes.Modify(prefix, func(first *route, _ bool) (_ *route, remove bool) {
 		at := &first
-		for *at != nil && (*at).metric <= msg.metric {
+		for *at != nil && (*at).metric < metric {
 			at = &(*at).next
 		}
-		*at = &route{msg.metric, m.pathOf(msg), msg.connected, *at}
-		m.routes.Insert(msg.prefix, first)
-	}
-}
-
-// event returns the prefix that changed, if any, or false if only a dump can tell.
-func (m *mirror) event(event mdnetlink.Message) (changed netip.Prefix, certain bool) {
-	// A dump also forgets the paths and objects that are no longer used.
-	const maxRemembered = 1 << 17
-	switch event.Header.Type {
-	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
-		if msg, ok := m.parse(event.Data); ok {
-			changed, certain = m.routeEvent(event.Header, msg)
-			return changed, certain && len(m.paths) < maxRemembered
+		var alike []*route
+		rest := *at
+		for ; rest != nil && rest.metric == metric; rest = rest.next {
+			if !rest.way.gone {
+				alike = append(alike, rest)
+			}
 		}
-	case unix.RTM_NEWNEXTHOP:
-		id, o := parseObject(event.Data)
-		old := m.objects[id]
-		m.objects[id] = o
-		return changed, !m.used[id] || reflect.DeepEqual(old, o)
-	case unix.RTM_DELNEXTHOP:
-		id, _ := parseObject(event.Data)
-		delete(m.objects, id)
-		return changed, !m.used[id]
-	case unix.RTM_NEWADDR:
-		return changed, !m.dead
-	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_DELADDR:
-		return changed, false
-	}
-	return changed, true
-}
-
-func (m *mirror) routeEvent(header mdnetlink.Header, msg message) (changed netip.Prefix, certain bool) {
-	added, replaces := header.Type == unix.RTM_NEWROUTE, header.Flags&mdnetlink.Replace != 0
-	if msg.selective {
-		if added && msg.wanted {
-			m.unsupported = msg.prefix
+		for _, r := range change(alike) {
+			*at = r
+			at = &r.next
 		}
-		return changed, added || msg.prefix != m.unsupported
-	}
-	first, _ := m.routes.Get(msg.prefix)
-	at := &first
-	for *at != nil && (*at).metric < msg.metric {
-		at = &(*at).next
-	}
-	old := *at
-	if old != nil && old.metric != msg.metric {
-		old = nil
-	}
-	switch {
-	case !msg.wanted:
-		return changed, old == nil || !replaces
-	case old == nil && !added:
-		return changed, true
-	case old == nil:
-		*at = &route{msg.metric, m.pathOf(msg), msg.connected, *at}
-	case old.next != nil && old.next.metric == msg.metric:
-		return changed, false
-	case added && replaces:
-		old.path, old.connected = m.pathOf(msg), msg.connected
-	case old.path != m.pathOf(msg):
-		return changed, false
-	case !added:
-		*at = old.next
-	}
-	if first == nil {
-		m.routes.Delete(msg.prefix)
-	} else {
-		m.routes.Insert(msg.prefix, first)
-	}
-	return msg.prefix, true
+		*at = rest
+		return first, first == nil
+	})
 }
 
-func (r *route) alive() bool { return r.path.Action != dataplane.Forward || len(r.path.NextHops) > 0 }
+// followWays brings the routes into line with the ways, if need be.
+func (m *mirror) followWays() {
+	if m.waysChanged || len(m.ways) > m.maxWays {
+		m.sweep(func(netip.Prefix, *route) bool { return false })
+	}
+}
+
+// sweep visits every route. It removes those that are stale or whose way has gone, and adds what changes to the backlog.
+func (m *mirror) sweep(isStale func(netip.Prefix, *route) bool) {
+	type survivors struct {
+		prefix netip.Prefix
+		first  *route
+	}
+	var shortened []survivors
+	for prefix, was := range m.routes.All() {
+		first, changed := was, false
+		for at := &first; *at != nil; {
+			if r := *at; r.way.gone || isStale(prefix, r) {
+				*at, changed = r.next, true
+			} else {
+				r.way.inUse = true
+				at, changed = &r.next, changed || r.way.changed
+			}
+		}
+		if changed {
+			m.backlog = append(m.backlog, prefix)
+		}
+		if first != was {
+			shortened = append(shortened, survivors{prefix, first})
+		}
+	}
+	for _, s := range shortened {
+		m.routes.Modify(s.prefix, func(*route, bool) (_ *route, remove bool) { return s.first, s.first == nil })
+	}
+	for key, w := range m.ways {
+		if !w.inUse {
+			delete(m.ways, key)
+		}
+		w.inUse, w.changed = false, false
+	}
+	m.waysChanged, m.maxWays = false, max(2*len(m.ways), fewWays)
+}
+
+func (r *route) alive() bool {
+	return r.way.path.Action != dataplane.Forward || len(r.way.path.NextHops) > 0
+}
 
 // best is the first of the routes, other than connected ones, that has a live next hop or needs none.
 func (r *route) best() *rib.Path {
 	for ; r != nil; r = r.next {
 		if !r.connected && r.alive() {
-			return r.path
+			return r.way.path
 		}
 	}
 	return nil
@@ -198,9 +159,9 @@ func (r *route) subnet() (path *rib.Path) {
 		case !r.connected:
 			distance = behindKernel
 		case path == nil:
-			path = &rib.Path{Distance: distance, NextHops: r.path.NextHops, MTU: r.path.MTU}
+			path = &rib.Path{Distance: distance, NextHops: r.way.path.NextHops, MTU: r.way.path.MTU}
 		default:
-			path.Backups = append(path.Backups, r.path.NextHops...)
+			path.Backups = append(path.Backups, r.way.path.NextHops...)
 		}
 	}
 	return path
@@ -211,17 +172,6 @@ func (m *mirror) all(view func(*route) *rib.Path) rib.Changes {
 	return func(yield func(netip.Prefix, *rib.Path) bool) {
 		for prefix, first := range m.routes.All() {
 			if path := view(first); path != nil && !yield(prefix, path) {
-				return
-			}
-		}
-	}
-}
-
-// only yields it for some prefixes, or nil.
-func (m *mirror) only(prefixes []netip.Prefix, view func(*route) *rib.Path) rib.Changes {
-	return func(yield func(netip.Prefix, *rib.Path) bool) {
-		for _, prefix := range prefixes {
-			if first, _ := m.routes.Get(prefix); !yield(prefix, view(first)) {
 				return
 			}
 		}

@@ -1,6 +1,7 @@
 package kernelimport
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -21,8 +22,8 @@ func TestEncapsulatedRouteIsNotSentBare(t *testing.T) {
 	for want, data := range map[dataplane.Action][]byte{
 		dataplane.Forward: sample, dataplane.Unreachable: slices.Concat(sample, attribute(unix.RTA_ENCAP|unix.NLA_F_NESTED, 0, 0, 0, 0)),
 	} {
-		m := newMirror()
-		prefix, _ := m.event(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_NEWROUTE}, Data: data})
+		m, prefix := newMirror(false), netip.MustParsePrefix("198.19.0.0/16")
+		m.event(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_NEWROUTE}, Data: data})
 		if first, _ := m.routes.Get(prefix); first.best() == nil || first.best().Action != want {
 			t.Errorf("%v has %+v, want action %d", prefix, first.best(), want)
 		}
@@ -32,10 +33,11 @@ func TestEncapsulatedRouteIsNotSentBare(t *testing.T) {
 func FuzzEvents(f *testing.F) {
 	f.Add(sample, slices.Concat(make([]byte, sizeofNhMsg), attribute(unix.NHA_ID, 1, 0, 0, 1), attribute(unix.NHA_GROUP, 1, 0, 0, 1, 0, 0, 0, 0)))
 	f.Fuzz(func(t *testing.T, route, object []byte) {
-		m := newMirror()
+		m := newMirror(false)
 		m.event(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_NEWNEXTHOP}, Data: object})
 		m.event(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_NEWROUTE}, Data: route})
-		if _, certain := m.event(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_DELROUTE}, Data: route}); !certain || m.routes.Size() > 0 {
+		m.event(mdnetlink.Message{Header: mdnetlink.Header{Type: unix.RTM_DELROUTE}, Data: route})
+		if m.routes.Size() > 0 {
 			t.Error("a route outlives its own deletion")
 		}
 	})

@@ -209,7 +209,7 @@ func (p *Subsystem) update(edit func(*View)) {
 		p.Publish(func(s *dataplane.State) {
 			s.Ports, s.Local, s.Claims = served, v.Host.Local, v.Claims
 			s.RouterID, s.ICMPRate, s.SourceRoutes = c.RouterID, c.Dataplane.ICMPRate, c.Dataplane.SourceRoutes
-			s.Shortcut = c.Dataplane.Shortcut
+			s.Shortcut, s.Addresses = c.Dataplane.Shortcut, v.addresses()
 		})
 		p.RIB.SetLinks(v.Links(served))
 		p.SetNeed(v.need())

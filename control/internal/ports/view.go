@@ -75,6 +75,21 @@ func (v View) Served() (ports []dataplane.Port) {
 	return ports
 }
 
+// addresses returns the host's global ones, outside any VRF.
+func (v View) addresses() (addrs []netip.Addr) {
+	for _, link := range v.Host.Links {
+		if !link.Up || link.Kind == "vrf" || v.Host.LinkAt(link.Master).Kind == "vrf" {
+			continue
+		}
+		for _, prefix := range link.Prefixes() {
+			if prefix.Addr().IsGlobalUnicast() {
+				addrs = append(addrs, prefix.Addr())
+			}
+		}
+	}
+	return addrs
+}
+
 // withBFD returns the indices of the links that BFD's packets may come in by.
 func (v View) withBFD() map[int]bool {
 	indices, gateways := map[int]bool{}, v.Config.BFDGateways()

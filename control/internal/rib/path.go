@@ -63,6 +63,8 @@ type Path struct {
 	Shadows bool
 	// Monitored keeps it to the neighbours that BFD has confirmed.
 	Monitored bool
+	// Resilient keeps a flow on its next hop when others come or go.
+	Resilient bool
 }
 
 // NextHop is a gateway. With an interface, by index or by name, it is taken to
@@ -101,7 +103,7 @@ type path struct {
 func (r *RIB) intern(source Source, p *Path) *path {
 	distance := cmp.Or(p.Distance, distances[source])
 	key := append(make([]byte, 0, 256), byte(source), distance, byte(p.Action))
-	for _, flag := range [...]bool{p.Watched, p.Linux, p.LastResort, p.Shadows, p.Monitored} {
+	for _, flag := range [...]bool{p.Watched, p.Linux, p.LastResort, p.Shadows, p.Monitored, p.Resilient} {
 		key = strconv.AppendBool(key, flag)
 	}
 	key = appendNumbers(key, p.MTU, int(p.Metric), len(p.Backups))

@@ -78,6 +78,7 @@ func (r *RIB) Status() api.FIB {
 
 func (r *RIB) describeHops(members []dataplane.NextHop) []api.NextHop {
 	hops := []api.NextHop{}
+	members = slices.SortedFunc(slices.Values(members), compareNeighbors) // a resilient group has them scattered
 	for i, m := range members {
 		if i > 0 && m == members[i-1] {
 			hops[len(hops)-1].Weight++

@@ -120,7 +120,11 @@ func (v *resolver) by(p *path, hops []NextHop) resolution {
 			}
 		}
 	}
-	if res.members = expand(weights); len(res.members) == 0 {
+	res.members = expand(weights)
+	if p.Resilient {
+		res.members = intoBuckets(weights)
+	}
+	if len(res.members) == 0 {
 		// A next hop that is itself discarded discards, as remote-triggered
 		// blackholing expects.
 		if res.action = discard; discard == dataplane.Forward || discard == dataplane.Punt {
@@ -176,6 +180,10 @@ func (r *RIB) indexOf(name string) int {
 	return 0
 }
 
+func compareNeighbors(a, b dataplane.NextHop) int {
+	return cmp.Or(a.Addr.Compare(b.Addr), a.Ifindex-b.Ifindex)
+}
+
 // expand lists neighbours in a fixed order, each in proportion to its weight.
 func expand(weights map[dataplane.NextHop]int) (members []dataplane.NextHop) {
 	divisor, total := 0, 0
@@ -184,9 +192,7 @@ func expand(weights map[dataplane.NextHop]int) (members []dataplane.NextHop) {
 			divisor, w = w, divisor%w
 		}
 	}
-	for _, n := range slices.SortedFunc(maps.Keys(weights), func(a, b dataplane.NextHop) int {
-		return cmp.Or(a.Addr.Compare(b.Addr), a.Ifindex-b.Ifindex)
-	}) {
+	for _, n := range slices.SortedFunc(maps.Keys(weights), compareNeighbors) {
 		count := weights[n] / divisor
 		if total/divisor > maxMembers {
 			count = max(weights[n]*maxMembers/total, 1)
@@ -262,7 +268,7 @@ func (r *RIB) publish() {
 		if e != nil && e.winner != nil {
 			groups[id] = dataplane.Group{
 				Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.winner.source == OSPF,
-				Watched: e.winner.Watched, MTU: e.winner.MTU, Linux: e.winner.Linux,
+				Watched: e.winner.Watched, MTU: e.winner.MTU, Linux: e.winner.Linux, Resilient: e.winner.Resilient,
 			}
 		}
 	}

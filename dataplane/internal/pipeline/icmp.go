@@ -86,6 +86,10 @@ func (s *Snapshot) addressOn(on *Interface, peer netip.Addr) netip.Addr {
 	if s.RouterID.IsValid() && usable(s.RouterID) && s.isLocal(s.RouterID) {
 		return s.RouterID
 	}
+	// Linux takes the first of any interface, which is the loopback's if that has one.
+	if at := slices.IndexFunc(s.Addresses, usable); at >= 0 {
+		return s.Addresses[at]
+	}
 	for _, p := range s.Ports {
 		for _, a := range p.Addrs {
 			if usable(a.Addr()) {

@@ -164,6 +164,9 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 			continue
 		}
 		g.Hops = s.compileHops(from.NextHops)
+		if from.Resilient {
+			g.Hops = keepPlaces(from.NextHops, g.Hops)
+		}
 		g.linux = g.linux || len(g.Hops) > 0 && g.Hops[0].Out == nil
 		g.Slow = g.watched || g.linux
 		g.limit(from.MTU)
@@ -227,6 +230,22 @@ func (s *Snapshot) compileHops(nextHops []NextHop) []Hop {
 		}
 		if rank == best {
 			hops = append(hops, h)
+		}
+	}
+	return hops
+}
+
+// keepPlaces puts the usable hops, which are some of the next hops in their order, back in their places. They also fill the gaps.
+func keepPlaces(nextHops []NextHop, usable []Hop) []Hop {
+	if len(usable) == 0 || usable[0].Out == nil {
+		return usable
+	}
+	hops, next := make([]Hop, len(nextHops)), 0
+	for i, n := range nextHops {
+		hops[i] = usable[i%len(usable)]
+		if next < len(usable) && usable[next].Via == n.Addr && usable[next].Out.Index == n.Ifindex {
+			hops[i] = usable[next]
+			next++
 		}
 	}
 	return hops

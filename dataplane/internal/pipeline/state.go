@@ -19,6 +19,8 @@ type State struct {
 	// Local are the host's own addresses, and Beyond the subnets on its other
 	// interfaces. Traffic for both is Linux's.
 	Local, Beyond []netip.Prefix
+	// Addresses are the host's own, in the order of their interfaces. One is the source of ICMP errors on a port without any.
+	Addresses []netip.Addr
 	// Claims select traffic that is given back to Linux, whatever its route.
 	Claims []Claim
 	// RouterID is the source of ICMP errors on ports without an address.
@@ -133,6 +135,8 @@ type Group struct {
 	Action Action
 	// NextHops share the flows evenly. One that is repeated takes more.
 	NextHops []NextHop
+	// Resilient means that the others keep their places, and so their flows, while one is not resolved.
+	Resilient bool
 	// Transit marks routes that the other routers of the fabric have too, so
 	// that a packet may reach its destination by way of any of them.
 	Transit bool
