@@ -69,11 +69,17 @@ func (r *router) build(c *config.Config) (err error) {
 	}
 
 	newTable := func(c *config.Config) (fib.Table, error) {
-		return algorithms.New(c.Dataplane.FIB, fib.Options{Readers: readers, MaxPrefixes: c.Dataplane.MaxPrefixes})
+		options := fib.Options{Readers: readers, MaxPrefixes: c.Dataplane.MaxPrefixes}
+		if r.options.NewFIB != nil {
+			return r.options.NewFIB(options)
+		}
+		return algorithms.New(c.Dataplane.FIB, options)
 	}
-	if r.state.Table, err = newTable(c); err != nil {
+	table, err := newTable(c)
+	if err != nil {
 		return err
 	}
+	r.state.Table = table
 	r.rib = rib.New(rib.Options{
 		Table: r.state.Table, MaxPrefixes: c.Dataplane.MaxPrefixes, Log: env.Log,
 		Notify: func(source rib.Source) bool { return exporter.Watches(source) || ospfrouting.Redistributes(source) },
@@ -115,7 +121,7 @@ func (r *router) build(c *config.Config) (err error) {
 		guards,
 		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed, Overruns: r.watcher.Overruns.Load}),
 		kernelimport.New(env, r.rib),
-		fibtable.New(env, r.rib, newTable),
+		fibtable.New(env, r.rib, newTable, r.options.NewFIB != nil),
 		// Before the protocols, so that it stops only once they have withdrawn its addresses.
 		services.New(env, r.publish, r.setServices),
 

@@ -3,6 +3,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -15,6 +16,7 @@ import (
 	"carom/control/internal/filters"
 	"carom/control/internal/nonstop"
 	"carom/control/internal/routes"
+	"carom/fib"
 	"carom/internal/api"
 )
 
@@ -32,6 +34,9 @@ type Options struct {
 	// Progress is told how far the first loading of route files has come.
 	Progress func(done, total int64)
 	Version  string
+	// NewFIB makes the forwarding table, in place of the one that dataplane.fib names. XDP cannot
+	// read such a table, so the workers forward every packet, and dataplane.nonstop is refused.
+	NewFIB func(fib.Options) (fib.Table, error)
 }
 
 // Run runs a router until ctx ends. It then undoes all that it changed.
@@ -76,7 +81,8 @@ func Check(configPath string) (warnings []string, err error) {
 		return nil, err
 	}
 	warnings, err = routes.Check(c)
-	return slices.Concat(warnings, bgprouting.Check(c), filters.Check(c), nonstop.Check(c)), err
+	aboutFilters, filtersErr := filters.Check(c)
+	return slices.Concat(warnings, bgprouting.Check(c), aboutFilters, nonstop.Check(c)), cmp.Or(err, filtersErr)
 }
 
 // Doctor says what the host would give a configuration, and what stands in the

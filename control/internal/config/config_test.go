@@ -17,7 +17,8 @@ func reference(t testing.TB) (text string, c *Config) {
 	data, err := os.ReadFile("../../../packaging/reference.toml")
 	dir := t.TempDir()
 	for name, content := range map[string]string{
-		"carom.toml": string(data), "table.txt.gz": "", "gobgpd.conf": "[global.config]\nas = 64500\nrouter-id = \"198.18.255.1\"\n",
+		"carom.toml": string(data), "table.txt.gz": "", "drop.txt": "",
+		"gobgpd.conf": "[global.config]\nas = 64500\nrouter-id = \"198.18.255.1\"\n",
 	} {
 		if err == nil {
 			err = os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600)

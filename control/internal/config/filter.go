@@ -30,6 +30,8 @@ type FilterRule struct {
 	Name            string `toml:"name"`
 	Source          Words  `toml:"source"`
 	Destination     Words  `toml:"destination"`
+	SourceList      string `toml:"source_list"`
+	DestinationList string `toml:"destination_list"`
 	Protocol        Words  `toml:"protocol"`
 	SourcePort      Words  `toml:"source_port"`
 	DestinationPort Words  `toml:"destination_port"`
@@ -46,6 +48,18 @@ type FilterRule struct {
 	// Parsed is the rule without its account, and Match what it selects, in words.
 	Parsed filter.Rule `toml:"-"`
 	Match  string      `toml:"-"`
+}
+
+// PrefixList is a file of prefixes that a rule names. Loading the configuration does not read it.
+type PrefixList struct {
+	Key, Path string
+	IsSource  bool
+}
+
+// Lists returns those of a rule.
+func (r *FilterRule) Lists() []PrefixList {
+	both := []PrefixList{{"source_list", r.SourceList, true}, {"destination_list", r.DestinationList, false}}
+	return slices.DeleteFunc(both, func(list PrefixList) bool { return list.Path == "" })
 }
 
 // Word is a string or a number.
@@ -115,6 +129,11 @@ func (c *Config) validateFilters() error {
 		for j := range f.Rules {
 			r := &f.Rules[j]
 			field, err := r.parse(j + 1)
+			for _, path := range []*string{&r.SourceList, &r.DestinationList} {
+				if *path != "" {
+					*path = c.Resolve(*path)
+				}
+			}
 			if rules, entries = rules+1, entries+r.Parsed.Size(); err == nil && rules > maxRules {
 				err = errTooManyRules
 			} else if err == nil && entries > filter.MaxEntries {

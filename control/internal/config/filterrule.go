@@ -85,6 +85,9 @@ func (r *FilterRule) parse(number int) (key string, err error) {
 			text = append(text, strings.ToLower(w.Text))
 		}
 	}
+	for _, list := range r.Lists() {
+		text = append(text, list.Key, list.Path)
+	}
 	if r.Name = strings.TrimSpace(r.Name); r.Name != "" && !filterName.MatchString(r.Name) {
 		return "name", fmt.Errorf("%q is not a name: give up to 64 printable characters", r.Name)
 	}

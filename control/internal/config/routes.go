@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"strings"
 
 	"carom/internal/api"
 	"carom/internal/tables/routefile"
@@ -15,12 +16,14 @@ type RouteFile struct {
 	Path string   `toml:"path"`
 	Via  []string `toml:"via"`
 	Peer string   `toml:"peer"`
+	Type string   `toml:"type"`
 }
 
 // Options returns how to read the file.
 func (f RouteFile) Options() (routefile.Options, error) {
 	via, err := parseGateways(f.Via)
-	return routefile.Options{Via: via, Peer: f.Peer}, err
+	kind, _ := routefile.ParseKind(f.Type)
+	return routefile.Options{Via: via, Peer: f.Peer, Kind: kind}, err
 }
 
 func parseGateways(texts []string) ([]routefile.NextHop, error) {
@@ -79,6 +82,12 @@ func (c *Config) validateRoutes() error {
 		file.Path = c.Resolve(file.Path)
 		if _, err := os.Stat(file.Path); err != nil {
 			return c.Errorf(key+".path", "%w (a relative path starts at the configuration file's folder)", err)
+		}
+		file.Type = strings.TrimSpace(file.Type)
+		if kind, known := routefile.ParseKind(file.Type); !known && file.Type != "" {
+			return c.Errorf(key+".type", "%q is not known: use unicast, blackhole, unreachable or prohibit", file.Type)
+		} else if kind != routefile.Unicast && len(file.Via) > 0 {
+			return c.Errorf(key+".type", "type and via both say what becomes of lines without a next hop: remove one")
 		}
 		if _, err := file.Options(); err != nil {
 			return c.Errorf(key+".via", "%w", err)

@@ -18,15 +18,27 @@ type Subsystem struct {
 	env      *subsystem.Env
 	rib      *rib.RIB
 	newTable func(*config.Config) (fib.Table, error)
+	// custom means that the program which runs the router makes the table.
+	custom bool
 }
 
 // New returns the subsystem. newTable makes the empty table that a configuration asks for.
-func New(env *subsystem.Env, routes *rib.RIB, newTable func(*config.Config) (fib.Table, error)) *Subsystem {
-	return &Subsystem{env: env, rib: routes, newTable: newTable}
+func New(env *subsystem.Env, routes *rib.RIB, newTable func(*config.Config) (fib.Table, error), custom bool) *Subsystem {
+	return &Subsystem{env: env, rib: routes, newTable: newTable, custom: custom}
+}
+
+func (t *Subsystem) algorithm() string {
+	if t.custom {
+		return "custom"
+	}
+	return t.env.Config().Dataplane.FIB
 }
 
 func (t *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
-	if c.Dataplane.FIB == t.env.Config().Dataplane.FIB {
+	if t.custom && c.Nonstop() {
+		return subsystem.Change{}, c.Errorf("dataplane.nonstop", "XDP cannot read this program's own table: remove the key")
+	}
+	if t.custom || c.Dataplane.FIB == t.env.Config().Dataplane.FIB {
 		return subsystem.Change{}, nil
 	}
 	next, err := t.newTable(c)
@@ -43,7 +55,7 @@ func (t *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 func (t *Subsystem) Serve(mux *mgmt.Mux) {
 	mgmt.Handle(mux, "GET /fib", func(*http.Request) (api.FIB, error) {
 		status := t.rib.Status()
-		status.Algorithm = t.env.Config().Dataplane.FIB
+		status.Algorithm = t.algorithm()
 		return status, nil
 	})
 	mgmt.Handle(mux, "GET /verify", func(*http.Request) (api.Verification, error) { return t.rib.Verify(), nil })
@@ -51,7 +63,7 @@ func (t *Subsystem) Serve(mux *mgmt.Mux) {
 
 func (t *Subsystem) Collect(m *subsystem.Metrics) {
 	status := t.rib.Status()
-	m.Gauge("fib_info", "The FIB's algorithm.", 1, "algorithm", t.env.Config().Dataplane.FIB)
+	m.Gauge("fib_info", "The FIB's algorithm.", 1, "algorithm", t.algorithm())
 	m.Gauge("fib_prefixes", "Prefixes in the FIB.", float64(status.IPv4Prefixes), "family", "ipv4")
 	m.Gauge("fib_prefixes", "Prefixes in the FIB.", float64(status.IPv6Prefixes), "family", "ipv6")
 	m.Gauge("fib_memory_bytes", "Memory that lookups read.", float64(status.Stats.IPv4.Bytes), "family", "ipv4")

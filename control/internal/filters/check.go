@@ -1,6 +1,7 @@
 package filters
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -12,13 +13,17 @@ import (
 	"carom/internal/traffic/filter"
 )
 
-// Check returns the warnings about a configuration's filters.
-func Check(c *config.Config) []string {
-	var compiled []*filter.Filter
-	for _, f := range c.Filters {
-		compiled = append(compiled, filter.Compile(f.Name, configured(f).rules))
+// Check reads a configuration's filters with their lists, and returns the warnings about them.
+func Check(c *config.Config) ([]string, error) {
+	sources, noted, err := readFilters(context.Background(), c)
+	if err != nil {
+		return nil, err
 	}
-	return warnings(c, compiled)
+	var compiled []*filter.Filter
+	for _, s := range sources {
+		compiled = append(compiled, filter.Compile(s.name, s.rules))
+	}
+	return append(noted, warnings(c, compiled)...), nil
 }
 
 func warnings(c *config.Config, compiled []*filter.Filter) (list []string) {
@@ -36,8 +41,8 @@ func warnings(c *config.Config, compiled []*filter.Filter) (list []string) {
 			warn(fmt.Sprintf("filter[%d]", i), "no interface uses %q: name it in filter_in or filter_out", f.Name)
 		}
 		unreachable := compiled[i].Unreachable()
-		for j, r := range f.Rules {
-			if isICMPForIPv6(r.Parsed) {
+		for j := range f.Rules {
+			if isICMPForIPv6(compiled[i].Rules[j]) {
 				unreachable[j] = -1
 			}
 		}

@@ -33,7 +33,8 @@ func TestCheckWarnsOfRulesThatNeverMatch(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if got := strings.Join(Check(c), "\n"); !strings.Contains(got, want) || (got == "") != (want == "") {
+		warnings, err := Check(c)
+		if got := strings.Join(warnings, "\n"); err != nil || !strings.Contains(got, want) || (got == "") != (want == "") {
 			t.Errorf("%s\ngot %q, want %q", text, got, want)
 		}
 	}

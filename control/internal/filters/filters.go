@@ -50,6 +50,8 @@ type source struct {
 	name, kind string
 	rules      []filter.Rule
 	shown      []api.FilterRule
+	// lists is a hash of the prefixes that its rules have from files.
+	lists uint64
 }
 
 type compiled struct {
@@ -106,7 +108,7 @@ func (s *Subsystem) compile(from source, old *compiled) *compiled {
 	s.mu.Lock()
 	list := s.accounts.acquire(keys, s.Plane.OpenRules)
 	s.mu.Unlock()
-	if old != nil && slices.Equal(list, old.accounts) {
+	if old != nil && slices.Equal(list, old.accounts) && from.lists == old.lists {
 		return old
 	}
 	for i, a := range list {
@@ -124,14 +126,18 @@ func (s *Subsystem) release(all ...*compiled) {
 }
 
 func (s *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
+	sources, noted, err := readFilters(s.env.Interrupted, c)
+	if err != nil {
+		return subsystem.Change{}, err
+	}
 	old := map[string]*compiled{}
 	for _, f := range s.named { // only a commit changes it
 		old[f.name] = f
 	}
 	var named []*compiled
 	var plain []*filter.Filter
-	for _, f := range c.Filters {
-		named = append(named, s.compile(configured(f), old[f.Name]))
+	for _, from := range sources {
+		named = append(named, s.compile(from, old[from.name]))
 		plain = append(plain, named[len(named)-1].Filter)
 	}
 	if s.env.Phase() == subsystem.Starting {
@@ -139,7 +145,7 @@ func (s *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 		s.Publish(func(state *dataplane.State) { state.Guards = s.guardsOf(c, named) })
 	}
 	return subsystem.Change{
-		Warnings: warnings(c, plain),
+		Warnings: append(noted, warnings(c, plain)...),
 		Abort:    func() { s.change(false, func() []*compiled { return named }) },
 		Commit: func() {
 			s.change(true, func() (replaced []*compiled) {

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -73,6 +74,9 @@ func (w row) spellOut(cell string) string {
 		return zone.ReplaceAllString(strings.Replace(cell, "[::]", "::", 1), "")
 	}
 	addr, length, hasLength := strings.Cut(cell, "/")
+	if bits, _ := strconv.Atoi(length); bits >= 96 { // as older versions of route write an IPv4-mapped prefix
+		return "::ffff:" + cell
+	}
 	if dots := strings.Count(addr, "."); dots < 3 && addr != "" && strings.Trim(addr, "0123456789.") == "" {
 		if !hasLength {
 			length = fmt.Sprint(8 * (dots + 1))
@@ -97,7 +101,7 @@ func (w row) classicKind(prefix netip.Prefix, gateway string) (Kind, tie) {
 // isOwn reports whether a row is about the host itself, and not about forwarding.
 func (w row) isOwn(prefix netip.Prefix) bool {
 	flags := w.first(flagsRole)
-	return prefix.Addr().IsMulticast() || prefix.Addr().IsLoopback() || prefix.Addr() == netip.AddrFrom4([4]byte{255, 255, 255, 255}) ||
+	return prefix.Addr().Is4In6() || prefix.Addr().IsMulticast() || prefix.Addr().IsLoopback() || prefix.Addr() == netip.AddrFrom4([4]byte{255, 255, 255, 255}) ||
 		flags == "Un" || flags == "!n" && w.first(metricRole) == "-1"
 }
 

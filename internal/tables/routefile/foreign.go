@@ -21,7 +21,7 @@ var foreignForms = []struct {
 	{regexp.MustCompile(`(?mi)^Flags: [XD] - |^/ip route|dst-address=`), "from MikroTik's RouterOS: list PREFIX NEXT_HOP on each line"},
 	{regexp.MustCompile(`(?m)^Iface\s+Destination\s+Gateway|^[0-9a-f]{32} [0-9a-f]{2} `), "a route table of /proc/net: " + viaKernel},
 	{regexp.MustCompile(`(?m)^TIME: .*\nTYPE: `), "the long output of bgpdump: give the MRT file itself, or use bgpdump -m"},
-	{regexp.MustCompile(`^\s*[{\[]\s*["{]`), "JSON, of which only the list that `ip -j route` prints is read: convert it to CSV, as with jq's @csv"},
+	{regexp.MustCompile(`^\s*[{\[]\s*["{]`), "JSON, of which only `ip -j route`, Spamhaus and bgpq4 are read: convert it to CSV, as with jq's @csv"},
 	{regexp.MustCompile(`^\s*<`), "XML or HTML: export the table as CSV"},
 	{regexp.MustCompile(`(?m)^(default|link-local|localnet) +[a-z_*]\S* +(0\.0\.0\.0|255\.\S+) +U`), "a table with host names: print it with `route -n` or `netstat -rn`"},
 }

@@ -28,6 +28,9 @@ func (r *textReader) readLines(in io.Reader) error {
 	for line, ok := next(); ok; line, ok = next() {
 		r.line = number
 		before := r.n + r.dumped
+		if r.columns == nil {
+			line = cutNote(line)
+		}
 		if line != "" {
 			line, err := r.wholeRow(line, next)
 			if err == nil {
@@ -51,6 +54,11 @@ func (r *textReader) readLines(in io.Reader) error {
 		return r.errorf("the line is longer than the limit of %d KiB", maxLine>>10)
 	} else if err != nil {
 		return r.readError(err)
+	}
+	// A download that ends inside a length leaves a far shorter prefix.
+	last := r.lastMasked
+	if r.opts.Kind != Unicast && r.masked > 0 && last.line == number && last.prefix.Bits() < last.prefix.Addr().BitLen()/8 {
+		return r.errorf("%s has host bits set, so the list may be cut short", last.prefix)
 	}
 	return errors.Join(r.titleErr, r.endRoute())
 }
@@ -97,6 +105,10 @@ func (r *textReader) errorf(format string, args ...any) error {
 }
 
 func (r *textReader) readLine(whole string) error {
+	whole, err := prefixListEntry(whole)
+	if err != nil {
+		return r.errorf("%v", err)
+	}
 	line, _, commented := strings.Cut(whole, "#")
 	trimmed := strings.TrimFunc(line, separates)
 	if isBGPDump(trimmed) {
@@ -121,12 +133,17 @@ func (r *textReader) readLine(whole string) error {
 		strings.ContainsAny(whole, "$#") && prompt.MatchString(whole) {
 		return nil
 	}
-	if r.split(line); len(r.words) == 0 || !continuesRoute(r.words[0]) {
+	r.split(line)
+	// Before Linux 4.2, `ip -6 route` also listed the routes that it had cloned for single hosts, with this line below each.
+	if r.multipath != nil && len(r.words) > 0 && r.words[0] == "cache" {
+		r.multipath = nil
+		return nil
+	}
+	if len(r.words) == 0 || !continuesRoute(r.words[0]) {
 		if err := r.endRoute(); err != nil {
 			return err
 		}
 	}
-	var err error
 	if r.columns != nil {
 		r.columns.ipv6 = r.section == "Internet6:"
 		if err = r.readRow(whole); err != nil && len(r.columns.roles) == 1 { // a title, such as "Network", over plain lines

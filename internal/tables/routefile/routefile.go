@@ -35,6 +35,9 @@ type Options struct {
 	// Via are the next hops of routes that name none, by address family. In
 	// a BGP dump they replace all next hops, since those are another network's.
 	Via []NextHop
+	// Kind, unless it is Unicast, is that of the routes that name no next hop.
+	// The file is then a list, and must not be empty or seem to be cut short.
+	Kind Kind
 	// NoNextHops accepts routes that have no next hop even so.
 	NoNextHops bool
 	// Peer selects one peer of a BGP dump, by address or AS number.
@@ -92,6 +95,9 @@ func Read(r io.Reader, name string, opts Options) (*Routes, error) {
 		routes, err = readMRT(routes, in, name, opts)
 	} else {
 		routes, err = readText(routes, textfile.Decode(in), name, opts)
+	}
+	if err == nil && routes.Len() == 0 && opts.Kind != Unicast {
+		return nil, fmt.Errorf("%s holds no prefixes: if the list is meant to be empty, take it out of the configuration", name)
 	}
 	if err == nil && routes.Len() == 0 {
 		routes.Warnings = append(routes.Warnings, name+" holds no routes")

@@ -51,6 +51,11 @@ type textReader struct {
 	notes    []note
 	masked   int
 	maskedAt string
+	// lastMasked is the last prefix that had host bits set, and its line.
+	lastMasked struct {
+		prefix netip.Prefix
+		line   int
+	}
 }
 
 // note is a warning that many lines may earn.
@@ -108,6 +113,8 @@ func readText(routes *Routes, text io.Reader, name string, opts Options) (*Route
 	}
 	if isJSON(in) {
 		err = r.readJSON(in)
+	} else if isJSONList(in) {
+		err = r.readJSONList(in)
 	} else if err = r.readLines(in); err != nil && nameForm(head) != "" {
 		err = fmt.Errorf("%w; the file seems to be %s", err, nameForm(head))
 	}
@@ -208,6 +215,7 @@ func (r *textReader) prefix(text string) (netip.Prefix, error) {
 
 func (r *textReader) mask(prefix netip.Prefix) netip.Prefix {
 	if prefix != prefix.Masked() {
+		r.lastMasked.prefix, r.lastMasked.line = prefix, r.line
 		if r.masked++; r.masked == 1 {
 			r.maskedAt = fmt.Sprintf("%s:%d: %s", r.name, r.line, prefix)
 		}
@@ -240,7 +248,10 @@ func (r *textReader) target(words []string) (id uint32, err error) {
 
 func (r *textReader) defaultTarget(prefix netip.Prefix) (id uint32, err error) {
 	cached := &r.defaults[prefix.Addr().BitLen()/128]
-	if *cached == 0 {
+	if *cached == 0 && r.opts.Kind != Unicast {
+		*cached, err = r.intern(Target{Kind: r.opts.Kind})
+	}
+	if *cached == 0 && err == nil {
 		hops, borrowed := r.opts.viaFor(prefix.Addr().Is4())
 		if len(hops) == 0 && !r.opts.NoNextHops {
 			return 0, fmt.Errorf("%s has no next hop: add one to the line, or give one for the file with via", prefix)

@@ -1,0 +1,37 @@
+package e2e
+
+import (
+	"os"
+	"testing"
+
+	"carom/dataplane"
+)
+
+func TestBlockListsFollowReloads(t *testing.T) {
+	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
+		f := newFork(t)
+		write := func(name, text string) { check(t, os.WriteFile(f.Dir+"/"+name, []byte(text), 0o600)) }
+		write("drop.txt", "; a list\n198.19.1.0/24 ; CASE1\n")
+		write("holes.txt", "2001:db8:f1::/48\n")
+		config := guarded(f.config(mode, `route_file = [{ path = "holes.txt", type = "blackhole" }]
+route = [{ prefix = "198.19.0.0/16", via = ["198.18.2.2"] }, { prefix = "2001:db8:f0::/44", via = ["2001:db8:2::2"] }]
+filter = [{ name = "f", rule = [{ destination_list = "drop.txt", action = "drop" }] }]`), "p1", `filter_in = "f"`)
+		r := startRouter(t, f.r, config)
+		f.goesTo(otherV4, 2)
+		f.goesTo("2001:db8:f2::1", 2)
+		f.goesTo(farV4)
+		f.goesTo(farV6)
+		for _, name := range []string{"drop.txt", "holes.txt"} {
+			write(name, "")
+			wantError(t, r.reload(config), "nothing changed", name, "holds no prefixes")
+			write(name, "198.19.2.0/24\n")
+		}
+		f.goesTo(otherV4, 2)
+		f.goesTo(farV4)
+		write("holes.txt", "2001:db8:f2::/48\n")
+		check(t, r.reload(config))
+		f.goesTo(farV4, 2)
+		f.goesTo(farV6, 2)
+		f.goesTo(otherV4)
+	})
+}
