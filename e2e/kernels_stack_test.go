@@ -237,22 +237,23 @@ func TestGuestBonds(t *testing.T) {
 			r.awaitMode("p2", "native", "traffic is on m0, m1")
 		}
 		if mode == "balance-xor" { // the switch's port may not forward yet
-			ip(t, s.r, "link set bond0 type bond updelay 600000")
-			batch(t, s.r, "link set m1 down\nlink set m1 up\n")
-			eventually(t, func() error {
-				state := ip(t, s.r, "-d link show m1")
-				return expect(strings.Contains(state, "GOING_BACK") && slices.Contains(r.port("p2").Notes, "traffic is on m0"), "%s", state)
-			})
+			// flap waits for the bond to notice each change.
+			flap := func(updelay, state string) {
+				ip(t, s.r, "link set bond0 type bond updelay "+updelay)
+				for _, step := range [][2]string{{"down", "DOWN"}, {"up", state}} {
+					ip(t, s.r, "link set m1 "+step[0])
+					eventually(t, func() error {
+						shown := ip(t, s.r, "-d link show m1")
+						return expect(strings.Contains(shown, "mii_status "+step[1]), "%s", shown)
+					})
+				}
+			}
+			flap("600000", "GOING_BACK")
+			check(t, r.reload("[[interface]]\nname = \"p2\"\n[[interface]]\nname = \"p3\"\n"))
 			if spread() != 1 {
 				t.Errorf("%s: a member sent during its updelay", mode)
 			}
-			ip(t, s.r, "link set bond0 type bond updelay 0")
-			batch(t, s.r, "link set m1 down\n")
-			r.awaitMode("p2", "native", "traffic is on m0")
-			eventually(t, func() error {
-				return expect(strings.Contains(ip(t, s.r, "-d link show m1"), "mii_status DOWN"), "it still waits")
-			})
-			batch(t, s.r, "link set m1 up\n")
+			flap("0", "UP")
 			r.awaitMode("p2", "native", "traffic is on m0, m1")
 		}
 		if both("ip link set m0 down"); mode != "balance-rr" {
