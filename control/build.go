@@ -18,6 +18,7 @@ import (
 	"carom/control/internal/metrics"
 	"carom/control/internal/neighbors"
 	"carom/control/internal/nonstop"
+	"carom/control/internal/orders"
 	"carom/control/internal/ospf/ospfrouting"
 	"carom/control/internal/ports"
 	"carom/control/internal/rib"
@@ -98,6 +99,8 @@ func (r *router) build(c *config.Config) (err error) {
 	guards := filters.New(env, filters.Needs{Plane: r.plane, Publish: r.publish, State: r.published, Ingress: advertise.IngressOf})
 	bgp := bgprouting.New(env, r.rib, guards.SetFlowSpec)
 	paths := liveness.New(env, liveness.Needs{Clients: map[string]liveness.Client{"bgp": bgp, "ospf": ospf}, Confirm: r.rib.Confirm, Keeper: r.keeper})
+	r.orders = orders.New(env, orders.Needs{BGP: bgp, DrainOSPF: ospf.Drain, RIB: r.rib})
+	bgp.InteriorSynced = func() bool { return ospf.Synced() && paths.Synced() }
 	ospf.OthersSynced = func() bool { return bgp.Synced() && paths.Synced() }
 	r.nonstop = nonstop.New(env, nonstop.Needs{
 		Keeper: r.keeper, Plane: r.plane, State: r.published, Settled: r.synced, Resolved: neighborTable.Resolved, Failed: paths.Failed, Left: paths.Stop,
@@ -115,6 +118,9 @@ func (r *router) build(c *config.Config) (err error) {
 		fibtable.New(env, r.rib, newTable),
 		// Before the protocols, so that it stops only once they have withdrawn its addresses.
 		services.New(env, r.publish, r.setServices),
+
+		// Before the protocols, so that they start drained or disabled.
+		r.orders,
 
 		// The sources of routes.
 		aodv,

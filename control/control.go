@@ -79,6 +79,14 @@ func Check(configPath string) (warnings []string, err error) {
 	return slices.Concat(warnings, bgprouting.Check(c), filters.Check(c), nonstop.Check(c)), err
 }
 
+// BGPSpeaker says which embedded speaker a valid configuration runs, "carom" or "gobgp", and why. Both are empty if it runs none.
+func BGPSpeaker(configPath string) (speaker, reason string) {
+	if c, err := config.Load(configPath); err == nil && c.BGP != nil && c.BGP.File != nil {
+		speaker, reason, _ = c.BGP.File.Speaker(c.BGP.Speaker) // Load has checked it
+	}
+	return speaker, reason
+}
+
 // Doctor says what the host would give a configuration, and what stands in the
 // way. With "" for the path, it takes every interface for a port. It changes nothing.
 func Doctor(ctx context.Context, configPath string) (diagnosis api.Diagnosis, err error) {

@@ -17,6 +17,7 @@ import (
 	"carom/control/internal/logging"
 	"carom/control/internal/mgmt"
 	"carom/control/internal/nonstop"
+	"carom/control/internal/orders"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
@@ -50,6 +51,7 @@ type router struct {
 
 	keeper     *pinned.Keeper
 	nonstop    *nonstop.Subsystem
+	orders     *orders.Subsystem
 	plane      *dataplane.Plane
 	rib        *rib.RIB
 	watcher    *kernel.Watcher

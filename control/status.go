@@ -36,7 +36,7 @@ func (r *router) status() api.Status {
 	status := api.Status{
 		Ready: phase == subsystem.Forwarding, State: string(phase), Version: r.options.Version, PID: os.Getpid(),
 		UptimeSeconds: time.Since(r.started).Seconds(), Problems: []string{},
-		Nonstop: r.env.Config().Nonstop(), Holding: r.keeper.Holding(),
+		Nonstop: r.env.Config().Nonstop(), Holding: r.keeper.Holding(), Orders: r.orders.List(),
 	}
 	if status.Ready {
 		status.Problems = append(status.Problems, r.problems()...)

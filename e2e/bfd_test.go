@@ -112,7 +112,7 @@ func TestBFDWatchesStaticGateways(t *testing.T) {
 		t.Error(out)
 	}
 
-	// New timers are agreed without a flap, and a peer that turns BFD off has not failed.
+	// New timers are agreed without a flap, and a peer that turns BFD off has not failed, but is no longer used.
 	check(t, r.reload(strings.ReplaceAll(config, "100ms", "200ms")))
 	eventually(t, func() error {
 		out, err := frr.Query("bfdd", "show bfd peers")
@@ -127,7 +127,8 @@ func TestBFDWatchesStaticGateways(t *testing.T) {
 		}
 		return nil
 	})
-	both(2, 3)
+	f.goesTo(farV4, 3)
+	f.goesTo(farV6, 2, 3)
 
 	check(t, r.reload(strings.Replace(config, `["198.18.2.2"] }`, `["198.19.1.1"], bfd = true }`, 1)))
 	r.awaitProblem("198.19.1.1 is in no port's subnet")

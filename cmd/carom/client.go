@@ -96,6 +96,9 @@ func newStatus() *cobra.Command {
 				if s.Holding {
 					fmt.Fprintln(w, "the earlier run's table forwards until this run's routes have settled")
 				}
+				for _, order := range s.Orders {
+					fmt.Fprintln(w, order)
+				}
 				for _, problem := range s.Problems {
 					fmt.Fprintln(w, problem)
 				}

@@ -64,6 +64,8 @@ func newCheck() *cobra.Command {
 		Valid    bool     `json:"valid"`
 		Error    string   `json:"error,omitempty"`
 		Warnings []string `json:"warnings"`
+		Speaker  string   `json:"bgp_speaker,omitempty"`
+		Reason   string   `json:"bgp_speaker_reason,omitempty"`
 	}
 	cmd := &cobra.Command{
 		Use: "check", Short: "Check a configuration and its route files, without privileges", Args: cobra.NoArgs,
@@ -72,10 +74,15 @@ func newCheck() *cobra.Command {
 			v := verdict{Valid: problem == nil, Warnings: append([]string{}, warnings...)}
 			if problem != nil {
 				v.Error = problem.Error()
+			} else {
+				v.Speaker, v.Reason = control.BGPSpeaker(path)
 			}
 			err := report(cmd, v, func(w io.Writer, v verdict) {
 				for _, warning := range v.Warnings {
 					warn(cmd, warning)
+				}
+				if v.Speaker != "" {
+					fmt.Fprintf(cmd.ErrOrStderr(), "BGP's speaker is %s, because %s\n", v.Speaker, v.Reason)
 				}
 				if v.Valid {
 					fmt.Fprintln(w, "the configuration is valid")

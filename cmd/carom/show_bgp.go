@@ -15,7 +15,7 @@ import (
 func init() {
 	register("show", func() *cobra.Command {
 		cmd := showCommand("bgp", "The BGP peers, and the routes taken from them", "/bgp", printBGP)
-		cmd.AddCommand(
+		cmd.AddCommand(newShowBGPNeighbor(), newShowBGPRoute(),
 			newShowBGPRoutes("advertised", "The routes that a neighbour was sent"),
 			newShowBGPRoutes("received", "The routes that a neighbour has sent, before the import policy"))
 		return cmd
@@ -24,15 +24,23 @@ func init() {
 
 func newShowBGPRoutes(name, short string) *cobra.Command {
 	return jsonFlag(&cobra.Command{
-		Use: name + " NEIGHBOR", Short: short, Args: cobra.ExactArgs(1),
+		Use: name + " NEIGHBOR [PREFIX]", Short: short, Args: cobra.RangeArgs(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return reportStream(cmd, "/bgp/"+name+"?"+url.Values{"neighbor": args}.Encode(), describeBGPRoute)
+			if len(args) > 1 {
+				if err := prefixArgument(args[1]); err != nil {
+					return err
+				}
+			}
+			return reportStream(cmd, "/bgp/"+name+"?"+url.Values{"neighbor": args[:1], "within": args[1:]}.Encode(), describeBGPRoute)
 		},
 	})
 }
 
-func describeBGPRoute(r api.BGPRoute) string {
-	text := fmt.Sprintf("%s via %s path [%s] origin %s", r.Prefix, r.NextHop, r.ASPath, r.Origin)
+func describeBGPAttributes(r api.BGPRoute) string {
+	text := fmt.Sprintf("path [%s] origin %s", r.ASPath, r.Origin)
+	if r.NextHop.IsValid() {
+		text = fmt.Sprintf("via %s %s", r.NextHop, text)
+	}
 	if r.PathID != 0 {
 		text += fmt.Sprint(" id ", r.PathID)
 	}
@@ -45,6 +53,11 @@ func describeBGPRoute(r api.BGPRoute) string {
 	if len(r.Communities) > 0 {
 		text += fmt.Sprint(" communities ", r.Communities)
 	}
+	return text
+}
+
+func describeBGPRoute(r api.BGPRoute) string {
+	text := r.Prefix.String() + " " + describeBGPAttributes(r)
 	if r.Filtered {
 		text += " (filtered)"
 	} else if r.Best {
@@ -79,8 +92,8 @@ func printBGP(w io.Writer, s api.BGP) {
 	if s.MaxPrefixes > 0 {
 		row(w, "limit", s.MaxPrefixes)
 	}
-	if s.OverLimit > 0 {
-		row(w, "over the limit", fmt.Sprintf("%d prefixes are not forwarded: `carom status` names the limit", s.OverLimit))
+	for _, shortage := range s.Shortages {
+		row(w, "short of room", shortage)
 	}
 	if s.Rejected > 0 {
 		row(w, "rejected", fmt.Sprintf("%d paths; the last was %s", s.Rejected, s.LastRejection))
@@ -98,6 +111,13 @@ func printBGP(w io.Writer, s api.BGP) {
 		if p.Advertised != nil {
 			sent = fmt.Sprint(*p.Advertised)
 		}
-		row(w, p.Address, p.AS, p.State, time.Duration(p.UptimeSeconds)*time.Second, p.Received, p.Accepted, sent, strings.Join(strings.Fields(p.Description), " "))
+		row(w, p.Address, p.AS, p.State, time.Duration(p.UptimeSeconds)*time.Second, p.Received, p.Accepted, sent, oneLine(p.Description))
+	}
+	separator := "\n"
+	for _, p := range s.Peers {
+		if p.LastError != "" && p.State != "established" {
+			fmt.Fprintf(w, "%s%s: %s\n", separator, p.Address, p.LastError)
+			separator = ""
+		}
 	}
 }

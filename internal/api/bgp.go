@@ -29,6 +29,8 @@ type BGP struct {
 	OverLimit int    `json:"over_limit"`
 	LimitHits uint64 `json:"limit_hits"`
 	Updates   uint64 `json:"updates"`
+	// Shortages names the limits that keep prefixes or next hops from being used, each with its cure.
+	Shortages []string `json:"shortages,omitempty"`
 	// Rejected counts paths without a usable next hop.
 	Rejected      uint64 `json:"rejected"`
 	LastRejection string `json:"last_rejection,omitempty"`
@@ -79,3 +81,91 @@ type BGPRoute struct {
 // BGPStates are those of RFC 4271, and two for peers that are held down: by the
 // operator, or for passing their own prefix limit.
 var BGPStates = []string{"idle", "connect", "active", "opensent", "openconfirm", "established", "disabled", "prefix-limit"}
+
+// BGPNeighbor is the answer to GET /bgp/neighbor.
+type BGPNeighbor struct {
+	BGPPeer
+	// Type is "ebgp", "ibgp" or "confederation".
+	Type    string `json:"type"`
+	Group   string `json:"group,omitempty"`
+	Dynamic bool   `json:"dynamic"`
+	// Role is ours towards it (RFC 9234).
+	Role string `json:"role,omitempty"`
+	// These are set while the session is established. Capabilities are those that both sides have.
+	LocalAddress     netip.Addr `json:"local_address,omitzero"`
+	LocalAS          uint32     `json:"local_as,omitempty"`
+	HoldSeconds      float64    `json:"hold_seconds"`
+	KeepaliveSeconds float64    `json:"keepalive_seconds"`
+	Capabilities     []string   `json:"capabilities"`
+	// LastErrorSeconds is the age of LastError. ReleaseSeconds is what is left of a prefix limit's restart-timer.
+	LastErrorSeconds int64  `json:"last_error_seconds,omitempty"`
+	ReleaseSeconds   int64  `json:"release_seconds,omitempty"`
+	LastMalformed    string `json:"last_malformed,omitempty"`
+	// Unsendable counts the routes that fit in no message, or had no next hop that it can take.
+	Unsendable       uint64      `json:"unsendable"`
+	MessagesSent     BGPMessages `json:"messages_sent"`
+	MessagesReceived BGPMessages `json:"messages_received"`
+	Families         []BGPFamily `json:"families"`
+}
+
+// BGPMessages counts the messages in one direction, over all sessions with a neighbour.
+type BGPMessages struct {
+	Open         uint64 `json:"open"`
+	Update       uint64 `json:"update"`
+	Notification uint64 `json:"notification"`
+	Keepalive    uint64 `json:"keepalive"`
+	Refresh      uint64 `json:"refresh"`
+}
+
+// BGPFamily is how one of a neighbour's families stands.
+type BGPFamily struct {
+	Family string `json:"family"`
+	// Agreed means that the session is up, and that the neighbour has the family too.
+	Agreed     bool   `json:"agreed"`
+	Received   int    `json:"received"`
+	Accepted   int    `json:"accepted"`
+	Advertised int    `json:"advertised"`
+	Limit      uint32 `json:"limit,omitempty"`
+	// Due counts the prefixes that wait to be sent.
+	Due int `json:"due"`
+	// Stale means that routes of an earlier session are kept, and EndOfRIB that its first table has all come.
+	Stale    bool `json:"stale"`
+	EndOfRIB bool `json:"end_of_rib"`
+}
+
+// BGPDestination is the answer to GET /bgp/route.
+type BGPDestination struct {
+	Prefix netip.Prefix `json:"prefix"`
+	// Paths has the best first, and the rejected last.
+	Paths   []BGPPath   `json:"paths"`
+	Exports []BGPExport `json:"exports"`
+}
+
+// BGPPath is a path as the import policy left it, or as it came if that rejects it.
+type BGPPath struct {
+	BGPRoute
+	// Neighbor is absent for a path of this router.
+	Neighbor netip.Addr `json:"neighbor,omitzero"`
+	// Others describes the remaining attributes.
+	Others     []string `json:"other_attributes"`
+	AgeSeconds int64    `json:"age_seconds"`
+	// Multipath means that it shares the best path's traffic, and Unusable that its next hop is of no use.
+	Multipath bool `json:"multipath,omitempty"`
+	Unusable  bool `json:"unusable,omitempty"`
+	Stale     bool `json:"stale,omitempty"`
+	// Reason says why it wins, loses or is rejected.
+	Reason string `json:"reason"`
+}
+
+// BGPExport says whether an established neighbour is sent a prefix, and if not, why.
+type BGPExport struct {
+	Neighbor netip.Addr `json:"neighbor"`
+	Sent     bool       `json:"sent"`
+	Reason   string     `json:"reason,omitempty"`
+}
+
+// Order is the body of POST /bgp/clear, /bgp/disable, /bgp/enable, /bgp/blackhole, /drain and /undrain.
+type Order struct {
+	Neighbor string `json:"neighbor,omitempty"`
+	Prefix   string `json:"prefix,omitempty"`
+}

@@ -28,6 +28,8 @@ type Status struct {
 	PID           int      `json:"pid"`
 	UptimeSeconds float64  `json:"uptime_seconds"`
 	Problems      []string `json:"problems"`
+	// Orders lists what the operator has ordered at run time, such as a drain. They are not problems.
+	Orders []string `json:"orders,omitempty"`
 	// Nonstop means that forwarding outlasts the process, and Holding that an
 	// earlier run's table still forwards, until ours has settled.
 	Nonstop bool `json:"nonstop"`

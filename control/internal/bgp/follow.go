@@ -151,7 +151,8 @@ func (f *Follower) session(ctx context.Context) error {
 func (f *Follower) peerEvent(address string, as uint32, state string, up map[string]bool) {
 	if state == "established" {
 		up[address] = true
-		f.locked(func() { f.expected[address] = true })
+		bare, _, _ := strings.Cut(address, "%")
+		f.locked(func() { f.expected[bare] = true })
 		f.log.Info("BGP peer up", "peer", address, "as", as)
 	} else if up[address] {
 		delete(up, address)

@@ -30,6 +30,13 @@ func (f *Follower) SingleHop() map[netip.Addr]netip.Addr {
 	return all
 }
 
+// Has reports whether the speaker has a neighbour, up or down.
+func (f *Follower) Has(addr netip.Addr) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.ContainsFunc(f.surveyed.Neighbors, func(n Neighbor) bool { return n.Name == addr.String() })
+}
+
 // Drop ends the session with a neighbour that cannot be reached, with no
 // graceful restart. It returns when the RIB has lost the neighbour's routes.
 func (f *Follower) Drop(ctx context.Context, addr netip.Addr) {
@@ -40,7 +47,9 @@ func (f *Follower) Drop(ctx context.Context, addr netip.Addr) {
 	}
 	f.locked(func() {
 		delete(f.watched, addr)
-		f.surveyed.Neighbors = slices.DeleteFunc(f.surveyed.Neighbors, func(n Neighbor) bool { return n.Name == addr.String() })
+		if i := slices.IndexFunc(f.surveyed.Neighbors, func(n Neighbor) bool { return n.Name == addr.String() }); i >= 0 {
+			f.surveyed.Neighbors[i].Established = false
+		}
 	})
 	// A remote speaker does not say when it has sent the last withdrawal.
 	const trickle = 1000

@@ -1,10 +1,8 @@
 package bgp
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -21,14 +19,15 @@ const surveyPause = 250 * time.Millisecond
 // own is Carom's own speaker as a Source.
 type own struct {
 	*speaker.Speaker
-	id uint32
+	id      uint32
+	prepare func(context.Context, *speaker.Speaker)
 	// reported is how many useless paths a feed has been told of.
 	reported uint64
 }
 
 func newOwn(s *speaker.Speaker, options Options) Source {
 	s.ValidateFlows(true) // until a feed says otherwise, so that no rule slips through at the start
-	return &own{Speaker: s, id: options.ID}
+	return &own{Speaker: s, id: options.ID, prepare: options.Prepare}
 }
 
 func (o *own) Describe() (mode, address string) { return "embedded", "" }
@@ -54,7 +53,7 @@ func (o *own) Follow(ctx context.Context, to *Feed) error {
 		}
 		for _, e := range events {
 			if n := e.Neighbor; n != nil && n.Address.IsValid() {
-				to.Peer(n.Address.WithZone("").String(), asOf(n), stateOf(n))
+				to.Peer(n.Address.String(), asOf(n), stateOf(n))
 			}
 		}
 	}
@@ -74,6 +73,9 @@ func (o *own) poll(ctx context.Context, to *Feed) {
 			to.FlowsChanged()
 		case <-originated:
 			originated = nil
+			if o.prepare != nil {
+				o.prepare(ctx, o.Speaker)
+			}
 			o.Begin()
 		case <-tick:
 		}
@@ -124,57 +126,8 @@ func (o *own) Peers(context.Context) (peers []api.BGPPeer, _ error) {
 	return peers, nil
 }
 
-// naming adds the cure to the error for an unknown neighbour.
-func naming(name string, err error) error {
-	if errors.Is(err, speaker.ErrNoNeighbor) {
-		return fmt.Errorf("there is no neighbour %q: `carom show bgp` lists them", name)
-	}
-	return err
-}
-
 func (o *own) Routes(ctx context.Context, neighbor string, sent bool, each func(api.BGPRoute) bool) error {
-	query := speaker.Query{View: speaker.Received, Neighbor: neighbor, Sorted: true}
-	if sent {
-		query.View = speaker.Advertised
-	}
-	if _, err := o.Neighbor(neighbor); err != nil {
-		return naming(neighbor, err)
-	}
-	for _, query.Family = range []wire.Family{wire.IPv4, wire.IPv6} {
-		all, err := o.Paths(query)
-		if err != nil {
-			return naming(neighbor, err)
-		}
-		for paths := range all {
-			slices.SortFunc(paths, func(a, b speaker.Path) int { return cmp.Compare(a.NLRI.ID, b.NLRI.ID) })
-			for _, p := range paths {
-				if p.Best = p.Best && !sent; ctx.Err() != nil || !each(describePath(&p)) {
-					return ctx.Err()
-				}
-			}
-		}
-	}
-	return nil
-}
-
-func describePath(p *speaker.Path) api.BGPRoute {
-	r := api.BGPRoute{
-		Prefix: p.NLRI.Prefix, PathID: p.NLRI.ID, NextHop: p.Attrs.NextHop(), ASPath: p.Attrs.ASPath().String(),
-		Origin: []string{"igp", "egp", "incomplete"}[p.Attrs.Origin()], Communities: []string{}, Filtered: p.Filtered, Best: p.Best,
-	}
-	if med, ok := p.Attrs.Number(wire.MED); ok {
-		r.MED = &med
-	}
-	if preference, ok := p.Attrs.Number(wire.LocalPref); ok {
-		r.LocalPref = &preference
-	}
-	for _, c := range p.Attrs.List(wire.Communities) {
-		r.Communities = append(r.Communities, fmt.Sprintf("%d:%d", c>>16, c&0xffff))
-	}
-	for _, c := range p.Attrs.Large() {
-		r.Communities = append(r.Communities, fmt.Sprintf("%d:%d:%d", c[0], c[1], c[2]))
-	}
-	return r
+	return ListRoutes(ctx, o.Speaker, neighbor, sent, nil, each)
 }
 
 // Originate leaves the next hop open, to be filled with each session's own address.
@@ -196,7 +149,7 @@ func (o *own) Originate(_ context.Context, prefix netip.Prefix, withdraw bool) e
 
 func (o *own) Drop(ctx context.Context, neighbor string) error {
 	if err := o.Speaker.Drop(neighbor, &wire.Notification{Cause: wire.BFDDown}); err != nil {
-		return naming(neighbor, err)
+		return Naming(neighbor, err)
 	}
 	return o.Settle(ctx)
 }

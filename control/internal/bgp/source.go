@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/kernel"
 	"carom/control/internal/rib"
 	"carom/internal/api"
@@ -51,6 +52,8 @@ type Options struct {
 	ID uint32
 	// Deferral, unless 0, is the longest that a restarting speaker waits for all its neighbours.
 	Deferral time.Duration
+	// Prepare, unless nil, is given Carom's own speaker before its sessions start.
+	Prepare func(context.Context, *speaker.Speaker)
 }
 
 // Identity is who a speaker says that it is.

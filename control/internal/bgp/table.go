@@ -340,6 +340,7 @@ func (t *Table) describe(s *api.BGP) {
 	defer t.mu.Unlock()
 	s.IPv4Prefixes, s.IPv6Prefixes, s.Stale = t.installed.Size4(), t.installed.Size6(), t.stale.Size()
 	s.MaxPrefixes, s.OverLimit, s.LimitHits = t.limit, len(t.waiting), t.limitHits
+	s.Shortages = *t.shortage.Load()
 	t.pendingMu.Lock()
 	defer t.pendingMu.Unlock()
 	s.Updates = t.updates

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"carom/control/internal/bgp/conf"
+	"carom/control/internal/bgp/wire"
 	"carom/control/internal/units"
-	"carom/internal/tables/routefile"
 	"carom/internal/text/textfile"
 )
 
@@ -34,8 +34,13 @@ type BGP struct {
 	FlowSpec        bool         `toml:"flowspec"`
 	FlowSpecTrusted []netip.Addr `toml:"flowspec_trusted"`
 
-	Announce    []string `toml:"announce"`
-	MaxPrefixes int      `toml:"max_prefixes"`
+	Announce []string `toml:"announce"`
+	// AnnounceIfReachable lists prefixes that are announced only while a route into our own network lies inside them.
+	AnnounceIfReachable []string `toml:"announce_if_reachable"`
+	Redistribute        []string `toml:"redistribute"`
+	// Roles has ours (RFC 9234) towards neighbours and groups.
+	Roles       map[string]string `toml:"roles"`
+	MaxPrefixes int               `toml:"max_prefixes"`
 	// StaleTime bounds the wait for peers before routes of an earlier connection go.
 	StaleTime units.Duration `toml:"stale_time"`
 
@@ -43,6 +48,9 @@ type BGP struct {
 	File     *conf.File     `toml:"-"`
 	Prefixes []netip.Prefix `toml:"-"`
 	Security *tls.Config    `toml:"-"`
+	// Conditional and OurRoles are AnnounceIfReachable and Roles as read.
+	Conditional []netip.Prefix       `toml:"-"`
+	OurRoles    map[string]wire.Role `toml:"-"`
 }
 
 // BGPTLS is [bgp.tls].
@@ -88,14 +96,8 @@ func (c *Config) validateBGP() (err error) {
 		return c.Errorf("bgp.max_prefixes", "%d is negative: give a limit, or 0 for none", b.MaxPrefixes)
 	}
 	b.StaleTime = units.Of(b.StaleTime.Or(defaultBGPStaleTime))
-	for _, text := range b.Announce {
-		prefix, err := routefile.ParsePrefix(strings.TrimSpace(text))
-		if err != nil {
-			return c.Errorf("bgp.announce", "%w", err)
-		} else if prefix != prefix.Masked() {
-			return c.Errorf("bgp.announce", "%s has host bits set: write %s", prefix, prefix.Masked())
-		}
-		b.Prefixes = append(b.Prefixes, prefix)
+	if err := c.validateBGPOrigins(); err != nil {
+		return err
 	}
 	if err := firstError(c.apiAddress("bgp.api", &b.API), c.apiAddress("bgp.remote", &b.Remote), c.validateBGPTLS()); err != nil || b.Config == "" {
 		return err
@@ -107,7 +109,7 @@ func (c *Config) validateBGP() (err error) {
 	if _, _, err := b.File.Speaker(b.Speaker); err != nil {
 		return c.Errorf("bgp.speaker", "%w", err)
 	}
-	return nil
+	return c.validateBGPForOwnSpeaker()
 }
 
 // apiAddress normalises a gRPC address to HOST:PORT or unix://PATH.

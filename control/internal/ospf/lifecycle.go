@@ -20,10 +20,15 @@ const (
 type lifecycle struct {
 	phase    phase
 	phaseEnd instant
+	// drained keeps it a stub router while it runs.
+	drained bool
 }
 
 // IsStubRouter reports whether our links are advertised at the highest cost.
-func (r *Router) IsStubRouter() bool { return r.phase != running && r.grace == 0 }
+func (r *Router) IsStubRouter() bool { return r.drained || r.phase != running && r.grace == 0 }
+
+// Drain makes it a stub router (RFC 6987), or ends that.
+func (r *Router) Drain(on bool) { r.drained, r.linksStale = on, r.linksStale || on != r.drained }
 
 func (r *Router) enter(p phase, end instant) {
 	r.phase, r.phaseEnd, r.linksStale = p, end, true

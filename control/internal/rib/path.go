@@ -17,6 +17,7 @@ type Source uint8
 // The sources.
 const (
 	Connected Source = iota
+	Blackhole        // carom bgp blackhole
 	Runtime          // carom route add
 	Static           // [[route]]
 	Kernel
@@ -30,8 +31,8 @@ const (
 )
 
 var (
-	sourceNames = [sources]string{"connected", "runtime", "static", "kernel", "file", "bgp", "ospf", "aodv", "announced", "stale"}
-	distances   = [sources]uint8{0, 1, 1, 5, 10, 20, 110, 130, 254, 255}
+	sourceNames = [sources]string{"connected", "blackhole", "runtime", "static", "kernel", "file", "bgp", "ospf", "aodv", "announced", "stale"}
+	distances   = [sources]uint8{0, 1, 1, 1, 5, 10, 20, 110, 130, 254, 255}
 )
 
 // InternalBGP is the distance of routes from iBGP peers.

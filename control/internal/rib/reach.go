@@ -55,3 +55,15 @@ func (r *RIB) Covering(prefix netip.Prefix, without ...Source) (Cover, bool) {
 	}
 	return Cover{}, false
 }
+
+// AnyWithin reports whether some usable route inside a prefix, or to the prefix itself, passes a test, which must not call the RIB.
+func (r *RIB) AnyWithin(prefix netip.Prefix, test func(Cover) bool) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for inner, id := range r.index.Subnets(prefix) {
+		if e := r.entries[id]; e.winner != nil && test(Cover{Best{Source: e.winner.source, Action: e.action, NextHops: e.members}, inner, e.winner.Distance}) {
+			return true
+		}
+	}
+	return false
+}

@@ -35,6 +35,11 @@ type Client interface {
 	BFDFailed(peer bfd.Peer, ifindex int, independent bool)
 }
 
+// Rememberer is a Client that knows which neighbours it should have, even while they are down.
+type Rememberer interface {
+	Expects(bfd.Peer) bool
+}
+
 // Needs is what BFD takes from the rest of the router.
 type Needs struct {
 	Clients map[string]Client
@@ -66,6 +71,8 @@ type Subsystem struct {
 	// earlier has the sessions of an earlier run, and failed the paths that have failed while that forwards.
 	earlier map[speaker.Key]*speaker.Status
 	failed  map[speaker.Key]bool
+	// lost has the sessions that ended because their paths failed, so that their metrics fall and do not vanish.
+	lost map[speaker.Key]loss
 }
 
 // use is who needs a session, and what each calls its peer.
@@ -76,7 +83,7 @@ type use struct {
 
 // New returns the subsystem, turned off.
 func New(env *subsystem.Env, needs Needs) *Subsystem {
-	return &Subsystem{env: env, Needs: needs, wake: make(chan struct{}, 1), failed: map[speaker.Key]bool{}}
+	return &Subsystem{env: env, Needs: needs, wake: make(chan struct{}, 1), failed: map[speaker.Key]bool{}, lost: map[speaker.Key]loss{}}
 }
 
 func (b *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
@@ -110,7 +117,8 @@ func (b *Subsystem) update() {
 	b.bequeath(statuses)
 	confirmed := map[dataplane.NextHop]bool{}
 	for key, u := range b.uses {
-		if _, ok := u.clients[static]; ok && statuses[key].Usable {
+		// A static route has no other way to learn that a gateway which said AdminDown has gone (RFC 5882, 3.2).
+		if _, ok := u.clients[static]; ok && statuses[key].Usable && statuses[key].Local.State == bfd.Up {
 			confirmed[dataplane.NextHop{Ifindex: key.Ifindex, Addr: key.Addr}] = true
 		}
 	}
@@ -132,12 +140,16 @@ func (b *Subsystem) report(statuses map[speaker.Key]speaker.Status) {
 		}
 		if now.Usable {
 			delete(b.failed, key)
+			delete(b.lost, key)
 		}
 		if now.Failures > old.Failures {
 			if delete(b.earlier, key); !now.Usable && b.Keeper.Holding() {
 				b.failed[key] = true
 			}
 			b.failures += now.Failures - old.Failures
+			if len(b.lost) < speaker.MaxSessions {
+				b.lost[key] = loss{u, time.Now()}
+			}
 			for name, peer := range u.clients {
 				if client := b.Clients[name]; client != nil {
 					client.BFDFailed(peer, key.Ifindex, now.Remote.Flags&bfd.Independent != 0)

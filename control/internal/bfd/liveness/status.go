@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
 	"carom/control/internal/bfd"
 	"carom/control/internal/bfd/speaker"
+	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
 	"carom/control/internal/subsystem"
 	"carom/internal/api"
@@ -46,9 +48,11 @@ func (b *Subsystem) Serve(mux *mgmt.Mux) {
 func (b *Subsystem) Problems() (problems []string) {
 	add := func(format string, args ...any) { problems = append(problems, "BFD: "+fmt.Sprintf(format, args...)) }
 	for _, s := range b.sessions() {
-		switch silent := s.State != bfd.Up.String() && s.PeerState != bfd.AdminDown.String() && s.StateSeconds > gatewayPatience.Seconds(); {
+		switch silent := s.State != bfd.Up.String() && s.StateSeconds > gatewayPatience.Seconds(); {
 		case s.Problem != "":
 			add("no session with %s on %s: %s", s.Peer, s.Interface, s.Problem)
+		case silent && slices.Contains(s.Clients, static) && s.PeerState == bfd.AdminDown.String():
+			add("the gateway %s on %s has turned BFD off, so routes with bfd = true avoid it: turn it on there, or remove bfd", s.Peer, s.Interface)
 		case silent && slices.Contains(s.Clients, static):
 			add("the gateway %s on %s does not answer, so routes with bfd = true avoid it: check the path, and that it runs BFD", s.Peer, s.Interface)
 		}
@@ -73,12 +77,46 @@ func (b *Subsystem) Problems() (problems []string) {
 	return problems
 }
 
+// lossMemory is how long a lost session is reported if no configuration names its peer.
+const lossMemory = 24 * time.Hour
+
+// loss is a session whose path has failed.
+type loss struct {
+	*use
+	at time.Time
+}
+
+// missed reports whether a lost session should come back.
+func (b *Subsystem) missed(l loss) bool {
+	if !slices.ContainsFunc(b.env.Config().Interfaces, func(port config.Interface) bool { return port.Name == l.port && port.BFD != nil }) {
+		return false
+	}
+	for name, peer := range l.clients {
+		client := b.Clients[name]
+		if r, ok := client.(Rememberer); ok && r.Expects(peer) || !ok && client != nil && time.Since(l.at) < lossMemory {
+			return true
+		}
+	}
+	return false
+}
+
 func (b *Subsystem) Collect(m *subsystem.Metrics) {
+	listed := map[string]bool{}
+	up := func(port string, peer netip.Addr, is bool) {
+		listed[port+" "+peer.String()] = true
+		m.Gauge("bfd_up", "Whether a BFD session is up.", subsystem.Boolean(is), "interface", port, "peer", peer.String())
+	}
 	for _, s := range b.sessions() {
-		m.Gauge("bfd_up", "Whether a BFD session is up.", subsystem.Boolean(s.State == bfd.Up.String()), "interface", s.Interface, "peer", s.Peer.String())
+		up(s.Interface, s.Peer, s.State == bfd.Up.String())
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	maps.DeleteFunc(b.lost, func(_ speaker.Key, l loss) bool { return !b.missed(l) })
+	for key, l := range b.lost {
+		if !listed[l.port+" "+key.Addr.String()] {
+			up(l.port, key.Addr, false)
+		}
+	}
 	if s := b.speaker; s != nil {
 		m.Counter("bfd_failures", "Paths that BFD found to have failed.", b.failures)
 		m.Counter("bfd_sent_packets", "BFD packets sent.", s.Sent.Load())

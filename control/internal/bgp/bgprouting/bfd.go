@@ -28,3 +28,9 @@ func (b *Subsystem) BFDFailed(peer bfd.Peer, ifindex int, _ bool) {
 		})
 	}
 }
+
+// Expects implements liveness.Rememberer.
+func (b *Subsystem) Expects(peer bfd.Peer) bool {
+	f := b.follower.Load()
+	return f != nil && f.Has(peer.Addr.WithZone(peer.Interface))
+}

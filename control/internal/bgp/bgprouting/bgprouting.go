@@ -35,14 +35,25 @@ type Subsystem struct {
 	table     *bgp.Table
 	flows     *bgp.Enforcer
 
+	// InteriorSynced reports whether the routes that we may originate from have been learned. It is set before the start.
+	InteriorSynced func() bool
+	duties         duties
+	// originating is held while originate runs, and guards redistributed.
+	originating   sync.Mutex
+	redistributed []netip.Prefix
+
+	// embedded is speaker, for those outside switching.
+	embedded atomic.Pointer[bgp.Embedded]
 	follower atomic.Pointer[bgp.Follower]
 	settled  atomic.Bool
 	warnings atomic.Pointer[[]string]
 
-	mu        sync.Mutex
-	own       []netip.Prefix
-	services  []netip.Addr
-	announced []netip.Prefix // both
+	mu       sync.Mutex
+	own      []netip.Prefix
+	services []netip.Addr
+	// reachable has those of bgp.announce_if_reachable that are.
+	reachable []netip.Prefix
+	announced []netip.Prefix // all three
 }
 
 // RIB takes the routes, and resolves their next hops.
@@ -51,6 +62,8 @@ type RIB interface {
 	Replace(rib.Source, rib.Changes) error
 	Reach(rib.NextHop) rib.Reach
 	Covering(netip.Prefix, ...rib.Source) (rib.Cover, bool)
+	AnyWithin(netip.Prefix, func(rib.Cover) bool) bool
+	Won(func(rib.Source) bool) []netip.Prefix
 	Version() uint64
 	Shun(dataplane.NextHop) (undo func())
 }
@@ -63,7 +76,7 @@ func New(env *subsystem.Env, routes RIB, enforce func([]filter.Rule, []api.Filte
 func (b *Subsystem) options(c *config.Config) bgp.Options {
 	// Several routers may share a gobgpd, and each must know its own prefixes there.
 	id := crc32.ChecksumIEEE([]byte(c.RouterID.String()+b.env.Socket)) | 1<<31
-	options := bgp.Options{Log: b.env.Log, Host: b.env.Host, RIB: b.rib, ID: id}
+	options := bgp.Options{Log: b.env.Log, Host: b.env.Host, RIB: b.rib, ID: id, Prepare: b.prepare}
 	if b.env.Resumed {
 		options.Deferral = c.BGP.StaleTime.Duration
 	}
@@ -71,7 +84,7 @@ func (b *Subsystem) options(c *config.Config) bgp.Options {
 }
 
 func settings(c *config.BGP) bgp.Settings {
-	return bgp.Settings{File: c.File, RequirePolicy: c.RequirePolicy, Speaker: c.Speaker}
+	return bgp.Settings{File: c.File, RequirePolicy: c.RequirePolicy, Speaker: c.Speaker, Roles: c.OurRoles}
 }
 
 func (b *Subsystem) Prepare(c *config.Config) (prepared subsystem.Change, err error) {
@@ -131,6 +144,8 @@ func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Source) {
 			b.env.Log.Error("GoBGP refused part of its new configuration", "error", err)
 		}
 	}
+	embedded, _ := speaker.(*bgp.Embedded)
+	b.embedded.Store(embedded)
 	if b.config, b.speaker = c, speaker; c == nil {
 		if b.table != nil {
 			b.flows.Configure(false, nil)
@@ -145,6 +160,7 @@ func (b *Subsystem) switchTo(c *config.BGP, speaker bgp.Source) {
 		b.flows = bgp.NewEnforcer(b.table, b.rib.Covering, b.enforce)
 		b.env.Go(func() { b.table.Run(b.env.Context) })
 		b.discardUnused()
+		b.env.Every(originatePause, nil, b.originate)
 	}
 	b.flows.Configure(c.FlowSpec, c.FlowSpecTrusted)
 	b.announce(func() { b.own = c.Prefixes })
@@ -164,9 +180,9 @@ func (b *Subsystem) release(graceful bool) {
 	}
 	if f.Stop(); b.config.Remote != "" {
 		f.Retract(nil)
-	} else if graceful && len(b.prefixes()) > len(b.config.Prefixes) {
+	} else if kept := slices.Concat(b.config.Prefixes, b.config.Conditional); graceful && b.announcesServices() {
 		// Linux will forward in our place, but serves no service.
-		f.Retract(b.config.Prefixes)
+		f.Retract(slices.DeleteFunc(kept, func(p netip.Prefix) bool { return !slices.Contains(b.prefixes(), p) }))
 		time.Sleep(200 * time.Millisecond) // GoBGP does not tell when it has written a message
 	}
 	if !graceful {
@@ -178,7 +194,7 @@ func (b *Subsystem) announce(edit func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	edit()
-	b.announced = slices.Clone(b.own)
+	b.announced = slices.Concat(b.own, b.reachable)
 	for _, addr := range b.services {
 		b.announced = append(b.announced, netip.PrefixFrom(addr, addr.BitLen()))
 	}
@@ -192,6 +208,12 @@ func (b *Subsystem) prefixes() []netip.Prefix {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.announced
+}
+
+func (b *Subsystem) announcesServices() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return len(b.services) > 0
 }
 
 func (b *Subsystem) ServicesChanged(addrs []netip.Addr) { b.announce(func() { b.services = addrs }) }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"carom/control/internal/bgp"
+	"carom/control/internal/bgp/conf"
 	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
 	"carom/control/internal/subsystem"
@@ -19,10 +20,24 @@ import (
 
 // Check returns the warnings about a configuration.
 func Check(c *config.Config) []string {
-	if c.BGP == nil || c.BGP.File == nil {
-		return standing(c)
+	if c.BGP == nil {
+		return nil
 	}
-	return slices.Concat(c.BGP.File.Warnings, standing(c))
+	var warnings []string
+	if c.BGP.File != nil {
+		warnings = slices.Clone(c.BGP.File.Warnings)
+		speaker, reason, _ := c.BGP.File.Speaker(c.BGP.Speaker) // it has been checked
+		if ignored := c.BGP.File.IgnoredByGoBGP(); ignored != "" && speaker == conf.GoBGP {
+			warnings = append(warnings, fmt.Sprintf("%s is ignored: it needs Carom's own speaker, and GoBGP runs because %s", ignored, reason))
+		}
+	}
+	for _, prefix := range c.BGP.Prefixes {
+		if prefix.Bits() == 0 {
+			warnings = append(warnings, fmt.Sprintf("with %s in bgp.announce, a default route from a neighbour is not used: "+
+				"to keep that and send a customer one, give the customer send-default-route instead", prefix))
+		}
+	}
+	return append(warnings, standing(c)...)
 }
 
 // standing returns the warnings that `carom status` repeats.
@@ -57,7 +72,7 @@ func exposed(address string) bool {
 func (b *Subsystem) Problems() (problems []string) {
 	all := *b.warnings.Load()
 	if f := b.follower.Load(); f != nil {
-		all = slices.Concat(all, f.Problems())
+		all = slices.Concat(all, f.Problems(), b.undutiful())
 	}
 	for _, problem := range all {
 		problems = append(problems, "BGP: "+problem)
@@ -86,14 +101,11 @@ func (b *Subsystem) status() (api.BGP, error) {
 }
 
 func (b *Subsystem) Serve(mux *mgmt.Mux) {
+	b.serveDetails(mux)
 	mgmt.Handle(mux, "GET /bgp", func(*http.Request) (api.BGP, error) { return b.status() })
 	for pattern, sent := range map[string]bool{"GET /bgp/advertised": true, "GET /bgp/received": false} {
 		mux.Stream(pattern, func(request *http.Request, out *mgmt.Stream) error {
-			f, err := b.following()
-			if err != nil {
-				return err
-			}
-			return f.Routes(request.Context(), request.FormValue("neighbor"), sent, func(r api.BGPRoute) bool { return mgmt.Send(out, r) })
+			return b.listRoutes(request, sent, out)
 		})
 	}
 }
@@ -103,6 +115,7 @@ func (b *Subsystem) Collect(m *subsystem.Metrics) {
 	if err != nil {
 		return
 	}
+	b.collectNeighbors(m, s.Peers)
 	peers := map[string]float64{}
 	for _, p := range s.Peers {
 		peers[p.State]++

@@ -54,3 +54,18 @@ func (f *File) NeedsGoBGP() string {
 	}
 	return ""
 }
+
+// IgnoredByGoBGP names a setting in the file that only Carom's own speaker follows, if there is one.
+func (f *File) IgnoredByGoBGP() string {
+	all, _ := f.Sessions() // Read has checked them
+	for _, n := range all {
+		for _, a := range n.AfiSafis {
+			if a.Ipv4Unicast.Config.SendDefaultRoute || a.Ipv6Unicast.Config.SendDefaultRoute {
+				return "send-default-route of neighbour " + Name(&n)
+			} else if a.PrefixLimit.Config.RestartTimer > 0 {
+				return "restart-timer of neighbour " + Name(&n)
+			}
+		}
+	}
+	return ""
+}

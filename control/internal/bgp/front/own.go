@@ -231,7 +231,10 @@ func neighbor(n *oc.Neighbor) speaker.Neighbor {
 	for _, a := range n.AfiSafis {
 		f := slices.Index(conf.Families[:], a.Config.AfiSafiName)
 		limit, longLived := a.PrefixLimit.Config, a.LongLivedGracefulRestart.Config
-		out.Limits[f] = speaker.Limit{Max: limit.MaxPrefixes, WarnPercent: uint8(limit.ShutdownThresholdPct)}
+		out.Limits[f] = speaker.Limit{Max: limit.MaxPrefixes, WarnPercent: uint8(limit.ShutdownThresholdPct), Restart: seconds(limit.RestartTimer)}
+		if f < len(out.SendDefault) {
+			out.SendDefault[f] = a.Ipv4Unicast.Config.SendDefaultRoute || a.Ipv6Unicast.Config.SendDefaultRoute
+		}
 		out.Families[f] = speaker.FamilyConfig{
 			Enabled: true, ReceivePaths: a.AddPaths.Config.Receive, SendMax: a.AddPaths.Config.SendMax,
 			Graceful: a.MpGracefulRestart.Config.Enabled, LongLived: longLived.Enabled, LongLivedTime: seconds(longLived.RestartTime),

@@ -139,7 +139,7 @@ func (s *Speaker) addNeighbor(config Neighbor, dynamic bool) *neighbor {
 		config: config, name: config.Name(), dynamic: dynamic,
 		restarting: s.Restarting && config.Restart.Enabled && (s.deferring || time.Since(s.started) < restartWindow),
 	}
-	if config.Disabled {
+	if config.Disabled || s.heldDown[n.name] {
 		n.admin = Disabled
 	}
 	if dynamic {
@@ -201,6 +201,9 @@ func (s *Speaker) runTimers(n *neighbor, now time.Time) {
 }
 
 func (s *Speaker) setAdmin(n *neighbor, admin Admin, farewell *wire.Notification) {
+	if s.heldDown[n.name] {
+		admin = Disabled
+	}
 	if n.admin == admin {
 		return
 	}
@@ -291,6 +294,24 @@ func (s *Speaker) Disable(name, text string) error {
 // Enable ends any holding down.
 func (s *Speaker) Enable(name string) error {
 	return s.with(name, func(n *neighbor) { s.setAdmin(n, Up, nil) })
+}
+
+// HoldDown disables the neighbours that have some names, whatever Configure and Enable say, until it is called without them.
+func (s *Speaker) HoldDown(names []string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before := s.heldDown
+	s.heldDown = map[string]bool{}
+	for _, name := range names {
+		s.heldDown[name] = true
+	}
+	for name, n := range s.neighbors {
+		if s.heldDown[name] {
+			s.setAdmin(n, Disabled, &wire.Notification{Cause: wire.Shutdown})
+		} else if before[name] && !n.config.Disabled {
+			s.setAdmin(n, Up, nil)
+		}
+	}
 }
 
 // Release lets the neighbours come back that are held down for passing a limit.

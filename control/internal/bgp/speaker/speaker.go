@@ -81,6 +81,7 @@ type Speaker struct {
 	neighbors map[string]*neighbor
 	byAddress map[netip.Addr]*neighbor
 	dynamic   int
+	heldDown  map[string]bool
 	// refusedAt is when the log last told of a call that was refused.
 	refusedAt time.Time
 

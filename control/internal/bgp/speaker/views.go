@@ -100,6 +100,7 @@ type Query struct {
 	// Sorted asks for the order of netip.Prefix.Compare.
 	Sorted bool
 	// WithFiltered adds to Advertised the paths that the export policy rejects.
+	// With Explain, it also adds those that a rule of BGP holds back, without attributes.
 	WithFiltered bool
 	// Explain fills in each path's Reason.
 	Explain bool

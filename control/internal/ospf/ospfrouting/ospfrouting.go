@@ -36,6 +36,7 @@ type Subsystem struct {
 	localChanged chan struct{}
 	// speaker is set once the configuration first uses OSPF.
 	speaker    atomic.Pointer[speaker.Speaker]
+	drained    atomic.Bool
 	cancel     context.CancelFunc
 	done       chan struct{}
 	watchers   []chan struct{}
@@ -66,6 +67,14 @@ func Redistributes(source rib.Source) bool { return source <= rib.Static }
 
 // RoutesChanged has the redistributed routes looked at again.
 func (o *Subsystem) RoutesChanged() { kernel.Signal(o.localChanged) }
+
+// Drain steers traffic away from the router, or ends that.
+func (o *Subsystem) Drain(on bool) {
+	o.drained.Store(on)
+	if s := o.speaker.Load(); s != nil {
+		s.Drain(on)
+	}
+}
 
 // Speaker returns nil until the configuration first uses OSPF.
 func (o *Subsystem) Speaker() *speaker.Speaker { return o.speaker.Load() }
@@ -107,6 +116,7 @@ func (o *Subsystem) start(s *speaker.Speaker) {
 	ctx, cancel := context.WithCancel(o.env.Context)
 	o.cancel, o.done = cancel, make(chan struct{})
 	o.speaker.Store(s)
+	s.Drain(o.drained.Load())
 	go func() {
 		defer close(o.done)
 		// Nobody is invited to send through a router that does not forward yet.

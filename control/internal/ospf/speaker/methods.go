@@ -69,6 +69,9 @@ func (s *Speaker) Suspend(grace time.Duration) {
 	s.change(func(now time.Time) { s.router.Suspend(now, grace) })
 }
 
+// Drain makes it a stub router, or ends that.
+func (s *Speaker) Drain(on bool) { s.change(func(time.Time) { s.router.Drain(on) }) }
+
 // HoldRestart keeps a graceful restart from ending, or lets it.
 func (s *Speaker) HoldRestart(held bool) { s.change(func(time.Time) { s.router.HoldRestart(held) }) }
 
