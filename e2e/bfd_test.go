@@ -183,6 +183,8 @@ func TestBFDEndsBGPSessions(t *testing.T) {
 			f.goesTo(farV4, 3)
 			silence(t, f.hosts[3])
 			r.awaitBGP("empty", func(s api.BGP) bool { return s.IPv4Prefixes+s.IPv6Prefixes == 0 })
+			time.Sleep(time.Second) // the sessions end, once BGP no longer asks for them
+			r.awaitOutput("show bfd", "198.18.2.2", "198.18.3.2", "down")
 			undo()
 			f.goesTo(farV4, 2)
 		})

@@ -211,7 +211,7 @@ func TestBGPLinkLocalPeersAndLimit(t *testing.T) {
 		birds[n] = peers.StartBIRD(t, f.hosts[n], birdSpeaker(n, 64502, `neighbor fe80::1 as 64500; interface "eth0"`, "extended next hop;", ""))
 	}
 	r.awaitBGP("over its limit", func(s api.BGP) bool { return s.IPv4Prefixes+s.IPv6Prefixes == 2 && s.OverLimit == 1 })
-	if !strings.Contains(r.cli("show", "bgp"), "1 prefixes are not forwarded") || !strings.Contains(r.Output(), "prefix limit is reached") {
+	if !strings.Contains(r.cli("show", "bgp"), "1 prefixes are over the limit") || !strings.Contains(r.Output(), "raise bgp.max_prefixes") {
 		t.Errorf("the limit is not visible:\n%s", r.cli("show", "bgp"))
 	}
 	check(t, r.reload(f.config(dataplane.XDP, f.embed(file))))

@@ -71,7 +71,7 @@ type Subsystem struct {
 	// earlier has the sessions of an earlier run, and failed the paths that have failed while that forwards.
 	earlier map[speaker.Key]*speaker.Status
 	failed  map[speaker.Key]bool
-	// lost has the sessions that ended because their paths failed, so that their metrics fall and do not vanish.
+	// lost has the sessions that ended because their paths failed, so that they show as down and do not vanish.
 	lost map[speaker.Key]loss
 }
 
@@ -148,7 +148,7 @@ func (b *Subsystem) report(statuses map[speaker.Key]speaker.Status) {
 			}
 			b.failures += now.Failures - old.Failures
 			if len(b.lost) < speaker.MaxSessions {
-				b.lost[key] = loss{u, time.Now()}
+				b.lost[key] = loss{u, now, time.Now()}
 			}
 			for name, peer := range u.clients {
 				if client := b.Clients[name]; client != nil {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -34,6 +33,15 @@ func (b *Subsystem) sessions() []api.BFDSession {
 			Independent: s.Local.Flags&bfd.Independent != 0, PeerIndependent: s.Remote.Flags&bfd.Independent != 0,
 			Clients: slices.Sorted(maps.Keys(u.clients)), Problem: s.Problem,
 		})
+	}
+	maps.DeleteFunc(b.lost, func(_ speaker.Key, l loss) bool { return !b.missed(l) })
+	for key, l := range b.lost {
+		if _, runs := b.seen[key]; !runs || b.uses[key] == nil {
+			list = append(list, api.BFDSession{
+				Interface: l.port, Peer: key.Addr, State: bfd.Down.String(), PeerState: bfd.Down.String(), StateSeconds: time.Since(l.at).Seconds(),
+				Reason: l.last.Cause.String(), Failures: l.last.Failures, Clients: slices.Sorted(maps.Keys(l.clients)),
+			})
+		}
 	}
 	slices.SortFunc(list, func(a, b api.BFDSession) int {
 		return cmp.Or(cmp.Compare(a.Interface, b.Interface), a.Peer.Compare(b.Peer))
@@ -83,7 +91,8 @@ const lossMemory = 24 * time.Hour
 // loss is a session whose path has failed.
 type loss struct {
 	*use
-	at time.Time
+	last speaker.Status
+	at   time.Time
 }
 
 // missed reports whether a lost session should come back.
@@ -101,22 +110,11 @@ func (b *Subsystem) missed(l loss) bool {
 }
 
 func (b *Subsystem) Collect(m *subsystem.Metrics) {
-	listed := map[string]bool{}
-	up := func(port string, peer netip.Addr, is bool) {
-		listed[port+" "+peer.String()] = true
-		m.Gauge("bfd_up", "Whether a BFD session is up.", subsystem.Boolean(is), "interface", port, "peer", peer.String())
-	}
 	for _, s := range b.sessions() {
-		up(s.Interface, s.Peer, s.State == bfd.Up.String())
+		m.Gauge("bfd_up", "Whether a BFD session is up.", subsystem.Boolean(s.State == bfd.Up.String()), "interface", s.Interface, "peer", s.Peer.String())
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	maps.DeleteFunc(b.lost, func(_ speaker.Key, l loss) bool { return !b.missed(l) })
-	for key, l := range b.lost {
-		if !listed[l.port+" "+key.Addr.String()] {
-			up(l.port, key.Addr, false)
-		}
-	}
 	if s := b.speaker; s != nil {
 		m.Counter("bfd_failures", "Paths that BFD found to have failed.", b.failures)
 		m.Counter("bfd_sent_packets", "BFD packets sent.", s.Sent.Load())

@@ -2,7 +2,6 @@ package speaker
 
 import (
 	"cmp"
-	"encoding/binary"
 	"net/netip"
 	"slices"
 
@@ -53,6 +52,7 @@ func (s *Speaker) candidates(t *table, dest uint32) []candidate {
 		}
 	}
 	s.scratch = all
+	s.effort += len(all)
 	return all
 }
 
@@ -66,14 +66,7 @@ func (c *candidate) metric() uint32 {
 func (c *candidate) interior() bool { return c.from.kind == Internal || c.from.kind == Member }
 
 // routerID is that of the router which brought the path into our AS (RFC 4456, 9).
-func (c *candidate) routerID() netip.Addr {
-	if id, ok := c.set.attrs.Number(wire.OriginatorID); ok {
-		return netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(make([]byte, 0, 4), id)))
-	} else if c.from.peer != nil {
-		return c.from.peer.RouterID
-	}
-	return netip.Addr{}
-}
+func (c *candidate) routerID() uint32 { return cmp.Or(c.set.originator, c.from.routerID) }
 
 func (c *candidate) clusters() int {
 	list, _ := c.set.attrs.Get(wire.ClusterList)
@@ -152,7 +145,7 @@ func (s *Speaker) afterMED(a, b *candidate) (int, step) {
 	case a.path.learned != b.path.learned && !a.interior() && !s.config.CompareRouterID:
 		return cmp.Compare(a.path.learned, b.path.learned), byAge
 	}
-	if order := a.routerID().Compare(b.routerID()); order != 0 {
+	if order := cmp.Compare(a.routerID(), b.routerID()); order != 0 {
 		return order, byRouterID
 	} else if order := cmp.Compare(a.clusters(), b.clusters()); order != 0 {
 		return order, byClusters
@@ -211,6 +204,13 @@ func (s *Speaker) cannotMatter(t *table, id, best uint32) bool {
 		order, _ = s.afterMED(&added, &lead)
 	}
 	return order > 0
+}
+
+// mayShield reports whether the best path may owe its place to another, which beats a rival on the MED.
+func (s *Speaker) mayShield(t *table, id, best uint32) bool {
+	other, lead := s.candidate(t, id), s.candidate(t, best)
+	order, _ := s.beforeMED(&other, &lead)
+	return order <= 0 && t.withMED > 0
 }
 
 // bringForward moves the best of the paths from an index onwards to that index.

@@ -119,7 +119,7 @@ func (o *output) rewrite(c *candidate, attrs wire.Attrs, path wire.ASPath) wire.
 	if !to.Client && from.neighbor != nil {
 		cluster = from.neighbor.config.ClusterID
 	}
-	attrs = attrs.WithNumber(wire.OriginatorID, number(cmp.Or(c.routerID(), to.LocalID)))
+	attrs = attrs.WithNumber(wire.OriginatorID, cmp.Or(c.routerID(), number(to.LocalID)))
 	return attrs.WithList(wire.ClusterList, append([]uint32{number(cmp.Or(cluster, to.LocalID))}, attrs.List(wire.ClusterList)...))
 }
 

@@ -16,6 +16,8 @@ const (
 	forwardBatch = 4096
 	// gatherPause lets changes gather after a small batch. The first after a calm goes at once.
 	gatherPause = 2 * time.Millisecond
+	// crowdedRest is how many times as long as it took a batch of destinations with very many paths is followed by a rest.
+	crowdedRest = 4
 	// maxRoutes bounds the routes that are remembered so that prefixes can share them.
 	maxRoutes = 1 << 14
 )
@@ -41,11 +43,17 @@ func (s *Speaker) Forward(ctx context.Context, apply func([]rib.Change), caughtU
 		more := false
 		for _, f := range followers {
 			s.mu.Lock()
+			began, before := time.Now(), s.effort
 			changes = s.pullRoutes(f, changes[:0])
+			crowded, took := s.effort-before >= sliceEffort, time.Since(began)
 			more = more || f.due.n > 0
 			s.mu.Unlock()
 			if len(changes) > 0 {
 				apply(changes)
+			}
+			// Each path that comes to such destinations would have all their others looked at again.
+			if crowded {
+				time.Sleep(crowdedRest * took)
 			}
 		}
 		if more {
@@ -61,7 +69,7 @@ func (s *Speaker) Forward(ctx context.Context, apply func([]rib.Change), caughtU
 }
 
 func (s *Speaker) pullRoutes(f *follower, changes []rib.Change) []rib.Change {
-	for range forwardBatch {
+	for i, limit := 0, s.effort+sliceEffort; i < forwardBatch && s.effort < limit; i++ {
 		dest := f.next()
 		if dest == 0 {
 			break

@@ -9,6 +9,9 @@ import (
 // slice is how many destinations are visited before others get the lock.
 const slice = 1024
 
+// sliceEffort ends a slice early whose destinations have very many paths.
+const sliceEffort = 64 * slice
+
 // job visits some destinations in the background.
 type job struct {
 	table *table
@@ -44,7 +47,7 @@ func (s *Speaker) workOnce() (found bool) {
 	}
 	j := s.jobs[0]
 	s.jobs[0], s.jobs = nil, s.jobs[1:]
-	for i := 0; i < slice && j.dests.n > 0; i++ {
+	for i, limit := 0, s.effort+sliceEffort; i < slice && s.effort < limit && j.dests.n > 0; i++ {
 		if dest := j.dests.pop(); j.table.live.has(dest) {
 			j.visit(dest)
 		}

@@ -232,7 +232,7 @@ func countMessages(b []byte) (n uint64) {
 // pull fills a batch with some of what is due, and reports whether the End-of-RIB is to follow it.
 func (o *output) pull(b *batch) (endOfRIB bool) {
 	e := exporter{output: o, policy: o.neighbor.config.Export}
-	for i := 0; i < batchDests && b.size < batchBytes; i++ {
+	for i, limit := 0, o.speaker.effort+sliceEffort; i < batchDests && b.size < batchBytes && o.speaker.effort < limit; i++ {
 		dest := o.next()
 		if dest == 0 {
 			endOfRIB, o.endOfRIBSent = !o.endOfRIBSent, true

@@ -52,6 +52,7 @@ type source struct {
 	peer     *Peer
 	neighbor *neighbor
 	exempt   bool
+	routerID uint32
 
 	// dests has every destination to which it has had a path.
 	dests                   bitset
@@ -68,6 +69,9 @@ type source struct {
 }
 
 func (s *Speaker) newSource(from source) *source {
+	if from.peer != nil && from.peer.RouterID.Is4() {
+		from.routerID = number(from.peer.RouterID)
+	}
 	from.id = s.sources.add(&from)
 	return &from
 }
@@ -111,6 +115,9 @@ func (s *Speaker) count(p *path, from *source, change int) {
 	if p.accepted != 0 {
 		from.accepted += change
 		from.table.accepted += change
+		if s.sets.at(p.accepted).med > 0 {
+			from.table.withMED += change
+		}
 	}
 	if change > 0 {
 		s.sets.retain(p.received)
@@ -211,6 +218,7 @@ func (s *Speaker) remove(t *table, dest, id uint32) {
 		s.tellAccepted(t, dest, id, true)
 	}
 	wasBest := d.hasBest && d.head == id
+	matters := p.accepted != 0 && (!d.hasBest || wasBest || s.mayShield(t, id, d.head))
 	*s.linkTo(d, id) = p.next
 	s.paths.remove(id)
 	from := s.sourceOf(&p)
@@ -225,8 +233,10 @@ func (s *Speaker) remove(t *table, dest, id uint32) {
 		d.hasBest = false
 		s.changed(t, dest, true)
 	}
-	if p.accepted != 0 {
+	if matters {
 		s.decide(t, dest, 0)
+	} else if p.accepted != 0 {
+		s.changed(t, dest, false)
 	}
 	t.tidy(dest)
 }

@@ -15,7 +15,7 @@ func (c *conn) takeUpdates(b []byte) (used int, alive bool) {
 	s := c.speaker
 	s.takeTurn()
 	defer s.endTurn()
-	for now := time.Now(); used < turnBytes && !c.ended; {
+	for now, limit := time.Now(), s.effort+sliceEffort; used < turnBytes && s.effort < limit && !c.ended; {
 		kind, size, _ := c.peek(b[used:])
 		if kind != wire.TypeUpdate {
 			break

@@ -13,10 +13,11 @@ type set struct {
 	attrs            wire.Attrs
 	next, hash, refs uint32
 
-	preference, med, firstAS uint32
-	length                   uint16
-	origin                   uint8
-	longLivedStale           bool
+	// originator is 0 if it has none.
+	preference, med, firstAS, originator uint32
+	length                               uint16
+	origin                               uint8
+	longLivedStale                       bool
 }
 
 // sets stores each set once. It is a hash table whose chains run through the sets.
@@ -49,6 +50,7 @@ func (s *sets) intern(attrs wire.Attrs) uint32 {
 		longLivedStale: attrs.Has(wire.Communities, wire.LongLivedStale),
 	}
 	it.med, _ = attrs.Number(wire.MED)
+	it.originator, _ = attrs.Number(wire.OriginatorID)
 	if preference, ok := attrs.Number(wire.LocalPref); ok {
 		it.preference = preference
 	}

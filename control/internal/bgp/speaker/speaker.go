@@ -101,6 +101,9 @@ type Speaker struct {
 	validating [wire.Families]map[*output]bool
 	watchers   []*Watcher
 
+	// effort counts the candidates that have been looked at, so that a slice of crowded destinations can end early.
+	effort int
+
 	// routes has what sharedRoute has made. The rest is only kept to be reused.
 	routes  map[string]*rib.Path
 	scratch []candidate

@@ -43,6 +43,8 @@ type table struct {
 	ofBest, ofAll []*follower
 	// occupied counts the destinations with paths, and accepted the paths that policy has let in.
 	occupied, accepted int
+	// withMED counts those of the latter that could lose on their MED.
+	withMED int
 }
 
 func newTable(f wire.Family) *table {
