@@ -3,7 +3,6 @@ package control
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"net/netip"
 	"runtime/debug"
@@ -59,6 +58,7 @@ type router struct {
 	subsystems []subsystem.Subsystem
 
 	reloadMu sync.Mutex
+	trial    trial
 	mu       sync.Mutex
 	services []netip.Addr
 
@@ -176,31 +176,6 @@ func (r *router) apply(c *config.Config) (warnings []string, err error) {
 		s.ServicesChanged(r.services)
 	}
 	return warnings, nil
-}
-
-// reload applies the differences in the file, or nothing.
-func (r *router) reload() (result api.Result, err error) {
-	r.reloadMu.Lock()
-	defer r.reloadMu.Unlock()
-	if r.env.Phase() != subsystem.Forwarding {
-		return result, fmt.Errorf("the router is %s", r.env.Phase())
-	}
-	c, err := config.Load(r.configPath)
-	if err == nil {
-		err = needsRestart(r.env.Config(), c)
-	}
-	if err == nil {
-		result.Warnings, err = r.apply(c)
-	}
-	if err != nil {
-		r.env.Log.Error("reload refused; nothing changed", "error", err)
-		return result, fmt.Errorf("nothing changed: %w", err)
-	}
-	if err := r.plane.Activate(); err != nil {
-		result.Warnings = append(result.Warnings, err.Error())
-	}
-	r.env.Log.Info("reloaded", "warnings", result.Warnings)
-	return result, nil
 }
 
 func needsRestart(old, c *config.Config) error {

@@ -1,7 +1,6 @@
 package control
 
 import (
-	"fmt"
 	"net/http"
 	"os"
 	"slices"
@@ -17,12 +16,7 @@ import (
 func (r *router) listen(c *config.Config) (err error) {
 	mux := mgmt.NewMux()
 	mgmt.Handle(mux, "GET /status", func(*http.Request) (api.Status, error) { return r.status(), nil })
-	mgmt.Handle(mux, "POST /reload", func(*http.Request) (api.Result, error) {
-		if phase := r.env.Phase(); phase != subsystem.Forwarding { // reload would wait for the start or the stop
-			return api.Result{}, fmt.Errorf("the router is %s", phase)
-		}
-		return r.reload()
-	})
+	r.serveReload(mux)
 	r.serveStop(mux)
 	for _, s := range r.subsystems {
 		s.Serve(mux)
@@ -38,6 +32,7 @@ func (r *router) status() api.Status {
 		UptimeSeconds: time.Since(r.started).Seconds(), Problems: []string{},
 		Nonstop: r.env.Config().Nonstop(), Holding: r.keeper.Holding(), Orders: r.orders.List(),
 	}
+	status.ConfirmSeconds = r.trial.left().Seconds()
 	if status.Ready {
 		status.Problems = append(status.Problems, r.problems()...)
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"time"
 
@@ -18,6 +17,7 @@ import (
 func init() {
 	register("", newStatus)
 	register("", newReload)
+	register("", newConfirm)
 }
 
 // client returns the router that a command talks to.
@@ -93,6 +93,9 @@ func newStatus() *cobra.Command {
 			}
 			err = report(cmd, status, func(w io.Writer, s api.Status) {
 				fmt.Fprintf(w, "%s (carom %s, pid %d, up %v)\n", s.State, s.Version, s.PID, time.Duration(s.UptimeSeconds)*time.Second)
+				if s.ConfirmSeconds > 0 {
+					fmt.Fprintln(w, confirmLine(s.ConfirmSeconds))
+				}
 				if s.Holding {
 					fmt.Fprintln(w, "the earlier run's table forwards until this run's routes have settled")
 				}
@@ -111,21 +114,4 @@ func newStatus() *cobra.Command {
 	}
 	cmd.Flags().DurationVar(&wait, "wait", 0, "wait this long for the router to be ready")
 	return jsonFlag(configFlag(cmd))
-}
-
-func newReload() *cobra.Command {
-	return jsonFlag(configFlag(&cobra.Command{
-		Use: "reload", Short: "Apply the changes in the configuration file", Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			router, _, err := configuredClient(cmd)
-			if err != nil {
-				return err
-			}
-			result, err := api.Call[api.Result](cmd.Context(), router, http.MethodPost, "/reload", nil)
-			if err != nil {
-				return err
-			}
-			return reportChange(cmd, result, "reloaded")
-		},
-	}))
 }

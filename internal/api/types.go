@@ -34,6 +34,8 @@ type Status struct {
 	// earlier run's table still forwards, until ours has settled.
 	Nonstop bool `json:"nonstop"`
 	Holding bool `json:"holding"`
+	// ConfirmSeconds, unless 0, is how long remains to confirm a reload in.
+	ConfirmSeconds float64 `json:"confirm_seconds,omitempty"`
 	// Remains is set, with the state "stopped", if no router runs but one has left its programs.
 	Remains *Remains `json:"remains,omitempty"`
 }

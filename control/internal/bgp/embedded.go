@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"reflect"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -111,6 +112,16 @@ func (e *Embedded) CanUpdate(last, next *conf.File) error {
 		return fmt.Errorf("%s: a change to [%s] needs a restart", next.Path, section)
 	}
 	return nil
+}
+
+// Names lists the neighbours by their addresses.
+func (e *Embedded) Names(ctx context.Context) (names []string) {
+	peers, _ := e.Peers(ctx) // a speaker that cannot be asked has no sessions
+	for _, p := range peers {
+		names = append(names, p.Address)
+	}
+	slices.Sort(names)
+	return names
 }
 
 // ask calls the speaker that runs.

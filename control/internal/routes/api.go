@@ -91,6 +91,7 @@ func (s *Subsystem) delete(request *http.Request) (result api.Result, err error)
 				return result, err
 			}
 			result.Changes++
+			s.edited = s.edited || source == rib.File
 		}
 	}
 	if result.Changes == 0 {
@@ -125,6 +126,7 @@ func (s *Subsystem) load(request *http.Request) (result api.Result, err error) {
 	if err := s.rib.Apply(rib.File, routeFiles{file}.changes()); err != nil {
 		return api.Result{}, fmt.Errorf("nothing changed: %w", err)
 	}
+	s.edited = true
 	if n := s.rib.Status().Unresolved; n > 0 {
 		result.Warnings = append(result.Warnings, fmt.Sprintf("%d prefixes have no reachable next hop; `carom route get` says why", n))
 	}

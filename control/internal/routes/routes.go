@@ -7,12 +7,14 @@ import (
 	"maps"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 
 	"carom/control/internal/config"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
+	"carom/internal/api"
 	"carom/internal/tables/routefile"
 )
 
@@ -28,6 +30,8 @@ type Subsystem struct {
 	static map[netip.Prefix]*rib.Path
 	// loaded identifies the configured files as they were last loaded.
 	loaded string
+	// edited means that a command has changed the file routes since.
+	edited bool
 }
 
 // New returns the subsystem. progress, if not nil, is told how far the first
@@ -41,6 +45,39 @@ func Check(c *config.Config) (warnings []string, err error) {
 	_, warnings = staticRoutes(c)
 	files, err := readRouteFiles(context.Background(), c, nil)
 	return append(warnings, files.warnings()...), err
+}
+
+// Foresee names the commands on routes that a reload undoes.
+func (s *Subsystem) Foresee(c *config.Config, to *api.Reload) error {
+	static, _ := staticRoutes(c)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var deleted []netip.Prefix
+	for prefix := range s.static {
+		if static[prefix] != nil && !s.rib.Has(rib.Static, prefix) {
+			deleted = append(deleted, prefix)
+		}
+	}
+	if len(deleted) > 0 {
+		first := slices.MinFunc(deleted, netip.Prefix.Compare)
+		to.Undone = append(to.Undone, fmt.Sprintf("`carom route del` of static routes (%d), such as %s", len(deleted), first))
+	}
+	if identify(c.RouteFiles) != s.loaded {
+		to.Changed = append(to.Changed, "the routes of route_file")
+		if s.edited {
+			to.Undone = append(to.Undone, "`carom route load` and `carom route del` of file routes")
+		}
+	}
+	return nil
+}
+
+// Rehearse stands in for Prepare, which installs the routes.
+func (s *Subsystem) Rehearse(c *config.Config) ([]string, error) {
+	if identify(c.RouteFiles) == s.loaded {
+		_, warnings := staticRoutes(c)
+		return warnings, nil
+	}
+	return Check(c)
 }
 
 func (s *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
@@ -68,7 +105,7 @@ func (s *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 			return subsystem.Change{}, c.Errorf("route_file", "%w", err)
 		}
 	}
-	s.static, s.loaded = static, identity
+	s.static, s.loaded, s.edited = static, identity, s.edited && identity == s.loaded
 	return subsystem.Change{Warnings: append(warnings, files.warnings()...)}, nil
 }
 

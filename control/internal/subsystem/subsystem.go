@@ -8,6 +8,7 @@ import (
 	"carom/control/internal/kernel"
 	"carom/control/internal/mgmt"
 	"carom/dataplane"
+	"carom/internal/api"
 )
 
 // Subsystem is a part of the router that the configuration can turn on, change
@@ -15,6 +16,9 @@ import (
 type Subsystem interface {
 	// Serve adds routes to the management API, once, before Prepare.
 	Serve(mux *mgmt.Mux)
+	// Foresee is called before the Prepare of a reload, and changes nothing. It adds
+	// what the reload would do beside changing settings, or says why it cannot be done.
+	Foresee(c *config.Config, to *api.Reload) error
 	// Prepare is called at the start and on every reload, one at a time. It
 	// does whatever can fail, and changes nothing that Abort cannot undo.
 	// Env.Config is still the old configuration, or at the start this one.
@@ -45,6 +49,12 @@ type Subsystem interface {
 	Close()
 }
 
+// Rehearser is a subsystem whose Prepare has effects that a dry run must not have.
+type Rehearser interface {
+	// Rehearse returns the warnings and the error that Prepare would.
+	Rehearse(c *config.Config) (warnings []string, err error)
+}
+
 // Change is a prepared change. Exactly one of its functions is called; either
 // may be nil. Commit runs with the router's lock held, and must be quick.
 type Change struct {
@@ -59,13 +69,14 @@ type Publish func(edit func(*dataplane.State))
 // Base is a subsystem that does nothing.
 type Base struct{}
 
-func (Base) Serve(*mgmt.Mux)                        {}
-func (Base) Prepare(*config.Config) (Change, error) { return Change{}, nil }
-func (Base) Start()                                 {}
-func (Base) HostChanged(*kernel.Host)               {}
-func (Base) ServicesChanged([]netip.Addr)           {}
-func (Base) Collect(*Metrics)                       {}
-func (Base) Problems() []string                     { return nil }
-func (Base) Synced() bool                           { return true }
-func (Base) Stop()                                  {}
-func (Base) Close()                                 {}
+func (Base) Serve(*mgmt.Mux)                           {}
+func (Base) Prepare(*config.Config) (Change, error)    { return Change{}, nil }
+func (Base) Foresee(*config.Config, *api.Reload) error { return nil }
+func (Base) Start()                                    {}
+func (Base) HostChanged(*kernel.Host)                  {}
+func (Base) ServicesChanged([]netip.Addr)              {}
+func (Base) Collect(*Metrics)                          {}
+func (Base) Problems() []string                        { return nil }
+func (Base) Synced() bool                              { return true }
+func (Base) Stop()                                     {}
+func (Base) Close()                                    {}

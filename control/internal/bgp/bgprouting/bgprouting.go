@@ -95,11 +95,8 @@ func (b *Subsystem) Prepare(c *config.Config) (prepared subsystem.Change, err er
 	case next == nil:
 		speaker = nil
 	case next.File != nil && embedded != nil:
-		if old.API != next.API {
-			return subsystem.Change{}, c.Errorf("bgp.api", "changing this setting needs a restart")
-		}
-		if err := embedded.CanUpdate(old.File, next.File); err != nil {
-			return subsystem.Change{}, c.Errorf("bgp.config", "%w", err)
+		if err := b.canUpdate(c, embedded); err != nil {
+			return subsystem.Change{}, err
 		}
 	case next.File != nil:
 		address := cmp.Or(next.API, "unix://"+strings.TrimSuffix(b.env.Socket, ".sock")+"-gobgp.sock")

@@ -59,6 +59,7 @@ type Server struct {
 	grpc     *grpc.Server
 	now      atomic.Pointer[state]
 	watchers atomic.Int32
+	meddled  meddling
 
 	// mu is held through each change of state.
 	mu     sync.Mutex
@@ -109,6 +110,7 @@ func (s *Server) Close() {
 func (s *Server) Update(settings Settings) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.meddled.forget()
 	return s.run(state{Settings: settings}, true)
 }
 

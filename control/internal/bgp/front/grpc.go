@@ -98,6 +98,11 @@ func (s *Server) survive(method string, err *error) {
 
 // route runs a call here or on the child, which it starts if that is needed.
 func (s *Server) route(method string, here func() error, there func(*grpc.ClientConn, proto.Message) error) (err error) {
+	defer func() {
+		if err == nil || method == "AddPathStream" { // which keeps the paths before an error
+			s.meddled.note(method)
+		}
+	}()
 	defer s.survive(method, &err)
 	var pending proto.Message
 	if s.now.Load().child == nil || !slices.Contains(passedOn, method) {

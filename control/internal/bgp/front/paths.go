@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"maps"
 	"net/netip"
 	"slices"
@@ -175,26 +176,48 @@ func (s *Server) DeletePath(_ context.Context, r *gobgp.DeletePathRequest) (*emp
 	return done(nil)
 }
 
-// addedPaths returns the paths that clients have added, as they gave them.
-func (o *own) addedPaths(ownID uint32) (all []*gobgp.Path) {
-	var writer convert.Writer
-	for f := range wire.Families {
-		destinations, err := o.Paths(speaker.Query{View: speaker.Received, Family: f})
-		if err != nil {
-			continue
-		}
-		for paths := range destinations {
-			for _, p := range paths {
-				if p.NLRI.ID == ownID || p.From != nil && p.From.Address.IsValid() {
-					continue
-				}
-				if m, _, err := writer.Path(&p); err == nil {
-					all = append(all, m)
+// added yields the paths that clients have added, as they gave them. The router's own have its identifier.
+func (o *own) added(ownID uint32) iter.Seq[*speaker.Path] {
+	return func(yield func(*speaker.Path) bool) {
+		for f := range wire.Families {
+			destinations, err := o.Paths(speaker.Query{View: speaker.Received, Family: f})
+			if err != nil {
+				return
+			}
+			for paths := range destinations {
+				for i := range paths {
+					p := &paths[i]
+					if p.NLRI.ID != ownID && (p.From == nil || !p.From.Address.IsValid()) && !yield(p) {
+						return
+					}
 				}
 			}
 		}
 	}
+}
+
+func (o *own) addedPaths(ownID uint32) (all []*gobgp.Path) {
+	var writer convert.Writer
+	for p := range o.added(ownID) {
+		if m, _, err := writer.Path(p); err == nil {
+			all = append(all, m)
+		}
+	}
 	return all
+}
+
+// countAdded also names the first few.
+func (o *own) countAdded(ownID uint32) (count int, some []string) {
+	const named = 5
+	for p := range o.added(ownID) {
+		if count++; count <= named {
+			_, destination, _ := new(convert.Writer).Path(p)
+			some = append(some, destination)
+		} else if count == named+1 {
+			some = append(some, "and more")
+		}
+	}
+	return count, some
 }
 
 // restorePaths gives the paths of the last speaker to the one that runs now.
