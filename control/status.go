@@ -4,10 +4,12 @@ import (
 	"net/http"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/internal/api"
 )
@@ -34,32 +36,43 @@ func (r *router) status() api.Status {
 	}
 	status.ConfirmSeconds = r.trial.left().Seconds()
 	if status.Ready {
-		status.Problems = append(status.Problems, r.problems()...)
+		acknowledged := r.env.Config().Status.Acknowledge
+		for _, p := range r.problems() {
+			named := api.Problem{Name: p.Name(), Text: p.Text, Acknowledged: p.Among(acknowledged)}
+			if status.Named = append(status.Named, named); !named.Acknowledged {
+				status.Problems = append(status.Problems, p.Text)
+			}
+		}
 	}
 	return status
 }
 
 // problems is the one list of what stands wrong, each with its cause and its cure.
-func (r *router) problems() (all []string) {
+func (r *router) problems() (all []problem.Problem) {
 	for _, s := range r.subsystems {
 		all = append(all, s.Problems()...)
+	}
+	r.trial.Lock()
+	defer r.trial.Unlock()
+	if r.trial.outcome != "" {
+		all = append(all, problem.ReloadUndone.Of("", "%s", r.trial.outcome))
 	}
 	return all
 }
 
 // logProblems logs each problem as it comes and goes, from now on.
 func (r *router) logProblems() {
-	var known []string
+	var known []problem.Problem
 	look := func() {
 		now := r.problems()
-		for _, problem := range now {
-			if !slices.Contains(known, problem) {
-				r.env.Log.Warn("problem", "what", problem)
+		for _, p := range now {
+			if !slices.Contains(known, p) {
+				r.env.Log.Warn("problem", "what", p.Text, "name", p.Name())
 			}
 		}
-		for _, problem := range known {
-			if !slices.Contains(now, problem) {
-				r.env.Log.Info("problem gone", "what", problem)
+		for _, p := range known {
+			if !slices.Contains(now, p) {
+				r.env.Log.Info("problem gone", "what", p.Text, "name", p.Name())
 			}
 		}
 		known = now
@@ -69,7 +82,19 @@ func (r *router) logProblems() {
 }
 
 func (r *router) collect(m *subsystem.Metrics) {
-	m.Gauge("problems", "Standing problems, which `carom status` lists.", float64(len(r.problems())))
+	counted, listed := 0, map[string]bool{}
+	for _, p := range r.problems() {
+		acknowledged := p.Among(r.env.Config().Status.Acknowledge)
+		if !acknowledged {
+			counted++
+		}
+		if name := strings.ToValidUTF8(p.Name(), "?"); !listed[name] {
+			listed[name] = true
+			m.Gauge("problem", "A standing problem, which is 0 if it is acknowledged.", subsystem.Boolean(!acknowledged), "name", name)
+		}
+	}
+	m.Gauge("problems", "Standing problems that are not acknowledged, which `carom status` lists.", float64(counted))
+	m.Gauge("reload_unconfirmed", "Whether a reload waits to be confirmed.", subsystem.Boolean(r.trial.left() > 0))
 	for _, s := range r.subsystems {
 		s.Collect(m)
 	}

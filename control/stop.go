@@ -22,7 +22,7 @@ func (r *router) serveStop(mux *mgmt.Mux) {
 		}
 		result := api.Result{Warnings: []string{}}
 		if stop.KeepForwarding && r.env.Phase() == subsystem.Forwarding {
-			result.Warnings = append(result.Warnings, r.nonstop.Problems()...)
+			result.Warnings = append(result.Warnings, r.nonstop.Warnings()...)
 		}
 		mgmt.Send(out, result)
 		out.Flush() // before the server closes

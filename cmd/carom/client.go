@@ -68,6 +68,18 @@ func reportChange(cmd *cobra.Command, result api.Result, line string) error {
 	})
 }
 
+func printProblems(w io.Writer, s api.Status) {
+	for _, p := range s.Named {
+		if p.Acknowledged {
+			fmt.Fprint(w, "acknowledged: ")
+		}
+		fmt.Fprintf(w, "%s [%s]\n", p.Text, p.Name)
+	}
+	for i := 0; i < len(s.Problems) && s.Named == nil; i++ { // an older router has no names
+		fmt.Fprintln(w, s.Problems[i])
+	}
+}
+
 func newStatus() *cobra.Command {
 	var wait time.Duration
 	cmd := &cobra.Command{
@@ -102,9 +114,7 @@ func newStatus() *cobra.Command {
 				for _, order := range s.Orders {
 					fmt.Fprintln(w, order)
 				}
-				for _, problem := range s.Problems {
-					fmt.Fprintln(w, problem)
-				}
+				printProblems(w, s)
 			})
 			if err == nil && !status.Ready {
 				return fmt.Errorf("the router is %s", status.State)

@@ -23,11 +23,13 @@ func (e *Error) Error() string { return e.Message }
 type Status struct {
 	Ready bool `json:"ready"`
 	// State is "starting", "forwarding" or "stopping".
-	State         string   `json:"state"`
-	Version       string   `json:"version"`
-	PID           int      `json:"pid"`
-	UptimeSeconds float64  `json:"uptime_seconds"`
-	Problems      []string `json:"problems"`
+	State         string  `json:"state"`
+	Version       string  `json:"version"`
+	PID           int     `json:"pid"`
+	UptimeSeconds float64 `json:"uptime_seconds"`
+	// Problems are those that are not acknowledged. Named has them all.
+	Problems []string  `json:"problems"`
+	Named    []Problem `json:"named_problems,omitempty"`
 	// Orders lists what the operator has ordered at run time, such as a drain. They are not problems.
 	Orders []string `json:"orders,omitempty"`
 	// Nonstop means that forwarding outlasts the process, and Holding that an
@@ -38,6 +40,15 @@ type Status struct {
 	ConfirmSeconds float64 `json:"confirm_seconds,omitempty"`
 	// Remains is set, with the state "stopped", if no router runs but one has left its programs.
 	Remains *Remains `json:"remains,omitempty"`
+}
+
+// Problem is something that stands wrong.
+type Problem struct {
+	// Name is the same whenever the problem occurs, and is what status.acknowledge takes.
+	Name string `json:"name"`
+	// Text has the cause and the cure.
+	Text         string `json:"text"`
+	Acknowledged bool   `json:"acknowledged"`
 }
 
 // Interface is a configured port.

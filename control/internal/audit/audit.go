@@ -7,9 +7,11 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"unicode"
 
 	"carom/control/internal/config"
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/dataplane"
 )
 
@@ -20,7 +22,7 @@ type Report struct {
 	Claims []dataplane.Claim
 	// Problems can lose traffic, or ignore a rule. Notices tell what is left to
 	// Linux so that they do not. Each has its cause and its cure.
-	Problems, Notices []string
+	Problems, Notices []problem.Problem
 }
 
 // Port is how one interface is to be treated.
@@ -56,7 +58,7 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 		link := host.Link(name)
 		if vrf := vrfOf(host, link); vrf != "" {
 			r.Ports[link.Name] = Port{Left: "it is in the VRF " + vrf, InVRF: true}
-			r.Notices = append(r.Notices, fmt.Sprintf("interface %s is in the VRF %s, so Linux forwards its traffic", link.Name, vrf))
+			r.Notices = append(r.Notices, problem.LeftToLinux.Of(link.Name, "interface %s is in the VRF %s, so Linux forwards its traffic", link.Name, vrf))
 			r.needForwarding(link, "its VRF")
 		} else if link.Index != 0 {
 			ports, conflicts = append(ports, link), append(conflicts, r.readSettings(link, shared)...)
@@ -75,7 +77,7 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 	} {
 		found, err := source.read()
 		if conflicts = append(conflicts, found...); err != nil {
-			r.problem("cannot read %s, which Carom may bypass: %v; it needs CAP_NET_ADMIN, or root", source.name, err)
+			r.problem(problem.HostUnreadable, slug(source.name), "cannot read %s, which Carom may bypass: %v; it needs CAP_NET_ADMIN, or root", source.name, err)
 		}
 	}
 	r.settle(conflicts, c.Kernel.Conflicts == "yield")
@@ -89,10 +91,16 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 	return r
 }
 
-func (r *Report) problem(format string, args ...any) {
-	if text := fmt.Sprintf(format, args...); !slices.Contains(r.Problems, text) {
-		r.Problems = append(r.Problems, text)
+func (r *Report) problem(kind problem.Kind, subject, format string, args ...any) {
+	if p := kind.Of(subject, format, args...); !slices.Contains(r.Problems, p) {
+		r.Problems = append(r.Problems, p)
 	}
+}
+
+// slug makes the subject of a problem from the words for a rule.
+func slug(what string) string {
+	isBreak := func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '_' && r != '.' }
+	return strings.Join(strings.FieldsFunc(strings.TrimPrefix(what, "the "), isBreak), "-")
 }
 
 // settle leaves the ports of each conflict to Linux, or else names it.
@@ -107,11 +115,11 @@ func (r *Report) settle(conflicts []conflict, yield bool) {
 		}
 		switch on := some(c.ports); {
 		case i >= named && !yield:
-			r.problem(`Carom bypasses %d more of the host's rules; set kernel.conflicts = "yield"`, len(conflicts)-named)
+			r.problem(problem.HostRule, "more", `Carom bypasses %d more of the host's rules; set kernel.conflicts = "yield"`, len(conflicts)-named)
 		case !yield:
-			r.problem(`Carom bypasses %s on %s; remove that, or set kernel.conflicts = "yield" to leave the traffic to Linux`, c.what, on)
+			r.problem(problem.HostRule, slug(c.what), `Carom bypasses %s on %s; remove that, or set kernel.conflicts = "yield" to leave the traffic to Linux`, c.what, on)
 		case i < named:
-			r.Notices = append(r.Notices, fmt.Sprintf("Linux forwards the traffic of %s, because of %s", on, c.what))
+			r.Notices = append(r.Notices, problem.LeftToLinux.Of(slug(c.what), "Linux forwards the traffic of %s, because of %s", on, c.what))
 		}
 	}
 }

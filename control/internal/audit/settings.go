@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/dataplane"
 )
 
@@ -74,19 +75,19 @@ func (r *Report) readSettings(link kernel.Link, all shared) []conflict {
 	}
 	// With forwarding off everywhere, Carom is meant to forward in Linux's place.
 	if port.IPv4.Ignored = !port.IPv4.LinuxForwards && all.forwarding4; port.IPv4.Ignored {
-		r.Notices = append(r.Notices, fmt.Sprintf("IPv4 from %s is not forwarded, as in Linux; if it should be, run `sysctl %s=1`", link.Name, v4("forwarding")))
+		r.Notices = append(r.Notices, problem.PortIgnoresIPv4.Of(link.Name, "IPv4 from %s is not forwarded, as in Linux; if it should be, run `sysctl %s=1`", link.Name, v4("forwarding")))
 	}
 	r.Ports[link.Name] = port
 
 	if !port.IPv4.LinuxForwards && (all.proxyARP || v4("proxy_arp").value() != 0 || v4("proxy_arp_pvlan").value() != 0 || all.proxyEntries[link.Index]) {
-		r.problem("Linux answers proxy ARP on %s only while it forwards; run `sysctl %s`", link.Name, Forward4)
+		r.problem(problem.LinuxMustForward, link.Name, "Linux answers proxy ARP on %s only while it forwards; run `sysctl %s`", link.Name, Forward4)
 	}
 	if v6("forwarding").value() == 0 && !port.IPv6.Ignored {
 		if all.proxyNDP || v6("proxy_ndp").value() != 0 {
-			r.problem("Linux answers proxy neighbour discovery on %s only while it forwards; run `sysctl %s`", link.Name, Forward6)
+			r.problem(problem.LinuxMustForward, link.Name, "Linux answers proxy neighbour discovery on %s only while it forwards; run `sysctl %s`", link.Name, Forward6)
 		}
 		if all.routers[link.Name] || hasAdvertised(link) {
-			r.problem("Linux tells the hosts on %s that it is no router, so they drop the default route that is advertised there; run `sysctl %s=1`",
+			r.problem(problem.LinuxMustForward, link.Name, "Linux tells the hosts on %s that it is no router, so they drop the default route that is advertised there; run `sysctl %s=1`",
 				link.Name, v6("forwarding"))
 		}
 	}
@@ -112,7 +113,7 @@ func (r *Report) needForwarding(link kernel.Link, what string) {
 		sysctl  string
 	}{{true, v4, Forward4}, {false, v6, Forward6}} {
 		if !family.on && slices.ContainsFunc(link.Addrs, func(a kernel.Addr) bool { return a.Addr().Is4() == family.is4 && !a.Addr().IsLinkLocalUnicast() }) {
-			r.problem("interface %s: %s is left to Linux, which does not forward; run `sysctl %s`", link.Name, what, family.sysctl)
+			r.problem(problem.LinuxMustForward, link.Name, "interface %s: %s is left to Linux, which does not forward; run `sysctl %s`", link.Name, what, family.sysctl)
 		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"carom/control/internal/fabric"
 	"carom/control/internal/fabric/advertise"
 	"carom/control/internal/ospf"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 )
 
@@ -69,20 +70,20 @@ func (h hazards) warnings(c *config.Config) (warnings []string) {
 }
 
 // Problems names what pauses balancing, or may lose balanced packets.
-func (b *Subsystem) Problems() []string {
-	c, problems := b.env.Config(), b.watcher.problems()
+func (b *Subsystem) Problems() []problem.Problem {
+	c, problems := b.env.Config(), problem.Balancing.Each("watch", b.watcher.problems())
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, id := range slices.Sorted(maps.Keys(b.areas)) {
 		for _, w := range b.areas[id].hazards.warnings(c) {
 			if c.Balancing() {
-				problems = append(problems, "balancing: "+w)
+				problems = append(problems, problem.Balancing.Of("area-"+id.String(), "balancing: %s", w))
 			}
 		}
 	}
 	for _, port := range c.Interfaces {
 		if advertise.IsFabricPort(port) && b.areas[port.OSPF.Area] != nil && strictFilter(port.Name) {
-			problems = append(problems, fmt.Sprintf("balancing: strict rp_filter on %s drops detoured packets for this host: set net.ipv4.conf.%[1]s.rp_filter to 2", port.Name))
+			problems = append(problems, problem.Balancing.Of(port.Name, "balancing: strict rp_filter on %s drops detoured packets for this host: set net.ipv4.conf.%[1]s.rp_filter to 2", port.Name))
 		}
 	}
 	return problems

@@ -174,7 +174,7 @@ func TestGoBGPsCrashCostsOnlyItsSessions(t *testing.T) {
 	s.forwards("1>2")
 	labtest.Check(t, syscall.Kill(childOf(t, s), syscall.SIGKILL))
 	await(t, "the crash is named:", "true", func() string {
-		return fmt.Sprint(strings.Contains(strings.Join(s.Follower.Problems(), ""), "GoBGP's process ended"))
+		return fmt.Sprint(strings.Contains(fmt.Sprint(s.Embedded.Problems()), "GoBGP's process ended"))
 	})
 	s.forwards("1>2")
 	s.connect(2, 2).announce(2, 3)

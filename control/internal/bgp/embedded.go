@@ -182,7 +182,7 @@ func (e *Embedded) Drop(ctx context.Context, neighbor string) error {
 
 func (e *Embedded) Survey(ctx context.Context, wanted []netip.Prefix) (Survey, error) {
 	v, err := ask(e, func(s Source) (Survey, error) { return s.Survey(ctx, wanted) })
-	v.Problems, v.Again = append(v.Problems, e.Problems()...), max(v.Again, surveyPause)
+	v.Again = max(v.Again, surveyPause)
 	return v, err
 }
 

@@ -12,6 +12,7 @@ import (
 	wire "github.com/osrg/gobgp/v3/pkg/packet/bgp"
 	"github.com/osrg/gobgp/v3/pkg/packet/rtr"
 
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/internal/api"
 	"carom/internal/lab/labtest"
@@ -269,9 +270,9 @@ func TestPrefixLimits(t *testing.T) {
 	s.forwards("1>2 2>2 3>2")
 	p.announce(4)
 	s.forwards("")
-	await(t, "the problem is", "127.0.0.2 passed its prefix limit", func() string {
-		problem, _, _ := strings.Cut(strings.Join(s.Follower.Problems(), ""), " and")
-		return problem
+	await(t, "the problem is", "[127.0.0.2 passed its prefix limit", func() string {
+		text, _, _ := strings.Cut(fmt.Sprint(problem.Texts(s.Follower.Problems())), " and")
+		return text
 	})
 	s.reload(file(3), false)
 	s.connect(2, 2).announce(1, 2)

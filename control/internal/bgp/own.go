@@ -3,7 +3,6 @@ package bgp
 import (
 	"context"
 	"encoding/binary"
-	"fmt"
 	"net/netip"
 	"slices"
 	"sync"
@@ -11,6 +10,7 @@ import (
 
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/bgp/wire"
+	"carom/control/internal/problem"
 	"carom/internal/api"
 )
 
@@ -162,7 +162,7 @@ func (o *own) Survey(_ context.Context, wanted []netip.Prefix) (Survey, error) {
 		}
 		if !n.Address.IsValid() {
 			if n.Admin == speaker.Up {
-				v.Problems = append(v.Problems, fmt.Sprintf("no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Name))
+				v.Problems = append(v.Problems, problem.BGPNeighborMissing.Of(n.Name, "no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Name))
 			}
 			continue
 		}

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"carom/control/internal/problem"
 	"carom/internal/api"
 
 	gobgp "github.com/osrg/gobgp/v3/api"
@@ -169,7 +170,7 @@ func (r *remote) Survey(ctx context.Context, wanted []netip.Prefix) (v Survey, e
 	stream, err := r.client.ListPolicyAssignment(ctx, &gobgp.ListPolicyAssignmentRequest{Name: "global", Direction: gobgp.PolicyDirection_EXPORT})
 	err = drain(stream, err, func(response *gobgp.ListPolicyAssignmentResponse) {
 		if a := response.GetAssignment(); len(a.GetPolicies()) == 0 && a.GetDefaultAction() != gobgp.RouteAction_REJECT {
-			v.Problems = append(v.Problems, "routes leak between gobgpd's eBGP neighbours, for it has no export policy: give it one in [global.apply-policy], since it ignores a neighbour's own")
+			v.Problems = append(v.Problems, problem.BGPLeak.Of("", "routes leak between gobgpd's eBGP neighbours, for it has no export policy: give it one in [global.apply-policy], since it ignores a neighbour's own"))
 		}
 	})
 	return v, err

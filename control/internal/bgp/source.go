@@ -8,6 +8,7 @@ import (
 
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/internal/api"
 )
@@ -95,7 +96,7 @@ type Survey struct {
 	Sent   map[netip.Prefix]bool
 	Absent []netip.Prefix
 	// Problems are for `carom status`.
-	Problems []string
+	Problems []problem.Problem
 	// Deferring is set while the speaker waits for its neighbours after a graceful restart.
 	Deferring bool
 	// Awaited names the neighbours that it still waits for.

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"carom/control/internal/problem"
 )
 
 // survey keeps f.surveyed current, so that nobody who asks waits for a busy speaker.
@@ -22,14 +24,7 @@ func (f *Follower) survey(ctx context.Context) {
 		for _, prefix := range v.Absent {
 			f.doubt(prefix)
 		}
-		f.locked(func() {
-			for _, problem := range v.Problems {
-				if !slices.Contains(f.surveyed.Problems, problem) {
-					f.log.Warn("BGP: " + problem)
-				}
-			}
-			f.surveyed = v
-		})
+		f.locked(func() { f.surveyed = v })
 	}
 }
 
@@ -59,31 +54,33 @@ func (f *Follower) External() (addrs []netip.Addr) {
 }
 
 // Problems lists what stands wrong, each with its cure.
-func (f *Follower) Problems() (problems []string) {
-	add := func(format string, args ...any) { problems = append(problems, fmt.Sprintf(format, args...)) }
+func (f *Follower) Problems() (problems []problem.Problem) {
+	add := func(kind problem.Kind, subject, format string, args ...any) {
+		problems = append(problems, kind.Of(subject, format, args...))
+	}
 	problems = slices.Clone(*f.table.shortage.Load())
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.status.Connected && f.status.Error != "" {
-		add("GoBGP at %s cannot be followed, so its routes may be out of date: %s", f.status.API, f.status.Error)
+		add(problem.BGPSpeakerLost, "", "GoBGP at %s cannot be followed, so its routes may be out of date: %s", f.status.API, f.status.Error)
 		return problems
 	}
 	for _, n := range f.surveyed.Neighbors {
 		if n.Limited {
-			add("%s passed its prefix limit and is held down: raise the limit, or run `carom bgp enable %[1]s` once it sends fewer", n.Name)
+			add(problem.BGPPrefixLimit, n.Name, "%s passed its prefix limit and is held down: raise the limit, or run `carom bgp enable %[1]s` once it sends fewer", n.Name)
 		}
 	}
 	if f.surveyed.Deferring {
 		if awaited := f.surveyed.Awaited; len(awaited) > 0 {
-			add("after the restart, our routes wait for %s, for at most bgp.stale_time: `carom bgp disable` ends the wait for one that is down",
+			add(problem.BGPRestartWaits, "", "after the restart, our routes wait for %s, for at most bgp.stale_time: `carom bgp disable` ends the wait for one that is down",
 				strings.Join(awaited[:min(len(awaited), 8)], ", "))
 		}
 	} else if _, withheld := f.announced(); len(withheld) > 0 && slices.ContainsFunc(f.surveyed.Neighbors, func(n Neighbor) bool { return n.Established }) {
 		const shown = 8
-		add("no neighbour has been sent %d of our prefixes (%s): they need a session of their family, and an export policy that accepts them",
+		add(problem.BGPWithheld, "", "no neighbour has been sent %d of our prefixes (%s): they need a session of their family, and an export policy that accepts them",
 			len(withheld), strings.Trim(fmt.Sprint(withheld[:min(len(withheld), shown)]), "[]"))
 	}
 	problems = append(problems, f.surveyed.Problems...)
-	slices.Sort(problems)
+	problem.Sort(problems)
 	return problems
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/gaissmai/bart"
 
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/fib"
 	"carom/internal/api"
@@ -62,7 +63,7 @@ type Table struct {
 	refusal  error
 	overhead time.Duration
 	// shortage is for those who must not wait for mu.
-	shortage atomic.Pointer[[]string]
+	shortage atomic.Pointer[[]problem.Problem]
 }
 
 // NewTable returns a table that hands its batches to the RIB.
@@ -71,7 +72,7 @@ func NewTable(offer Offer, log *slog.Logger) *Table {
 		offer: offer, log: log, wake: make(chan struct{}, 1), position: map[netip.Prefix]int{}, stale: &bart.Lite{},
 		waiting: map[netip.Prefix]*rib.Path{}, simplified: map[netip.Prefix]*rib.Path{},
 	}
-	t.shortage.Store(new([]string))
+	t.shortage.Store(new([]problem.Problem))
 	return t
 }
 
@@ -205,7 +206,7 @@ func (t *Table) describeShortage() {
 	if !short && !t.warned {
 		return
 	}
-	var problems []string
+	var problems []problem.Problem
 	if n := len(t.waiting); n > 0 {
 		cure := "raise dataplane.max_prefixes"
 		if !t.hasRoom() {
@@ -213,14 +214,14 @@ func (t *Table) describeShortage() {
 		} else if errors.Is(t.refusal, rib.ErrGroups) {
 			cure = groupsCure
 		}
-		problems = append(problems, fmt.Sprintf("%d prefixes are over the limit, and not forwarded: %s", n, cure))
+		problems = append(problems, problem.TableFull.Of("bgp", "%d prefixes are over the limit, and not forwarded: %s", n, cure))
 	}
 	if n := len(t.simplified); n > 0 {
-		problems = append(problems, fmt.Sprintf("%d prefixes are forwarded without their backups or with fewer next hops: %s", n, groupsCure))
+		problems = append(problems, problem.BGPNextHops.Of("", "%d prefixes are forwarded without their backups or with fewer next hops: %s", n, groupsCure))
 	}
 	t.shortage.Store(&problems)
 	if short && !t.warned {
-		t.log.Warn("a limit is reached: further BGP prefixes wait for room", "problem", problems[0], "installed", t.installed.Size())
+		t.log.Warn("a limit is reached: further BGP prefixes wait for room", "problem", problems[0].Text, "installed", t.installed.Size())
 	} else if !short {
 		t.log.Info("all BGP prefixes are within the limit again")
 	}
@@ -340,7 +341,7 @@ func (t *Table) describe(s *api.BGP) {
 	defer t.mu.Unlock()
 	s.IPv4Prefixes, s.IPv6Prefixes, s.Stale = t.installed.Size4(), t.installed.Size6(), t.stale.Size()
 	s.MaxPrefixes, s.OverLimit, s.LimitHits = t.limit, len(t.waiting), t.limitHits
-	s.Shortages = *t.shortage.Load()
+	s.Shortages = problem.Texts(*t.shortage.Load())
 	t.pendingMu.Lock()
 	defer t.pendingMu.Unlock()
 	s.Updates = t.updates

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"carom/control/internal/bgp/child"
 	"carom/control/internal/bgp/conf"
 	"carom/control/internal/bgp/wire"
 	"carom/control/internal/units"
@@ -106,8 +107,12 @@ func (c *Config) validateBGP() (err error) {
 	if b.File, err = conf.Read(b.Config); err != nil {
 		return c.Errorf("bgp.config", "%w", err)
 	}
-	if _, _, err := b.File.Speaker(b.Speaker); err != nil {
+	if speaker, _, err := b.File.Speaker(b.Speaker); err != nil {
 		return c.Errorf("bgp.speaker", "%w", err)
+	} else if speaker == conf.GoBGP {
+		if err := child.Check(b.File, b.RequirePolicy); err != nil {
+			return c.Errorf("bgp.config", "%s: %w", b.Config, err)
+		}
 	}
 	return c.validateBGPForOwnSpeaker()
 }

@@ -27,6 +27,7 @@ type Config struct {
 	Dataplane   Dataplane         `toml:"dataplane"`
 	Kernel      Kernel            `toml:"kernel"`
 	Metrics     Metrics           `toml:"metrics"`
+	Status      Status            `toml:"status"`
 	Log         Log               `toml:"log"`
 	Interfaces  []Interface       `toml:"interface"`
 	Routes      []api.NewRoute    `toml:"route"`
@@ -155,7 +156,7 @@ func firstError(errs ...error) error {
 func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
-		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
+		c.validateStatus, c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
 		c.validateBFD, c.validateNonstop, c.validateFilters, c.takeLoopback,
 	} {
 		if err := check(); err != nil {

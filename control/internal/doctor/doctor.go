@@ -21,6 +21,7 @@ import (
 	"carom/control/internal/kernelimport"
 	"carom/control/internal/nonstop"
 	"carom/control/internal/ports"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/routes"
 	"carom/control/internal/subsystem"
@@ -69,8 +70,9 @@ func Examine(ctx context.Context, c *config.Config) (api.Diagnosis, error) {
 	}
 	found, err := examineRoutes(ctx, view)
 	limits, lacking := speedLimits(c, d.Ports)
-	d.Problems = append(d.Problems, slices.Concat(lacking, nonstop.Check(c), view.Problems, found, filters.Gaps(c, served))...)
-	d.Notes, d.Speed = append(d.Notes, view.Notices...), append(d.Speed, limits...)
+	d.Problems = append(d.Problems, slices.Concat(lacking, nonstop.Check(c))...)
+	d.Problems = append(d.Problems, problem.Texts(slices.Concat(view.Problems, found, filters.Gaps(c, served)))...)
+	d.Notes, d.Speed = append(d.Notes, problem.Texts(view.Notices)...), append(d.Speed, limits...)
 	return d, err
 }
 
@@ -127,7 +129,7 @@ func whyNotNonstop(port api.Forecast, wire kernel.Link) string {
 }
 
 // examineRoutes loads the kernel's and the configured routes into a RIB of its own.
-func examineRoutes(ctx context.Context, view ports.View) ([]string, error) {
+func examineRoutes(ctx context.Context, view ports.View) ([]problem.Problem, error) {
 	c, log := view.Config, slog.New(slog.DiscardHandler)
 	table, err := algorithms.New(c.Dataplane.FIB, fib.Options{MaxPrefixes: c.Dataplane.MaxPrefixes})
 	if err != nil {

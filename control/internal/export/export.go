@@ -4,7 +4,6 @@
 package export
 
 import (
-	"fmt"
 	"hash/maphash"
 	"maps"
 	"net/netip"
@@ -15,6 +14,7 @@ import (
 
 	"carom/control/internal/config"
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
@@ -264,14 +264,14 @@ func (e *Subsystem) Close() {
 	e.write(nil, all, func(netip.Prefix) *kernel.Route { return nil })
 }
 
-func (e *Subsystem) Problems() []string {
+func (e *Subsystem) Problems() []problem.Problem {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if len(e.refused) == 0 {
 		return nil
 	}
 	first := slices.MinFunc(slices.Collect(maps.Keys(e.refused)), netip.Prefix.Compare)
-	return []string{fmt.Sprintf("the kernel refused routes, so Linux cannot forward by them; the first is %s (%v): check its next hop", first, e.refused[first])}
+	return []problem.Problem{problem.KernelRouteRefused.Of("", "the kernel refused routes, so Linux cannot forward by them; the first is %s (%v): check its next hop", first, e.refused[first])}
 }
 
 func (e *Subsystem) Collect(m *subsystem.Metrics) {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"carom/control/internal/config"
+	"carom/control/internal/problem"
 	"carom/dataplane"
 	"carom/internal/traffic/filter"
 )
@@ -66,7 +67,7 @@ func isICMPForIPv6(r filter.Rule) bool {
 }
 
 // Gaps names the traffic that passes a configuration's guards by, given the ports that the dataplane serves.
-func Gaps(c *config.Config, served []dataplane.Port) (problems []string) {
+func Gaps(c *config.Config, served []dataplane.Port) (problems []problem.Problem) {
 	forwards, anyForwards, stops := map[string]bool{}, false, false
 	for _, p := range served {
 		forwards[p.Name] = p.IPv4.LinuxForwards || p.IPv6.LinuxForwards
@@ -83,14 +84,14 @@ func Gaps(c *config.Config, served []dataplane.Port) (problems []string) {
 		}
 	}
 	if left != nil {
-		problems = append(problems, fmt.Sprintf("the filters and urpf of %s are not enforced, because Linux forwards for it: see `carom show interfaces`, or filter there with nftables", few(left)))
+		problems = append(problems, problem.FilterNotEnforced.Of("", "the filters and urpf of %s are not enforced, because Linux forwards for it: see `carom show interfaces`, or filter there with nftables and acknowledge this", few(left)))
 	}
 	if open != nil {
-		problems = append(problems, fmt.Sprintf("Linux's forwarding is on, so traffic through %s is unfiltered whenever Carom is not running, and what Linux forwards passes no filter_out; "+
-			"run `sysctl net.ipv4.ip_forward=0 net.ipv6.conf.all.forwarding=0`, or repeat the rules in nftables", few(open)))
+		problems = append(problems, problem.FilterOpenInLinux.Of("", "Linux's forwarding is on, so traffic through %s is unfiltered whenever Carom is not running, and what Linux forwards passes no filter_out; "+
+			"run `sysctl net.ipv4.ip_forward=0 net.ipv6.conf.all.forwarding=0`, or acknowledge this if Linux must forward", few(open)))
 	}
 	if c.FiltersUseLinux() && stops {
-		problems = append(problems, `packets that a filter gives to Linux are dropped where Linux does not forward; run `+"`sysctl net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1`")
+		problems = append(problems, problem.LinuxMustForward.Of("filter", `packets that a filter gives to Linux are dropped where Linux does not forward; run `+"`sysctl net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1`"))
 	}
 	return problems
 }

@@ -1,12 +1,12 @@
 package filters
 
 import (
-	"fmt"
 	"maps"
 	"net/http"
 	"slices"
 
 	"carom/control/internal/mgmt"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/internal/api"
 )
@@ -64,12 +64,12 @@ func (s *Subsystem) show(f *compiled) api.Filter {
 	return api.Filter{Name: f.name, Kind: f.kind, Rules: rules}
 }
 
-func (s *Subsystem) Problems() []string {
+func (s *Subsystem) Problems() []problem.Problem {
 	problems := Gaps(s.env.Config(), s.State().Ports)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.refused) > 0 {
-		problems = append(problems, fmt.Sprintf("FlowSpec rules are not enforced, such as %s: %s; `carom show filters` lists them", s.refused[0].Match, s.refused[0].NotEnforced))
+		problems = append(problems, problem.FlowSpecNotEnforced.Of("", "FlowSpec rules are not enforced, such as %s: %s; `carom show filters` lists them", s.refused[0].Match, s.refused[0].NotEnforced))
 	}
 	return problems
 }

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/fib"
 )
@@ -117,12 +118,12 @@ func (im *Importer) replace(m *mirror) error {
 }
 
 // Problems names the kernel's routes that Carom does not forward by.
-func (im *Importer) Problems() (problems []string) {
+func (im *Importer) Problems() (problems []problem.Problem) {
 	if prefix := im.unsupported.Load(); prefix != nil && prefix.IsValid() {
-		problems = append(problems, fmt.Sprintf("the kernel's route to %s matches on a source or a TOS, so Carom ignores it; remove it, or its interface from the configuration", prefix))
+		problems = append(problems, problem.KernelRouteIgnored.Of("", "the kernel's route to %s matches on a source or a TOS, so Carom ignores it; remove it, or its interface from the configuration", prefix))
 	}
 	if im.full.Load() {
-		problems = append(problems, "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart")
+		problems = append(problems, problem.TableFull.Of("kernel", "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart"))
 	}
 	return problems
 }

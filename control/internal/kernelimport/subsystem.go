@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"carom/control/internal/config"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 )
@@ -60,7 +61,7 @@ func (im *Subsystem) run(subnetsOnly bool) {
 	})
 }
 
-func (im *Subsystem) Problems() []string { return im.Importer.Problems() }
+func (im *Subsystem) Problems() []problem.Problem { return im.Importer.Problems() }
 
 func (im *Subsystem) Collect(m *subsystem.Metrics) {
 	m.Counter("kernel_import_dumps", "Times that the kernel's whole main table was read.", im.Dumps.Load())

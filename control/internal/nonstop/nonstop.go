@@ -11,6 +11,7 @@ import (
 
 	"carom/control/internal/config"
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
 	"carom/internal/linux/pinned"
@@ -161,7 +162,10 @@ func (n *Subsystem) Stop() {
 	}
 }
 
-func (n *Subsystem) Problems() (problems []string) {
+func (n *Subsystem) Problems() []problem.Problem { return problem.Nonstop.Each("", n.Warnings()) }
+
+// Warnings says what would not go on without the process.
+func (n *Subsystem) Warnings() (problems []string) {
 	if !n.env.Config().Nonstop() {
 		return nil
 	}

@@ -8,6 +8,7 @@ import (
 
 	"carom/control/internal/kernel"
 	"carom/control/internal/mgmt"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
 	"carom/internal/api"
@@ -44,15 +45,15 @@ func (p *Subsystem) interfaces() []api.Interface {
 	return list
 }
 
-func (p *Subsystem) Problems() (problems []string) {
+func (p *Subsystem) Problems() (problems []problem.Problem) {
 	for _, port := range p.interfaces() {
-		for _, problem := range port.Problems {
-			problems = append(problems, fmt.Sprintf("interface %s: %s", port.Name, problem))
+		for _, trouble := range port.Problems {
+			problems = append(problems, problem.PortTrouble.Of(port.Name, "interface %s: %s", port.Name, trouble))
 		}
 		if port.Error != "" {
-			problems = append(problems, fmt.Sprintf("interface %s: %s", port.Name, port.Error))
+			problems = append(problems, problem.PortFailed.Of(port.Name, "interface %s: %s", port.Name, port.Error))
 		} else if port.State != "up" {
-			problems = append(problems, StateProblem(p.env.Host().Link(port.Name)))
+			problems = append(problems, problem.PortDown.Of(port.Name, "%s", StateProblem(p.env.Host().Link(port.Name))))
 		}
 	}
 	const remembered = time.Minute

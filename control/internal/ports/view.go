@@ -2,7 +2,6 @@ package ports
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -13,6 +12,7 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/export"
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/dataplane"
 )
@@ -156,7 +156,7 @@ func (v View) beyond(allLinuxs func(netip.Prefix) bool) (subnets []netip.Prefix)
 
 // Detours names the routes that only Linux could forward by, where it does not.
 // dropping means that packets have been dropped for that.
-func (v View) Detours(detours []rib.Detour, dropping bool) (problems []string) {
+func (v View) Detours(detours []rib.Detour, dropping bool) (problems []problem.Problem) {
 	for _, family := range []struct {
 		is4          bool
 		name, sysctl string
@@ -169,13 +169,13 @@ func (v View) Detours(detours []rib.Detour, dropping bool) (problems []string) {
 		}
 		slices.Sort(links)
 		if _, off := v.forwards(family.is4); off > 0 && (len(links) > 0 || dropping) {
-			problems = append(problems, fmt.Sprintf("%s that leaves by %s is dropped, because only Linux can send it there and Linux does not forward; run `sysctl %s`",
+			problems = append(problems, problem.LinuxMustForward.Of(strings.ToLower(family.name), "%s that leaves by %s is dropped, because only Linux can send it there and Linux does not forward; run `sysctl %s`",
 				family.name, cmp.Or(strings.Join(slices.Compact(links), ", "), "an interface that is no port"), family.sysctl))
 		}
 	}
 	if detours = slices.DeleteFunc(detours, func(d rib.Detour) bool { return !d.Shadowed.IsValid() }); len(detours) > 0 {
 		d := slices.MinFunc(detours, func(a, b rib.Detour) int { return a.Shadowed.Compare(b.Shadowed) })
-		problems = append(problems, fmt.Sprintf("%s should leave by %s, but Linux forwards it and prefers its own route; give that a metric above %d", d.Shadowed, d.Link, kernel.Metric))
+		problems = append(problems, problem.RouteShadowed.Of("", "%s should leave by %s, but Linux forwards it and prefers its own route; give that a metric above %d", d.Shadowed, d.Link, kernel.Metric))
 	}
 	return problems
 }

@@ -21,15 +21,16 @@ func kind(name Kind) Kind {
 
 // The kinds, which docs/problems.md explains.
 var (
-	PortDown       = kind("port-down")
-	PortFailed     = kind("port-failed")
-	PortTrouble    = kind("port-trouble")
-	HostRule       = kind("host-rule")
-	HostUnreadable = kind("host-unreadable")
-	LeftToLinux    = kind("left-to-linux")
-	LinuxMustRoute = kind("linux-must-forward")
-	RouteShadowed  = kind("route-shadowed")
-	IPsecBypassed  = kind("ipsec-bypassed")
+	PortDown         = kind("port-down")
+	PortFailed       = kind("port-failed")
+	PortTrouble      = kind("port-trouble")
+	PortIgnoresIPv4  = kind("port-ignores-ipv4")
+	HostRule         = kind("host-rule")
+	HostUnreadable   = kind("host-unreadable")
+	LeftToLinux      = kind("left-to-linux")
+	LinuxMustForward = kind("linux-must-forward")
+	RouteShadowed    = kind("route-shadowed")
+	IPsecBypassed    = kind("ipsec-bypassed")
 
 	FilterNotEnforced   = kind("filter-not-enforced")
 	FilterOpenInLinux   = kind("filter-open-in-linux")
@@ -38,8 +39,7 @@ var (
 	KernelRouteIgnored = kind("kernel-route-ignored")
 	KernelRouteRefused = kind("kernel-route-refused")
 	TableFull          = kind("table-full")
-	OSPFDatabaseFull   = kind("ospf-database-full")
-	OSPFNeighborStuck  = kind("ospf-neighbor-stuck")
+	OSPFNeighbor       = kind("ospf-neighbor")
 	Balancing          = kind("balancing")
 	Nonstop            = kind("nonstop")
 	ReloadUndone       = kind("reload-undone")
@@ -48,6 +48,7 @@ var (
 	BFDSlowPeer = kind("bfd-slow-peer")
 	BFDLimit    = kind("bfd-limit")
 
+	BGPNextHops        = kind("bgp-next-hops")
 	BGPLeak            = kind("bgp-leak")
 	BGPNoPolicy        = kind("bgp-no-policy")
 	BGPNoFlowSpec      = kind("bgp-no-flowspec")

@@ -7,6 +7,7 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/kernel"
 	"carom/control/internal/mgmt"
+	"carom/control/internal/problem"
 	"carom/dataplane"
 	"carom/internal/api"
 )
@@ -37,7 +38,7 @@ type Subsystem interface {
 	// from any goroutine.
 	Collect(m *Metrics)
 	// Problems lists what stands wrong now, for `carom status`.
-	Problems() []string
+	Problems() []problem.Problem
 	// Synced reports whether the subsystem has learned its routes since the
 	// start. When all have, the routes of the previous run are swept.
 	Synced() bool
@@ -76,7 +77,7 @@ func (Base) Start()                                    {}
 func (Base) HostChanged(*kernel.Host)                  {}
 func (Base) ServicesChanged([]netip.Addr)              {}
 func (Base) Collect(*Metrics)                          {}
-func (Base) Problems() []string                        { return nil }
+func (Base) Problems() []problem.Problem               { return nil }
 func (Base) Synced() bool                              { return true }
 func (Base) Stop()                                     {}
 func (Base) Close()                                    {}

@@ -2,7 +2,6 @@ package liveness
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -13,6 +12,7 @@ import (
 	"carom/control/internal/bfd/speaker"
 	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/internal/api"
 )
@@ -53,16 +53,24 @@ func (b *Subsystem) Serve(mux *mgmt.Mux) {
 	mgmt.Handle(mux, "GET /bfd", func(*http.Request) ([]api.BFDSession, error) { return b.sessions(), nil })
 }
 
-func (b *Subsystem) Problems() (problems []string) {
-	add := func(format string, args ...any) { problems = append(problems, "BFD: "+fmt.Sprintf(format, args...)) }
+// neighborPatience is how long a neighbour of OSPF or BGP has to bring its session up.
+const neighborPatience = 10 * time.Second
+
+func (b *Subsystem) Problems() (problems []problem.Problem) {
+	add := func(kind problem.Kind, subject, format string, args ...any) {
+		problems = append(problems, kind.Of(subject, "BFD: "+format, args...))
+	}
 	for _, s := range b.sessions() {
 		switch silent := s.State != bfd.Up.String() && s.StateSeconds > gatewayPatience.Seconds(); {
 		case s.Problem != "":
-			add("no session with %s on %s: %s", s.Peer, s.Interface, s.Problem)
+			add(problem.BFDSession, s.Peer.String(), "no session with %s on %s: %s", s.Peer, s.Interface, s.Problem)
 		case silent && slices.Contains(s.Clients, static) && s.PeerState == bfd.AdminDown.String():
-			add("the gateway %s on %s has turned BFD off, so routes with bfd = true avoid it: turn it on there, or remove bfd", s.Peer, s.Interface)
+			add(problem.BFDSession, s.Peer.String(), "the gateway %s on %s has turned BFD off, so routes with bfd = true avoid it: turn it on there, or remove bfd", s.Peer, s.Interface)
 		case silent && slices.Contains(s.Clients, static):
-			add("the gateway %s on %s does not answer, so routes with bfd = true avoid it: check the path, and that it runs BFD", s.Peer, s.Interface)
+			add(problem.BFDSession, s.Peer.String(), "the gateway %s on %s does not answer, so routes with bfd = true avoid it: check the path, and that it runs BFD", s.Peer, s.Interface)
+		case silent && s.StateSeconds > neighborPatience.Seconds():
+			add(problem.BFDSession, s.Peer.String(), "the session with %s on %s does not come up, so a failure would be found late: "+
+				"turn BFD on there, or take bfd off the port", s.Peer, s.Interface)
 		}
 	}
 	b.mu.Lock()
@@ -74,13 +82,13 @@ func (b *Subsystem) Problems() (problems []string) {
 		}
 	}
 	if slices.Sort(slow); slow != nil {
-		add("the sessions with %s would fail without the process, for the peer sends too seldom to be answered in time: raise our multiplier", strings.Join(slow, ", "))
+		add(problem.BFDSlowPeer, "", "the sessions with %s would fail without the process, for the peer sends too seldom to be answered in time: raise our multiplier", strings.Join(slow, ", "))
 	}
 	for _, addr := range b.unplaced {
-		add("the gateway %s is in no port's subnet, so routes with bfd = true avoid it: name a neighbour, or remove bfd", addr)
+		add(problem.BFDSession, addr.String(), "the gateway %s is in no port's subnet, so routes with bfd = true avoid it: name a neighbour, or remove bfd", addr)
 	}
 	if b.excess > 0 {
-		add("%d sessions are over the limit of %d, and do not run: take bfd off some ports or routes", b.excess, speaker.MaxSessions)
+		add(problem.BFDLimit, "", "%d sessions are over the limit of %d, and do not run: take bfd off some ports or routes", b.excess, speaker.MaxSessions)
 	}
 	return problems
 }

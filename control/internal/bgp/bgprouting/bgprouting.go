@@ -14,6 +14,7 @@ import (
 
 	"carom/control/internal/bgp"
 	"carom/control/internal/config"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
@@ -46,7 +47,7 @@ type Subsystem struct {
 	embedded atomic.Pointer[bgp.Embedded]
 	follower atomic.Pointer[bgp.Follower]
 	settled  atomic.Bool
-	warnings atomic.Pointer[[]string]
+	warnings atomic.Pointer[[]problem.Problem]
 
 	mu       sync.Mutex
 	own      []netip.Prefix

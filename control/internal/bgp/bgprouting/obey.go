@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/bgp/wire"
 	"carom/control/internal/orders"
+	"carom/control/internal/problem"
 )
 
 // The path identifiers of what is originated beside bgp.announce. The lowest wins a tie.
@@ -110,7 +110,7 @@ func (b *Subsystem) instruct(s *speaker.Speaker, edit func(*duties)) {
 }
 
 // undutiful names what is asked for while a speaker runs that cannot do it.
-func (b *Subsystem) undutiful() (problems []string) {
+func (b *Subsystem) undutiful() (problems []problem.Problem) {
 	c := b.env.Config().BGP
 	if c == nil || b.follower.Load() == nil {
 		return nil
@@ -123,10 +123,10 @@ func (b *Subsystem) undutiful() (problems []string) {
 		"carom bgp disable": len(orders.Disabled) > 0, "carom bgp blackhole": len(orders.Blackholes) > 0,
 	} {
 		if _, err := b.ownSpeaker(what); asked && err != nil {
-			problems = append(problems, err.Error())
+			problems = append(problems, problem.BGPNeedsOwnSpeaker.Of("", "%v", err))
 		}
 	}
-	slices.Sort(problems)
+	problem.Sort(problems)
 	return problems
 }
 

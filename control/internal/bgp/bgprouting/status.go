@@ -14,6 +14,7 @@ import (
 	"carom/control/internal/bgp/conf"
 	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/internal/api"
 )
@@ -37,11 +38,11 @@ func Check(c *config.Config) []string {
 				"to keep that and send a customer one, give the customer send-default-route instead", prefix))
 		}
 	}
-	return append(warnings, standing(c)...)
+	return append(warnings, problem.Texts(standing(c))...)
 }
 
 // standing returns the warnings that `carom status` repeats.
-func standing(c *config.Config) (warnings []string) {
+func standing(c *config.Config) (warnings []problem.Problem) {
 	b := c.BGP
 	if b == nil {
 		return nil
@@ -50,16 +51,16 @@ func standing(c *config.Config) (warnings []string) {
 		warnings = b.File.PolicyWarnings(b.RequirePolicy)
 	}
 	if b.FlowSpec && b.File != nil && !b.File.HasFlowSpec() {
-		warnings = append(warnings, `bgp.flowspec is set, but no neighbour has the family: add an afi-safi named "ipv4-flowspec" or "ipv6-flowspec"`)
+		warnings = append(warnings, problem.BGPNoFlowSpec.Of("", `bgp.flowspec is set, but no neighbour has the family: add an afi-safi named "ipv4-flowspec" or "ipv6-flowspec"`))
 	}
 	if exposed(b.API) {
-		warnings = append(warnings, fmt.Sprintf("bgp.api listens on %s without authentication, so whoever reaches it controls BGP: use a unix:// path or a loopback address", b.API))
+		warnings = append(warnings, problem.BGPOpenAPI.Of("", "bgp.api listens on %s without authentication, so whoever reaches it controls BGP: use a unix:// path or a loopback address", b.API))
 	}
 	if exposed(b.Remote) && (b.TLS == nil || b.TLS.Cert == "") {
-		warnings = append(warnings, fmt.Sprintf("gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: use bgp.tls with a client certificate", b.Remote))
+		warnings = append(warnings, problem.BGPOpenAPI.Of("", "gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: use bgp.tls with a client certificate", b.Remote))
 	}
 	if b.KeepsRoutes() && !c.Nonstop() && c.Kernel.Export != "all" {
-		warnings = append(warnings, "during a graceful restart neighbours go on sending traffic, and Linux has no BGP routes to forward it by: set kernel.export = \"all\"")
+		warnings = append(warnings, problem.BGPRestartDrops.Of("", "during a graceful restart neighbours go on sending traffic, and Linux has no BGP routes to forward it by: set kernel.export = \"all\""))
 	}
 	return warnings
 }
@@ -69,13 +70,17 @@ func exposed(address string) bool {
 	return err == nil && !strings.HasPrefix(address, "unix://") && host != "localhost" && !net.ParseIP(host).IsLoopback()
 }
 
-func (b *Subsystem) Problems() (problems []string) {
+func (b *Subsystem) Problems() (problems []problem.Problem) {
 	all := *b.warnings.Load()
 	if f := b.follower.Load(); f != nil {
 		all = slices.Concat(all, f.Problems(), b.undutiful())
 	}
-	for _, problem := range all {
-		problems = append(problems, "BGP: "+problem)
+	if e := b.embedded.Load(); e != nil {
+		all = slices.Concat(all, e.Problems())
+	}
+	for _, p := range all {
+		p.Text = "BGP: " + p.Text
+		problems = append(problems, p)
 	}
 	return problems
 }
@@ -116,6 +121,7 @@ func (b *Subsystem) Collect(m *subsystem.Metrics) {
 		return
 	}
 	b.collectNeighbors(m, s.Peers)
+	b.collectCaches(m)
 	peers := map[string]float64{}
 	for _, p := range s.Peers {
 		peers[p.State]++
@@ -132,4 +138,18 @@ func (b *Subsystem) Collect(m *subsystem.Metrics) {
 	m.Counter("bgp_updates", "Changes to the paths of a prefix.", s.Updates)
 	m.Counter("bgp_limit_hits", "Prefixes that met the limit.", s.LimitHits)
 	m.Counter("bgp_rejected_paths", "Paths without a usable next hop.", s.Rejected)
+}
+
+func (b *Subsystem) collectCaches(m *subsystem.Metrics) {
+	e := b.embedded.Load()
+	if e == nil {
+		return
+	}
+	for _, c := range e.Caches() {
+		up := subsystem.Boolean(c.Connected && c.Synced && c.Error == "")
+		m.Gauge("rpki_cache_up", "Whether an RPKI cache is connected and has answered.", up, "cache", c.Address)
+		for i, family := range []string{"ipv4", "ipv6"} {
+			m.Gauge("rpki_records", "The records in use from an RPKI cache.", float64(c.Records[i]), "cache", c.Address, "family", family)
+		}
+	}
 }

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 
 	"carom/control/internal/bgp/conf"
+	"carom/control/internal/problem"
 )
 
 const (
@@ -51,7 +52,7 @@ type Child struct {
 	socket   string
 	client   gobgp.GobgpApiClient
 	stop     func()
-	problems atomic.Pointer[[]string]
+	problems atomic.Pointer[[]problem.Problem]
 
 	mu      sync.Mutex
 	process *process // nil after a crash
@@ -80,7 +81,7 @@ func Start(file *conf.File, required bool, options Options) (*Child, error) {
 		return nil, err
 	}
 	c.client = gobgp.NewGobgpApiClient(c.Conn)
-	c.problems.Store(new([]string))
+	c.problems.Store(new([]problem.Problem))
 	if err := c.Apply(file, required, true); err != nil {
 		c.Close()
 		return nil, err
@@ -116,7 +117,7 @@ func (c *Child) end() {
 }
 
 // Problems lists what stands wrong.
-func (c *Child) Problems() []string { return *c.problems.Load() }
+func (c *Child) Problems() []problem.Problem { return *c.problems.Load() }
 
 // supervise starts the child again after a crash, and adds the neighbours whose links come late.
 func (c *Child) supervise(ctx context.Context) {
@@ -183,13 +184,13 @@ func (c *Child) search(ctx context.Context) {
 }
 
 func (c *Child) publishProblems() {
-	var problems []string
+	var problems []problem.Problem
 	if c.crash != nil && (c.process == nil || time.Since(c.crashedAt) < crashShown) {
-		problems = append(problems, fmt.Sprintf("GoBGP's process ended at %s (%v), with its sessions and the routes that were added through its API",
+		problems = append(problems, problem.GoBGPCrashed.Of("", "GoBGP's process ended at %s (%v), with its sessions and the routes that were added through its API",
 			c.crashedAt.Format(time.TimeOnly), c.crash))
 	}
-	for _, problem := range c.waiting {
-		problems = append(problems, problem)
+	for name, why := range c.waiting {
+		problems = append(problems, problem.BGPNeighborMissing.Of(name, "%s", why))
 	}
 	c.problems.Store(&problems)
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"carom/control/internal/problem"
 	"carom/internal/lab/labtest"
 )
 
@@ -162,7 +163,7 @@ func TestWarnings(t *testing.T) {
 	} {
 		f, err := read(t, "g.conf", global+c.text)
 		labtest.Check(t, err)
-		if got := strings.Join(slices.Concat(f.Warnings, f.PolicyWarnings(c.required)), "\n"); !strings.Contains(got, c.want) || c.want == "" && got != "" {
+		if got := strings.Join(slices.Concat(f.Warnings, problem.Texts(f.PolicyWarnings(c.required))), "\n"); !strings.Contains(got, c.want) || c.want == "" && got != "" {
 			t.Errorf("%s\ngave %q, want %q", c.text, got, c.want)
 		}
 	}

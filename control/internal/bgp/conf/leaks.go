@@ -8,6 +8,7 @@ import (
 	"github.com/osrg/gobgp/v3/pkg/config/oc"
 
 	"carom/control/internal/bgp/policy"
+	"carom/control/internal/problem"
 )
 
 // The directions.
@@ -100,7 +101,7 @@ func (f *File) open(n *oc.Neighbor) bool {
 
 // PolicyWarnings names the eBGP neighbours that would be sent another's routes
 // for want of a policy or, if one is required, that exchange nothing.
-func (f *File) PolicyWarnings(required bool) (warnings []string) {
+func (f *File) PolicyWarnings(required bool) (warnings []problem.Problem) {
 	all, _ := f.Sessions() // Read has checked them
 	external := slices.DeleteFunc(all, func(n oc.Neighbor) bool {
 		return n.Config.PeerAs == n.Config.LocalAs || n.IsConfederationMember(&f.Global) || n.Config.AdminDown
@@ -122,15 +123,15 @@ func (f *File) PolicyWarnings(required bool) (warnings []string) {
 		}
 	}
 	if len(leaks) > 0 {
-		cure := "give each an export policy, and set bgp.require_policy = true"
+		cure := "give each an export policy and an import policy, and set bgp.require_policy = true"
 		if required {
 			cure = "give each a default-export-policy"
 		}
-		warnings = append(warnings, fmt.Sprintf("routes from other eBGP neighbours leak to %s, which no export policy restricts: %s", some(leaks), cure))
+		warnings = append(warnings, problem.BGPLeak.Of("", "routes from other eBGP neighbours leak to %s, which no export policy restricts: %s", some(leaks), cure))
 	}
 	for d, names := range unnamed {
 		if len(names) > 0 {
-			warnings = append(warnings, fmt.Sprintf("bgp.require_policy lets no route be %[1]sed for %[2]s: give each an %[1]s policy, or a default-%[1]s-policy", Directions[d], some(names)))
+			warnings = append(warnings, problem.BGPNoPolicy.Of(Directions[d], "bgp.require_policy lets no route be %[1]sed for %[2]s: give each an %[1]s policy, or a default-%[1]s-policy", Directions[d], some(names)))
 		}
 	}
 	return warnings

@@ -25,6 +25,7 @@ import (
 	"carom/control/internal/bgp/rpki"
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/bgp/wire"
+	"carom/control/internal/problem"
 )
 
 // Settings are what a reload may change.
@@ -162,7 +163,7 @@ func (s *Server) Caches() []rpki.Status {
 }
 
 // Problems lists what stands wrong around the speaker.
-func (s *Server) Problems() []string {
+func (s *Server) Problems() []problem.Problem {
 	switch now := s.now.Load(); {
 	case now.own != nil:
 		return now.own.problems()
@@ -237,7 +238,7 @@ func (s *Server) switchTo(next state, reload bool) error {
 	}
 	var added []*gobgp.Path
 	if old.own != nil && !reload {
-		added = old.own.addedPaths(s.options.ID)
+		added = old.own.addedPaths()
 	}
 	s.halt()
 	err := s.launch(next)

@@ -50,7 +50,7 @@ func (s *Server) Meddling() (lines []string) {
 	s.meddled.mu.Unlock()
 	if o := s.now.Load().own; o != nil && calls["routes"] > 0 {
 		delete(calls, "routes")
-		if count, some := o.countAdded(s.options.ID); count > 0 {
+		if count, some := o.countAdded(); count > 0 {
 			lines = append(lines, fmt.Sprintf("the routes that were added with gobgp (%d): %s", count, strings.Join(some, ", ")))
 		}
 	}

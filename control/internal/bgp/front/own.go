@@ -17,6 +17,7 @@ import (
 	"carom/control/internal/bgp/rpki"
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/bgp/wire"
+	"carom/control/internal/problem"
 )
 
 // own is Carom's own speaker, with all that serves it.
@@ -110,7 +111,10 @@ func (o *own) apply(settings Settings, reload bool) error {
 	return nil
 }
 
-func (o *own) problems() []string {
+// answerPatience is how long a cache may take over its first answer before that is a problem.
+const answerPatience = 20 * time.Second
+
+func (o *own) problems() []problem.Problem {
 	problems, caches := o.monitors.Problems(), o.caches.Status()
 	validating := slices.ContainsFunc(caches, func(c rpki.Status) bool { return c.Synced })
 	for _, c := range caches {
@@ -120,8 +124,11 @@ func (o *own) problems() []string {
 		} else if validating {
 			effect = "so only the other caches validate routes"
 		}
+		if c.Error == "" && !c.Synced && c.Connected && time.Since(c.Up) > answerPatience {
+			c.Error = "it does not answer"
+		}
 		if c.Error != "" && !c.Disabled {
-			problems = append(problems, fmt.Sprintf("the RPKI cache %s has failed, %s: %s", c.Address, effect, c.Error))
+			problems = append(problems, problem.RPKICache.Of(c.Address, "the RPKI cache %s has failed, %s: %s", c.Address, effect, c.Error))
 		}
 	}
 	return problems

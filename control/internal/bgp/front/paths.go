@@ -176,8 +176,8 @@ func (s *Server) DeletePath(_ context.Context, r *gobgp.DeletePathRequest) (*emp
 	return done(nil)
 }
 
-// added yields the paths that clients have added, as they gave them. The router's own have its identifier.
-func (o *own) added(ownID uint32) iter.Seq[*speaker.Path] {
+// added yields the paths that clients have added, as they gave them.
+func (o *own) added() iter.Seq[*speaker.Path] {
 	return func(yield func(*speaker.Path) bool) {
 		for f := range wire.Families {
 			destinations, err := o.Paths(speaker.Query{View: speaker.Received, Family: f})
@@ -187,7 +187,7 @@ func (o *own) added(ownID uint32) iter.Seq[*speaker.Path] {
 			for paths := range destinations {
 				for i := range paths {
 					p := &paths[i]
-					if p.NLRI.ID != ownID && (p.From == nil || !p.From.Address.IsValid()) && !yield(p) {
+					if !p.Exempt && (p.From == nil || !p.From.Address.IsValid()) && !yield(p) {
 						return
 					}
 				}
@@ -196,9 +196,9 @@ func (o *own) added(ownID uint32) iter.Seq[*speaker.Path] {
 	}
 }
 
-func (o *own) addedPaths(ownID uint32) (all []*gobgp.Path) {
+func (o *own) addedPaths() (all []*gobgp.Path) {
 	var writer convert.Writer
-	for p := range o.added(ownID) {
+	for p := range o.added() {
 		if m, _, err := writer.Path(p); err == nil {
 			all = append(all, m)
 		}
@@ -207,9 +207,9 @@ func (o *own) addedPaths(ownID uint32) (all []*gobgp.Path) {
 }
 
 // countAdded also names the first few.
-func (o *own) countAdded(ownID uint32) (count int, some []string) {
+func (o *own) countAdded() (count int, some []string) {
 	const named = 5
-	for p := range o.added(ownID) {
+	for p := range o.added() {
 		if count++; count <= named {
 			_, destination, _ := new(convert.Writer).Path(p)
 			some = append(some, destination)

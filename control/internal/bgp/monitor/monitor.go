@@ -5,11 +5,9 @@ package monitor
 import (
 	"context"
 	"encoding/binary"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -17,6 +15,7 @@ import (
 	"github.com/osrg/gobgp/v3/pkg/config/oc"
 
 	"carom/control/internal/bgp/speaker"
+	"carom/control/internal/problem"
 )
 
 // Monitors runs the stations and the dumps. Configure must not be called concurrently.
@@ -151,15 +150,17 @@ func (m *Monitors) Station(c oc.BmpServerConfig) (up, down time.Time) {
 }
 
 // Problems names the stations and the dumps that fail.
-func (m *Monitors) Problems() (problems []string) {
+func (m *Monitors) Problems() (problems []problem.Problem) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, j := range m.jobs {
-		if j.failure != nil {
-			problems = append(problems, fmt.Sprintf("%s is not being fed: %v", j, j.failure))
+		if j.failure != nil && j.dump.FileName != "" {
+			problems = append(problems, problem.MRTDump.Of(j.dump.FileName, "%s cannot be written: %v", j, j.failure))
+		} else if j.failure != nil {
+			problems = append(problems, problem.BMPStation.Of(j.address(), "%s is not being fed: %v", j, j.failure))
 		}
 	}
-	slices.Sort(problems)
+	problem.Sort(problems)
 	return problems
 }
 

@@ -135,7 +135,7 @@ func (s *Speaker) describe(t *table, dest, id uint32, asReceived bool) Path {
 	it := Path{
 		Family: t.family, NLRI: t.nlri(dest), LocalID: id, Attrs: s.sets.at(attrs).attrs, From: from.peer,
 		Learned: time.Unix(int64(p.learned), 0), Best: d.hasBest && d.head == id, Filtered: p.accepted == 0,
-		Stale: from.state == stale || from.state == longLived,
+		Stale: from.state == stale || from.state == longLived, Exempt: from.exempt,
 	}
 	it.NLRI.ID, it.Multipath = p.id, it.Best
 	if p.accepted != 0 {

@@ -51,6 +51,8 @@ type Path struct {
 	// Filtered means that a policy or a loop keeps it out.
 	Filtered bool
 	Stale    bool
+	// Exempt marks a path that the router itself has added.
+	Exempt bool
 	// Unusable means that its next hop is unreachable, or that a FlowSpec rule is not valid.
 	Unusable bool
 	// Reason says why it is filtered, wins or loses, if the query asked.

@@ -20,6 +20,7 @@ import (
 	"carom/control/internal/mgmt"
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/speaker"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/internal/api/ospfview"
@@ -330,6 +331,21 @@ func (o *Subsystem) Serve(mux *mgmt.Mux) {
 	serveOSPF(o, mux, "interfaces", (*speaker.Speaker).Interfaces)
 	serveOSPF(o, mux, "database", (*speaker.Speaker).Database)
 	serveOSPF(o, mux, "routes", (*speaker.Speaker).Routes)
+}
+
+// Problems names the neighbours whose routes are not learned, once that has lasted.
+func (o *Subsystem) Problems() (problems []problem.Problem) {
+	const patience = 10 // seconds
+	s := o.speaker.Load()
+	if s == nil {
+		return nil
+	}
+	for _, n := range s.Neighbors() {
+		if refused := n.StateSeconds == 0; n.Problem != "" && (refused || n.StateSeconds > patience) {
+			problems = append(problems, problem.OSPFNeighbor.Of(n.Address, "OSPF: neighbour %s on %s: %s", n.Address, n.Interface, n.Problem))
+		}
+	}
+	return problems
 }
 
 func (o *Subsystem) Collect(m *subsystem.Metrics) {
