@@ -52,11 +52,27 @@ func Read(path string) (*File, error) {
 	return parse(path, text)
 }
 
-func parse(path string, text []byte) (*File, error) {
-	format := "toml"
-	if ext := strings.ToLower(filepath.Ext(path)); ext == ".yaml" || ext == ".yml" || ext == ".json" {
-		format = ext[1:]
+// No TOML file begins in either of these ways.
+var (
+	yamlStart = regexp.MustCompile(`^(\s*#.*\n)*\s*(---|%YAML|"?[\w-]+"?[ \t]*:\s)`)
+	jsonStart = regexp.MustCompile(`^\s*\{`)
+)
+
+// formatOf goes by the name of a file, and then by its first line.
+func formatOf(path string, text []byte) string {
+	switch ext := strings.ToLower(filepath.Ext(path)); {
+	case ext == ".yaml" || ext == ".yml" || ext == ".json":
+		return ext[1:]
+	case jsonStart.Match(text):
+		return "json"
+	case yamlStart.Match(text):
+		return "yaml"
 	}
+	return "toml"
+}
+
+func parse(path string, text []byte) (*File, error) {
+	format := formatOf(path, text)
 	if nesting(text) > maxNesting {
 		return nil, fmt.Errorf("%s: brackets are nested deeper than the limit of %d", path, maxNesting)
 	}

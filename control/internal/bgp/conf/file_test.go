@@ -29,6 +29,9 @@ func TestFileForms(t *testing.T) {
 	for name, text := range map[string]string{
 		"gobgpd.conf": "\ufeff" + strings.ReplaceAll(global, "\n", "\r\n"),
 		"g.yaml":      "global:\n  config:\n    as: 64500\n    router-id: 198.18.255.1\n",
+		"yaml.conf":   "# ours\n\nglobal:\n  config: { as: 64500, router-id: 198.18.255.1 }\n",
+		"json.conf":   ` {"global": {"config": {"as": 64500, "router-id": "198.18.255.1"}}}`,
+		"toml.conf":   "# global: none\n" + global,
 		"g.json":      `{"global": {"config": {"as": 64500, "router-id": "198.18.255.1"}}}`,
 	} {
 		if f, err := read(t, name, text); err != nil || f.Global.Config.As != 64500 {
