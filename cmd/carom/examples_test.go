@@ -16,7 +16,8 @@ func TestExamplesAreValid(t *testing.T) {
 		t.Fatal(paths, err)
 	}
 	for _, path := range paths {
-		if _, stderr, status := carom(t, "", "check", "-c", path); status != 0 || stderr != "" {
+		_, stderr, status := carom(t, "", "check", "-c", path)
+		if stderr = strings.TrimPrefix(stderr, "BGP's speaker is carom, because nothing in the file needs GoBGP\n"); status != 0 || stderr != "" {
 			t.Errorf("%s: status %d: %s", path, status, stderr)
 		}
 	}
