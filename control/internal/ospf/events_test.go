@@ -264,3 +264,18 @@ func TestStaleNetworkLSAsOfOurAddressesAreFlushed(t *testing.T) {
 		t.Errorf("%d LSAs flushed, of which 5 were ours", a.counters.LSAsFlushed)
 	}
 }
+
+func TestADrainedRouterIsAStubUntilThatEnds(t *testing.T) {
+	s, a, b := chain(t, 2, p2p)
+	s.run(0)
+	for _, drained := range []bool{false, true, false} {
+		a.Drain(drained)
+		s.advance(a)
+		s.run(settle)
+		for _, l := range b.areas[0].db.entries[a.routerKey()].router.Links {
+			if highest := l.Cost == 0xffff; highest != (drained && l.Type != wire.LinkStub) {
+				t.Errorf("drained is %v, and a link is %+v", drained, l)
+			}
+		}
+	}
+}
