@@ -73,7 +73,7 @@ func TestTheManualsEdgeRouter(t *testing.T) {
 	f.connect(4, lab.End{})
 	f.embed(file("gobgpd.conf"))
 	r := startRouter(t, f.r, file("carom.toml"))
-	if out, err := exec.Command(binary, "check", "-c", r.ConfigPath).CombinedOutput(); err != nil || string(out) != "the configuration is valid\n" {
+	if out, err := exec.Command(binary, "check", "-c", r.ConfigPath).CombinedOutput(); err != nil || string(out) != "BGP's speaker is carom, because nothing in the file needs GoBGP\nthe configuration is valid\n" {
 		t.Errorf("check: %s %v", out, err)
 	}
 	// The first upstream also sends what the filter must stop: a piece of our own
