@@ -270,9 +270,6 @@ func (c *chooser) route(ibgp bool, primaries int) *rib.Path {
 	return route
 }
 
-// unicast lists the families that are forwarded.
-var unicast = [2]wire.RouteFamily{wire.RF_IPv4_UC, wire.RF_IPv6_UC}
-
 func familyOf(prefix netip.Prefix) int {
 	if prefix.Addr().Is4() {
 		return 0

@@ -271,7 +271,7 @@ func TestPrefixLimits(t *testing.T) {
 	p.announce(4)
 	s.forwards("")
 	await(t, "the problem is", "[127.0.0.2 passed its prefix limit", func() string {
-		text, _, _ := strings.Cut(fmt.Sprint(problem.Texts(s.Follower.Problems())), " and")
+		text, _, _ := strings.Cut(fmt.Sprint(problem.Texts(s.Problems())), " and")
 		return text
 	})
 	s.reload(file(3), false)
@@ -286,7 +286,7 @@ func TestOwnPrefixesAreReportedAsSent(t *testing.T) {
 	s.Announce([]netip.Prefix{nth(1), nth(2)})
 	report := func() string {
 		status := s.Status(t.Context())
-		return fmt.Sprint(status.Announced, status.Withheld, len(s.Follower.Problems()))
+		return fmt.Sprint(status.Announced, status.Withheld, len(s.Problems()))
 	}
 	await(t, "with no session:", "[] [10.0.1.0/24 10.0.2.0/24] 0", report)
 	p := s.connect(2, 2)

@@ -6,6 +6,7 @@ package child
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -105,7 +106,7 @@ func launch(socket string, to *slog.Logger) (*process, error) {
 	go func() {
 		defer close(p.ended)
 		lastWords := relay(output, to)
-		p.cause = fmt.Errorf("%v%s", command.Wait(), lastWords)
+		p.cause = fmt.Errorf("%w%s", cmp.Or(command.Wait(), errors.New("exit status 0")), lastWords)
 	}()
 	return p, nil
 }

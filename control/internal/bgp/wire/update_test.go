@@ -220,7 +220,7 @@ func FuzzUpdate(f *testing.F) {
 		for _, list := range slices.Concat(u.Withdrawn[:], u.Reached[:]) {
 			for n := range list.All() {
 				if list.Family.IsFlow() {
-					WellFormedFlow(list.Family, n.Flow)
+					_ = WellFormedFlow(list.Family, n.Flow)
 				} else if n.Prefix != n.Prefix.Masked() || Unicast(n.Prefix) != list.Family {
 					t.Fatalf("%s is not a prefix of %s", n.Prefix, list.Family)
 				}
