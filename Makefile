@@ -9,7 +9,7 @@ TABLE_FLAG := $(if $(TABLE),--table $(TABLE))
 SOAK ?= 10m
 CASES ?= 100
 GENERATED := bpf/abi.h bpf/*_bpfel.* bench/gen/*_bpfel.* bench/peers/routers/*_bpfel.*
-RACE_PACKAGES := ./control/internal/rib
+RACE_PACKAGES := ./control/internal/rib ./control/internal/kernelimport
 RACE_TESTS := ^Test(QueuesAddedWhileRunning|GatewayComesAndGoes|NonstopAnswersBFD|BGPFollowsBIRDAndFRR)$$
 KERNELS ?= 6.12 6.1 6.18
 

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -174,7 +175,7 @@ func TestGoBGPsCrashCostsOnlyItsSessions(t *testing.T) {
 	s.forwards("1>2")
 	labtest.Check(t, syscall.Kill(childOf(t, s), syscall.SIGKILL))
 	await(t, "the crash is named:", "true", func() string {
-		return fmt.Sprint(strings.Contains(strings.Join(s.Follower.Problems(), ""), "GoBGP's process ended"))
+		return fmt.Sprint(strings.Contains(fmt.Sprint(s.Embedded.Problems()), "GoBGP's process ended"))
 	})
 	s.forwards("1>2")
 	s.connect(2, 2).announce(2, 3)
@@ -257,4 +258,20 @@ func TestGoBGPsBackupsFollowAFlood(t *testing.T) {
 		other.withdraw(i)
 	}
 	await(t, "the routes are", fmt.Sprintf("map[198.18.0.2+0:%d]", prefixes), routes)
+}
+
+// The gobgp command does not wait for the last of what it has sent, so some of the thousand prefixes may be lost.
+func TestInjectingADump(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"rib.20140523.0600.head.gz", "rib6.20151101.0600.head.gz"} {
+		plain, err := exec.Command("gzip", "-dc", labtest.Data(t, "mrt/"+name)).Output()
+		file := filepath.Join(t.TempDir(), "dump")
+		labtest.Check(t, err, os.WriteFile(file, plain, 0o600))
+		s := start(t, "", false)
+		s.gobgp("mrt inject global " + file + " 1000")
+		await(t, "most of "+name+" is installed:", "true", func() string {
+			status := s.Status(t.Context())
+			return fmt.Sprint(status.IPv4Prefixes+status.IPv6Prefixes > 500)
+		})
+	}
 }

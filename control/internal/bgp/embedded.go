@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"reflect"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -113,6 +114,16 @@ func (e *Embedded) CanUpdate(last, next *conf.File) error {
 	return nil
 }
 
+// Names lists the neighbours by their addresses.
+func (e *Embedded) Names(ctx context.Context) (names []string) {
+	peers, _ := e.Peers(ctx) // a speaker that cannot be asked has no sessions
+	for _, p := range peers {
+		names = append(names, p.Address)
+	}
+	slices.Sort(names)
+	return names
+}
+
 // ask calls the speaker that runs.
 func ask[T any](e *Embedded, call func(Source) (T, error)) (none T, _ error) {
 	if a := e.present.Load(); a != nil {
@@ -171,7 +182,7 @@ func (e *Embedded) Drop(ctx context.Context, neighbor string) error {
 
 func (e *Embedded) Survey(ctx context.Context, wanted []netip.Prefix) (Survey, error) {
 	v, err := ask(e, func(s Source) (Survey, error) { return s.Survey(ctx, wanted) })
-	v.Problems, v.Again = append(v.Problems, e.Problems()...), max(v.Again, surveyPause)
+	v.Again = max(v.Again, surveyPause)
 	return v, err
 }
 

@@ -6,7 +6,9 @@ import (
 	"net/netip"
 	"time"
 
+	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/internal/api"
 )
@@ -51,6 +53,8 @@ type Options struct {
 	ID uint32
 	// Deferral, unless 0, is the longest that a restarting speaker waits for all its neighbours.
 	Deferral time.Duration
+	// Prepare, unless nil, is given Carom's own speaker before its sessions start.
+	Prepare func(context.Context, *speaker.Speaker)
 }
 
 // Identity is who a speaker says that it is.
@@ -92,7 +96,7 @@ type Survey struct {
 	Sent   map[netip.Prefix]bool
 	Absent []netip.Prefix
 	// Problems are for `carom status`.
-	Problems []string
+	Problems []problem.Problem
 	// Deferring is set while the speaker waits for its neighbours after a graceful restart.
 	Deferring bool
 	// Awaited names the neighbours that it still waits for.

@@ -4,7 +4,6 @@ package kernelimport
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
 	"net/netip"
@@ -15,6 +14,7 @@ import (
 	mdnetlink "github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/fib"
 )
@@ -268,15 +268,16 @@ func (im *Importer) Once(subnetsOnly bool) error {
 }
 
 // Problems names the kernel's routes that Carom does not forward by.
-func (im *Importer) Problems() (problems []string) {
+func (im *Importer) Problems() (problems []problem.Problem) {
 	if prefix := im.unsupported.Load(); prefix != nil && prefix.IsValid() {
-		problems = append(problems, fmt.Sprintf("the kernel's route to %s matches on a source or a TOS, so Carom ignores it; remove it, or its interface from the configuration", prefix))
+		problems = append(problems, problem.KernelRouteIgnored.Of("", "the kernel's route to %s matches on a source or a TOS, so Carom ignores it; remove it, or its interface from the configuration", prefix))
 	}
 	if im.full.Load() {
-		problems = append(problems, "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart")
+		problems = append(problems, problem.TableFull.Of("kernel", "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart"))
 	}
 	if im.behind.Load() {
-		problems = append(problems, "Carom is behind the kernel's routes, because many have changed at once; it is catching up")
+		problems = append(problems,
+			problem.KernelRoutesBehind.Of("", "Carom is behind the kernel's routes, because many have changed at once; it is catching up"))
 	}
 	return problems
 }

@@ -13,6 +13,7 @@ import (
 
 	"carom/control/internal/config"
 	"carom/control/internal/kernel"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
 	"carom/internal/linux/pinned"
@@ -207,7 +208,10 @@ func (n *Subsystem) Stop() {
 	}
 }
 
-func (n *Subsystem) Problems() (problems []string) {
+func (n *Subsystem) Problems() []problem.Problem { return problem.Nonstop.Each("", n.Warnings()) }
+
+// Warnings says what would not go on without the process.
+func (n *Subsystem) Warnings() (problems []string) {
 	const changes = "nonstop: the filters, blackholes or addresses that are new since the restart "
 	if n.overruling.Load() && !n.canJudge.Load() {
 		problems = append(problems, changes+"wait for the takeover, because the earlier run's program cannot hand its packets to this one")

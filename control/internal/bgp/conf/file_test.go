@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"carom/control/internal/problem"
 	"carom/internal/lab/labtest"
 )
 
@@ -28,6 +29,9 @@ func TestFileForms(t *testing.T) {
 	for name, text := range map[string]string{
 		"gobgpd.conf": "\ufeff" + strings.ReplaceAll(global, "\n", "\r\n"),
 		"g.yaml":      "global:\n  config:\n    as: 64500\n    router-id: 198.18.255.1\n",
+		"yaml.conf":   "# ours\n\nglobal:\n  config: { as: 64500, router-id: 198.18.255.1 }\n",
+		"json.conf":   ` {"global": {"config": {"as": 64500, "router-id": "198.18.255.1"}}}`,
+		"toml.conf":   "# global: none\n" + global,
 		"g.json":      `{"global": {"config": {"as": 64500, "router-id": "198.18.255.1"}}}`,
 	} {
 		if f, err := read(t, name, text); err != nil || f.Global.Config.As != 64500 {
@@ -162,7 +166,7 @@ func TestWarnings(t *testing.T) {
 	} {
 		f, err := read(t, "g.conf", global+c.text)
 		labtest.Check(t, err)
-		if got := strings.Join(slices.Concat(f.Warnings, f.PolicyWarnings(c.required)), "\n"); !strings.Contains(got, c.want) || c.want == "" && got != "" {
+		if got := strings.Join(slices.Concat(f.Warnings, problem.Texts(f.PolicyWarnings(c.required))), "\n"); !strings.Contains(got, c.want) || c.want == "" && got != "" {
 			t.Errorf("%s\ngave %q, want %q", c.text, got, c.want)
 		}
 	}

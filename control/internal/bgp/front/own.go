@@ -17,6 +17,7 @@ import (
 	"carom/control/internal/bgp/rpki"
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/bgp/wire"
+	"carom/control/internal/problem"
 )
 
 // own is Carom's own speaker, with all that serves it.
@@ -110,7 +111,10 @@ func (o *own) apply(settings Settings, reload bool) error {
 	return nil
 }
 
-func (o *own) problems() []string {
+// answerPatience is how long a cache may take over its first answer before that is a problem.
+const answerPatience = 20 * time.Second
+
+func (o *own) problems() []problem.Problem {
 	problems, caches := o.monitors.Problems(), o.caches.Status()
 	validating := slices.ContainsFunc(caches, func(c rpki.Status) bool { return c.Synced })
 	for _, c := range caches {
@@ -120,8 +124,11 @@ func (o *own) problems() []string {
 		} else if validating {
 			effect = "so only the other caches validate routes"
 		}
+		if c.Error == "" && !c.Synced && c.Connected && time.Since(c.Up) > answerPatience {
+			c.Error = "it does not answer"
+		}
 		if c.Error != "" && !c.Disabled {
-			problems = append(problems, fmt.Sprintf("the RPKI cache %s has failed, %s: %s", c.Address, effect, c.Error))
+			problems = append(problems, problem.RPKICache.Of(c.Address, "the RPKI cache %s has failed, %s: %s", c.Address, effect, c.Error))
 		}
 	}
 	return problems
@@ -231,7 +238,10 @@ func neighbor(n *oc.Neighbor) speaker.Neighbor {
 	for _, a := range n.AfiSafis {
 		f := slices.Index(conf.Families[:], a.Config.AfiSafiName)
 		limit, longLived := a.PrefixLimit.Config, a.LongLivedGracefulRestart.Config
-		out.Limits[f] = speaker.Limit{Max: limit.MaxPrefixes, WarnPercent: uint8(limit.ShutdownThresholdPct)}
+		out.Limits[f] = speaker.Limit{Max: limit.MaxPrefixes, WarnPercent: uint8(limit.ShutdownThresholdPct), Restart: seconds(limit.RestartTimer)}
+		if f < len(out.SendDefault) {
+			out.SendDefault[f] = a.Ipv4Unicast.Config.SendDefaultRoute || a.Ipv6Unicast.Config.SendDefaultRoute
+		}
 		out.Families[f] = speaker.FamilyConfig{
 			Enabled: true, ReceivePaths: a.AddPaths.Config.Receive, SendMax: a.AddPaths.Config.SendMax,
 			Graceful: a.MpGracefulRestart.Config.Enabled, LongLived: longLived.Enabled, LongLivedTime: seconds(longLived.RestartTime),

@@ -81,6 +81,7 @@ type Speaker struct {
 	neighbors map[string]*neighbor
 	byAddress map[netip.Addr]*neighbor
 	dynamic   int
+	heldDown  map[string]bool
 	// refusedAt is when the log last told of a call that was refused.
 	refusedAt time.Time
 
@@ -99,6 +100,9 @@ type Speaker struct {
 	// validating has the outputs whose policy depends on RPKI.
 	validating [wire.Families]map[*output]bool
 	watchers   []*Watcher
+
+	// effort counts the candidates that have been looked at, so that a slice of crowded destinations can end early.
+	effort int
 
 	// routes has what sharedRoute has made. The rest is only kept to be reused.
 	routes  map[string]*rib.Path

@@ -20,6 +20,7 @@ import (
 	"carom/control/internal/mgmt"
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/speaker"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/internal/api/ospfview"
@@ -36,6 +37,7 @@ type Subsystem struct {
 	localChanged chan struct{}
 	// speaker is set once the configuration first uses OSPF.
 	speaker    atomic.Pointer[speaker.Speaker]
+	drained    atomic.Bool
 	cancel     context.CancelFunc
 	done       chan struct{}
 	watchers   []chan struct{}
@@ -66,6 +68,14 @@ func Redistributes(source rib.Source) bool { return source <= rib.Static }
 
 // RoutesChanged has the redistributed routes looked at again.
 func (o *Subsystem) RoutesChanged() { kernel.Signal(o.localChanged) }
+
+// Drain steers traffic away from the router, or ends that.
+func (o *Subsystem) Drain(on bool) {
+	o.drained.Store(on)
+	if s := o.speaker.Load(); s != nil {
+		s.Drain(on)
+	}
+}
 
 // Speaker returns nil until the configuration first uses OSPF.
 func (o *Subsystem) Speaker() *speaker.Speaker { return o.speaker.Load() }
@@ -107,6 +117,7 @@ func (o *Subsystem) start(s *speaker.Speaker) {
 	ctx, cancel := context.WithCancel(o.env.Context)
 	o.cancel, o.done = cancel, make(chan struct{})
 	o.speaker.Store(s)
+	s.Drain(o.drained.Load())
 	go func() {
 		defer close(o.done)
 		// Nobody is invited to send through a router that does not forward yet.
@@ -320,6 +331,21 @@ func (o *Subsystem) Serve(mux *mgmt.Mux) {
 	serveOSPF(o, mux, "interfaces", (*speaker.Speaker).Interfaces)
 	serveOSPF(o, mux, "database", (*speaker.Speaker).Database)
 	serveOSPF(o, mux, "routes", (*speaker.Speaker).Routes)
+}
+
+// Problems names the neighbours whose routes are not learned, once that has lasted.
+func (o *Subsystem) Problems() (problems []problem.Problem) {
+	const patience = 10 // seconds
+	s := o.speaker.Load()
+	if s == nil {
+		return nil
+	}
+	for _, n := range s.Neighbors() {
+		if refused := n.StateSeconds == 0; n.Problem != "" && (refused || n.StateSeconds > patience) {
+			problems = append(problems, problem.OSPFNeighbor.Of(n.Address, "OSPF: neighbour %s on %s: %s", n.Address, n.Interface, n.Problem))
+		}
+	}
+	return problems
 }
 
 func (o *Subsystem) Collect(m *subsystem.Metrics) {
