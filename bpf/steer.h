@@ -263,11 +263,12 @@ static __always_inline struct port *find_port(struct settings *s, struct ethhdr 
 // is_lease reports whether a packet is a DHCP server's answer to the port itself. It may be for an address that the port has not got yet.
 static __always_inline int is_lease(struct ethhdr *eth, struct iphdr *ip, void *end)
 {
-	const int client_port = 68, client_mac_at = 28;
+	const int client_port = 68, client_mac_at = 28, fixed_part = 236;
 	struct udphdr *udp = (void *)(ip + 1);
 	__u16 *client = (void *)(udp + 1) + client_mac_at, *port = (void *)eth->h_dest;
 	return (void *)(client + 3) <= end && udp->dest == bpf_htons(client_port) && ip->protocol == IPPROTO_UDP && ip->ihl == 5 &&
-	       !(ip->frag_off & bpf_htons(0x1fff)) && client[0] == port[0] && client[1] == port[1] && client[2] == port[2];
+	       !(ip->frag_off & bpf_htons(0x1fff)) && bpf_ntohs(udp->len) >= sizeof(*udp) + fixed_part && client[0] == port[0] &&
+	       client[1] == port[1] && client[2] == port[2];
 }
 
 // as_broadcast gives Linux a frame that a packet socket will see, and that is never forwarded.
