@@ -59,6 +59,9 @@ func (c *cover) set(fd int, to *unix.RawSockaddrInet6, p bfd.Packet, from int64,
 }
 
 func (s *standIn) run() {
+	if !canStandIn {
+		return
+	}
 	runtime.LockOSThread()
 	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), nice)
 	s.outsideRuntime()
