@@ -11,6 +11,8 @@
 #define CAUTION_JUDGE 2u
 #define CAUTION_NONE 0u
 #define CAUTION_SHUT 3u
+#define CONNECTION_BITS 20u
+#define CONNECTION_PROBES 32u
 #define COST_BITS 8u
 #define COVERS_LINUX 8u
 #define COVERS_NONSTOP 4u
@@ -76,3 +78,4 @@
 #define TAPS 8u
 #define TICKS_PER_NANOSECOND 16u
 #define TUNNEL_PORT 4754u
+#define TUPLE_IS6 1099511627776u

@@ -12,6 +12,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
+
+	"carom/internal/traffic/conntable"
 )
 
 // Program is the XDP program attached to one interface. It is held by a
@@ -24,11 +26,12 @@ type Program struct {
 	// tags that are no longer in the frame.
 	SeesStrippedTags bool
 
-	objects *ebpf.Collection
-	program *ebpf.Program
-	link    link.Link // nil until TakeOver, after Prepare
-	owners  map[ownerKey]uint32
-	ports   map[identity]port
+	objects     *ebpf.Collection
+	program     *ebpf.Program
+	link        link.Link // nil until TakeOver, after Prepare
+	owners      map[ownerKey]uint32
+	ports       map[identity]port
+	connections *conntable.Table
 }
 
 // Attach attaches the program in native mode, or else in generic mode.

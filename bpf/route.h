@@ -32,7 +32,9 @@ struct way {
 	struct wire wire;
 	__u32 tags[2];
 	// The slot that the packet came in by, and whether that or the way out has a guard.
-	__u16 in, guarded;
+	__u16 in;
+	__u8 guarded;
+	__u8 connected; // the packet is a connection's, and is translated
 	__u8 admitted; // by the guard of its way in
 	__u8 shortest; // keeps it from being balanced
 	// Of a tunnel that ends here: its TTL, or else 0, and the content's new ECN field.
@@ -74,6 +76,7 @@ struct guard {
 	__u8 checks, reverse, ignored, linux_forwards;
 	__u8 learned; // its first filter has rules from neighbours
 	__u8 covers;  // the paths that implement all of the port's features
+	__u8 tracked; // only the packets of connections are Carom's
 };
 
 struct origin {
@@ -137,20 +140,12 @@ struct {
 	__uint(value_size, sizeof(struct shared));
 } shared SEC(".maps");
 
-struct trie {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, 1);
-	__uint(map_flags, BPF_F_MMAPABLE | BPF_F_INNER_MAP);
-	__uint(key_size, 4);
-	__uint(value_size, 4 * ROW_WORDS);
-};
-
 // IPv4, IPv6, and from ARRAY_FILTERS on what filter.h needs.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, ARRAYS);
 	__type(key, __u32);
-	__array(values, struct trie);
+	__array(values, struct rows);
 } tries SEC(".maps");
 
 // after returns 0, but only once a value is known. An address that includes it
@@ -159,13 +154,6 @@ static __always_inline __u64 after(__u64 value)
 {
 	asm volatile("%0 &= 0" : "+r"(value));
 	return value;
-}
-
-// bounded keeps a number's range in sight of the verifier.
-static __always_inline __u64 bounded(__u64 value, __u64 power_of_two)
-{
-	asm volatile("" : "+r"(value));
-	return value & (power_of_two - 1);
 }
 
 static __always_inline struct bank *bank_of(__u64 generation)

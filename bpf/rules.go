@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"carom/internal/traffic/abi"
+	"carom/internal/traffic/conntable"
 )
 
 // Rules say which packets are Linux's, beyond those that always are: frames
@@ -30,6 +31,8 @@ type Rules struct {
 	// GivenBack, unless zero, is how the source address ends in frames that
 	// Carom gives back to Linux. In generic mode they pass the program again.
 	GivenBack [4]byte
+	// Connections, which only the router can make, are Carom's whatever their addresses.
+	Connections *conntable.Table
 }
 
 // Port is one of those whose frames arrive on an interface. The first of two alike counts.
@@ -45,6 +48,8 @@ type Port struct {
 	// dropped. At 2, Beyond and the ignored families go to the sockets too. At 3, all of it
 	// is dropped. A port with caution and no MAC address stands for all other unicast addresses.
 	Caution uint8
+	// Ifindex, unless 0, is the interface that the Connections know it as.
+	Ifindex int
 }
 
 // These mirror steer.h.
@@ -58,6 +63,7 @@ type port struct {
 	Slot             uint16
 	Ignore4, Ignore6 bool
 	Caution          uint32
+	Ifindex          uint32
 }
 
 type settings struct {
@@ -115,7 +121,7 @@ func (s *settings) mark(p netip.Prefix) {
 func (p *Program) SetRules(r Rules) error {
 	s, ports := settings{MAC: r.MAC, Port: port{Ignore4: r.Ports != nil, Ignore6: r.Ports != nil}, GivenBack: r.GivenBack}, map[identity]port{}
 	for _, p := range slices.Backward(r.Ports) {
-		value := port{p.Slot, p.Ignore4, p.Ignore6, uint32(p.Caution)}
+		value := port{p.Slot, p.Ignore4, p.Ignore6, uint32(p.Caution), uint32(p.Ifindex)}
 		ports[identity{Tags: p.Tags, MAC: p.MAC}] = value
 		s.Caution = max(s.Caution, value.Caution)
 		if p.Tags == 0 {
@@ -143,7 +149,24 @@ func (p *Program) SetRules(r Rules) error {
 	if err := update(p.objects.Maps["identities"], p.ports, ports); err != nil {
 		return fmt.Errorf("tell XDP of the ports: %w", err)
 	}
+	if err := p.useConnections(r.Connections); err != nil {
+		return fmt.Errorf("tell XDP of the connections: %w", err)
+	}
 	return p.objects.Maps["settings"].Put(uint32(0), &s)
+}
+
+func (p *Program) useConnections(table *conntable.Table) (err error) {
+	switch {
+	case table == p.connections:
+	case table == nil:
+		err = p.objects.Maps["connections"].Delete(uint32(0))
+	default:
+		err = p.objects.Maps["connections"].Put(uint32(0), uint32(table.FD))
+	}
+	if err == nil {
+		p.connections = table
+	}
+	return err
 }
 
 // update makes a map, and our copy of it, hold what is wanted. It adds before it removes.

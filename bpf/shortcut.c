@@ -15,6 +15,7 @@
 #include "filter.h"
 #include "nonstop.h"
 #include "tally.h"
+#include "translate.h"
 
 #include "heir.h"
 
@@ -48,15 +49,20 @@ static __always_inline int decide(struct xdp_md *ctx, __u32 skip, int era, struc
 			return FATE_WORKER;
 		skip += TUNNEL_LEN;
 	}
+	if (to->connected && (b->diverts || !aim(ctx, skip, p)))
+		return FATE_WORKER;
 	*read = route(p, to);
-	if (b->diverts && needs_worker(p, to, era == LIVING))
+	if ((b->diverts && needs_worker(p, to, era == LIVING)) || (to->connected && !leaves_as_before(to)))
 		return FATE_WORKER;
-	if (!to->guarded)
-		return p->length - ETH_HLEN > to->hop.mtu ? FATE_WORKER : FATE_FORWARD;
-	struct scratch *s = scratch_now();
-	if (!s || !read_key(ctx, skip, p, &s->search.key, b->has_fabric))
-		return FATE_WORKER;
-	return screen(&s->search, p, to, &s->hits);
+	int fate = p->length - ETH_HLEN > to->hop.mtu ? FATE_WORKER : FATE_FORWARD;
+	if (to->guarded) {
+		struct scratch *s = scratch_now();
+		if (!s || !read_key(ctx, skip, p, &s->search.key, b->has_fabric))
+			return FATE_WORKER;
+		fate = screen(&s->search, p, to, &s->hits);
+	}
+	int tracked = b->guards[bounded(to->in, PORTS)].tracked | b->guards[bounded(to->hop.slot, PORTS)].tracked;
+	return fate == FATE_FORWARD && tracked && !to->connected ? FATE_LINUX : fate;
 }
 
 // send edits a frame that has been redirected, and counts it.
@@ -71,6 +77,10 @@ __noinline int send(struct xdp_md *ctx, __u32 skip, struct packet *p, struct way
 	if (p->unfinished) {
 		finish_checksum(ctx, p->is4, p->protocol == IPPROTO_TCP);
 		from->finished++;
+	}
+	if (to->connected) {
+		translate(ctx, p->is4);
+		from->accelerated++;
 	}
 	if (to->outer_ttl)
 		inherit(ctx, p->is4, to->outer_ttl, to->ecn);
@@ -111,7 +121,7 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int e
 	// After a few disturbed tries the worker starts afresh.
 	for (;;) {
 		__u64 read = 0;
-		to = (struct way){.in = in->slot, .generation = s->generation, .turn = from->turn};
+		to = (struct way){.in = in->slot, .connected = in->connected, .generation = s->generation, .turn = from->turn};
 		fate = decide(ctx, in->tag_bytes, era, &s->banks[bounded(to.generation, 2)], &p, &to, &read);
 		if ((&s->generation)[after(read | fate)] == to.generation)
 			break;
@@ -188,7 +198,10 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 	if (era == OVERRULED && !has_socket(ctx))
 		era = INHERITED;
 	int owner = owner_of(ctx, stripped, era == OVERRULED ? CAUTION_JUDGE : CAUTION_NONE, &in);
-	if (owner == CAROMS && era == LIVING && in.slot == in_slot && !in.tag_bytes && forward_plain(ctx))
+	// Without the process nobody keeps the connections true, so they are Linux's again.
+	if (era == LIVING)
+		owner = claim_connection(ctx, &in, owner);
+	if (owner == CAROMS && era == LIVING && in.slot == in_slot && !in.tag_bytes && !in.ifindex && forward_plain(ctx))
 		return XDP_REDIRECT;
 	notice_cut(ctx, &in);
 	if (owner == NOBODYS)

@@ -20,8 +20,10 @@ const (
 	shortcutMapArrivals          = "arrivals"
 	shortcutMapAvoided           = "avoided"
 	shortcutMapBounces           = "bounces"
+	shortcutMapConnections       = "connections"
 	shortcutMapIdentities        = "identities"
 	shortcutMapLife              = "life"
+	shortcutMapMatches           = "matches"
 	shortcutMapOutputs           = "outputs"
 	shortcutMapOwners            = "owners"
 	shortcutMapQuietUntil        = "quiet_until"
@@ -92,22 +94,24 @@ type shortcutProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type shortcutMapSpecs struct {
-	Answers    *ebpf.MapSpec `ebpf:"answers"`
-	Arrivals   *ebpf.MapSpec `ebpf:"arrivals"`
-	Avoided    *ebpf.MapSpec `ebpf:"avoided"`
-	Bounces    *ebpf.MapSpec `ebpf:"bounces"`
-	Identities *ebpf.MapSpec `ebpf:"identities"`
-	Life       *ebpf.MapSpec `ebpf:"life"`
-	Outputs    *ebpf.MapSpec `ebpf:"outputs"`
-	Owners     *ebpf.MapSpec `ebpf:"owners"`
-	QuietUntil *ebpf.MapSpec `ebpf:"quiet_until"`
-	Scratch    *ebpf.MapSpec `ebpf:"scratch"`
-	Settings   *ebpf.MapSpec `ebpf:"settings"`
-	Shared     *ebpf.MapSpec `ebpf:"shared"`
-	Slots      *ebpf.MapSpec `ebpf:"slots"`
-	Sockets    *ebpf.MapSpec `ebpf:"sockets"`
-	Tallies    *ebpf.MapSpec `ebpf:"tallies"`
-	Tries      *ebpf.MapSpec `ebpf:"tries"`
+	Answers     *ebpf.MapSpec `ebpf:"answers"`
+	Arrivals    *ebpf.MapSpec `ebpf:"arrivals"`
+	Avoided     *ebpf.MapSpec `ebpf:"avoided"`
+	Bounces     *ebpf.MapSpec `ebpf:"bounces"`
+	Connections *ebpf.MapSpec `ebpf:"connections"`
+	Identities  *ebpf.MapSpec `ebpf:"identities"`
+	Life        *ebpf.MapSpec `ebpf:"life"`
+	Matches     *ebpf.MapSpec `ebpf:"matches"`
+	Outputs     *ebpf.MapSpec `ebpf:"outputs"`
+	Owners      *ebpf.MapSpec `ebpf:"owners"`
+	QuietUntil  *ebpf.MapSpec `ebpf:"quiet_until"`
+	Scratch     *ebpf.MapSpec `ebpf:"scratch"`
+	Settings    *ebpf.MapSpec `ebpf:"settings"`
+	Shared      *ebpf.MapSpec `ebpf:"shared"`
+	Slots       *ebpf.MapSpec `ebpf:"slots"`
+	Sockets     *ebpf.MapSpec `ebpf:"sockets"`
+	Tallies     *ebpf.MapSpec `ebpf:"tallies"`
+	Tries       *ebpf.MapSpec `ebpf:"tries"`
 }
 
 // shortcutVariableSpecs contains global variables before they are loaded into the kernel.
@@ -138,22 +142,24 @@ func (o *shortcutObjects) Close() error {
 //
 // It can be passed to loadShortcutObjects or ebpf.CollectionSpec.LoadAndAssign.
 type shortcutMaps struct {
-	Answers    *ebpf.Map `ebpf:"answers"`
-	Arrivals   *ebpf.Map `ebpf:"arrivals"`
-	Avoided    *ebpf.Map `ebpf:"avoided"`
-	Bounces    *ebpf.Map `ebpf:"bounces"`
-	Identities *ebpf.Map `ebpf:"identities"`
-	Life       *ebpf.Map `ebpf:"life"`
-	Outputs    *ebpf.Map `ebpf:"outputs"`
-	Owners     *ebpf.Map `ebpf:"owners"`
-	QuietUntil *ebpf.Map `ebpf:"quiet_until"`
-	Scratch    *ebpf.Map `ebpf:"scratch"`
-	Settings   *ebpf.Map `ebpf:"settings"`
-	Shared     *ebpf.Map `ebpf:"shared"`
-	Slots      *ebpf.Map `ebpf:"slots"`
-	Sockets    *ebpf.Map `ebpf:"sockets"`
-	Tallies    *ebpf.Map `ebpf:"tallies"`
-	Tries      *ebpf.Map `ebpf:"tries"`
+	Answers     *ebpf.Map `ebpf:"answers"`
+	Arrivals    *ebpf.Map `ebpf:"arrivals"`
+	Avoided     *ebpf.Map `ebpf:"avoided"`
+	Bounces     *ebpf.Map `ebpf:"bounces"`
+	Connections *ebpf.Map `ebpf:"connections"`
+	Identities  *ebpf.Map `ebpf:"identities"`
+	Life        *ebpf.Map `ebpf:"life"`
+	Matches     *ebpf.Map `ebpf:"matches"`
+	Outputs     *ebpf.Map `ebpf:"outputs"`
+	Owners      *ebpf.Map `ebpf:"owners"`
+	QuietUntil  *ebpf.Map `ebpf:"quiet_until"`
+	Scratch     *ebpf.Map `ebpf:"scratch"`
+	Settings    *ebpf.Map `ebpf:"settings"`
+	Shared      *ebpf.Map `ebpf:"shared"`
+	Slots       *ebpf.Map `ebpf:"slots"`
+	Sockets     *ebpf.Map `ebpf:"sockets"`
+	Tallies     *ebpf.Map `ebpf:"tallies"`
+	Tries       *ebpf.Map `ebpf:"tries"`
 }
 
 func (m *shortcutMaps) Close() error {
@@ -162,8 +168,10 @@ func (m *shortcutMaps) Close() error {
 		m.Arrivals,
 		m.Avoided,
 		m.Bounces,
+		m.Connections,
 		m.Identities,
 		m.Life,
+		m.Matches,
 		m.Outputs,
 		m.Owners,
 		m.QuietUntil,

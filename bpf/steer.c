@@ -9,6 +9,7 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 {
 	struct ingress in = {};
 	int owner = owner_of(ctx, stripped, CAUTION_NONE, &in);
+	owner = claim_connection(ctx, &in, owner);
 	notice_cut(ctx, &in);
 	if (owner == NOBODYS)
 		return drop_unjudged();

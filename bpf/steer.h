@@ -12,6 +12,7 @@
 #include <bpf/bpf_helpers.h>
 
 #include "abi.h"
+#include "connections.h"
 
 #define FILTER_SIZE (1 << FILTER_BITS)
 
@@ -25,6 +26,7 @@ struct port {
 	__u16 slot;
 	__u8 ignore4, ignore6;
 	__u32 caution; // one of the levels in abi.h
+	__u32 ifindex; // as the table of connections has it, or 0 if there is no table
 };
 
 struct settings {
@@ -186,6 +188,10 @@ struct ingress {
 	// Its port's tags, and how many bytes the frame has of tags, with any for priority alone.
 	__u32 tags[2], tag_bytes;
 	__u32 slot, caution;
+	// ifindex is its port's, if that has connections and the frame is IP. is4 then tells the family.
+	__u32 ifindex;
+	__u8 is4;
+	__u8 connected; // the match has its connection
 };
 
 static __always_inline int is_tag(__be16 type) { return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD); }
@@ -308,6 +314,9 @@ static __always_inline int owner_of(struct xdp_md *ctx, __u32 stripped, __u32 ca
 		return LINUXS;
 	in->slot = port->slot;
 	in->caution = port->caution > caution ? port->caution : caution;
+	in->is4 = *type == bpf_htons(ETH_P_IP);
+	if (in->is4 || *type == bpf_htons(ETH_P_IPV6))
+		in->ifindex = port->ifindex;
 	if (*type == bpf_htons(ETH_P_IP)) {
 		int owner = owner4(s, (void *)(type + 1), end, port->ignore4, in->caution);
 		return owner != LINUXS && is_lease(eth, (void *)(type + 1), end) ? as_broadcast(ctx) : owner;
@@ -315,6 +324,16 @@ static __always_inline int owner_of(struct xdp_md *ctx, __u32 stripped, __u32 ca
 	if (*type == bpf_htons(ETH_P_IPV6))
 		return owner6(s, (void *)(type + 1), end, port->ignore6, in->caution);
 	return LINUXS;
+}
+
+// claim_connection corrects owner_of for the packets of the connections that Carom forwards.
+// A guard does not judge what is for the host's own address, so on its port that stays with Linux.
+static __always_inline int claim_connection(struct xdp_md *ctx, struct ingress *in, int owner)
+{
+	if (!in->ifindex || owner == NOBODYS || (owner == LINUXS && in->caution >= CAUTION_JUDGE))
+		return owner;
+	in->connected = find_connection(ctx, in->tag_bytes, in->is4, in->ifindex) != 0;
+	return in->connected ? CAROMS : owner;
 }
 
 // retag replaces so many bytes of tags with up to two others. Like all

@@ -17,7 +17,9 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	steerMapArrivals       = "arrivals"
+	steerMapConnections    = "connections"
 	steerMapIdentities     = "identities"
+	steerMapMatches        = "matches"
 	steerMapOwners         = "owners"
 	steerMapSettings       = "settings"
 	steerMapSockets        = "sockets"
@@ -76,11 +78,13 @@ type steerProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type steerMapSpecs struct {
-	Arrivals   *ebpf.MapSpec `ebpf:"arrivals"`
-	Identities *ebpf.MapSpec `ebpf:"identities"`
-	Owners     *ebpf.MapSpec `ebpf:"owners"`
-	Settings   *ebpf.MapSpec `ebpf:"settings"`
-	Sockets    *ebpf.MapSpec `ebpf:"sockets"`
+	Arrivals    *ebpf.MapSpec `ebpf:"arrivals"`
+	Connections *ebpf.MapSpec `ebpf:"connections"`
+	Identities  *ebpf.MapSpec `ebpf:"identities"`
+	Matches     *ebpf.MapSpec `ebpf:"matches"`
+	Owners      *ebpf.MapSpec `ebpf:"owners"`
+	Settings    *ebpf.MapSpec `ebpf:"settings"`
+	Sockets     *ebpf.MapSpec `ebpf:"sockets"`
 }
 
 // steerVariableSpecs contains global variables before they are loaded into the kernel.
@@ -110,17 +114,21 @@ func (o *steerObjects) Close() error {
 //
 // It can be passed to loadSteerObjects or ebpf.CollectionSpec.LoadAndAssign.
 type steerMaps struct {
-	Arrivals   *ebpf.Map `ebpf:"arrivals"`
-	Identities *ebpf.Map `ebpf:"identities"`
-	Owners     *ebpf.Map `ebpf:"owners"`
-	Settings   *ebpf.Map `ebpf:"settings"`
-	Sockets    *ebpf.Map `ebpf:"sockets"`
+	Arrivals    *ebpf.Map `ebpf:"arrivals"`
+	Connections *ebpf.Map `ebpf:"connections"`
+	Identities  *ebpf.Map `ebpf:"identities"`
+	Matches     *ebpf.Map `ebpf:"matches"`
+	Owners      *ebpf.Map `ebpf:"owners"`
+	Settings    *ebpf.Map `ebpf:"settings"`
+	Sockets     *ebpf.Map `ebpf:"sockets"`
 }
 
 func (m *steerMaps) Close() error {
 	return _SteerClose(
 		m.Arrivals,
+		m.Connections,
 		m.Identities,
+		m.Matches,
 		m.Owners,
 		m.Settings,
 		m.Sockets,

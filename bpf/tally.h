@@ -21,7 +21,7 @@ struct tally {
 	struct traffic stacked_in, stacked_out;
 	// What a guard kept from being forwarded, from FATE_LINUX on.
 	__u64 stopped[4];
-	__u64 wrapped, unwrapped;
+	__u64 wrapped, unwrapped, accelerated;
 	__u64 turn; // the place in the round robin of buckets
 };
 

@@ -8,6 +8,7 @@ import (
 	"carom/control/internal/bfd/liveness"
 	"carom/control/internal/bgp/bgprouting"
 	"carom/control/internal/config"
+	"carom/control/internal/connections"
 	"carom/control/internal/energy"
 	"carom/control/internal/export"
 	"carom/control/internal/fabric/advertise"
@@ -124,6 +125,9 @@ func (r *router) build(c *config.Config) (err error) {
 		guards,
 		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed, Overruns: r.watcher.Overruns.Load}),
 		kernelimport.New(env, r.rib),
+		connections.New(env, connections.Needs{
+			Plane: r.plane, Readers: readers, Publish: r.publish, State: r.published, RoutesVersion: r.rib.Version,
+		}),
 		fibtable.New(env, r.rib, newTable, r.options.NewFIB != nil),
 		// Before the protocols, so that it stops only once they have withdrawn its addresses.
 		services.New(env, r.publish, r.setServices),

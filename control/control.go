@@ -106,3 +106,6 @@ func Doctor(ctx context.Context, configPath string) (diagnosis api.Diagnosis, er
 	diagnosis.Config = configPath
 	return diagnosis, err
 }
+
+// Propose returns a configuration that accelerates this host as it is. It changes nothing.
+func Propose() (text string, warnings []string, err error) { return doctor.Propose() }

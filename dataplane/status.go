@@ -95,6 +95,16 @@ func (p *Plane) Bounces() map[netip.Addr]uint64 {
 	return packets
 }
 
+// Routes calls f with a test of whether the route to an address leads out by an interface.
+// The FIB's writer waits for f, so that must be quick.
+func (p *Plane) Routes(f func(leadsBy func(addr netip.Addr, ifindex int) bool)) {
+	reader := p.options.Readers.NewReader()
+	defer reader.Close()
+	reader.Enter()
+	defer reader.Leave()
+	f(p.current.Load().LeadsBy)
+}
+
 // UsedNeighbors returns the hosts on attached subnets that were sent packets
 // since the last call. The kernel cannot see that traffic, so it must be told
 // to keep them fresh.

@@ -31,12 +31,16 @@ type Port struct {
 	// Left, if set, is why Linux keeps the whole port. InVRF is one such reason.
 	Left  string
 	InVRF bool
+	// Tracked means that Linux gets its traffic, apart from the connections that Carom takes over.
+	Tracked bool
 }
 
 // conflict is a rule of the host's that Carom's traffic would bypass.
 type conflict struct {
 	what  string
 	ports []string
+	// witnessed means that a packet which gets to the end of postrouting shows what the rule does with its connection.
+	witnessed bool
 }
 
 // Auditor remembers the firewall, which can be large, until it changes.
@@ -80,11 +84,16 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 			r.problem(problem.HostUnreadable, slug(source.name), "cannot read %s, which Carom may bypass: %v; it needs CAP_NET_ADMIN, or root", source.name, err)
 		}
 	}
-	r.settle(conflicts, c.Kernel.Conflicts == "yield")
+	if c.Kernel.Conflicts == "accelerate" {
+		conflicts = r.track(c, ports, conflicts)
+	}
+	r.settle(conflicts, c.Kernel.Conflicts != "warn")
 	r.Claims = a.claims
 	for _, link := range ports {
-		if r.Ports[link.Name].Left != "" {
+		if port := r.Ports[link.Name]; port.Left != "" {
 			r.needForwarding(link, "the port")
+		} else if port.Tracked {
+			r.needForwarding(link, "the start of each connection")
 		}
 	}
 	r.checkClaims(c)
@@ -103,6 +112,43 @@ func slug(what string) string {
 	return strings.Join(strings.FieldsFunc(strings.TrimPrefix(what, "the "), isBreak), "-")
 }
 
+// track marks the ports whose connections Carom can take over, and returns the conflicts that remain.
+func (r *Report) track(c *config.Config, ports []kernel.Link, conflicts []conflict) (remaining []conflict) {
+	// In NFQUEUE mode Linux is faster by itself, and a fabric's tunnels hide their connections from it.
+	if c.Dataplane.Mode != dataplane.XDP || c.Balance != nil {
+		return conflicts
+	}
+	served := map[string]bool{}
+	for _, link := range ports {
+		served[link.Name] = link.HasXDP()
+	}
+	for _, found := range conflicts {
+		var left []string
+		for _, name := range found.ports {
+			if found.witnessed && served[name] {
+				r.setTracked(name)
+			} else {
+				left = append(left, name)
+			}
+		}
+		if left != nil {
+			remaining = append(remaining, conflict{what: found.what, ports: left})
+		}
+	}
+	// The last port has nowhere else to send to, so its traffic need not be looked up on its way to Linux.
+	untracked := slices.DeleteFunc(namesOf(ports), func(name string) bool { return r.Ports[name].Tracked })
+	if len(untracked) == 1 && len(ports) > 1 && served[untracked[0]] {
+		r.setTracked(untracked[0])
+	}
+	return remaining
+}
+
+func (r *Report) setTracked(name string) {
+	port := r.Ports[name]
+	port.Tracked = true
+	r.Ports[name] = port
+}
+
 // settle leaves the ports of each conflict to Linux, or else names it.
 func (r *Report) settle(conflicts []conflict, yield bool) {
 	const named = 20
@@ -115,9 +161,9 @@ func (r *Report) settle(conflicts []conflict, yield bool) {
 		}
 		switch on := some(c.ports); {
 		case i >= named && !yield:
-			r.problem(problem.HostRule, "more", `Carom bypasses %d more of the host's rules; set kernel.conflicts = "yield"`, len(conflicts)-named)
+			r.problem(problem.HostRule, "more", `Carom bypasses %d more of the host's rules; set kernel.conflicts = "accelerate" or "yield"`, len(conflicts)-named)
 		case !yield:
-			r.problem(problem.HostRule, slug(c.what), `Carom bypasses %s on %s; remove that, or set kernel.conflicts = "yield" to leave the traffic to Linux`, c.what, on)
+			r.problem(problem.HostRule, slug(c.what), `Carom bypasses %s on %s; remove that, or set kernel.conflicts = "accelerate" or "yield" to have it obeyed`, c.what, on)
 		case i < named:
 			r.Notices = append(r.Notices, problem.LeftToLinux.Of(slug(c.what), "Linux forwards the traffic of %s, because of %s", on, c.what))
 		}

@@ -14,6 +14,9 @@ import (
 // This finds the ports whose traffic a firewall could touch. It understands
 // tests of the interfaces, and takes every other test to match.
 
+// Hooks that package unix lacks.
+const inetIngress, netdevEgress = 5, 1
+
 var transitHooks = []uint32{unix.NF_INET_PRE_ROUTING, unix.NF_INET_FORWARD, unix.NF_INET_POST_ROUTING}
 
 var familyNames = map[uint8]string{unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6", unix.NFPROTO_INET: "inet", unix.NFPROTO_NETDEV: "netdev"}
@@ -50,7 +53,7 @@ func (s *ruleset) conflicts(ports []kernel.Link, host *kernel.Host, xdp bool) ([
 		}
 		if touched != nil {
 			what := fmt.Sprintf("the %s rules of the chain %s %s %s", kindOf(c.kind), familyNames[name.family], name.table, name.name)
-			s.found = append(s.found, conflict{what, touched})
+			s.found = append(s.found, conflict{what: what, ports: touched, witnessed: name.family != unix.NFPROTO_NETDEV && c.hook != inetIngress})
 		}
 	}
 	return s.found, err
@@ -58,7 +61,7 @@ func (s *ruleset) conflicts(ports []kernel.Link, host *kernel.Host, xdp bool) ([
 
 // entry returns the scope of the transit traffic that Linux would show to a chain, and Carom does not.
 func (c *chain) entry(family uint8, ports []kernel.Link, host *kernel.Host, all scope, xdp bool) (_ scope, bypassed bool) {
-	const inetIngress, netdevEgress, queuePriority = 5, 1, -450
+	const queuePriority = -450
 	own := keep(all.in, ports, func(p kernel.Link) bool {
 		return len(c.devices) > 0 && passes(host, p, func(l kernel.Link) bool { return slices.Contains(c.devices, l.Name) })
 	})

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/mdlayher/netlink"
@@ -46,6 +47,9 @@ type rule struct {
 	// acts means that it does more than look, count, accept or go to target.
 	acts   bool
 	target string
+	// The rest is as the kernel gives it.
+	handle      uint64
+	expressions []byte
 }
 
 // interfaceTest compares the way in or out with a name or an index.
@@ -79,9 +83,15 @@ func (m message) has(kind uint16) bool { _, ok := m[kind]; return ok }
 
 // query calls each with the family and the attributes of every answer.
 func query(conn *netlink.Conn, command uint16, flags netlink.HeaderFlags, each func(family uint8, m message)) error {
+	return ask(conn, command, flags, unix.NFPROTO_UNSPEC, nil, each)
+}
+
+// ask is query, for one family and with attributes.
+func ask(conn *netlink.Conn, command uint16, flags netlink.HeaderFlags, family uint8, attributes []byte, each func(uint8, message)) error {
 	const headerLen = 4
 	answers, err := conn.Execute(netlink.Message{
-		Header: netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | command), Flags: netlink.Request | flags}, Data: make([]byte, headerLen),
+		Header: netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | command), Flags: netlink.Request | flags},
+		Data:   append([]byte{family, 0, 0, 0}, attributes...),
 	})
 	for _, a := range answers {
 		if len(a.Data) >= headerLen {
@@ -109,7 +119,8 @@ func (s *ruleset) refresh() error {
 	err = errors.Join(
 		query(conn, unix.NFT_MSG_GETTABLE, netlink.Dump, func(family uint8, m message) {
 			name := m.text(unix.NFTA_TABLE_NAME)
-			idle[chainName{family: family, table: name}] = m.number(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT != 0 || strings.TrimRight(name, "0123456789") == "carom"
+			isOurs := slices.Contains([]string{"carom", WitnessTable}, strings.TrimRight(name, "0123456789"))
+			idle[chainName{family: family, table: name}] = m.number(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT != 0 || isOurs
 		}),
 		query(conn, unix.NFT_MSG_GETCHAIN, netlink.Dump, func(family uint8, m message) {
 			if name := (chainName{family, m.text(unix.NFTA_CHAIN_TABLE), m.text(unix.NFTA_CHAIN_NAME)}); !idle[chainName{family: family, table: name.table}] {
@@ -118,7 +129,10 @@ func (s *ruleset) refresh() error {
 		}),
 		query(conn, unix.NFT_MSG_GETRULE, netlink.Dump, func(family uint8, m message) {
 			if c := next.chains[chainName{family, m.text(unix.NFTA_RULE_TABLE), m.text(unix.NFTA_RULE_CHAIN)}]; c != nil {
-				c.rules = append(c.rules, parseExpressions(m[unix.NFTA_RULE_EXPRESSIONS]))
+				r := parseExpressions(m[unix.NFTA_RULE_EXPRESSIONS])
+				r.expressions = m[unix.NFTA_RULE_EXPRESSIONS]
+				r.handle = binary.BigEndian.Uint64(m[unix.NFTA_RULE_HANDLE])
+				c.rules = append(c.rules, r)
 			}
 		}))
 	if err != nil {

@@ -94,12 +94,12 @@ func policyRules(ports []kernel.Link, host *kernel.Host) (conflicts []conflict, 
 			}
 			r := parseRule(m.Data)
 			if touched := r.touches(names, host); len(touched) > 0 {
-				conflicts = append(conflicts, conflict{fmt.Sprintf("the policy rule %d of `%s`", r.priority, family.command), touched})
+				conflicts = append(conflicts, conflict{what: fmt.Sprintf("the policy rule %d of `%s`", r.priority, family.command), ports: touched})
 			}
 			hasRules, reachesMain = true, reachesMain || r.table == unix.RT_TABLE_MAIN && !r.selective && !r.inverted
 		}
 		if hasRules && !reachesMain && len(names) > 0 {
-			conflicts = append(conflicts, conflict{fmt.Sprintf("the lack of a policy rule for the main table in `%s`", family.command), names})
+			conflicts = append(conflicts, conflict{what: fmt.Sprintf("the lack of a policy rule for the main table in `%s`", family.command), ports: names})
 		}
 	}
 	return conflicts, err
@@ -123,7 +123,7 @@ func trafficControl(ports []kernel.Link, host *kernel.Host, xdp bool) (conflicts
 			return !passes(host, p, func(l kernel.Link) bool { return l.Index == index })
 		})
 		if what := "the tc rules of the qdisc " + q.Type(); len(touched) > 0 {
-			conflicts = append(conflicts, conflict{what, namesOf(touched)})
+			conflicts = append(conflicts, conflict{what: what, ports: namesOf(touched)})
 		}
 	}
 	return conflicts, err

@@ -93,7 +93,7 @@ func (r *Report) readSettings(link kernel.Link, all shared) []conflict {
 	}
 	const strict = 1
 	if max(all.rpFilter, v4("rp_filter").value()) == strict {
-		return []conflict{{"the strict reverse-path rule of " + v4("rp_filter").String(), []string{link.Name}}}
+		return []conflict{{what: "the strict reverse-path rule of " + v4("rp_filter").String(), ports: []string{link.Name}, witnessed: true}}
 	}
 	return nil
 }

@@ -181,7 +181,7 @@ func (c *Config) validateGlobals() error {
 	}
 	return firstError(
 		oneOf(c, "kernel.export", &c.Kernel.Export, "igp", "all", "none"),
-		oneOf(c, "kernel.conflicts", &c.Kernel.Conflicts, "warn", "yield"),
+		oneOf(c, "kernel.conflicts", &c.Kernel.Conflicts, "warn", "yield", "accelerate"),
 		oneOf(c, "log.level", &c.Log.Level, "debug", "info", "warn", "error"),
 		oneOf(c, "log.format", &c.Log.Format, "text", "json"))
 }

@@ -73,16 +73,16 @@ func isICMPForIPv6(r filter.Rule) bool {
 
 // Gaps names the traffic that passes a configuration's guards by, given the ports that the dataplane serves.
 func Gaps(c *config.Config, served []dataplane.Port) (problems []problem.Problem) {
-	forwards, anyForwards, stops := map[string]bool{}, false, false
+	forwards, tracked, anyForwards, stops := map[string]bool{}, map[string]bool{}, false, false
 	for _, p := range served {
-		forwards[p.Name] = p.IPv4.LinuxForwards || p.IPv6.LinuxForwards
+		forwards[p.Name], tracked[p.Name] = p.IPv4.LinuxForwards || p.IPv6.LinuxForwards, p.Tracked
 		anyForwards = anyForwards || forwards[p.Name]
 		stops = stops || !p.WireOnly && !forwards[p.Name]
 	}
 	var open, left []string
 	for _, port := range c.Interfaces {
 		in, out := port.FilterIn != "" || port.URPF == "strict" || port.URPF == "loose", port.FilterOut != ""
-		if forwarded, isServed := forwards[port.Name]; !isServed && (in || out) {
+		if forwarded, isServed := forwards[port.Name]; !isServed && (in || out) || tracked[port.Name] && out {
 			left = append(left, port.Name)
 		} else if in && forwarded || out && anyForwards {
 			open = append(open, port.Name)

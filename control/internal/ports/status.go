@@ -36,6 +36,9 @@ func (p *Subsystem) interfaces() []api.Interface {
 		link := host.Link(port.Name)
 		if why := audited[link.Name].Left; why != "" {
 			statuses[link.Name] = dataplane.PortStatus{Mode: "linux", Notes: []string{"left to Linux: " + why}}
+		} else if status := statuses[link.Name]; audited[link.Name].Tracked {
+			status.Notes = append(status.Notes, "the host's rules decide on its traffic, and Carom forwards the connections that they accept")
+			statuses[link.Name] = status
 		}
 		list = append(list, api.Interface{
 			Name: link.Name, Index: link.Index, State: linkState(link), MAC: link.MAC.String(), MTU: link.MTU,

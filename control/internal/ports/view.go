@@ -44,6 +44,7 @@ func (v View) Served() (ports []dataplane.Port) {
 			Name: name, Index: link.Index, Up: link.Up, MTU: link.MTU, Addrs: link.Prefixes(), NoLinkLayer: !link.Ethernet,
 			Bridge: link.Kind == "bridge",
 			IPv4:   audited.IPv4, IPv6: audited.IPv6, Stack: v.Host.Stack(link), Trunk: trunks[link.Index], Prompt: prompt[link.Index],
+			Tracked: audited.Tracked && audited.Left == "",
 		}
 		copy(port.MAC[:], link.MAC)
 		edit(&port)
@@ -144,7 +145,7 @@ func (v View) Links(served []dataplane.Port) map[int]rib.Link {
 func (v View) need() (need export.Need) {
 	need.All = len(v.Failed) > 0 || v.Config.FiltersUseLinux()
 	for _, port := range v.Ports {
-		need.All = need.All || port.Left != "" && !port.InVRF
+		need.All = need.All || port.Tracked || port.Left != "" && !port.InVRF
 	}
 	for _, claim := range v.Claims {
 		need.Destinations = append(need.Destinations, claim.Destination)

@@ -32,6 +32,10 @@ var (
 	RouteShadowed    = kind("route-shadowed")
 	IPsecBypassed    = kind("ipsec-bypassed")
 
+	RuleKeepsTraffic = kind("rule-keeps-traffic")
+	ConnectionLimit  = kind("connection-limit")
+	NotAccelerated   = kind("not-accelerated")
+
 	FilterNotEnforced   = kind("filter-not-enforced")
 	FilterOpenInLinux   = kind("filter-open-in-linux")
 	FlowSpecNotEnforced = kind("flowspec-not-enforced")

@@ -198,7 +198,7 @@ func (e *Engine) serve(p *port, s *pipeline.Snapshot, active bool) error {
 	if p.whyGeneric != "" {
 		rules.GivenBack = givenBack
 	}
-	if !reflect.DeepEqual(rules, p.rules) {
+	if rules.Connections != p.rules.Connections || !reflect.DeepEqual(rules, p.rules) {
 		if err := p.program.SetRules(rules); err != nil {
 			return err
 		}

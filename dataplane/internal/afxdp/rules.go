@@ -17,10 +17,14 @@ func rulesFor(wire *pipeline.Interface, s *pipeline.Snapshot, takesOnly func([]n
 		r.Tunnel = s.Fabric.Address
 	}
 	for _, id := range wire.Identities {
-		r.Ports = append(r.Ports, bpf.Port{
+		port := bpf.Port{
 			MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot, Caution: id.Receiver.Caution,
-			Ignore4: id.Port.IPv4.Ignored, Ignore6: id.Port.IPv6.Ignored,
-		})
+			Ignore4: id.Port.IPv4.Ignored || id.Receiver.Tracked, Ignore6: id.Port.IPv6.Ignored || id.Receiver.Tracked,
+		}
+		if s.Connections != nil {
+			port.Ifindex, r.Connections = id.Receiver.Index, s.Connections
+		}
+		r.Ports = append(r.Ports, port)
 	}
 	// Linux may use a link, or a new MAC address, before we have heard of it.
 	var anyMAC []bpf.Port

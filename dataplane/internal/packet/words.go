@@ -18,6 +18,7 @@ func (f *Frame) be16(at int) uint16 { return bits.ReverseBytes16(*(*uint16)(unsa
 func (f *Frame) be32(at int) uint32 { return bits.ReverseBytes32(*(*uint32)(unsafe.Pointer(&f[at]))) }
 func (f *Frame) be64(at int) uint64 { return bits.ReverseBytes64(*(*uint64)(unsafe.Pointer(&f[at]))) }
 
-// put32 and put64 are little-endian.
+// These are little-endian.
+func (f *Frame) put16(at int, v uint16) { *(*uint16)(unsafe.Pointer(&f[at])) = v }
 func (f *Frame) put32(at int, v uint32) { *(*uint32)(unsafe.Pointer(&f[at])) = v }
 func (f *Frame) put64(at int, v uint64) { *(*uint64)(unsafe.Pointer(&f[at])) = v }

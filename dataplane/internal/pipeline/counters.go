@@ -78,6 +78,7 @@ const (
 	EventHandedBack
 	EventResetSent
 	EventGivenBack
+	EventAccelerated
 	events
 )
 
@@ -87,7 +88,7 @@ var eventNames = [events]string{
 	EventDecapsulated: "decapsulated", EventBalanceFallback: "balance_fallback", EventErrorRelayed: "tunnel_error_relayed",
 	EventShortcut: "shortcut", EventSendError: "send_error",
 	EventHandedBack: "tunnel_handed_back", EventResetSent: "reset_sent",
-	EventGivenBack: "given_to_linux",
+	EventGivenBack: "given_to_linux", EventAccelerated: "accelerated",
 }
 
 func (e Event) String() string { return eventNames[e] }

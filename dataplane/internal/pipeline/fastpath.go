@@ -165,7 +165,7 @@ func (p *Pipeline) enqueue(batch []Desc, slots []uint16) int {
 // sendOne sends a parsed packet to any resolved neighbour that it fits, and
 // otherwise hands it to the slow path.
 func (p *Pipeline) sendOne(in *Interface, d Desc, id fib.Group) {
-	if g := &p.Routes[id]; len(g.Hops) > 0 && !g.Slow {
+	if g := &p.Routes[id]; len(g.Hops) > 0 && !g.Slow && !g.Tracked {
 		f, next := p.Frame(d), &g.Hops[0]
 		if len(g.Hops) > 1 {
 			next = pick(g.Hops, f.Hash(d.Len, p.salt))

@@ -20,6 +20,7 @@ const (
 	IgnoredFamily
 	Services
 	IPsec
+	Connections
 	EdgePort
 	CorePort
 	PassingRoutes
@@ -80,6 +81,11 @@ var features = [...]feature{{
 	isOn:  func(s *Snapshot, _ *Interface) bool { return s.claims != nil },
 	stage: (*Pipeline).yield, lap: "claims",
 }, {
+	// Any port's packets may leave by one that is tracked.
+	Features: Connections, subject: "the host's rules",
+	isOn:  func(s *Snapshot, _ *Interface) bool { return s.tracks },
+	stage: (*Pipeline).forwardConnections, lap: "connections",
+}, {
 	Features: EdgePort, subject: "a fabric's edges",
 	isOn: func(_ *Snapshot, in *Interface) bool { return in.edge },
 }, {
@@ -105,13 +111,13 @@ type Path Features
 const (
 	// batchPath is fastpath.go, with balance.go and screen.
 	batchPath = Path(Hold | Checksums | Tunnels | ReverseCheck | FiltersIn | IgnoredFamily | Services | IPsec |
-		EdgePort | CorePort | PassingRoutes | FiltersOut | Taps)
+		Connections | EdgePort | CorePort | PassingRoutes | FiltersOut | Taps)
 	// assemblyPath is the vector twins of its loops.
 	assemblyPath = Path(Hold | Checksums | Tunnels | ReverseCheck | FiltersIn | IgnoredFamily | Services | IPsec |
-		EdgePort | CorePort | PassingRoutes | FiltersOut | Taps)
+		Connections | EdgePort | CorePort | PassingRoutes | FiltersOut | Taps)
 	// taggingPath is the assembly that adds a VLAN's tag as it rewrites a frame. A tap must see the frame before that.
 	taggingPath = Path(Hold | Checksums | Tunnels | ReverseCheck | FiltersIn | IgnoredFamily | Services | IPsec |
-		EdgePort | CorePort | PassingRoutes | FiltersOut)
+		Connections | EdgePort | CorePort | PassingRoutes | FiltersOut)
 	// edgePath spares a batch the tunnels' stage: parse sets aside the few packets that need it.
 	edgePath = Path(Checksums | Tunnels | EdgePort | PassingRoutes | FiltersOut | Taps)
 	// mixedVLANPath takes the frames of several ports as one batch.

@@ -92,5 +92,5 @@ func (s *Snapshot) Holds() bool { return s.hold != nil }
 
 // GivesBack reports whether any packets would be given back to Linux.
 func (s *Snapshot) GivesBack() bool {
-	return s.claims != nil || slices.ContainsFunc(s.Routes, func(r Route) bool { return r.linux })
+	return s.claims != nil || s.tracks || slices.ContainsFunc(s.Routes, func(r Route) bool { return r.linux })
 }

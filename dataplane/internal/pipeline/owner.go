@@ -24,10 +24,11 @@ const (
 )
 
 // OwnerOf decides on a packet, which must have a header, that came in on a port with the port's MAC address.
+// XDP also takes the packets of Connections from Linux.
 func (s *Snapshot) OwnerOf(in *Interface, ip packet.IP) Owner {
 	caution := in.Receiver.Caution
 	switch {
-	case s.isForHost(ip), in.Family(ip).Ignored && caution < abi.CautionJudge:
+	case s.isForHost(ip), (in.Family(ip).Ignored || in.Receiver.Tracked) && caution < abi.CautionJudge:
 		return Linuxs
 	case s.endsTunnel(ip):
 		return Caroms

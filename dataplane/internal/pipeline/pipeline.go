@@ -59,21 +59,22 @@ type Pipeline struct {
 	answers [BatchSize]fib.Group
 	slots   [BatchSize]uint16 // where rewritten packets leave
 
-	facts     facts
-	filters   filterState
-	leaving   leavingBatch
-	services  serviceBatch
-	balancer  balancerState
-	waiting   holdQueue
-	early     earlyQueue
-	icmp      icmpLimiter
-	Taps      []*Tap
-	trace     *planeview.Trace // of the packet in hand, or nil
-	heldRoute Route            // of the packet in hand, during a hold
-	heldHop   [1]Hop
-	SlowOnly  bool  // makes the slow path an oracle for the fast one
-	laps      *laps // set by benchmarks
-	Now       func() time.Duration
+	facts       facts
+	filters     filterState
+	leaving     leavingBatch
+	services    serviceBatch
+	connections connectionBatch
+	balancer    balancerState
+	waiting     holdQueue
+	early       earlyQueue
+	icmp        icmpLimiter
+	Taps        []*Tap
+	trace       *planeview.Trace // of the packet in hand, or nil
+	heldRoute   Route            // of the packet in hand, during a hold
+	heldHop     [1]Hop
+	SlowOnly    bool  // makes the slow path an oracle for the fast one
+	laps        *laps // set by benchmarks
+	Now         func() time.Duration
 
 	// out holds the frames to transmit, by slot.
 	out [MaxPorts][]Desc

@@ -86,7 +86,7 @@ func (p *Pipeline) routeInHold(d Desc, ip packet.IP, ours *Route) *Route {
 	}
 	p.note("restart", "by the earlier run's route")
 	p.heldHop[0] = Hop{Adjacency: out.towards(held.MAC), Out: out}
-	p.heldRoute = Route{Hops: p.heldHop[:]}
+	p.heldRoute = Route{Hops: p.heldHop[:], Tracked: out.Tracked}
 	if int(held.MTU) < out.MTU {
 		p.heldRoute.mtu = int(held.MTU)
 	}

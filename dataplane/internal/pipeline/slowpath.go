@@ -18,7 +18,9 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 	g = p.routeInHold(d, ip, g)
 	switch {
 	case p.handBack(in, d, g):
-	case g.linux && p.giveBack(in, d):
+	case (g.linux || g.Tracked) && p.giveBack(in, d):
+	case g.Tracked:
+		p.Drop(d, DropNotAPort)
 	case g.action == Blackhole:
 		p.Drop(d, DropBlackhole)
 	case g.action == Unreachable:

@@ -49,6 +49,8 @@ type Snapshot struct {
 	origins []uint16
 	// Whether any port has a filter on its way out, and whether one to the fabric has.
 	filtersOut, fabricFiltersOut bool
+	// tracks means that some port is tracked.
+	tracks bool
 }
 
 // Interface is a Port in its slot, which it keeps for as long as it is configured.
@@ -101,8 +103,10 @@ type Route struct {
 	maxFrame uint32
 	// Slow keeps its packets on the slow path.
 	Slow bool
-	Hops []Hop
-	area *area // where its packets are balanced, if anywhere
+	// Tracked means that a hop's port is, so that only the packets of connections are Carom's.
+	Tracked bool
+	Hops    []Hop
+	area    *area // where its packets are balanced, if anywhere
 }
 
 // Discards reports whether it drops its packets on purpose.
@@ -142,6 +146,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	for _, port := range state.Ports {
 		p := &Interface{Port: port, Slot: slots[port.Name], Stacked: port.Stack != nil && !x.Unstacked[port.Name]}
 		s.BySlot[p.Slot], s.Slots = p, append(s.Slots, p.Slot)
+		s.tracks = s.tracks || p.Tracked
 		if !x.Failed[p.Name] && !p.WireOnly && (!p.Stacked || !p.Stack.ReceiveOnly) {
 			s.ByIndex[p.Index] = p
 		}
@@ -169,6 +174,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 		}
 		g.linux = g.linux || len(g.Hops) > 0 && g.Hops[0].Out == nil
 		g.Slow = g.watched || g.linux
+		g.Tracked = slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out != nil && h.Out.Tracked })
 		g.limit(from.MTU)
 		s.offer(id)
 		if from.Transit && g.mtu == 0 && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
@@ -186,7 +192,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 // offer gives the fast path a group's adjacencies.
 func (s *Snapshot) offer(id int) {
 	switch g := &s.Routes[id]; {
-	case g.Slow:
+	case g.Slow || g.Tracked:
 	case len(g.Hops) == 1:
 		s.choices[id], s.adjacencies[id] = choice{uint32(id), 1}, g.Hops[0].Adjacency
 	case len(g.Hops) > 1:
@@ -272,7 +278,12 @@ func (s *Snapshot) resolve(h *Hop, frame *packet.Frame) *Adjacency {
 		return &h.Adjacency
 	}
 	hi, lo := frame.Destination()
-	to := s.host(h.Out.Slot, fib.Addr6{Hi: hi, Lo: lo})
+	return s.useHost(h.Out.Slot, fib.Addr6{Hi: hi, Lo: lo})
+}
+
+// useHost returns the adjacency of a host on an attached subnet, and notes that it gets traffic.
+func (s *Snapshot) useHost(slot uint16, addr fib.Addr6) *Adjacency {
+	to := s.host(slot, addr)
 	if !to.used.Load() {
 		to.used.Store(true)
 	}
@@ -287,6 +298,15 @@ func (s *Snapshot) UsedHosts() (used []NextHop) {
 		}
 	}
 	return used
+}
+
+// LeadsBy reports whether Carom's route to an address has a next hop on an interface, and an ordinary one.
+func (s *Snapshot) LeadsBy(addr netip.Addr, ifindex int) bool {
+	id := s.Table.Lookup(addr)
+	if int(id) >= len(s.Groups) || s.Routes[id].Slow || s.ByIndex[ifindex] == nil {
+		return false
+	}
+	return slices.ContainsFunc(s.Groups[id].NextHops, func(next NextHop) bool { return next.Ifindex == ifindex })
 }
 
 // Subnets returns those of all ports.

@@ -5,6 +5,7 @@ import (
 
 	"carom/fib"
 	"carom/internal/traffic/abi"
+	"carom/internal/traffic/conntable"
 )
 
 // State is everything that forwarding depends on, apart from the content of
@@ -43,6 +44,8 @@ type State struct {
 	Endpoints []netip.AddrPort
 	// Guards are by port name.
 	Guards map[string]Guard
+	// Connections, which only the router can make, are forwarded although they pass a tracked port.
+	Connections *conntable.Table
 }
 
 // MAC is an Ethernet address.
@@ -77,6 +80,8 @@ type Port struct {
 	Trunk bool
 	// Prompt keeps the port's interrupts undeferred, so that its ring does not overflow with BFD's packets in it.
 	Prompt bool
+	// Tracked leaves to Linux all that comes in or leaves by the port, apart from the State's Connections.
+	Tracked bool
 }
 
 // Stack says how a port's frames look on the wire.

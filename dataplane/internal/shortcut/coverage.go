@@ -14,14 +14,15 @@ const (
 	plainPath = pipeline.Path(pipeline.Hold | pipeline.Checksums | pipeline.CorePort | pipeline.PassingRoutes | pipeline.FiltersOut)
 	// shortcutPath is forward, while the process lives.
 	shortcutPath = plainPath | pipeline.Path(pipeline.Tunnels|pipeline.EdgePort|
-		pipeline.ReverseCheck|pipeline.FiltersIn|pipeline.IgnoredFamily|pipeline.Services)
+		pipeline.ReverseCheck|pipeline.FiltersIn|pipeline.IgnoredFamily|pipeline.Services|pipeline.Connections)
 	// nonstopPath is forward, without the process.
 	nonstopPath = plainPath | pipeline.Path(pipeline.Tunnels|pipeline.EdgePort|
-		pipeline.ReverseCheck|pipeline.FiltersIn|pipeline.IgnoredFamily|pipeline.Services)
+		pipeline.ReverseCheck|pipeline.FiltersIn|pipeline.IgnoredFamily|pipeline.Services|pipeline.Connections)
 	// linuxPath is giving Linux, without the process, a packet that the port's guard has admitted.
 	// Linux does the work of these features itself, or can do without it.
 	linuxPath = pipeline.Path(pipeline.Hold | pipeline.Checksums | pipeline.Tunnels | pipeline.EdgePort | pipeline.CorePort |
-		pipeline.PassingRoutes | pipeline.ReverseCheck | pipeline.FiltersIn | pipeline.IgnoredFamily | pipeline.Services | pipeline.IPsec)
+		pipeline.PassingRoutes | pipeline.ReverseCheck | pipeline.FiltersIn | pipeline.IgnoredFamily | pipeline.Services |
+		pipeline.IPsec | pipeline.Connections)
 )
 
 // coverage returns abi.CoversPlain and its like, for the paths that cover some features.

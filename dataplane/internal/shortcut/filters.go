@@ -24,7 +24,8 @@ type guard struct {
 	ignored, linuxForwards uint8
 	learned                bool
 	// covers has abi.CoversPlain and its like.
-	covers uint8
+	covers  uint8
+	tracked bool
 }
 
 type origin struct {
@@ -98,7 +99,7 @@ func (c *Mirror) fillGuards(b *Bank) {
 	for _, slot := range s.Slots {
 		p := s.BySlot[slot]
 		g := guard{
-			out: k.starts[p.Out], reverse: p.Reverse, learned: p.Learned, covers: coverage(p.Features),
+			out: k.starts[p.Out], reverse: p.Reverse, learned: p.Learned, covers: coverage(p.Features), tracked: p.Tracked,
 			ignored: families(p.IPv4.Ignored, p.IPv6.Ignored), linuxForwards: families(p.IPv4.LinuxForwards, p.IPv6.LinuxForwards),
 		}
 		for i, f := range p.In {

@@ -38,7 +38,7 @@ type kernel struct {
 }
 
 // portMaps are those that each port has for itself.
-var portMaps = []string{"settings", "owners", "identities", "sockets", "arrivals"}
+var portMaps = []string{"settings", "owners", "identities", "sockets", "arrivals", "connections"}
 
 // openKernel makes the maps, with no route in them, and starts counting.
 func openKernel() (*kernel, error) {
@@ -178,7 +178,9 @@ type Tally struct {
 	GivenBack, Filtered, Policed, Reversed uint64
 	// Wrapped and Unwrapped count what entered a tunnel, and what left one.
 	Wrapped, Unwrapped uint64
-	_                  uint64 // the turn
+	// Accelerated counts the packets of connections.
+	Accelerated uint64
+	_           uint64 // the turn
 }
 
 // Tally returns the counts of a slot since Open.
@@ -198,6 +200,7 @@ func (s *kernel) Tally(slot uint16) (sum Tally) {
 		sum.StackedIn.add(t.StackedIn)
 		sum.StackedOut.add(t.StackedOut)
 		sum.Wrapped, sum.Unwrapped = sum.Wrapped+t.Wrapped, sum.Unwrapped+t.Unwrapped
+		sum.Accelerated += t.Accelerated
 		sum.Dropped, sum.Finished = sum.Dropped+t.Dropped, sum.Finished+t.Finished
 		sum.GivenBack, sum.Filtered, sum.Policed, sum.Reversed = sum.GivenBack+t.GivenBack, sum.Filtered+t.Filtered, sum.Policed+t.Policed, sum.Reversed+t.Reversed
 	}

@@ -266,6 +266,7 @@ func (c *Mirror) AddTo(total *planeview.Counters) {
 		total.Drops[pipeline.DropPoliced.String()] += t.Policed
 		total.Drops[pipeline.DropReversePath.String()] += t.Reversed
 		total.Events[pipeline.EventGivenBack.String()] += t.GivenBack
+		total.Events[pipeline.EventAccelerated.String()] += t.Accelerated
 		total.Events[pipeline.EventShortcut.String()] += t.Received.Packets
 		total.Events[pipeline.EventChecksumFinished.String()] += t.Finished
 		total.Events[pipeline.EventEncapsulated.String()] += t.Wrapped

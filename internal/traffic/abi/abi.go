@@ -178,3 +178,13 @@ const (
 	ArrayAccounts = 4
 	Arrays        = 5
 )
+
+// The table of connections.
+const (
+	// ConnectionBits number its records.
+	ConnectionBits = 20
+	// ConnectionProbes bounds the slots of its index that a search reads.
+	ConnectionProbes = 32
+	// TupleIs6 marks a tuple of IPv6, above its protocol and ports.
+	TupleIs6 = 1 << 40
+)
