@@ -76,7 +76,7 @@ bench: carom
 	go run ./bench/peers/loop $(TABLE_FLAG)
 	go run ./bench/peers/acl
 	go run ./bench/peers/routers --carom ./carom $(TABLE_FLAG)
-	CAROM_BINARY=$(CURDIR)/carom CAROM_TABLE=$(abspath $(TABLE)) go test ./e2e -run '^$$' -bench BGPBesideBIRD -benchtime 1x -timeout 30m
+	CAROM_BINARY=$(CURDIR)/carom CAROM_TABLE=$(abspath $(TABLE)) go test ./e2e -run '^$$' -bench 'BGPBesideBIRD|BenchmarkNAT' -benchtime 1x -timeout 30m
 
 package:
 	packaging/build $(VERSION) dist

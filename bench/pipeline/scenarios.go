@@ -25,7 +25,7 @@ func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list
 		if services, free, err = serviceScenario(table, ipv4, packets); err != nil {
 			return nil, nil, err
 		}
-		list = append(append(list, services), guardScenarios(table, ipv4, frames)...)
+		list = append(append(list, services, natScenario(table, ipv4, packets)), guardScenarios(table, ipv4, frames)...)
 	}
 	if len(ipv6) > 0 {
 		frames := Frames(ipv6, packets)

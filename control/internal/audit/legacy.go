@@ -52,7 +52,7 @@ type legacyTable struct {
 
 func readLegacy() (tables []*legacyTable, err error) {
 	for _, family := range legacyFamilies {
-		names, _ := os.ReadFile("/proc/net/" + family.name + "_tables_names")
+		names, _ := os.ReadFile("/proc/thread-self/net/" + family.name + "_tables_names")
 		for name := range strings.FieldsSeq(string(names)) {
 			table := &legacyTable{family: family, name: name}
 			err := table.read()
