@@ -41,7 +41,7 @@ func (r *router) build(c *config.Config) (err error) {
 		neighborTable *neighbors.Subsystem
 		exporter      *export.Subsystem
 		aodv          *aodvrouting.Subsystem
-		ospf          *ospfrouting.Subsystem
+		ospf          *ospfrouting.Pair
 	)
 
 	host, err := kernel.ReadHost()
@@ -103,18 +103,19 @@ func (r *router) build(c *config.Config) (err error) {
 	env.Go(func() { r.watcher.Run(env.Context) })
 	neighborTable = neighbors.New(env, neighbors.Needs{Watcher: r.watcher, Used: r.plane.UsedNeighbors, State: r.published, Publish: r.publish})
 	aodv = aodvrouting.New(env, r.rib)
-	ospf = ospfrouting.New(env, r.rib)
+	ospf = ospfrouting.NewPair(env, r.rib)
 	guards := filters.New(env, filters.Needs{Plane: r.plane, Publish: r.publish, State: r.published, Ingress: advertise.IngressOf})
 	bgp := bgprouting.New(env, r.rib, guards.SetFlowSpec)
-	paths := liveness.New(env, liveness.Needs{Clients: map[string]liveness.Client{"bgp": bgp, "ospf": ospf}, Confirm: r.rib.Confirm, Keeper: r.keeper})
+	watched := map[string]liveness.Client{"bgp": bgp, "ospf": ospf.V2, "ospf3": ospf.V3}
+	paths := liveness.New(env, liveness.Needs{Clients: watched, Confirm: r.rib.Confirm, Keeper: r.keeper})
 	r.orders = orders.New(env, orders.Needs{BGP: bgp, DrainOSPF: ospf.Drain, RIB: r.rib})
-	bgp.InteriorSynced = func() bool { return ospf.Synced() && paths.Synced() }
-	ospf.OthersSynced = func() bool { return bgp.Synced() && paths.Synced() }
+	bgp.InteriorSynced = func() bool { return ospf.Settled() && paths.Synced() }
+	ospf.WaitFor(func() bool { return bgp.Synced() && paths.Synced() })
 	r.nonstop = nonstop.New(env, nonstop.Needs{
 		Keeper: r.keeper, Plane: r.plane, RIB: r.rib,
 		State: r.published, Settled: r.synced, Resolved: neighborTable.Resolved, Failed: paths.Failed, Left: paths.Stop,
 	})
-	balancer := balancing.New(env, balancing.Needs{OSPF: ospf, Plane: r.plane, RIB: r.rib, Publish: r.publish})
+	balancer := balancing.New(env, balancing.Needs{OSPF: ospf.V2, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
 	// They are prepared and committed in this order, and stopped in reverse.
 	r.subsystems = []subsystem.Subsystem{
@@ -134,13 +135,15 @@ func (r *router) build(c *config.Config) (err error) {
 		// The sources of routes.
 		aodv,
 		bgp,
+		ospf.V2,
+		ospf.V3,
 		ospf,
 		// After its clients, so that it stops first: their peers then take no silence for a failure.
 		paths,
 
 		// What builds on them.
 		balancer,
-		energy.New(env, energy.Needs{OSPF: ospf, Ports: r.plane.Ports, UpdateTunnels: balancer.Update}),
+		energy.New(env, energy.Needs{OSPF: ospf.V2, Families: ospf, Ports: r.plane.Ports, UpdateTunnels: balancer.Update}),
 		metrics.New(env, r.options.Version, r.collect),
 		taps.New(env, r.plane.AddTap, r.rib.Explain),
 

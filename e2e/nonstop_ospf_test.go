@@ -11,22 +11,33 @@ import (
 	"carom/internal/lab/peers"
 )
 
-// The router is between FRR and BIRD, and each of the three restarts gracefully in turn (RFC 3623).
+// The router is between FRR and BIRD, and each of the three restarts gracefully in turn (RFC 3623, RFC 5187).
 func TestNonstopWithOSPF(t *testing.T) {
 	t.Parallel()
 	var all sync.WaitGroup // they mostly wait, so they share one of the parallel places
-	for _, name := range []string{"point-to-point", "broadcast", "point-to-point with BFD"} {
+	for _, name := range []string{
+		"point-to-point", "broadcast", "point-to-point with BFD", "v3 broadcast", "v3 point-to-point with BFD",
+	} {
 		network, withBFD := strings.CutSuffix(name, " with BFD")
-		all.Go(func() { t.Run(name, func(t *testing.T) { testGracefulOSPF(t, network, withBFD) }) })
+		network, v3 := strings.CutPrefix(network, "v3 ")
+		all.Go(func() { t.Run(name, func(t *testing.T) { testGracefulOSPF(t, network, withBFD, v3) }) })
 	}
 	all.Wait()
 }
 
-func testGracefulOSPF(t *testing.T, network string, withBFD bool) {
-	const dead, frrOwns, birdOwns = 6 * time.Second, "198.19.0.2", "198.19.0.3"
+func testGracefulOSPF(t *testing.T, network string, withBFD, v3 bool) {
+	const dead = 6 * time.Second
+	// in rewrites what is written for OSPFv2.
+	in := strings.NewReplacer().Replace
+	if v3 {
+		in = strings.NewReplacer("198.19.0.", "2001:db8:e::", "/32", "/128", "route show", "-6 route show", "ipv4", "ipv6", "v2", "v3",
+			" capability opaque\n", "", "ip ospf area 0", "ipv6 ospf6 area 0.0.0.0", "prepare ip ospf", "prepare ipv6 ospf", "ip ospf", "ipv6 ospf6",
+			"router ospf\n ospf", "router ospf6\n ospf6", "ospfd", "ospf6d", "ospf.", "ospf3.", "ospf =", "ospf3 =", "show ospf", "show ospf3").Replace
+	}
+	frrOwns, birdOwns := in("198.19.0.2"), in("198.19.0.3")
 	f, ifBFD := newFork(t), func(text string) string { return map[bool]string{true: text}[withBFD] }
-	check(t, f.hosts[2].AddAddr("lo", frrOwns+"/32"))
-	frr := peers.StartFRR(t, f.hosts[2], peers.FRRConfig{BFD: ifBFD(patientBFD.frr()), OSPF: `interface lo
+	check(t, f.hosts[2].AddAddr("lo", frrOwns+in("/32")))
+	frrConfig := peers.FRRConfig{BFD: ifBFD(patientBFD.frr()), OSPF: `interface lo
  ip ospf area 0
 interface eth0
  ip ospf area 0
@@ -38,13 +49,18 @@ router ospf
  ospf router-id 198.18.2.2
  capability opaque
  graceful-restart grace-period 120
- graceful-restart helper enable`})
+ graceful-restart helper enable`}
+	if v3 {
+		frrConfig.OSPF, frrConfig.OSPF6 = "", in(frrConfig.OSPF)
+	}
+	frr := peers.StartFRR(t, f.hosts[2], frrConfig)
 	// BIRD 2.0 does not take its place as designated router again, so it has none. FRR has.
 	birdConfig := fmt.Sprintf(`router id 198.18.3.2;
 protocol device {}
 protocol kernel { graceful restart on; ipv4 { export all; }; }
 protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; priority 0; hello 1; dead 6; wait 2; retransmit 2; %s}; stubnet %s/32; }; }`,
 		strings.Replace(network, "point-to-point", "ptp", 1), ifBFD("bfd on; "), birdOwns) + ifBFD(patientBFD.bird(""))
+	birdConfig = in(birdConfig)
 	bird := peers.StartBIRD(t, f.hosts[3], birdConfig)
 	config := f.nonstop("2m") + "router_id = \"198.18.1.1\"\ndataplane.mode = \"xdp\"\nospf.stub_router.on_startup = \"0s\"\n"
 	for n := 2; n <= 3; n++ {
@@ -52,14 +68,16 @@ protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; pri
 		config += fmt.Sprintf("[[interface]]\nname = \"p%d\"\nospf = { network = %q, hello = \"1s\", dead = \"6s\", retransmit = \"1s\" }\n", n, network) +
 			ifBFD(patientBFD.key())
 	}
+	config = in(config)
 	r := startRouter(t, f.r, config)
+	neighbors := strings.Fields(in("show ospf neighbors"))
 
 	// keeps waits for a node's route, and returns a check that it has been there ever since.
 	keeps := func(n *lab.Node, addr string) (verify func(during string)) {
 		monitor, err := n.Start("ip", "monitor", "route")
 		check(t, err)
 		t.Cleanup(monitor.Kill)
-		kernelHas(t, n, "route show "+addr, "via")
+		kernelHas(t, n, in("route show ")+addr, "via")
 		before := len(monitor.Output())
 		return func(during string) {
 			t.Helper()
@@ -74,7 +92,7 @@ protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; pri
 	}
 	// No helper begins while a change is being flooded, and a fault at the end takes MinLSInterval to show.
 	settle := func() {
-		if r.awaitFull(2); withBFD {
+		if r.awaitFullIn(neighbors[1], 2); withBFD {
 			r.awaitBFD(2)
 		}
 		time.Sleep(dead)
@@ -95,7 +113,7 @@ protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; pri
 			// FRR misses the new grace-LSA and comes back last, so it is still loading when the router is full.
 			hear := silence(t, f.hosts[2])
 			r = startRouter(t, f.r, config)
-			r.awaitFull(1)
+			r.awaitFullIn(neighbors[1], 1)
 			hear()
 		}
 		logs(1, "every adjacency is back")
@@ -107,15 +125,15 @@ protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; pri
 
 	// Now the router helps. The neighbours' BFD fails with their processes.
 	weKeepFRR, weKeepBIRD := keeps(f.r, frrOwns), keeps(f.r, birdOwns)
-	_, err := frr.Query("ospfd", "graceful-restart prepare ip ospf")
+	_, err := frr.Query(in("ospfd"), in("graceful-restart prepare ip ospf"))
 	check(t, err)
 	logs(1, "neighbor restarts gracefully")
 	frr.KillLast()
 	time.Sleep(dead + time.Second)
-	if out := r.cli("show", "ospf", "neighbors"); strings.Count(out, "restarting") != 1 {
+	if out := r.cli(neighbors...); strings.Count(out, "restarting") != 1 {
 		t.Error(out)
 	}
-	frr.Start("ospfd")
+	frr.Start(in("ospfd"))
 	logs(1, `state=Full reason="it has finished"`)
 	settle()
 	weKeepFRR("FRR's restart")
@@ -131,5 +149,5 @@ protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; pri
 	peers.StartBIRD(t, f.hosts[3], birdConfig, "-R")
 	logs(2, `state=Full reason="it has finished"`)
 	settle()
-	kernelHas(t, f.hosts[2], "route show "+birdOwns, "via")
+	kernelHas(t, f.hosts[2], in("route show ")+birdOwns, "via")
 }

@@ -62,8 +62,13 @@ func (r *router) routesBy(addr, port string) {
 
 func (r *router) awaitFull(n int) {
 	r.t.Helper()
+	r.awaitFullIn("ospf", n)
+}
+
+func (r *router) awaitFullIn(version string, n int) {
+	r.t.Helper()
 	eventually(r.t, func() error {
-		out := r.cli("show", "ospf", "neighbors")
+		out := r.cli("show", version, "neighbors")
 		return expect(strings.Count(out, "Full") == n, "%s", out)
 	})
 }

@@ -13,7 +13,8 @@ import (
 )
 
 func init() {
-	register("show", newShowOSPF)
+	register("show", func() *cobra.Command { return newShowOSPF("ospf", "OSPF") })
+	register("show", func() *cobra.Command { return newShowOSPF("ospf3", "OSPFv3") })
 	register("show", func() *cobra.Command {
 		return showCommand("balance", "Two-phase weights, their guarantee and their digest", "/balance", printBalance)
 	})
@@ -23,13 +24,14 @@ func init() {
 	register("", newEnergy)
 }
 
-func newShowOSPF() *cobra.Command {
-	cmd := showCommand("ospf", "OSPF's neighbours, or what a subcommand names", "/ospf/neighbors", ospfview.WriteNeighbors)
+func newShowOSPF(key, name string) *cobra.Command {
+	under := "/" + key + "/"
+	cmd := showCommand(key, name+"'s neighbours, or what a subcommand names", under+"neighbors", ospfview.WriteNeighbors)
 	cmd.AddCommand(
-		showCommand("neighbors", "Neighbours, and why an adjacency is stuck", "/ospf/neighbors", ospfview.WriteNeighbors),
-		showCommand("interfaces", "Interfaces and their designated routers", "/ospf/interfaces", ospfview.WriteInterfaces),
-		showCommand("database", "The link-state database", "/ospf/database", ospfview.WriteDatabase),
-		showCommand("routes", "OSPF's routes, with their costs", "/ospf/routes", ospfview.WriteRoutes))
+		showCommand("neighbors", "Neighbours, and why an adjacency is stuck", under+"neighbors", ospfview.WriteNeighbors),
+		showCommand("interfaces", "Interfaces and their designated routers", under+"interfaces", ospfview.WriteInterfaces),
+		showCommand("database", "The link-state database", under+"database", ospfview.WriteDatabase),
+		showCommand("routes", name+"'s routes, with their costs", under+"routes", ospfview.WriteRoutes))
 	return cmd
 }
 

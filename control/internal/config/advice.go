@@ -71,6 +71,9 @@ func advise(table, name string) string {
 	if table == "" {
 		table = "."
 	}
+	if strings.Contains(table, "ospf3") { // it has the keys of ospf
+		return strings.ReplaceAll(advise(strings.ReplaceAll(table, "ospf3", "ospf"), name), "ospf", "ospf3")
+	}
 	for _, h := range habits {
 		if (h.tables == "*" || slices.Contains(strings.Fields(h.tables), table)) && slices.Contains(strings.Fields(h.keys), name) {
 			return h.advice

@@ -33,6 +33,7 @@ type Config struct {
 	Routes      []api.NewRoute    `toml:"route"`
 	RouteFiles  []RouteFile       `toml:"route_file"`
 	OSPF        ospf.GlobalConfig `toml:"ospf"`
+	OSPF3       ospf.GlobalConfig `toml:"ospf3"`
 	BGP         *BGP              `toml:"bgp"`
 	Balance     *Balance          `toml:"balance"`
 	Energy      *Energy           `toml:"energy"`
@@ -44,7 +45,7 @@ type Config struct {
 	filtersUseLinux bool
 
 	// loopback is the ospf key of the [[interface]] for lo, which is no port.
-	loopback    *ospf.InterfaceConfig
+	loopback    Interface
 	bfdGateways []bfd.Peer
 
 	path  string
@@ -95,6 +96,7 @@ type Interface struct {
 	URPF      string                `toml:"urpf"`
 	Edge      *Edge                 `toml:"edge"`
 	OSPF      *ospf.InterfaceConfig `toml:"ospf"`
+	OSPF3     *ospf.InterfaceConfig `toml:"ospf3"`
 	BFD       *BFD                  `toml:"bfd"`
 }
 

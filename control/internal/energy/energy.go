@@ -58,6 +58,12 @@ type Needs struct {
 		Watch(chan struct{})
 		Areas() []ospf.Snapshot
 	}
+	// Families steers IPv6 with IPv4. The links to sleep are chosen by OSPFv2 alone.
+	Families interface {
+		Steer(name string, o ospf.Override)
+		Advertised() bool
+		IPv6Needs(name string, neighbor ospf.ID) bool
+	}
 	Ports func() map[string]dataplane.PortStatus
 	// UpdateTunnels returns once balanced traffic follows the routes as they are now.
 	UpdateTunnels func()
@@ -119,7 +125,7 @@ func (e *Subsystem) update() {
 	if e.stopped || e.leaving && c.Energy == nil || e.OSPF.Speaker() == nil {
 		return
 	}
-	e.advertised = e.OSPF.Speaker().Advertised()
+	e.advertised = e.Families.Advertised()
 	e.trackLinks(c, now)
 	areas, bodies := map[ospf.ID]*sleepArea{}, map[ospf.ID][]byte{}
 	if c.Energy != nil {
@@ -247,6 +253,9 @@ func (e *Subsystem) step(c *config.Config, area ospf.ID, a *sleepArea, now time.
 		case (chosen || link.State != fabric.Awake) && !m.Spare(link.EnergyLink):
 			link.reason = "the only way round it is drained"
 			e.set(name, link, fabric.Awake, 0)
+		case (chosen || link.State != fabric.Awake) && e.Families.IPv6Needs(name, link.Neighbor):
+			link.reason = "IPv6 has no way round it"
+			e.set(name, link, fabric.Awake, 0)
 		case current && !chosen && link.State == fabric.Asleep:
 			e.set(name, link, fabric.Drained, fabric.MaxCost)
 		case anyTurn && turn == end && !confirmed:
@@ -329,7 +338,7 @@ func (e *Subsystem) set(name string, link *sleepLink, state fabric.LinkState, co
 		e.env.Log.Info("energy saving changed a link", "interface", name, "state", state.String(), "reason", link.reason)
 	}
 	link.State, link.cost, e.advertised = state, cost, false
-	e.OSPF.Speaker().SetOverride(name, ospf.Override{Cost: cost, Hide: state == fabric.Asleep})
+	e.Families.Steer(name, ospf.Override{Cost: cost, Hide: state == fabric.Asleep})
 }
 
 func (e *Subsystem) advertisement(settings *config.Energy, area ospf.ID, a *sleepArea) fabric.Energy {

@@ -66,6 +66,8 @@ type Addr struct {
 	Subnet netip.Prefix
 	// Scoped means link or host scope, and Secondary that the link has an older address in the subnet.
 	Scoped, Secondary bool
+	// Tentative means that duplicate address detection has yet to finish.
+	Tentative bool
 }
 
 // Link returns the link with a name, or one with only that name.
@@ -158,6 +160,7 @@ func convertLink(link netlink.Link, addrs []Addr) Link {
 
 func convertAddr(a netlink.Addr) Addr {
 	addr := Addr{Prefix: PrefixOf(a.IPNet), Scoped: a.Scope >= unix.RT_SCOPE_LINK, Secondary: a.Flags&unix.IFA_F_SECONDARY != 0}
+	addr.Tentative = a.Flags&unix.IFA_F_TENTATIVE != 0
 	if a.Peer != nil {
 		addr.Peer, addr.Subnet = PrefixOf(a.Peer).Addr(), PrefixOf(a.Peer).Masked()
 	}

@@ -16,51 +16,43 @@ type Address struct {
 	Scoped bool
 	// Secondary means that the link has an older address in the same subnet.
 	Secondary bool
+	// Tentative means that duplicate address detection has yet to finish, so nothing can be sent from it.
+	Tentative bool
 }
 
 // attachment is the part of an interface that cannot change while it is up.
 type attachment struct {
-	index            int
-	addr, mask, peer ID
+	index int
+	// own is the address that it speaks from, with its length.
+	own  netip.Prefix
+	peer netip.Addr
+	// linkData names it in our links. Only OSPFv3 has an interfaceID.
+	linkData, interfaceID ID
 }
 
-func (a attachment) unnumbered() bool { return a.mask == hostMask && a.peer == 0 }
+func (a attachment) addr() netip.Addr { return a.own.Addr() }
 
-func (i *iface) attachmentOf(a Address) attachment {
-	return attachment{i.link.Index, wire.IDOf(a.Addr()), wire.Mask(a.Bits()), wire.IDOf(a.Peer)}
+func (a attachment) unnumbered() bool { return a.own.IsSingleIP() && !a.peer.IsValid() }
+
+// mask returns the subnet mask, which only IPv4 has.
+func (a attachment) mask() ID {
+	if !a.addr().Is4() {
+		return 0
+	}
+	return wire.Mask(a.own.Bits())
 }
 
-// drawback ranks the addresses that an interface could speak from. The least is best.
-func (i *iface) drawback(a Address) (rank int) {
-	for _, bad := range [...]bool{
-		a.IsSingleIP() && !i.config.pointToPoint(), // of no use at all
-		a.Scoped || a.Addr().IsLinkLocalUnicast(),
-		a.IsSingleIP() && !a.Peer.IsValid(),
-		a.Secondary,
-	} {
-		if rank *= 2; bad {
-			rank++
-		}
-	}
-	return rank
-}
+// alias is how Hellos name us when we are the DR or its backup.
+func (i *iface) alias() ID { return i.r.dialect.alias(i.r.id, i.addr()) }
 
-// attachments lists what the interface could speak from, best first. Of equals,
-// the oldest address comes first.
-func (i *iface) attachments() (list []attachment) {
-	for _, a := range slices.SortedStableFunc(slices.Values(i.link.Addrs), func(a, b Address) int { return i.drawback(a) - i.drawback(b) }) {
-		list = append(list, i.attachmentOf(a))
-	}
-	if i.config.pointToPoint() && i.r.idIsLocal {
-		list = append(list, attachment{index: i.link.Index, addr: i.r.id, mask: hostMask})
-	}
-	return list
+func (i *iface) owns(addr netip.Addr) bool {
+	return slices.ContainsFunc(i.link.Addrs, func(a Address) bool { return a.Addr() == addr })
 }
 
 // chooseAttachment keeps an address that neighbours know for as long as it
 // exists, and otherwise takes the best.
 func (i *iface) chooseAttachment() attachment {
-	switch list := i.attachments(); {
+	switch list := i.r.dialect.attachments(i); {
 	case len(i.neighbors) > 0 && slices.Contains(list, i.attachment):
 		return i.attachment
 	case len(list) > 0:
@@ -72,13 +64,15 @@ func (i *iface) chooseAttachment() attachment {
 // follow moves an interface without neighbours to another of its subnets, in
 // which a router has sent an acceptable Hello. Two routers that each moved to
 // the other's subnet would never meet, so the higher ID waits.
-func (i *iface) follow(src ID, p *wire.Packet, payload []byte) bool {
+func (i *iface) follow(d wire.Datagram, p *wire.Packet) bool {
 	if p.Type != wire.TypeHello || len(i.neighbors) > 0 || i.r.id >= p.Router && i.r.now < i.upAt+i.config.dead() {
 		return false
 	}
-	list := i.attachments()
-	at := slices.IndexFunc(list, func(a attachment) bool { return a.mask == p.Hello.Mask && (a.addr^src)&a.mask == 0 && a.addr != src })
-	if at < 0 || i.config.authenticate(i.r.wall, p.AuthType, payload) != "" {
+	list := i.r.dialect.attachments(i)
+	at := slices.IndexFunc(list, func(a attachment) bool {
+		return a.mask() == p.Hello.Mask && a.own.Contains(d.Src) && a.addr() != d.Src
+	})
+	if at < 0 || i.authenticate(d, p) != "" {
 		return false
 	}
 	i.attach(list[at])
@@ -92,18 +86,18 @@ func (i *iface) attach(at attachment) {
 }
 
 // subnets returns the networks that an interface leads to.
-func (i *iface) subnets() (subnets []prefix) {
+func (i *iface) subnets() (subnets []netip.Prefix) {
 	for _, a := range i.link.Addrs {
-		p, spoken := prefixOf(a.Prefix), i.speaks() && i.attachmentOf(a) == i.attachment
+		p, spoken := a.Masked(), i.speaks() && a.Prefix == i.own && a.Peer == i.peer
 		switch {
 		case a.Addr().IsLinkLocalUnicast() && !spoken, spoken && i.unnumbered():
 			continue
 		case i.link.Loopback: // a host route (RFC 2328 12.4.1)
-			p = newPrefix(wire.IDOf(a.Addr()), 32)
+			p = host(a.Addr())
 		case a.Peer.IsValid():
-			p = newPrefix(wire.IDOf(a.Peer), a.Bits())
+			p = netip.PrefixFrom(a.Peer, a.Bits()).Masked()
 		}
-		if !slices.Contains(subnets, p) {
+		if routable(p) && !slices.Contains(subnets, p) {
 			subnets = append(subnets, p)
 		}
 	}
@@ -114,6 +108,9 @@ func (i *iface) subnets() (subnets []prefix) {
 // any address of ours (RFC 2328 13.4). One whose DR is still reachable and
 // attached shows a duplicate address, and to fight over it would cut that network off.
 func (r *Router) flushOrphans() {
+	if !r.dialect.perSubnet {
+		return
+	}
 	ours := map[ID]bool{}
 	for _, link := range r.links {
 		for _, a := range link.Addrs {
@@ -147,8 +144,8 @@ func (i *iface) address() netip.Prefix {
 	if i.state != ifDown {
 		at = i.attachment
 	}
-	if n := slices.IndexFunc(i.link.Addrs, func(a Address) bool { return i.attachmentOf(a) == at }); n >= 0 {
-		return i.link.Addrs[n].Prefix
+	if !slices.ContainsFunc(i.link.Addrs, func(a Address) bool { return a.Prefix == at.own }) {
+		return netip.Prefix{} // it borrows the router ID
 	}
-	return netip.Prefix{}
+	return at.own
 }

@@ -10,7 +10,12 @@ import (
 )
 
 func (k KeyConfig) key() wire.AuthKey {
-	return wire.AuthKey{Algorithm: k.Algorithm, ID: uint8(k.ID), Secret: k.Secret}
+	return wire.AuthKey{Algorithm: k.Algorithm, ID: uint16(k.ID), Secret: k.Secret, Swapped: k.SwapProtocolID}
+}
+
+func (k KeyConfig) swapped() KeyConfig {
+	k.SwapProtocolID = !k.SwapProtocolID
+	return k
 }
 
 func within(t, from, until time.Time) bool {
@@ -64,30 +69,47 @@ func (c *InterfaceConfig) sendKey(t time.Time) (key wire.AuthKey, overdue bool) 
 }
 
 // authenticate says what is wrong with a packet's authentication, or "".
-func (c *InterfaceConfig) authenticate(t time.Time, authType wire.AuthType, payload []byte) string {
+func (i *iface) authenticate(d wire.Datagram, p *wire.Packet) string {
+	c, t, authType, id := &i.config, i.r.wall, p.AuthType, p.KeyID
 	ours, overdue := c.sendKey(t)
 	if authType != ours.Type() {
 		return fmt.Sprintf("authentication mismatch: theirs is %v, ours is %v", authType, ours.Type())
 	}
 	if authType != wire.AuthCryptographic {
-		if !ours.Verify(payload) {
+		if !i.r.dialect.Verify(d, ours) {
 			return "authentication failed: the passwords differ"
 		}
 		return ""
 	}
-	id, _ := wire.CryptoFields(payload)
 	for _, k := range c.Keys {
 		switch {
 		case k.ID != int(id):
 		case !within(t, k.AcceptFrom, k.AcceptUntil) && (!overdue || id != ours.ID) && !c.acceptedLast(t, k):
 			return fmt.Sprintf("authentication failed: key %d is outside its accept_from and accept_until", id)
-		case !k.key().Verify(payload):
-			return fmt.Sprintf("authentication failed: key %d has another secret, or another algorithm than %s", id, k.Algorithm)
-		default:
+		case i.r.dialect.Verify(d, k.key()):
 			return ""
+		case i.r.version == V3 && i.r.dialect.Verify(d, k.swapped().key()):
+			return fmt.Sprintf("authentication failed: key %d needs swap_protocol_id = %v", id, !k.SwapProtocolID)
+		default:
+			return fmt.Sprintf("authentication failed: key %d has another secret, or another algorithm than %s", id, k.Algorithm)
 		}
 	}
 	return fmt.Sprintf("authentication failed: they use key %d, which is not configured here", id)
+}
+
+// lastSequence returns where the number is kept that a packet's is compared with.
+func (n *neighbor) lastSequence(t wire.PacketType) *uint64 {
+	if !n.r.dialect.strictSequence {
+		t = wire.TypeHello
+	}
+	return &n.cryptoSeqs[t]
+}
+
+// replayed is RFC 2328 D.5.2 and RFC 7166 4.6.
+func (n *neighbor) replayed(p *wire.Packet) bool {
+	last := *n.lastSequence(p.Type)
+	return p.AuthType == wire.AuthCryptographic &&
+		(p.Sequence < last || p.Sequence == last && last != 0 && n.r.dialect.strictSequence)
 }
 
 // Cryptographic sequence numbers never lag a clock that ticks four times a
@@ -99,12 +121,12 @@ const (
 	sequenceTickMilli  = 250
 )
 
-func (i *iface) nextSequence() uint32 {
+func (i *iface) nextSequence() uint64 {
 	clock := min(max(i.r.wall.UnixMilli()-sequenceEpochMilli, 0)/sequenceTickMilli, math.MaxUint32)
-	i.cryptoSeq = max(i.cryptoSeq+1, uint32(clock))
+	i.cryptoSeq = max(i.cryptoSeq+1, uint64(clock))
 	i.r.highestSeq = max(i.r.highestSeq, i.cryptoSeq)
 	return i.cryptoSeq
 }
 
 // HighestSequence returns the highest cryptographic sequence number used.
-func (r *Router) HighestSequence() uint32 { return r.highestSeq }
+func (r *Router) HighestSequence() uint64 { return r.highestSeq }

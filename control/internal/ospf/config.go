@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"carom/control/internal/ospf/wire"
@@ -15,15 +16,16 @@ import (
 // ID is a router, area or link state ID.
 type ID = wire.ID
 
-// Config is all that the configuration file says about OSPF.
+// Config is all that the configuration file says about one version of OSPF.
 type Config struct {
+	Version  Version
 	RouterID ID
 	Global   GlobalConfig
-	// Interfaces holds the interfaces that have an ospf key, by name.
+	// Interfaces holds the interfaces that have the version's key, by name.
 	Interfaces map[string]InterfaceConfig
 }
 
-// GlobalConfig is the [ospf] table. Zero values stand for the defaults.
+// GlobalConfig is the [ospf] or [ospf3] table. Zero values stand for the defaults.
 type GlobalConfig struct {
 	Areas        []AreaConfig       `toml:"area"`
 	Redistribute RedistributeConfig `toml:"redistribute"`
@@ -41,17 +43,6 @@ type GlobalConfig struct {
 // feature by name where the decoder would only see an unknown key.
 type Unsupported any
 
-// AreaConfig is one [[ospf.area]]. An ordinary area needs none.
-type AreaConfig struct {
-	ID   ID   `toml:"id"`
-	Stub bool `toml:"stub"`
-	// DefaultCost and NoSummary shape what a border router sends into a stub area.
-	DefaultCost *int        `toml:"default_cost"`
-	NoSummary   bool        `toml:"no_summary"`
-	NSSA        Unsupported `toml:"nssa"`
-	VirtualLink Unsupported `toml:"virtual_link"`
-}
-
 // RedistributeConfig is [ospf.redistribute]. A source that is nil is not
 // announced, except for service addresses, which always are.
 type RedistributeConfig struct {
@@ -68,6 +59,8 @@ type ExternalConfig struct {
 	Tag    int64 `toml:"tag"`
 	// Always announces the default route even when the router has none.
 	Always bool `toml:"always"`
+	// Propagate set to false keeps the routes inside the NSSAs that they are announced in.
+	Propagate *bool `toml:"propagate"`
 }
 
 // SPFConfig throttles the route calculation. It runs Delay after a change, and
@@ -123,7 +116,7 @@ func valueOr[T any](p *T, fallback T) T {
 
 // KeyError is a fault in the configuration.
 type KeyError struct {
-	// Key is the dotted path, from "ospf" on.
+	// Key is the dotted path, from "ospf" or "ospf3" on.
 	Key     string
 	Problem string
 }
@@ -132,6 +125,14 @@ func (e *KeyError) Error() string { return e.Key + ": " + e.Problem }
 
 func keyErrorf(key, format string, args ...any) error {
 	return &KeyError{key, fmt.Sprintf(format, args...)}
+}
+
+// rekey puts the version's own key at the head of a fault's path.
+func (v Version) rekey(err error) error {
+	if fault, ok := errors.AsType[*KeyError](err); ok {
+		return &KeyError{v.Key() + strings.TrimPrefix(fault.Key, V2.Key()), fault.Problem}
+	}
+	return err
 }
 
 func inRange[T int | int64](key string, value, least, most T) error {
@@ -156,15 +157,17 @@ func (c Config) Validate() error {
 		return errors.New(`OSPF needs a router ID: set router_id to one of this router's IPv4 addresses, such as "198.18.255.1"`)
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.Interfaces)) {
-		if err := c.Interfaces[name].Validate(); err != nil {
+		if err := c.Interfaces[name].Validate(c.Version); err != nil {
 			return fmt.Errorf("interface %q: %w", name, err)
 		}
 	}
-	return c.Global.Validate()
+	return c.Global.Validate(c.Version)
 }
 
 // Validate returns the first fault as a *KeyError.
-func (g GlobalConfig) Validate() error {
+func (g GlobalConfig) Validate(v Version) error { return v.rekey(g.validate(v)) }
+
+func (g GlobalConfig) validate(v Version) error {
 	if g.VirtualLink != nil {
 		return keyErrorf("ospf.virtual_link", noVirtualLinks)
 	}
@@ -174,7 +177,7 @@ func (g GlobalConfig) Validate() error {
 			return keyErrorf("ospf.area.id", "area %v appears twice: merge the two entries", a.ID)
 		}
 		seen[a.ID] = true
-		if err := a.validate(); err != nil {
+		if err := a.validate(v); err != nil {
 			return err
 		}
 	}
@@ -195,20 +198,6 @@ func (g GlobalConfig) Validate() error {
 		atMost("ospf.stub_router.on_startup", g.StubRouter.startup(), 24*time.Hour),
 		atMost("ospf.stub_router.on_shutdown", g.StubRouter.shutdown(), time.Minute),
 	)
-}
-
-func (a AreaConfig) validate() error {
-	switch {
-	case a.NSSA != nil && a.NSSA != false:
-		return keyErrorf("ospf.area.nssa", "NSSA is not supported: make area %v a stub area (stub = true) or an ordinary one, on all its routers", a.ID)
-	case a.VirtualLink != nil:
-		return keyErrorf("ospf.area.virtual_link", noVirtualLinks)
-	case a.Stub && a.ID == backbone:
-		return keyErrorf("ospf.area.stub", "the backbone, area 0.0.0.0, cannot be a stub area: remove stub, or give the area's id")
-	case !a.Stub && (a.NoSummary || a.DefaultCost != nil):
-		return keyErrorf("ospf.area.stub", "no_summary and default_cost are for stub areas: add stub = true to area %v, or remove them", a.ID)
-	}
-	return inRange("ospf.area.default_cost", valueOr(a.DefaultCost, 1), 0, wire.Infinity-1)
 }
 
 func (e *ExternalConfig) validate(source string) error {

@@ -17,7 +17,7 @@ const (
 	PointToPoint = "point-to-point"
 )
 
-// InterfaceConfig is the ospf key of an [[interface]]. Zero values stand for
+// InterfaceConfig is the ospf or ospf3 key of an [[interface]]. Zero values stand for
 // the defaults.
 type InterfaceConfig struct {
 	Area       ID             `toml:"area"`
@@ -43,6 +43,8 @@ type KeyConfig struct {
 	SendUntil   time.Time      `toml:"send_until"`
 	AcceptFrom  time.Time      `toml:"accept_from"`
 	AcceptUntil time.Time      `toml:"accept_until"`
+	// SwapProtocolID departs from RFC 7166 as FRR 8 does.
+	SwapProtocolID bool `toml:"swap_protocol_id"`
 }
 
 func (c *InterfaceConfig) network() string           { return cmp.Or(c.Network, Broadcast) }
@@ -53,7 +55,20 @@ func (c *InterfaceConfig) dead() time.Duration       { return c.Dead.Or(4 * c.he
 func (c *InterfaceConfig) retransmit() time.Duration { return c.Retransmit.Or(5 * time.Second) }
 
 // Validate returns the first fault as a *KeyError.
-func (c InterfaceConfig) Validate() error {
+func (c InterfaceConfig) Validate(v Version) error { return v.rekey(c.withDefaults(v).validate(v)) }
+
+// withDefaults fills in the algorithm that RFC 7166 4.3 makes the default.
+func (c InterfaceConfig) withDefaults(v Version) InterfaceConfig {
+	if v == V3 {
+		c.Keys = slices.Clone(c.Keys)
+		for at, k := range c.Keys {
+			c.Keys[at].Algorithm = cmp.Or(k.Algorithm, wire.HMACSHA256)
+		}
+	}
+	return c
+}
+
+func (c InterfaceConfig) validate(v Version) error {
 	switch strings.ToLower(c.Network) {
 	case "nbma", "non-broadcast", "point-to-multipoint", "virtual-link":
 		return keyErrorf("ospf.network", "%q is not supported (nor is any of NBMA, point-to-multipoint and virtual links): use %q or %q", c.Network, Broadcast, PointToPoint)
@@ -71,6 +86,10 @@ func (c InterfaceConfig) Validate() error {
 	switch {
 	case c.dead() <= c.hello():
 		return keyErrorf("ospf.dead", "%v is not longer than hello (%v): use about four times hello", c.dead(), c.hello())
+	case v == V3 && c.dead() > 65535*time.Second:
+		return atMost("ospf.dead", c.dead(), 65535*time.Second)
+	case v == V3 && c.Password != "":
+		return keyErrorf("ospf.password", "OSPFv3 has no simple passwords: use keys")
 	case len(c.Password) > 8:
 		return keyErrorf("ospf.password", "a simple password has at most 8 bytes: shorten it, or use keys")
 	case c.Password != "" && len(c.Keys) > 0:
@@ -80,15 +99,23 @@ func (c InterfaceConfig) Validate() error {
 		if slices.ContainsFunc(c.Keys[:i], func(o KeyConfig) bool { return o.ID == k.ID }) {
 			return keyErrorf("ospf.keys.id", "%d appears twice: give each key its own id", k.ID)
 		}
-		if err := k.validate(); err != nil {
+		if err := k.validate(v); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (k KeyConfig) validate() error {
+func (k KeyConfig) validate(v Version) error {
+	maxID, algorithms := 255, []wire.Algorithm{wire.MD5, wire.HMACSHA1, wire.HMACSHA256, wire.HMACSHA384, wire.HMACSHA512}
+	if v == V3 {
+		maxID, algorithms = 65535, algorithms[1:]
+	}
 	switch {
+	case k.Algorithm == wire.MD5 && v == V3:
+		return keyErrorf("ospf.keys.algorithm", "OSPFv3 has no MD5: use %s", wire.HMACSHA256)
+	case k.SwapProtocolID && v != V3:
+		return keyErrorf("ospf.keys.swap_protocol_id", "only OSPFv3 has a protocol ID: remove the key")
 	case k.Secret == "":
 		return keyErrorf("ospf.keys.secret", "key %d has no secret: add one", k.ID)
 	case k.Algorithm == wire.MD5 && len(k.Secret) > 16:
@@ -99,8 +126,8 @@ func (k KeyConfig) validate() error {
 		return keyErrorf("ospf.keys.accept_until", "key %d would never be accepted: use a time after accept_from", k.ID)
 	}
 	return cmp.Or(
-		inRange("ospf.keys.id", k.ID, 0, 255),
-		oneOf("ospf.keys.algorithm", k.Algorithm, wire.MD5, wire.HMACSHA1, wire.HMACSHA256, wire.HMACSHA384, wire.HMACSHA512),
+		inRange("ospf.keys.id", k.ID, 0, maxID),
+		oneOf("ospf.keys.algorithm", k.Algorithm, algorithms...),
 	)
 }
 

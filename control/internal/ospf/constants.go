@@ -15,13 +15,13 @@ const (
 
 // From RFC 2328 appendices B and C, and RFC 6987.
 const (
-	backbone      ID = 0
-	refreshTime      = 30 * time.Minute
-	minArrival       = time.Second
-	transmitDelay    = 1 // seconds
-	maxCost          = 0xffff
-	maxGrace         = refreshTime // RFC 3623 B.1
-	ipHeaderLen      = 20
+	backbone            ID = 0
+	refreshTime            = 30 * time.Minute
+	minArrival             = time.Second
+	transmitDelay          = 1 // seconds
+	maxCost                = 0xffff
+	maxGrace               = refreshTime      // RFC 3623 B.1
+	translatorStability    = 40 * time.Second // RFC 3101 appendix D
 )
 
 // Tuning.
@@ -43,8 +43,9 @@ const (
 
 // Limits.
 const (
-	maxNeighbors = 255 // on one interface
-	maxStrangers = 16  // refused senders remembered on one interface
+	maxNeighbors = 255  // on one interface
+	maxStrangers = 16   // refused senders remembered on one interface
+	maxRanges    = 1000 // of each kind in one area
 	// bytesPerLSA times max_lsas bounds the bytes of a database.
 	bytesPerLSA = 1024
 	// maxBody is the largest LSA body that fits an IP datagram with any digest.

@@ -64,7 +64,8 @@ func TestChaosConverges(t *testing.T) {
 	for _, seed := range []uint64{273, 301} {
 		chaos(t, seed, 50)
 	}
-	for seed, routers := range []int{50, 50, 50, 100, 315} {
+	sizes := map[Version][]int{V2: {50, 50, 50, 100, 315}, V3: {50, 50, 100}}
+	for seed, routers := range sizes[versionOf(t)] {
 		t.Run(fmt.Sprintf("seed %d routers %d", seed, routers), func(t *testing.T) { chaos(t, uint64(seed), routers) })
 	}
 }
@@ -80,34 +81,46 @@ func BenchmarkChaos(b *testing.B) {
 // routes, with 4 links a router and a subnet on each link.
 func BenchmarkSPF(b *testing.B) {
 	for _, routers := range []int{250, 1000, 4000} {
-		b.Run(fmt.Sprint(routers), func(b *testing.B) {
-			s := newSim(b, 1, routers)
-			s.mesh(routers, 0)
-			root := s.nodes[0]
-			s.boot(root)
-			for _, n := range s.nodes[1:] {
-				links := []wire.Link{{ID: n.config.RouterID, Data: hostMask, Type: wire.LinkStub}}
-				for _, p := range n.ports {
-					far := p.segment.ports[0]
-					if far == p {
-						far = p.segment.ports[1]
-					}
-					links = append(links, wire.Link{ID: far.node.config.RouterID, Data: p.addr, Type: wire.LinkPointToPoint, Cost: uint16(p.cost)},
-						wire.Link{ID: p.addr &^ 7, Data: wire.Mask(29), Type: wire.LinkStub, Cost: uint16(p.cost)})
-					if i := root.byName[p.link.Name]; i != nil {
-						i.neighbors = []*neighbor{{candidate: candidate{id: n.config.RouterID, addr: p.addr}, state: nbrFull}}
-					}
-				}
-				key := wire.NewKey(wire.TypeRouter, n.config.RouterID, n.config.RouterID)
-				root.areas[0].db.install(&entry{LSA: wire.NewLSA(key, wire.OptionE, 1, wire.RouterBody{Links: links}.Encode())})
-			}
-			root.runSPF()
-			for b.Loop() {
+		for _, v := range []Version{V2, V3} {
+			b.Run(fmt.Sprint(routers, "/", v), func(b *testing.B) {
+				s := newSim(b, 1, routers)
+				s.mesh(routers, 0)
+				root := s.conjure()
 				root.runSPF()
-			}
-			if got, want := len(root.table.networks), routers+len(s.segments); got != want {
-				b.Fatalf("%d routes, want %d", got, want)
-			}
-		})
+				for b.Loop() {
+					root.runSPF()
+				}
+				if got, want := len(root.table.routes), routers+len(s.segments); got != want {
+					b.Fatalf("%d routes, want %d", got, want)
+				}
+			})
+		}
 	}
+}
+
+// conjure makes every adjacency of point-to-point links full, and gives the first router all LSAs, without a packet.
+func (s *sim) conjure() *node {
+	root := s.nodes[0]
+	for _, n := range s.nodes {
+		s.boot(n)
+		for name, p := range n.ports {
+			far := p.segment.ports[0]
+			if far == p {
+				far = p.segment.ports[1]
+			}
+			heard := &neighbor{candidate: candidate{id: far.node.config.RouterID}, addr: far.addr, state: nbrFull}
+			if s.version == V3 {
+				heard.interfaceID = ID(far.link.Index)
+			}
+			n.byName[name].neighbors = []*neighbor{heard}
+		}
+		n.wantLinks()
+		for key, o := range n.areas[0].db.own {
+			root.areas[0].db.install(&entry{LSA: wire.NewLSA(key, 1, o.content)})
+		}
+		if n != root {
+			n.Router = nil
+		}
+	}
+	return root
 }

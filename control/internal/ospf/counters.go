@@ -40,6 +40,6 @@ func (r *Router) Counters() Counters {
 			}
 		}
 	}
-	c.Routes = len(r.table.networks)
+	c.Routes = len(r.table.routes)
 	return c
 }

@@ -4,7 +4,9 @@ import "cmp"
 
 // candidate is a router as the election sees it, with what it declares.
 type candidate struct {
-	id, addr ID
+	id ID
+	// alias is how dr and bdr name it.
+	alias    ID
 	priority uint8
 	dr, bdr  ID
 }
@@ -18,17 +20,17 @@ func choose(candidates []candidate) (dr, bdr ID) {
 	var declaredDR, declaredBDR, other candidate
 	for _, c := range candidates {
 		best := &other
-		if c.dr == c.addr {
+		if c.dr == c.alias {
 			best = &declaredDR
-		} else if c.bdr == c.addr {
+		} else if c.bdr == c.alias {
 			best = &declaredBDR
 		}
 		if c.priority > 0 && c.beats(*best) {
 			*best = c
 		}
 	}
-	bdr = cmp.Or(declaredBDR.addr, other.addr)
-	return cmp.Or(declaredDR.addr, bdr), bdr
+	bdr = cmp.Or(declaredBDR.alias, other.alias)
+	return cmp.Or(declaredDR.alias, bdr), bdr
 }
 
 // elect picks the Designated Router and its backup (RFC 2328 9.4).
@@ -36,14 +38,15 @@ func (i *iface) elect() {
 	if i.r.Restarting() && i.dr != 0 {
 		return
 	}
-	candidates := []candidate{{i.r.id, i.addr, i.config.priority(), i.dr, i.bdr}}
+	self := i.alias()
+	candidates := []candidate{{i.r.id, self, i.config.priority(), i.dr, i.bdr}}
 	for _, n := range i.neighbors {
 		if n.bidirectional() {
 			candidates = append(candidates, n.candidate)
 		}
 	}
 	dr, bdr := choose(candidates)
-	if (dr == i.addr) != (i.dr == i.addr) || (bdr == i.addr) != (i.bdr == i.addr) {
+	if (dr == self) != (i.dr == self) || (bdr == self) != (i.bdr == self) {
 		candidates[0].dr, candidates[0].bdr = dr, bdr
 		dr, bdr = choose(candidates)
 	}
@@ -53,7 +56,7 @@ func (i *iface) elect() {
 func (i *iface) setRoles(dr, bdr ID) {
 	changed := dr != i.dr || bdr != i.bdr
 	i.dr, i.bdr, i.waitAt = dr, bdr, never
-	switch i.addr {
+	switch i.alias() {
 	case dr:
 		i.setState(ifDR)
 	case bdr:

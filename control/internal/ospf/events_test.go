@@ -83,7 +83,7 @@ func TestLoopbackAddressesAreAnnounced(t *testing.T) {
 			t.Errorf("%s: %+v", p, r)
 		}
 	}
-	if links := b.areas[0].db.entries[a.routerKey()].router.Links; len(b.rib) != 3 || len(links) != 5 {
+	if links := b.areas[0].db.entries[a.routerKey()].prefixes.Stubs; len(b.rib) != 3 || len(links) != 4 {
 		t.Errorf("routes %v from links %v", b.rib, links)
 	}
 }
@@ -95,8 +95,8 @@ func TestReloadAppliesToRunningTimers(t *testing.T) {
 			s.reconfigure(n, "e0", change)
 		}
 	}
-	prefix := netip.MustParsePrefix("10.0.0.0/8")
-	announce := func(s *sim, a *node) { a.SetExternals(statics(prefix.String())); s.run(2 * time.Second) }
+	prefix := versionOf(t).inFamily(netip.MustParsePrefix("10.0.0.0/8"))
+	announce := func(s *sim, a *node) { a.SetExternals(statics("10.0.0.0/8")); s.run(2 * time.Second) }
 	for name, c := range map[string]struct {
 		link InterfaceConfig
 		// stall leaves the routers waiting for a long timer, which shorten changes.
@@ -175,7 +175,10 @@ func TestChangingHelloAndDeadKeepsTheAdjacency(t *testing.T) {
 
 func TestLastKeyOutlivesItsExpiry(t *testing.T) {
 	end, later := epoch.Add(2*settle), epoch.Add(time.Hour)
-	key := func(id int, k KeyConfig) KeyConfig { k.ID, k.Algorithm, k.Secret = id, wire.MD5, "sesame"; return k }
+	key := func(id int, k KeyConfig) KeyConfig {
+		k.ID, k.Algorithm, k.Secret = id, wire.HMACSHA1, "sesame"
+		return k
+	}
 	for _, c := range []struct {
 		keys    []KeyConfig
 		sent    int
@@ -212,11 +215,11 @@ func TestNeighborWithASmallerMTU(t *testing.T) {
 		s, _, _ := chain(t, 2, p2p)
 		small, large := s.nodes[who], s.nodes[1-who]
 		small.ports["e0"].link.MTU = 1000
-		s.tamper = func(_ *node, data []byte) []byte {
-			if len(data)+ipHeaderLen > 1000 {
+		s.tamper = func(_ *node, d wire.Datagram) []byte {
+			if len(d.Data)+map[Version]int{V2: 20, V3: 40}[s.version] > 1000 {
 				return nil
 			}
-			return data
+			return d.Data
 		}
 		s.run(0)
 		large.SetExternals(statics(many...))
@@ -240,8 +243,9 @@ func TestStaleNetworkLSAsOfOurAddressesAreFlushed(t *testing.T) {
 	db := c.areas[0].db
 	plant := func(text string) wire.Key {
 		const former = 0x0a0a0a0a
-		key := wire.NewKey(wire.TypeNetwork, wire.IDOf(netip.MustParseAddr(text)), former)
-		e := &entry{LSA: wire.NewLSA(key, wire.OptionE, wire.InitialSeq, wire.NetworkBody{Mask: wire.Mask(24), Routers: []ID{former, c.id}}.Encode())}
+		key := wire.V2.Key(wire.TypeNetwork, wire.IDOf(netip.MustParseAddr(text)), former)
+		body := wire.V2.EncodeNetwork(wire.NetworkBody{Mask: wire.Mask(24), Routers: []ID{former, c.id}})
+		e := &entry{LSA: wire.NewLSA(key, wire.InitialSeq, body)}
 		db.install(e)
 		db.flood(e, nil)
 		s.run(settle)
@@ -272,7 +276,7 @@ func TestADrainedRouterIsAStubUntilThatEnds(t *testing.T) {
 		a.Drain(drained)
 		s.advance(a)
 		s.run(settle)
-		for _, l := range b.areas[0].db.entries[a.routerKey()].router.Links {
+		for _, l := range s.format().Router(b.areas[0].db.entries[a.routerKey()].LSA).Links {
 			if highest := l.Cost == 0xffff; highest != (drained && l.Type != wire.LinkStub) {
 				t.Errorf("drained is %v, and a link is %+v", drained, l)
 			}

@@ -20,7 +20,7 @@ func (n *neighbor) description(flags uint8, headers []wire.Header) *wire.Packet 
 		flags |= wire.FlagMaster
 	}
 	return &wire.Packet{Type: wire.TypeDescription, Headers: headers, Description: wire.Description{
-		Options: n.i.area.options() | wire.OptionO, Flags: flags, Seq: n.ddSeq,
+		Options: n.i.area.options() | n.r.dialect.exchange, Flags: flags, Seq: n.ddSeq,
 	}}
 }
 
@@ -38,7 +38,7 @@ func (n *neighbor) describeNext() {
 	room := (n.i.room() - wire.DescriptionLen) / wire.LSAHeaderLen
 	for ; len(n.summary) > 0 && len(headers) < room; n.summary = n.summary[1:] {
 		key := n.summary[0]
-		if e := n.i.database(key.Type()).entries[key]; e != nil {
+		if e := n.i.database(key.Scope()).entries[key]; e != nil {
 			headers = append(headers, e.header(n.r.now))
 		}
 	}
@@ -106,8 +106,8 @@ func (n *neighbor) negotiate(d wire.Description, headers []wire.Header) {
 	}
 	n.lastReceived, n.requests, n.problem = d, map[wire.Key]wire.Header{}, ""
 	n.setState(nbrExchange, "negotiation done")
-	for _, t := range []wire.LSAType{wire.TypeRouter, wire.TypeOpaqueLink, wire.TypeExternal} { // one of each scope
-		for _, e := range n.i.database(t).sorted() {
+	for _, scope := range []wire.Scope{wire.ScopeArea, wire.ScopeLink, wire.ScopeAS} {
+		for _, e := range n.i.database(scope).sorted() {
 			if !n.hears(e.Type()) {
 				continue
 			}
@@ -124,9 +124,9 @@ func (n *neighbor) negotiate(d wire.Description, headers []wire.Header) {
 func (n *neighbor) acceptDescription(d wire.Description, headers []wire.Header) {
 	n.lastReceived = d
 	for _, h := range headers {
-		db := n.i.database(h.Type())
+		db := n.i.databaseOf(h.Key)
 		if db == nil {
-			n.restartExchange(fmt.Sprintf("they described an LSA of type %v, which this area does not carry", h.Type()))
+			n.restartExchange(fmt.Sprintf("they described an LSA of type %v, which this area does not carry", h.TypeName()))
 			return
 		}
 		if e := db.entries[h.Key]; e == nil || h.Compare(e.header(n.r.now)) > 0 {
@@ -178,7 +178,7 @@ func (n *neighbor) sendRequests() {
 
 func (n *neighbor) receiveRequest(keys []wire.Key) {
 	for _, key := range keys {
-		db := n.i.database(key.Type())
+		db := n.i.databaseOf(key)
 		if db == nil || db.entries[key] == nil {
 			n.restartExchange("they asked for an LSA that we do not have")
 			return

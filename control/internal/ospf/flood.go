@@ -2,6 +2,7 @@ package ospf
 
 import (
 	"bytes"
+	"net/netip"
 	"slices"
 
 	"carom/control/internal/ospf/wire"
@@ -14,11 +15,11 @@ func (n *neighbor) receiveUpdate(lsas []wire.LSA) {
 	var direct []wire.Header
 	defer func() { i.sendAcks(n.destination(), direct) }()
 	for _, l := range lsas {
-		if err := l.Check(); err != nil { // 1, 2
+		if err := r.dialect.Check(l); err != nil { // 1, 2
 			r.countMalformed(err)
 			continue
 		}
-		db := i.database(l.Type())
+		db := i.databaseOf(l.Key)
 		if db == nil { // 3
 			r.counters.Ignored["lsa_out_of_scope"]++
 			continue
@@ -46,7 +47,7 @@ func (n *neighbor) receiveUpdate(lsas []wire.LSA) {
 		case order == 0: // 7, with table 19
 			if !n.acknowledged(l.Key) {
 				direct = append(direct, l.Header)
-			} else if i.state == ifBackup && n.addr == i.dr {
+			} else if i.state == ifBackup && n.alias == i.dr {
 				i.delayAck(l.Header)
 			}
 		case !old.live() && old.Seq == wire.MaxSeq: // 8: the number is wrapping
@@ -78,17 +79,21 @@ func (n *neighbor) acceptNewer(db *database, l wire.LSA, old *entry, requested b
 	e := &entry{LSA: l, flooded: !requested}
 	db.install(e)
 	r.counters.LSAsReceived++
-	if floodedBack := db.flood(e, n); !floodedBack && (i.state != ifBackup || n.addr == i.dr) {
+	if floodedBack := db.flood(e, n); !floodedBack && (i.state != ifBackup || n.alias == i.dr) {
 		i.delayAck(l.Header)
 	}
 	// RFC 2328 13.4: an LSA of ours from before a restart or a change of ID.
 	if l.Router == r.id {
 		db.review(l.Key)
-	} else if isGrace(l.Key) {
+	} else if l.IsGrace() {
 		i.receiveGrace(e)
-	} else if l.Type() == wire.TypeNetwork && e.live() && slices.ContainsFunc(db.area.ifaces, func(i *iface) bool { return i.speaks() && i.addr == l.ID }) {
+	} else if l.Type() == wire.TypeNetwork && e.live() && db.area.speaksFrom(l.ID.Addr()) {
 		db.flush(e)
 	}
+}
+
+func (a *area) speaksFrom(addr netip.Addr) bool {
+	return slices.ContainsFunc(a.ifaces, func(i *iface) bool { return i.speaks() && i.addr() == addr })
 }
 
 // flood passes on a new instance (RFC 2328 13.3), and reports whether it went
@@ -109,7 +114,7 @@ func (db *database) flood(e *entry, from *neighbor) (floodedBack bool) {
 			continue
 		}
 		if from != nil && from.i == i {
-			if from.addr == i.dr || from.addr == i.bdr || i.state == ifBackup {
+			if from.alias == i.dr || from.alias == i.bdr || i.state == ifBackup {
 				continue
 			}
 			floodedBack = true

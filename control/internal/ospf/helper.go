@@ -6,9 +6,7 @@ import (
 	"carom/control/internal/ospf/wire"
 )
 
-// Helping a neighbour through a graceful restart (RFC 3623 section 3).
-
-func isGrace(key wire.Key) bool { return key.Type() == wire.TypeOpaqueLink && key.ID == wire.GraceID }
+// Helping a neighbour through a graceful restart (RFC 3623 section 3, RFC 5187).
 
 func (n *neighbor) helped() bool { return n.graceEnd != 0 }
 

@@ -53,7 +53,7 @@ type iface struct {
 	r      *Router
 	name   string
 	area   *area
-	db     *database // link-scope opaque LSAs
+	db     *database // the LSAs of link scope
 	config InterfaceConfig
 	link   Link
 	attachment
@@ -63,12 +63,12 @@ type iface struct {
 
 	state      ifState
 	downReason string
-	dr, bdr    ID // interface addresses
+	dr, bdr    ID // aliases
 	neighbors  []*neighbor
 	strangers  []stranger
 	// electionDue is the scheduled event NeighborChange.
 	electionDue bool
-	cryptoSeq   uint32
+	cryptoSeq   uint64
 
 	updates updateQueue
 	acks    []wire.Header // delayed
@@ -87,7 +87,7 @@ func newInterface(r *Router, name string, a *area) *iface {
 func (r *Router) SetLink(now time.Time, link Link) {
 	r.setTime(now)
 	link.Addrs = slices.DeleteFunc(slices.Clone(link.Addrs), func(p Address) bool {
-		return !p.IsValid() || !p.Addr().Is4() || p.Addr().IsLoopback()
+		return !p.IsValid() || !r.version.Routes(p.Addr()) || p.Addr().IsLoopback()
 	})
 	old := r.links[link.Name]
 	if old.Index == link.Index && old.Up == link.Up && old.MTU == link.MTU && slices.Equal(old.Addrs, link.Addrs) {
@@ -113,10 +113,10 @@ func (r *Router) SetOverride(now time.Time, name string, o Override) {
 }
 
 // SetRouterIDLocal says whether the router ID is an address of this host. If
-// so it is advertised, and interfaces without an address speak from it.
+// so OSPFv2 advertises it, and interfaces without an address speak from it.
 func (r *Router) SetRouterIDLocal(now time.Time, local bool) {
 	r.setTime(now)
-	if r.idIsLocal != local {
+	if r.idIsLocal != local && r.version.Routes(r.id.Addr()) {
 		r.idIsLocal = local
 		r.refreshInterfaces()
 	}
@@ -153,7 +153,7 @@ func (i *iface) refresh() {
 	i.readdressed = i.readdressed || i.link.Index != i.r.links[i.name].Index || !slices.Equal(i.link.Addrs, i.r.links[i.name].Addrs)
 	i.link, i.override = i.r.links[i.name], i.r.overrides[i.name]
 	at := i.chooseAttachment()
-	switch {
+	switch fault := i.r.dialect.unusable(i, at); {
 	case i.r.phase == stopped:
 	case i.link.Index == 0:
 		i.down("no such interface")
@@ -161,10 +161,8 @@ func (i *iface) refresh() {
 		i.down("no carrier")
 	case i.override.Down:
 		i.leave("switched off at run time")
-	case at.addr == 0:
-		i.down("no IPv4 address")
-	case at.mask == hostMask && !i.config.pointToPoint() && !i.passive():
-		i.down(`a /32 address needs network = "point-to-point" or passive = true`)
+	case fault != "":
+		i.down(fault)
 	case i.state == ifDown || at != i.attachment:
 		i.attach(at)
 	}
@@ -211,8 +209,6 @@ func (i *iface) setState(s ifState) {
 func (i *iface) passive() bool    { return i.config.Passive || i.link.Loopback }
 func (i *iface) speaks() bool     { return i.state > ifPassive }
 func (i *iface) designated() bool { return i.state == ifDR || i.state == ifBackup }
-
-func (i *iface) onSubnet(addr ID) bool { return (addr^i.addr)&i.mask == 0 }
 
 func (i *iface) cost() uint16 {
 	if i.override.Cost != 0 {

@@ -3,6 +3,8 @@ package ospf
 import (
 	"slices"
 	"time"
+
+	"carom/control/internal/ospf/wire"
 )
 
 type phase uint8
@@ -28,10 +30,14 @@ type lifecycle struct {
 func (r *Router) IsStubRouter() bool { return r.drained || r.phase != running && r.grace == 0 }
 
 // Drain makes it a stub router (RFC 6987), or ends that.
-func (r *Router) Drain(on bool) { r.drained, r.linksStale = on, r.linksStale || on != r.drained }
+func (r *Router) Drain(on bool) {
+	if on != r.drained {
+		r.drained, r.linksStale, r.externalsStale = on, true, true
+	}
+}
 
 func (r *Router) enter(p phase, end instant) {
-	r.phase, r.phaseEnd, r.linksStale = p, end, true
+	r.phase, r.phaseEnd, r.linksStale, r.externalsStale = p, end, true, true
 	r.log.Info("OSPF phase changed", "phase", [...]string{"starting", "restarting", "running", "draining", "flushing", "suspending", "stopped"}[p])
 }
 
@@ -57,8 +63,10 @@ func (r *Router) Shutdown(now time.Time) {
 	end := r.now
 	if drain := r.config.StubRouter.shutdown(); drain > 0 && slices.ContainsFunc(r.ifaces, (*iface).hasFullNeighbor) {
 		for _, a := range r.areas {
-			if o := a.db.own[r.routerKey()]; o != nil {
-				end = max(end, o.last+r.config.lsaInterval())
+			for key, o := range a.db.own {
+				if key.Type() == wire.TypeRouter {
+					end = max(end, o.last+r.config.lsaInterval())
+				}
 			}
 		}
 		end += drain

@@ -16,7 +16,7 @@ func (r *Router) Adjacents() (list []Adjacent) {
 	for _, i := range r.ifaces {
 		for _, n := range i.neighbors {
 			if n.bidirectional() {
-				list = append(list, Adjacent{i.name, n.addr.Addr(), i.addr.Addr()})
+				list = append(list, Adjacent{i.name, n.addr, i.addr()})
 			}
 		}
 	}
@@ -29,7 +29,7 @@ func (r *Router) PathFailed(now time.Time, name string, addr netip.Addr, indepen
 	r.setTime(now)
 	if i := r.byName[name]; i != nil {
 		for _, n := range i.neighbors {
-			if n.addr.Addr() == addr && (independent || !n.helped()) {
+			if n.addr == addr && (independent || !n.helped()) {
 				n.setState(nbrDown, "BFD found the path to have failed")
 			}
 		}

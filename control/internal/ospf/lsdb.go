@@ -1,9 +1,9 @@
 package ospf
 
 import (
-	"bytes"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -13,8 +13,7 @@ import (
 // entry is one instance of an LSA. Its Age is that at the time it was installed.
 type entry struct {
 	wire.LSA
-	router  wire.RouterBody  // of a router-LSA
-	network wire.NetworkBody // of a network-LSA
+	*graphPart
 
 	installed instant
 	sent      instant // last in an update
@@ -62,6 +61,10 @@ type database struct {
 	dying   map[wire.Key]*entry // those at MaxAge
 	own     map[wire.Key]*origin
 	pending map[wire.Key]struct{} // own LSAs that may need a new instance
+	// routerLSAs holds the live ones of each router, by ID. Only OSPFv3 has several.
+	routerLSAs map[ID][]*entry
+	// stateIDs holds the link state IDs of the prefixes that we advertise.
+	stateIDs map[wire.LSAType]map[netip.Prefix]ID
 
 	ageAt, sweepAt, originateAt instant
 }
@@ -70,29 +73,35 @@ func newDatabase(r *Router, use *usage) *database {
 	return &database{
 		r: r, use: use, ageAt: never, sweepAt: never, originateAt: never,
 		entries: map[wire.Key]*entry{}, dying: map[wire.Key]*entry{}, own: map[wire.Key]*origin{}, pending: map[wire.Key]struct{}{},
+		routerLSAs: map[ID][]*entry{}, stateIDs: map[wire.LSAType]map[netip.Prefix]ID{},
 	}
 }
 
-// database returns where LSAs of a type belong that arrive on the interface,
-// or nil if they may not.
-func (i *iface) database(t wire.LSAType) *database {
-	switch t {
-	case wire.TypeRouter, wire.TypeNetwork, wire.TypeSummary, wire.TypeASBRSummary, wire.TypeOpaqueArea:
-		return i.area.db
-	case wire.TypeOpaqueLink:
+// database returns the interface's database of a scope, or nil if its area has none.
+func (i *iface) database(scope wire.Scope) *database {
+	switch {
+	case scope == wire.ScopeLink:
 		return i.db
-	case wire.TypeExternal, wire.TypeOpaqueAS:
-		if !i.area.Stub {
-			return i.r.as
-		}
+	case scope == wire.ScopeArea:
+		return i.area.db
+	case scope == wire.ScopeAS && i.area.ordinary():
+		return i.r.as
 	}
 	return nil
+}
+
+// databaseOf returns where an LSA belongs that arrives on the interface, or nil if it may not.
+func (i *iface) databaseOf(key wire.Key) *database {
+	if key.Type() == wire.TypeNSSA && !i.area.NSSA {
+		return nil
+	}
+	return i.database(key.Scope())
 }
 
 // interfaces yields those that the scope reaches.
 func (db *database) interfaces(yield func(*iface) bool) {
 	for _, i := range db.r.ifaces {
-		inScope := db == i.db || db == i.area.db || db == db.r.as && !i.area.Stub
+		inScope := db == i.db || db == i.area.db || db == db.r.as && i.area.ordinary()
 		if inScope && !yield(i) {
 			return
 		}
@@ -138,27 +147,26 @@ func (db *database) hasRoom(l wire.LSA, old *entry) bool {
 }
 
 func (r *Router) databaseFull() string {
-	return fmt.Sprintf("the database is full: raise ospf.max_lsas from %d", r.config.maxLSAs())
+	return fmt.Sprintf("the database is full: raise %s.max_lsas from %d", r.version.Key(), r.config.maxLSAs())
 }
 
 // install replaces the database's copy (RFC 2328 13.2).
 func (db *database) install(e *entry) {
 	r := db.r
 	e.installed, e.sent = r.now, longAgo
-	switch e.Type() {
-	case wire.TypeRouter:
-		e.router = e.RouterBody()
-	case wire.TypeNetwork:
-		e.network = e.NetworkBody()
-	}
+	e.graphPart = decodePart(r.dialect.Format, e.LSA)
 	changed := e.live()
 	if old := db.entries[e.Key]; old != nil {
-		changed = old.live() != e.live() || e.live() && (old.Options != e.Options || !bytes.Equal(old.Body, e.Body))
+		changed = old.live() != e.live() || e.live() && !old.Has(wire.Content{Options: e.Options, Body: e.Body})
 		e.hasty = r.now-old.sent < safeArrival
 		db.remove(old)
 	}
-	db.entries[e.Key], e.reroutes = e, changed && !e.Type().Opaque()
+	db.entries[e.Key], e.reroutes = e, changed && e.Type().Routing()
 	db.account(e, +1)
+	if e.Type() == wire.TypeRouter && e.live() {
+		db.routerLSAs[e.Router] = append(db.routerLSAs[e.Router], e)
+		slices.SortFunc(db.routerLSAs[e.Router], byKey)
+	}
 	if e.live() {
 		db.ageAt = min(db.ageAt, e.due())
 	} else {
@@ -169,7 +177,9 @@ func (db *database) install(e *entry) {
 	case !changed:
 	case t == wire.TypeOpaqueArea:
 		db.area.changed = true
-	case t <= wire.TypeNetwork || !t.Opaque() && e.Router != r.id:
+	case t == wire.TypeLink:
+		r.linksStale = r.linksStale || db.iface.state == ifDR
+	case t == wire.TypeRouter || t == wire.TypeNetwork || t == wire.TypePrefixes || t.Routing() && e.Router != r.id:
 		r.scheduleSPF()
 	}
 }
@@ -187,11 +197,20 @@ func (db *database) remove(e *entry) {
 	db.account(e, -1)
 	delete(db.entries, e.Key)
 	delete(db.dying, e.Key)
+	if e.Type() == wire.TypeRouter {
+		db.routerLSAs[e.Router] = slices.DeleteFunc(db.routerLSAs[e.Router], func(o *entry) bool { return o == e })
+		if len(db.routerLSAs[e.Router]) == 0 {
+			delete(db.routerLSAs, e.Router)
+		}
+	}
 }
 
 func (db *database) clear() {
 	for _, e := range db.entries {
 		db.remove(e)
+	}
+	for key := range db.own {
+		db.review(key)
 	}
 }
 

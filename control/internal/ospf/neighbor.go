@@ -3,6 +3,7 @@ package ospf
 import (
 	"context"
 	"log/slog"
+	"net/netip"
 
 	"carom/control/internal/ospf/wire"
 )
@@ -30,14 +31,16 @@ type neighbor struct {
 	r *Router
 	i *iface
 	candidate
+	addr          netip.Addr
+	interfaceID   ID // only in OSPFv3
 	state         nbrState
 	since, deadAt instant
 	// wasFull is its state when we began to help it through a graceful restart, and graceEnd is 0 unless we do.
-	wasFull   bool
-	graceEnd  instant
-	cryptoSeq uint32
-	ddSeq     uint32
-	mtu       uint16 // as last described, or 0
+	wasFull    bool
+	graceEnd   instant
+	cryptoSeqs [wire.TypeAck + 1]uint64
+	ddSeq      uint32
+	mtu        uint16 // as last described, or 0
 	// problem says why the adjacency last failed to progress.
 	problem string
 	adjacency
@@ -101,7 +104,7 @@ func (n *neighbor) setState(s nbrState, reason string) {
 
 // wantsAdjacency is RFC 2328 10.4.
 func (n *neighbor) wantsAdjacency() bool {
-	return n.i.config.pointToPoint() || n.i.designated() || n.addr == n.i.dr || n.addr == n.i.bdr
+	return n.i.config.pointToPoint() || n.i.designated() || n.alias == n.i.dr || n.alias == n.i.bdr
 }
 
 func (n *neighbor) twoWayReceived() {
@@ -140,9 +143,9 @@ func (n *neighbor) hears(t wire.LSAType) bool {
 }
 
 // destination is where packets for this neighbour alone go (RFC 2328 8.1).
-func (n *neighbor) destination() ID {
+func (n *neighbor) destination() netip.Addr {
 	if n.i.config.pointToPoint() {
-		return wire.AllSPFRouters
+		return n.r.allRouters
 	}
 	return n.addr
 }

@@ -1,6 +1,7 @@
 package ospf
 
 import (
+	"errors"
 	"fmt"
 
 	"carom/control/internal/ospf/wire"
@@ -27,6 +28,8 @@ func opaqueID(opaqueType uint8, id uint32) ID { return ID(opaqueType)<<24 | ID(i
 // refreshed until it is withdrawn.
 func (r *Router) Originate(area ID, opaqueType uint8, id uint32, data []byte) error {
 	switch {
+	case r.version != V2:
+		return errors.New("only OSPFv2 has opaque LSAs")
 	case r.area(area) == nil:
 		return fmt.Errorf("no OSPF interface is in area %v", area)
 	case id >= 1<<24:
@@ -51,10 +54,10 @@ func (r *Router) Withdraw(area ID, opaqueType uint8, id uint32) {
 
 func (r *Router) wantOpaques() {
 	for _, a := range r.areas {
-		bodies := map[wire.Key][]byte{}
+		bodies := contents{}
 		for key, body := range r.opaques {
 			if key.area == a.ID {
-				bodies[wire.NewKey(wire.TypeOpaqueArea, key.id, r.id)] = body
+				bodies[r.key(wire.TypeOpaqueArea, key.id)] = wire.Content{Body: body}
 			}
 		}
 		a.db.want(bodies, wire.TypeOpaqueArea)

@@ -14,12 +14,26 @@ import (
 
 // origin is the state of one of our LSAs.
 type origin struct {
-	wanted bool
-	body   []byte
-	last   instant // of the latest instance that we made
+	wanted  bool
+	content wire.Content
+	last    instant // of the latest instance that we made
 	// nextSeq follows the last instance to leave the database. A neighbour may
 	// keep a flushed instance much longer than we do, and we must outnumber it.
 	nextSeq int32
+}
+
+// key returns that of an LSA of ours.
+func (r *Router) key(t wire.LSAType, id ID) wire.Key { return r.dialect.Key(t, id, r.id) }
+
+// headerOptions returns the options in the header of an LSA of ours. OSPFv3 has none there.
+func (db *database) headerOptions(key wire.Key) (options uint8) {
+	if db.r.version == V2 && (db.area == nil || db.area.ordinary()) {
+		options = wire.OptionE
+	}
+	if key.Type().Opaque() {
+		options |= wire.OptionO
+	}
+	return options
 }
 
 // review has an LSA of ours looked at again.
@@ -34,16 +48,17 @@ func (db *database) review(key wire.Key) *origin {
 }
 
 // want replaces the wanted LSAs of some types with those given.
-func (db *database) want(bodies map[wire.Key][]byte, types ...wire.LSAType) {
+func (db *database) want(bodies contents, types ...wire.LSAType) {
 	for key, o := range db.own {
 		if _, ok := bodies[key]; !ok && o.wanted && slices.Contains(types, key.Type()) {
 			db.review(key).wanted = false
 		}
 	}
-	for key, body := range bodies {
-		if o := db.own[key]; o == nil || !o.wanted || !bytes.Equal(o.body, body) {
+	for key, c := range bodies {
+		c.Options |= db.headerOptions(key)
+		if o := db.own[key]; o == nil || !o.wanted || o.content.Options != c.Options || !bytes.Equal(o.content.Body, c.Body) {
 			o = db.review(key)
-			o.wanted, o.body = true, body
+			o.wanted, o.content = true, c
 		}
 	}
 }
@@ -74,7 +89,7 @@ func (db *database) reconcile(key wire.Key) instant {
 		delete(db.own, key)
 	case !live && (!wanted || wrapping):
 		// Its removal, once all have acknowledged the flush, brings us back.
-	case wanted && live && e.ours && r.now < e.due() && bytes.Equal(e.Body, o.body):
+	case wanted && live && e.ours && r.now < e.due() && e.Has(o.content):
 	case !wanted || wrapping:
 		if at := o.last + safeArrival; r.now < at {
 			return at
@@ -84,17 +99,11 @@ func (db *database) reconcile(key wire.Key) instant {
 	case r.now < o.last+r.config.lsaInterval():
 		return o.last + r.config.lsaInterval()
 	default:
-		seq, options := o.nextSeq, uint8(wire.OptionE)
+		seq := o.nextSeq
 		if e != nil {
 			seq = e.Seq + 1
 		}
-		if db.area != nil {
-			options = db.area.options()
-		}
-		if key.Type().Opaque() {
-			options |= wire.OptionO
-		}
-		e = &entry{LSA: wire.NewLSA(key, options, seq, o.body), ours: true}
+		e = &entry{LSA: wire.NewLSA(key, seq, o.content), ours: true}
 		o.last = r.now
 		db.install(e)
 		db.flood(e, nil)

@@ -2,6 +2,7 @@ package ospf
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -26,16 +27,22 @@ func chain(t testing.TB, routers int, c InterfaceConfig) (s *sim, first, last *n
 	return s, s.nodes[0], s.nodes[routers-1]
 }
 
+// statics gives each prefix in both families, of which a router must take only its own.
 func statics(prefixes ...string) (externals []External) {
 	for _, p := range prefixes {
-		externals = append(externals, External{netip.MustParsePrefix(p), SourceStatic})
+		for _, v := range []Version{V2, V3} {
+			externals = append(externals, External{v.inFamily(netip.MustParsePrefix(p)), SourceStatic})
+		}
 	}
 	return externals
 }
 
-func (s *sim) wantExternals(n *node, want ...string) {
+func (s *sim) wantExternals(n *node, prefixes ...string) {
 	s.Helper()
-	var got []string
+	var got, want []string
+	for _, p := range prefixes {
+		want = append(want, s.prefix(p).String())
+	}
 	for p, r := range n.rib {
 		if r.Type >= External1 {
 			got = append(got, p.String())
@@ -49,20 +56,28 @@ func (s *sim) wantExternals(n *node, want ...string) {
 
 // rewrite lets a test edit or drop the packets that a router sends.
 func (s *sim) rewrite(sender *node, edit func(*wire.Packet) (keep bool)) {
-	s.tamper = func(from *node, data []byte) []byte {
-		p, err := wire.Decode(data)
+	s.tamper = func(from *node, d wire.Datagram) []byte {
+		p, err := s.format().Decode(d)
 		if s.check(err); from == sender && !edit(&p) {
 			return nil
 		}
-		return p.Encode(wire.AuthKey{}, 0)
+		return s.format().Encode(&p, d.Src, d.Dst, wire.AuthKey{}).Data
 	}
+}
+
+// datagram is a packet as a router would send it to all on e0.
+func (n *node) datagram(p *wire.Packet) wire.Datagram {
+	return n.dialect.Encode(p, n.ports["e0"].addr, n.allRouters, wire.AuthKey{})
 }
 
 func keyed(keys ...KeyConfig) InterfaceConfig {
 	return InterfaceConfig{Network: PointToPoint, Keys: keys}
 }
 
-var md5Key = KeyConfig{ID: 1, Algorithm: wire.MD5, Secret: "sesame"}
+var (
+	md5Key = KeyConfig{ID: 1, Algorithm: wire.MD5, Secret: "sesame"}
+	shaKey = KeyConfig{ID: 1, Algorithm: wire.HMACSHA1, Secret: "sesame"}
+)
 
 func TestStuckAdjacencySaysWhy(t *testing.T) {
 	for want, change := range map[string]func(*InterfaceConfig){
@@ -70,10 +85,10 @@ func TestStuckAdjacencySaysWhy(t *testing.T) {
 		"hello interval mismatch: theirs is 5s, ours is 10s": func(c *InterfaceConfig) { c.Hello = units.Of(5 * time.Second) },
 		"dead interval mismatch: theirs is 30s, ours is 40s": func(c *InterfaceConfig) { c.Dead = units.Of(30 * time.Second) },
 		"theirs is none, ours is cryptographic":              func(c *InterfaceConfig) { c.Keys = nil },
-		"key 2, which is not configured":                     func(c *InterfaceConfig) { c.Keys = []KeyConfig{{ID: 2, Algorithm: wire.MD5, Secret: "sesame"}} },
-		"key 1 has another secret":                           func(c *InterfaceConfig) { c.Keys = []KeyConfig{{ID: 1, Algorithm: wire.MD5, Secret: "barley"}} },
+		"key 2, which is not configured":                     func(c *InterfaceConfig) { c.Keys = []KeyConfig{{ID: 2, Algorithm: wire.HMACSHA1, Secret: "sesame"}} },
+		"key 1 has another secret":                           func(c *InterfaceConfig) { c.Keys = []KeyConfig{{ID: 1, Algorithm: wire.HMACSHA1, Secret: "barley"}} },
 	} {
-		s, a, b := chain(t, 2, keyed(md5Key))
+		s, a, b := chain(t, 2, keyed(shaKey))
 		s.reconfigure(b, "e0", change)
 		s.run(settle)
 		if got := a.Neighbors(s.time()); len(got) != 1 || got[0].State != "Down" || !strings.Contains(got[0].Problem, want) {
@@ -82,7 +97,7 @@ func TestStuckAdjacencySaysWhy(t *testing.T) {
 		if shown := fmt.Sprintf("%v %v %#v", a.Neighbors(s.time()), a.Interfaces(s.time()), a.config); strings.Contains(shown, "sesame") {
 			t.Errorf("the key shows in %s", shown)
 		}
-		s.reconfigure(b, "e0", func(c *InterfaceConfig) { *c = keyed(md5Key); c.Cost = &b.ports["e0"].cost })
+		s.reconfigure(b, "e0", func(c *InterfaceConfig) { *c = keyed(shaKey); c.Cost = &b.ports["e0"].cost })
 		s.run(settle)
 		s.verify()
 	}
@@ -109,7 +124,7 @@ func TestSequenceNumberWraps(t *testing.T) {
 	s, a, c := chain(t, 3, p2p)
 	s.run(settle)
 	db := s.nodes[1].areas[0].db
-	e := &entry{LSA: wire.NewLSA(a.routerKey(), wire.OptionE, wire.MaxSeq, wire.RouterBody{}.Encode())}
+	e := &entry{LSA: wire.NewLSA(a.routerKey(), wire.MaxSeq, s.format().EncodeRouter(wire.RouterBody{}))}
 	db.install(e)
 	db.flood(e, nil)
 	s.run(settle)
@@ -122,7 +137,9 @@ func TestSequenceNumberWraps(t *testing.T) {
 func TestOutnumbersAFlushThatANeighborKeeps(t *testing.T) {
 	s, a, b := chain(t, 2, p2p)
 	s.run(settle)
-	kept := wire.NewLSA(wire.NewKey(wire.TypeExternal, 10<<24, a.id), wire.OptionE, 5, wire.ExternalBody{Mask: wire.Mask(8)}.Encode())
+	dest := s.prefix("10.0.0.0/8")
+	id, _ := a.findID(dest, func(ID) bool { return true })
+	kept := wire.NewLSA(a.key(wire.TypeExternal, id), 5, s.format().EncodeExternal(wire.ExternalBody{Prefix: dest}))
 	kept.Age = wire.MaxAge
 	b.as.install(&entry{LSA: kept})
 	b.as.sweepAt = never
@@ -135,11 +152,11 @@ func TestLateCopyDoesNotReviveAFlushedLSA(t *testing.T) {
 	for _, onlyCopy := range []bool{false, true} {
 		s, a, b := chain(t, 2, p2p)
 		s.run(settle)
-		var late []byte
+		var late wire.Datagram
 		s.rewrite(a, func(p *wire.Packet) bool {
 			live := slices.ContainsFunc(p.LSAs, func(l wire.LSA) bool { return l.Type() == wire.TypeExternal && l.Age < wire.MaxAge })
 			if live {
-				late = p.Encode(wire.AuthKey{}, 0)
+				late = a.datagram(p)
 			}
 			return !live || !onlyCopy
 		})
@@ -147,7 +164,7 @@ func TestLateCopyDoesNotReviveAFlushedLSA(t *testing.T) {
 		s.run(settle + 2*time.Second)
 		a.SetExternals(nil)
 		s.run(1500 * time.Millisecond)
-		b.Receive(s.time(), "e0", a.ports["e0"].addr, wire.AllSPFRouters, late)
+		b.Receive(s.time(), "e0", late)
 		s.run(settle)
 		s.wantExternals(b)
 	}
@@ -175,16 +192,16 @@ func TestLostFlushIsRetransmitted(t *testing.T) {
 }
 
 func TestRestartWithOnePrefixFewer(t *testing.T) {
-	s, a, c := chain(t, 3, keyed(md5Key))
-	s.run(0)
+	s, a, c := chain(t, 3, keyed(shaKey))
+	s.run(settle)
 	for round, prefixes := range [][]string{{"10.1.0.0/16", "10.2.0.0/16"}, {"10.2.0.0/16"}} {
 		s.boot(a)
 		a.SetExternals(statics(prefixes...))
-		s.check(a.Originate(0, 200, 1, []byte{byte(9 - round)}))
+		opaque := a.Originate(0, 200, 1, []byte{byte(9 - round)}) == nil
 		s.run(settle)
 		s.wantExternals(c, prefixes...)
 		s.verify()
-		if got, _ := c.Snapshot(0); got.Opaques[0].Data[0] != byte(9-round) || s.nodes[1].counters.Refused["replay"] > 0 {
+		if got, _ := c.Snapshot(0); opaque != (s.version == V2) || opaque && got.Opaques[0].Data[0] != byte(9-round) || s.nodes[1].counters.Refused["replay"] > 0 {
 			t.Fatalf("opaques %v, refused %v", got.Opaques, s.nodes[1].counters.Refused)
 		}
 	}
@@ -222,15 +239,16 @@ func TestLLSBlockAndRepeatedSequenceNumbers(t *testing.T) {
 		s, a, _ := chain(t, 2, c)
 		key, _ := c.sendKey(epoch)
 		last, seq := map[*node]uint32{}, uint32(5)
-		s.tamper = func(from *node, data []byte) []byte {
-			if ours := binary.BigEndian.Uint32(data[20:]); c.Keys != nil && ours <= last[from] {
+		s.tamper = func(from *node, d wire.Datagram) []byte {
+			if ours := binary.BigEndian.Uint32(d.Data[20:]); c.Keys != nil && ours <= last[from] {
 				t.Fatalf("our sequence number went from %d to %d", last[from], ours)
 			} else {
 				last[from] = ours
 			}
-			p, _ := wire.Decode(data)
+			p, _ := wire.V2.Decode(d)
+			p.Sequence = uint64(seq)
 			p.Hello.Options, p.Description.Options = p.Hello.Options|0x10, p.Description.Options|0x10
-			return append(p.Encode(key, seq), 0xff, 0xf6, 0, 3, 0, 1, 0, 4, 0, 0, 0, 1)
+			return append(wire.V2.Encode(&p, d.Src, d.Dst, key).Data, 0xff, 0xf6, 0, 3, 0, 1, 0, 4, 0, 0, 0, 1)
 		}
 		s.run(settle)
 		s.verify()
@@ -245,10 +263,10 @@ func TestLLSBlockAndRepeatedSequenceNumbers(t *testing.T) {
 func TestKeyRollover(t *testing.T) {
 	second := KeyConfig{ID: 2, Algorithm: wire.HMACSHA256, Secret: "two"}
 	timed := KeyConfig{ID: 3, Algorithm: wire.HMACSHA512, Secret: "three", SendFrom: epoch.Add(7 * settle), SendUntil: epoch.Add(10 * settle)}
-	s, a, _ := chain(t, 2, keyed(md5Key))
+	s, a, _ := chain(t, 2, keyed(shaKey))
 	s.run(settle)
 	before := a.counters.NeighborChanges
-	for _, keys := range [][]KeyConfig{{md5Key, second}, {second, md5Key}, {second, timed}, {timed}, {timed}} {
+	for _, keys := range [][]KeyConfig{{shaKey, second}, {second, shaKey}, {second, timed}, {timed}, {timed}} {
 		for _, n := range s.nodes {
 			s.reconfigure(n, "e0", func(c *InterfaceConfig) { c.Keys = keys })
 			s.run(settle)
@@ -265,7 +283,7 @@ func TestRefreshAndAgeing(t *testing.T) {
 	s.verify()
 	s.segments[1].cut = true
 	s.run(61 * time.Minute)
-	if db := a.areas[0].db; db.entries[c.routerKey()] != nil || len(db.entries) != 3 {
+	if db := a.areas[0].db; db.entries[c.routerKey()] != nil || len(db.entries) != map[Version]int{V2: 3, V3: 6}[s.version] {
 		t.Fatalf("after an hour apart: %+v", a.Database(s.time()))
 	}
 }
@@ -341,17 +359,18 @@ func TestAreasAndSnapshot(t *testing.T) {
 		n.config.Global.Areas = []AreaConfig{{ID: 2, Stub: true, NoSummary: true}}
 	}
 	far, border, stub := s.nodes[0], s.nodes[3], s.nodes[4]
+	far.config.Interfaces["lo"], stub.config.Interfaces["lo"] = InterfaceConfig{Area: 1}, InterfaceConfig{Area: 2}
 	far.config.Global.Redistribute = RedistributeConfig{Static: &ExternalConfig{Type: 1}, Default: &ExternalConfig{Always: true}}
 	s.run(0)
-	far.SetExternals(append(statics("10.0.0.0/8"), External{netip.MustParsePrefix("10.1.0.0/16"), SourceConnected}))
-	service := netip.MustParsePrefix("198.18.100.1/32")
+	far.SetExternals(append(statics("10.0.0.0/8"), External{s.prefix("10.1.0.0/16"), SourceConnected}))
+	service := s.prefix("198.18.100.1/32")
 	stub.SetExternals([]External{{service, SourceService}})
 	s.run(2 * settle)
 	s.wantExternals(border, "0.0.0.0/0", "10.0.0.0/8")
 	if r := far.rib[service]; r.Type != InterArea || r.Cost != 3 || len(r.NextHops) != 2 {
 		t.Errorf("service route %+v", r)
 	}
-	if r := stub.rib[defaultPrefix.netip()]; r.Type != InterArea || r.Cost != 2 || len(stub.rib) != 1 || len(stub.as.entries) != 0 {
+	if r := stub.rib[s.version.Default()]; r.Type != InterArea || r.Cost != 2 || len(stub.rib) != 1 || len(stub.as.entries) != 0 {
 		t.Errorf("stub area routes %+v", stub.rib)
 	}
 	got, _ := border.Snapshot(0)
@@ -364,24 +383,28 @@ func TestAreasAndSnapshot(t *testing.T) {
 
 // FuzzReceive feeds a router with a full adjacency packets whose checksums are
 // made right, so that they reach the state machine and the route calculation.
-func FuzzReceive(f *testing.F) {
+func FuzzReceive(f *testing.F) { fuzzReceive(f) }
+
+func FuzzReceiveOSPFv3(f *testing.F) { fuzzReceive(f) }
+
+func fuzzReceive(f *testing.F) {
 	s, _, b := chain(f, 2, InterfaceConfig{})
-	s.rewrite(b, func(p *wire.Packet) bool { f.Add(p.Encode(wire.AuthKey{}, 0)); return true })
+	s.rewrite(b, func(p *wire.Packet) bool { f.Add(b.datagram(p).Data); return true })
+	s.run(0)
+	b.SetExternals(statics("10.0.0.0/8"))
 	s.run(settle)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		s, a, b := chain(t, 2, InterfaceConfig{})
 		s.run(settle)
-		if data = slices.Clone(data); len(data) > 15 {
-			data[15] = byte(wire.AuthCryptographic) // which has no checksum
-		}
-		p, err := wire.Decode(data)
-		if err == nil {
+		d := wire.Datagram{Src: b.ports["e0"].addr, Dst: a.allRouters, Data: data}
+		p, err := s.format().Decode(d)
+		if err == nil || errors.Is(err, wire.BadChecksum) {
 			for at, l := range p.LSAs {
-				p.LSAs[at] = wire.NewLSA(l.Key, l.Options, l.Seq, l.Body)
+				p.LSAs[at] = wire.NewLSA(l.Key, l.Seq, wire.Content{Options: l.Options, Body: l.Body})
 			}
-			data = p.Encode(wire.AuthKey{}, 0)
+			d, err = b.datagram(&p), nil
 		}
-		a.Receive(s.time(), "e0", b.ports["e0"].addr, wire.AllSPFRouters, data)
+		a.Receive(s.time(), "e0", d)
 		if err != nil && len(a.counters.Malformed) != 1 {
 			t.Fatalf("%v was not counted", err)
 		}

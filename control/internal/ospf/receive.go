@@ -3,6 +3,7 @@ package ospf
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -11,40 +12,42 @@ import (
 
 // stranger is a sender whose packets we refuse, kept to tell the operator why.
 type stranger struct {
-	id, addr ID
-	problem  string
-	until    instant
+	id      ID
+	addr    netip.Addr
+	problem string
+	until   instant
 }
 
 // Receive handles the payload of an IP packet (RFC 2328 8.2). It keeps no
 // reference to the payload.
-func (r *Router) Receive(now time.Time, name string, src, dst ID, payload []byte) {
+func (r *Router) Receive(now time.Time, name string, d wire.Datagram) {
 	r.setTime(now)
-	i := r.byName[name]
-	if i == nil || !i.speaks() || r.announcing() || src == i.addr || src == 0 {
+	i, src := r.byName[name], d.Src
+	if i == nil || !i.speaks() || r.announcing() || src == i.addr() || src.IsUnspecified() {
 		r.counters.Ignored["not_listening"]++
 		return
 	}
-	if dst != wire.AllSPFRouters && dst != i.addr && (dst != wire.AllDRouters || !i.designated()) {
+	if d.Dst != r.allRouters && d.Dst != i.addr() && (d.Dst != r.allDesignated || !i.designated()) {
 		r.counters.Ignored["not_for_us"]++
 		return
 	}
-	p, err := wire.Decode(payload)
+	p, err := r.dialect.Decode(d)
 	if err != nil {
 		r.countMalformed(err)
 		return
 	}
+	if p.Instance != 0 {
+		r.counters.Ignored["other_instance"]++
+		return
+	}
 	r.counters.Received[p.Type.String()]++
-	if !i.admits(src, &p, payload) {
+	if !i.admits(d, &p) {
 		return
 	}
 	n := i.neighbor(p.Router, src)
-	var seq uint32
-	if p.AuthType == wire.AuthCryptographic {
-		if _, seq = wire.CryptoFields(payload); n != nil && seq < n.cryptoSeq {
-			i.refuse(src, &p, "replay", "authentication failed: their cryptographic sequence number fell")
-			return
-		}
+	if n != nil && n.replayed(&p) {
+		i.refuse(src, &p, "replay", "authentication failed: their cryptographic sequence number fell")
+		return
 	}
 	switch {
 	case p.Type == wire.TypeHello:
@@ -64,7 +67,7 @@ func (r *Router) Receive(now time.Time, name string, src, dst ID, payload []byte
 		n.receiveAck(p.Headers)
 	}
 	if n != nil {
-		n.cryptoSeq = seq
+		*n.lastSequence(p.Type) = p.Sequence
 	}
 	i.runScheduled()
 }
@@ -75,16 +78,18 @@ func (r *Router) countMalformed(err error) {
 }
 
 // admits makes the checks that are common to all packet types.
-func (i *iface) admits(src ID, p *wire.Packet, payload []byte) bool {
-	switch {
+func (i *iface) admits(d wire.Datagram, p *wire.Packet) bool {
+	switch src := d.Src; {
 	case p.Area != i.area.ID:
 		i.refuse(src, p, "area", fmt.Sprintf("area mismatch: theirs is %v, ours is %v", p.Area, i.area.ID))
-	case !i.config.pointToPoint() && !i.onSubnet(src) && !i.follow(src, p, payload):
+	case src.Is6() && !src.IsLinkLocalUnicast():
+		i.refuse(src, p, "subnet", "they do not send from a link-local address")
+	case i.r.dialect.perSubnet && !i.config.pointToPoint() && !i.own.Contains(src) && !i.follow(d, p):
 		i.refuse(src, p, "subnet", fmt.Sprintf("subnet mismatch: their address is outside %v", i.address().Masked()))
 	case p.Router == i.r.id || p.Router == 0:
 		i.refuse(src, p, "router_id", fmt.Sprintf("their router ID is %v: each router needs its own, other than 0.0.0.0", p.Router))
 	default:
-		problem := i.config.authenticate(i.r.wall, p.AuthType, payload)
+		problem := i.authenticate(d, p)
 		if problem == "" {
 			return true
 		}
@@ -95,7 +100,7 @@ func (i *iface) admits(src ID, p *wire.Packet, payload []byte) bool {
 
 // refuse counts a packet that does not fit our configuration, and remembers
 // the problem. Each place in the list logs at most once until it expires.
-func (i *iface) refuse(src ID, p *wire.Packet, reason, problem string) {
+func (i *iface) refuse(src netip.Addr, p *wire.Packet, reason, problem string) {
 	i.r.counters.Refused[reason]++
 	s := stranger{p.Router, src, problem, i.r.now + max(i.config.dead(), 40*time.Second)}
 	i.strangers = slices.DeleteFunc(i.strangers, func(s stranger) bool { return i.r.now >= s.until })
@@ -108,11 +113,11 @@ func (i *iface) refuse(src ID, p *wire.Packet, reason, problem string) {
 }
 
 // neighbor finds a sender: by router ID on a point-to-point link, and by
-// address on others.
-func (i *iface) neighbor(id, src ID) *neighbor {
-	byID := i.config.pointToPoint()
+// its alias on others.
+func (i *iface) neighbor(id ID, src netip.Addr) *neighbor {
+	byID, alias := i.config.pointToPoint(), i.r.dialect.alias(id, src)
 	for _, n := range i.neighbors {
-		if byID && n.id == id || !byID && n.addr == src {
+		if byID && n.id == id || !byID && n.alias == alias {
 			return n
 		}
 	}

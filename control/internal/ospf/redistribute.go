@@ -29,8 +29,8 @@ type External struct {
 }
 
 // SetExternals replaces the candidates for redistribution. The configuration
-// decides which are announced; IPv6 prefixes never are. Whatever its source,
-// 0.0.0.0/0 is governed by redistribute.default alone.
+// decides which are announced; those of the other family never are. Whatever its source,
+// the default route is governed by redistribute.default alone.
 func (r *Router) SetExternals(externals []External) {
 	sorted := slices.SortedFunc(slices.Values(externals), func(a, b External) int {
 		return cmp.Or(a.Prefix.Compare(b.Prefix), cmp.Compare(a.Source, b.Source))
@@ -41,9 +41,9 @@ func (r *Router) SetExternals(externals []External) {
 	}
 }
 
-func (c RedistributeConfig) policy(p prefix, source Source) *ExternalConfig {
+func (c RedistributeConfig) policy(p netip.Prefix, source Source) *ExternalConfig {
 	switch {
-	case p == defaultPrefix:
+	case p.Bits() == 0:
 		return c.Default
 	case source == SourceStatic:
 		return c.Static
@@ -58,23 +58,23 @@ func (c RedistributeConfig) policy(p prefix, source Source) *ExternalConfig {
 }
 
 // announced returns the prefixes to announce, each with its source.
-func (r *Router) announced() map[prefix]Source {
-	internal := map[prefix]bool{newPrefix(r.id, 32): r.idIsLocal}
+func (r *Router) announced() map[netip.Prefix]Source {
+	internal := map[netip.Prefix]bool{host(r.id.Addr()): r.idIsLocal}
 	for _, i := range r.ifaces {
 		for _, p := range i.subnets() {
 			internal[p] = true
 		}
 	}
-	config, sources := r.config.Redistribute, map[prefix]Source{}
+	config, sources := r.config.Redistribute, map[netip.Prefix]Source{}
 	if config.Default != nil && config.Default.Always {
-		sources[defaultPrefix] = SourceDefault
+		sources[r.dialect.everything] = SourceDefault
 	}
 	for _, e := range r.externals {
-		if !e.Prefix.IsValid() || !e.Prefix.Addr().Is4() || e.Prefix.Addr().IsLinkLocalUnicast() {
+		p := e.Prefix.Masked()
+		if !routable(p) || !r.version.Routes(p.Addr()) || p.Addr().IsLinkLocalUnicast() {
 			continue
 		}
-		p, ok := maskedPrefix(wire.IDOf(e.Prefix.Addr()), wire.Mask(e.Prefix.Bits()))
-		if !ok || config.policy(p, e.Source) == nil || e.Source == SourceConnected && internal[p] {
+		if config.policy(p, e.Source) == nil || e.Source == SourceConnected && internal[p] {
 			continue
 		}
 		if old, ok := sources[p]; !ok || e.Source < old {
@@ -84,21 +84,34 @@ func (r *Router) announced() map[prefix]Source {
 	return sources
 }
 
-// wantExternals works out our AS-external-LSAs (RFC 2328 12.4.4).
+func (c *ExternalConfig) body(p netip.Prefix) wire.ExternalBody {
+	return wire.ExternalBody{Prefix: p, Type2: c.Type != 1, Metric: uint32(valueOr(c.Metric, 20)), Tag: uint32(c.Tag)}
+}
+
+// wantExternals works out our AS-external-LSAs (RFC 2328 12.4.4) and NSSA-LSAs.
 func (r *Router) wantExternals() {
 	r.externalsStale, r.linksStale, r.serviceStubs = false, true, nil
-	sources := r.announced()
-	if !slices.ContainsFunc(r.areas, func(a *area) bool { return !a.Stub }) {
+	sources, wanted := r.announced(), map[netip.Prefix]wire.Content{}
+	for _, a := range r.areas {
+		if a.NSSA {
+			r.wantNSSA(a, sources)
+		}
+	}
+	if slices.ContainsFunc(r.areas, (*area).ordinary) {
+		for p, body := range r.table.translated {
+			wanted[p] = r.dialect.EncodeExternal(body)
+		}
+		for p, source := range sources {
+			wanted[p] = r.dialect.EncodeExternal(r.config.Redistribute.policy(p, source).body(p))
+		}
+	} else if !r.inNSSA() {
 		// Stub areas carry no externals, but services must still be reachable.
-		maps.DeleteFunc(sources, func(_ prefix, s Source) bool { return s != SourceService })
-		r.serviceStubs, sources = slices.Sorted(maps.Keys(sources)), nil
+		maps.DeleteFunc(sources, func(_ netip.Prefix, s Source) bool { return s != SourceService })
+		r.serviceStubs = slices.SortedFunc(maps.Keys(sources), netip.Prefix.Compare)
 	}
-	r.externalIDs = assignIDs(r.as, wire.TypeExternal, sources, r.externalIDs)
-	bodies := make(map[wire.Key][]byte, len(sources))
-	for p, id := range r.externalIDs {
-		c := r.config.Redistribute.policy(p, sources[p])
-		body := wire.ExternalBody{Mask: p.mask(), Type2: c.Type != 1, Metric: uint32(valueOr(c.Metric, 20)), Tag: uint32(c.Tag)}
-		bodies[wire.NewKey(wire.TypeExternal, id, r.id)] = body.Encode()
-	}
-	r.as.want(bodies, wire.TypeExternal)
+	r.as.wantPrefixes(wire.TypeExternal, wanted)
+}
+
+func (r *Router) inNSSA() bool {
+	return slices.ContainsFunc(r.areas, func(a *area) bool { return a.NSSA })
 }

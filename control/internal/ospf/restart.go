@@ -7,7 +7,7 @@ import (
 	"carom/control/internal/ospf/wire"
 )
 
-// Restarting gracefully (RFC 3623 sections 2 and 5), while something else forwards.
+// Restarting gracefully (RFC 3623 sections 2 and 5, RFC 5187), while something else forwards.
 
 type restart struct {
 	// grace is how long neighbours are asked to wait. It is 0 unless we restart or suspend.
@@ -39,22 +39,23 @@ func (r *Router) Suspend(now time.Time, grace time.Duration) {
 	}
 }
 
-func (r *Router) graceKey() wire.Key { return wire.NewKey(wire.TypeOpaqueLink, wire.GraceID, r.id) }
+func (i *iface) graceKey() wire.Key { return i.r.dialect.graceKey(i) }
 
 func (r *Router) wantGrace(reason uint8) {
 	for _, i := range r.ifaces {
 		if i.speaks() {
-			body := wire.Grace{Seconds: uint32((r.grace + time.Second - 1) / time.Second), Reason: reason, Addr: i.addr}.Encode()
-			o := i.db.review(r.graceKey())
+			body := wire.Grace{Seconds: uint32((r.grace + time.Second - 1) / time.Second), Reason: reason, Addr: i.addr()}.Encode()
+			o := i.db.review(i.graceKey())
 			// Neighbours may still hold that of the last restart, whose number is forgotten.
-			o.wanted, o.body, o.nextSeq = true, body, wire.InitialSeq+int32(r.wall.UnixMilli()/100%(1<<31))
+			o.nextSeq = wire.InitialSeq + int32(r.wall.UnixMilli()/100%(1<<31))
+			o.wanted, o.content = true, wire.Content{Options: i.db.headerOptions(i.graceKey()), Body: body}
 		}
 	}
 }
 
 // frozen reports whether an LSA of ours must stay as neighbours have it.
 func (r *Router) frozen(key wire.Key) bool {
-	return (r.phase == restarting || r.phase == suspending) && !isGrace(key)
+	return (r.phase == restarting || r.phase == suspending) && !key.IsGrace()
 }
 
 func (r *Router) announcing() bool { return r.Restarting() && r.now < r.announcedAt }
@@ -65,8 +66,8 @@ func (r *Router) announce() instant {
 	if r.now >= r.announceAt {
 		r.announceAt = r.now + safeArrival/4
 		for _, i := range r.ifaces {
-			if e := i.db.entries[r.graceKey()]; e != nil && i.speaks() {
-				i.send(wire.AllSPFRouters, &wire.Packet{Type: wire.TypeUpdate, LSAs: []wire.LSA{{Header: e.header(r.now), Body: e.Body}}})
+			if e := i.db.entries[i.graceKey()]; e != nil && i.speaks() {
+				i.send(r.allRouters, &wire.Packet{Type: wire.TypeUpdate, LSAs: []wire.LSA{{Header: e.header(r.now), Body: e.Body}}})
 			}
 		}
 	}
@@ -76,8 +77,8 @@ func (r *Router) announce() instant {
 // graceAcknowledged reports whether all neighbours know that we suspend.
 func (r *Router) graceAcknowledged() bool {
 	return !slices.ContainsFunc(r.ifaces, func(i *iface) bool {
-		_, pending := i.db.pending[r.graceKey()]
-		e := i.db.entries[r.graceKey()]
+		_, pending := i.db.pending[i.graceKey()]
+		e := i.db.entries[i.graceKey()]
 		return pending || e != nil && e.unacked > 0
 	})
 }
@@ -128,17 +129,15 @@ func (r *Router) advanceRestart() {
 // lists are back, and whether the neighbours' LSAs still agree with it (2.2).
 func (a *area) compareWithLastRun() (back, consistent bool) {
 	self := a.db.r.id
-	old := a.db.entries[a.db.r.routerKey()]
-	if old == nil || !old.live() {
+	old := a.db.routerLSA(self)
+	if old == nil {
 		// A neighbour that has told us all it knows would have had it.
 		return !slices.ContainsFunc(a.ifaces, (*iface).speaks), !slices.ContainsFunc(a.ifaces, (*iface).hasFullNeighbor)
 	}
 	back = true
 	for _, l := range old.router.Links {
-		at := slices.IndexFunc(a.ifaces, func(i *iface) bool { return i.speaks() && i.linkData() == l.Data })
-		if l.Type == wire.LinkStub {
-			continue
-		} else if at < 0 {
+		at := slices.IndexFunc(a.ifaces, func(i *iface) bool { return i.speaks() && i.linkData == l.Data })
+		if at < 0 {
 			return false, false
 		}
 		i := a.ifaces[at]
@@ -146,7 +145,8 @@ func (a *area) compareWithLastRun() (back, consistent bool) {
 			return slices.ContainsFunc(i.neighbors, func(n *neighbor) bool { return n.state == nbrFull && match(n) })
 		}
 		if l.Type == wire.LinkPointToPoint {
-			if e := a.db.entries[wire.NewKey(wire.TypeRouter, l.ID, l.ID)]; e != nil && !(&vertex{entry: e}).linksTo(l.Type, self) {
+			// During an exchange, the one of its router-LSAs that has the link may be yet to come.
+			if e := a.db.routerLSA(l.ID); e != nil && !e.linksTo(l.Type, self) && !a.db.exchanging() {
 				return false, false
 			}
 			back = back && full(func(n *neighbor) bool { return n.id == l.ID })
@@ -155,10 +155,10 @@ func (a *area) compareWithLastRun() (back, consistent bool) {
 		if i.dr != 0 && i.dr != l.ID {
 			return false, false
 		}
-		for _, addr := range []ID{l.ID, i.bdr} {
-			back = back && (addr == 0 || addr == i.addr || full(func(n *neighbor) bool { return n.addr == addr }))
+		for _, alias := range []ID{l.ID, i.bdr} {
+			back = back && (alias == 0 || alias == i.alias() || full(func(n *neighbor) bool { return n.alias == alias }))
 		}
-		if network := a.db.entries[wire.NewKey(wire.TypeNetwork, i.addr, self)]; l.ID == i.addr {
+		if network := a.db.entries[i.networkKey()]; l.ID == i.alias() {
 			back = back && network != nil && !slices.ContainsFunc(network.network.Routers, func(id ID) bool {
 				return id != self && !full(func(n *neighbor) bool { return n.id == id })
 			})
@@ -173,10 +173,11 @@ func (r *Router) endRestart(reason string) {
 	r.enter(running, never)
 	r.grace, r.spfAt, r.externalsStale = 0, r.now, true
 	for _, i := range r.ifaces {
-		i.db.want(nil, wire.TypeOpaqueLink)
+		i.db.want(nil, wire.TypeOpaqueLink, wire.TypeGrace)
 		i.electionDue = true
 	}
 	for db := range r.databases {
+		db.adoptIDs()
 		for key := range db.own {
 			db.review(key)
 		}

@@ -28,11 +28,11 @@ func restartable(t *testing.T, helps bool) *sim {
 
 // away lets time pass without a router, and starts it again gracefully.
 func (s *sim) away(n *node, d time.Duration, watch func()) {
-	s.tamper = func(from *node, data []byte) []byte {
+	s.tamper = func(from *node, d wire.Datagram) []byte {
 		if from == n {
 			return nil
 		}
-		return data
+		return d.Data
 	}
 	s.watch(d, watch)
 	s.tamper, n.grace = nil, 2*time.Minute
@@ -100,8 +100,8 @@ func TestGracefulRestartGivesWay(t *testing.T) {
 			s.run(45 * time.Second)
 		}},
 		"the paths fail": {true, func(s *sim) {
-			s.nodes[0].PathFailed(s.time(), "e1", s.nodes[4].ports["e1"].addr.Addr(), true)
-			s.nodes[3].PathFailed(s.time(), "e2", s.nodes[4].ports["e2"].addr.Addr(), true)
+			s.nodes[0].PathFailed(s.time(), "e1", s.nodes[4].ports["e1"].addr, true)
+			s.nodes[3].PathFailed(s.time(), "e2", s.nodes[4].ports["e2"].addr, true)
 			s.run(time.Second)
 		}},
 	} {
@@ -144,7 +144,7 @@ func TestRestartWaitsForWhatIsRedistributed(t *testing.T) {
 }
 
 func FuzzGrace(f *testing.F) {
-	f.Add(wire.Grace{Seconds: 120, Reason: 1, Addr: 5}.Encode())
+	f.Add(wire.Grace{Seconds: 120, Reason: 1, Addr: ID(5).Addr()}.Encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if g := wire.DecodeGrace(b); !bytes.Equal(wire.DecodeGrace(g.Encode()).Encode(), g.Encode()) {
 			t.Error(g)

@@ -21,7 +21,7 @@ func (t PathType) String() string {
 	return [...]string{"none", "intra-area", "inter-area", "external-1", "external-2"}[t]
 }
 
-// Route is a route that is new or changed or, without next hops, withdrawn.
+// Route is a route that is new or changed, or withdrawn.
 type Route struct {
 	Prefix netip.Prefix
 	Type   PathType
@@ -30,9 +30,15 @@ type Route struct {
 	// Type2Cost is the external metric of an External2 route.
 	Type2Cost uint32
 	NextHops  []NextHop
+	// Discard marks a range that we advertise. What has no longer route inside it is dropped.
+	Discard bool
 }
 
-// NextHop is a neighbour to forward to.
+// Withdrawn reports whether the prefix has no route any more.
+func (r Route) Withdrawn() bool { return len(r.NextHops) == 0 && !r.Discard }
+
+// NextHop is a neighbour to forward to. Without an address, the destination is on the link,
+// in a prefix that only other routers have addresses in.
 type NextHop struct {
 	Addr      netip.Addr
 	Interface string
@@ -43,8 +49,9 @@ type NextHop struct {
 }
 
 func (h hop) export() NextHop {
-	inSubnet := slices.ContainsFunc(h.iface.subnets(), func(p prefix) bool { return h.addr&p.mask() == p.addr() })
-	return NextHop{h.addr.Addr(), h.iface.name, h.iface.index, !inSubnet}
+	inSubnet := slices.ContainsFunc(h.iface.subnets(), func(p netip.Prefix) bool { return p.Contains(h.addr) })
+	reachable := inSubnet || h.direct() || h.addr.Is6() && h.addr.IsLinkLocalUnicast()
+	return NextHop{h.addr, h.iface.name, h.iface.index, !reachable}
 }
 
 // throttle spaces the route calculations.
@@ -84,6 +91,7 @@ func (r *Router) runSPF() {
 	r.table = r.calculate()
 	r.reportChanges(old)
 	r.flushOrphans()
+	r.followTranslation(old)
 	for _, a := range r.areas {
 		r.wantSummaries(a)
 		a.changed = true
@@ -92,38 +100,40 @@ func (r *Router) runSPF() {
 
 // reportChanges queues the differences between the old table and the new.
 func (r *Router) reportChanges(old *table) {
-	var changed []prefix
+	var changed []*route
 	sameHop := func(a, b hop) bool { return a == b && !a.iface.readdressed }
-	for dest, p := range r.table.networks {
-		o := old.networks[dest]
-		if p.direct() && o.direct() {
-			continue
+	kept := make([]bool, len(old.routes))
+	for at := range r.table.routes {
+		p, o := &r.table.routes[at], &noRoute
+		if at, ok := old.index[p.prefix]; ok {
+			o, kept[at] = &old.routes[at], true
 		}
-		if p.kind != o.kind || p.cost != o.cost || p.cost2 != o.cost2 || !slices.EqualFunc(p.hops, o.hops, sameHop) {
-			changed = append(changed, dest)
+		same := p.exported() == o.exported() && p.compare(o.path) == 0 && slices.EqualFunc(p.hops, o.hops, sameHop)
+		if !same && (p.exported() || o.exported()) {
+			changed = append(changed, p)
 		}
 	}
-	for dest, o := range old.networks {
-		if _, ok := r.table.networks[dest]; !ok && !o.direct() {
-			changed = append(changed, dest)
+	for at := range old.routes {
+		if !kept[at] && old.routes[at].exported() {
+			changed = append(changed, &route{prefix: old.routes[at].prefix})
 		}
 	}
 	for _, i := range r.ifaces {
 		i.readdressed = false
 	}
-	slices.Sort(changed)
+	slices.SortFunc(changed, func(a, b *route) int { return a.prefix.Compare(b.prefix) })
 	exported := map[hop]NextHop{}
-	for _, dest := range changed {
-		route := Route{Prefix: dest.netip()}
-		if p := r.table.networks[dest]; !p.direct() {
-			route.Type, route.Cost, route.Type2Cost = p.kind, p.cost, p.cost2
-			for _, h := range p.hops {
+	for _, p := range changed {
+		change := Route{Prefix: p.prefix}
+		if p.exported() {
+			change.Type, change.Cost, change.Type2Cost, change.Discard = p.kind, p.cost, p.cost2, p.discard
+			for _, h := range p.usedHops() {
 				if _, ok := exported[h]; !ok {
 					exported[h] = h.export()
 				}
-				route.NextHops = append(route.NextHops, exported[h])
+				change.NextHops = append(change.NextHops, exported[h])
 			}
 		}
-		r.routeChanges = append(r.routeChanges, route)
+		r.routeChanges = append(r.routeChanges, change)
 	}
 }

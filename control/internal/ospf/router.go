@@ -1,4 +1,5 @@
-// Package ospf is OSPFv2 (RFC 2328) as a state machine without I/O.
+// Package ospf is OSPFv2 (RFC 2328) and OSPFv3 (RFC 5340) as one state machine
+// without I/O. All that differs between the two is in a dialect.
 //
 // The owner of a Router feeds it packets and changes, calls Advance after them
 // and whenever the time that Advance returned has come, and then takes the
@@ -11,8 +12,11 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
+
+	"carom/control/internal/ospf/wire"
 )
 
 // Options are what a Router needs besides its configuration.
@@ -20,7 +24,7 @@ type Options struct {
 	// Logger receives state changes; nil discards them.
 	Logger *slog.Logger
 	// SequenceFloor is at least the HighestSequence of the previous run.
-	SequenceFloor uint32
+	SequenceFloor uint64
 	// Grace, unless 0, starts with a graceful restart that may take so long.
 	Grace time.Duration
 }
@@ -28,8 +32,7 @@ type Options struct {
 // Packet is an OSPF packet to send, without its IP header.
 type Packet struct {
 	Interface string
-	Src, Dst  ID
-	Data      []byte
+	wire.Datagram
 }
 
 // Router is one OSPF router. It is not safe for concurrent use.
@@ -38,9 +41,13 @@ type Router struct {
 	config GlobalConfig
 	log    *slog.Logger
 
+	version                   Version
+	dialect                   *dialect
+	allRouters, allDesignated netip.Addr
+
 	start, wall time.Time
 	now         instant
-	highestSeq  uint32
+	highestSeq  uint64
 
 	// What the owner has told us, kept across reconfiguration.
 	links     map[string]Link
@@ -59,8 +66,7 @@ type Router struct {
 
 	// linksStale and externalsStale say that our LSAs must be worked out again.
 	linksStale, externalsStale bool
-	externalIDs                map[prefix]ID
-	serviceStubs               []prefix
+	serviceStubs               []netip.Prefix
 	lifecycle
 	restart
 	throttle
@@ -74,21 +80,29 @@ type Router struct {
 // area holds what is kept for each attached area (RFC 2328 section 6).
 type area struct {
 	AreaConfig
-	db         *database
-	ifaces     []*iface
-	summaryIDs map[prefix]ID
-	changed    bool // since TakeChangedAreas
+	db      *database
+	ifaces  []*iface
+	changed bool // since TakeChangedAreas
+	// linkPlaces and prefixPlaces say which of our LSAs holds each link and prefix, in OSPFv3.
+	linkPlaces   map[wire.Link]ID
+	prefixPlaces map[netip.Prefix]ID
+	// translatesUntil is when we stop translating an NSSA's LSAs. It is never while we are elected.
+	translatesUntil instant
+	// stranded means that our NSSA-LSAs lack the forwarding address that their translation needs.
+	stranded bool
 }
 
 // New returns a router whose interfaces are all down until SetLink.
 func New(now time.Time, config Config, options Options) (*Router, error) {
 	r := &Router{
 		id: config.RouterID, log: cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
+		version: config.Version, dialect: &dialects[config.Version],
 		start: now, highestSeq: options.SequenceFloor,
 		links: map[string]Link{}, overrides: map[string]Override{}, opaques: map[opaqueKey][]byte{}, byName: map[string]*iface{},
 		lifecycle: lifecycle{phaseEnd: never}, throttle: throttle{spfAt: never, lastSPF: longAgo},
 		table: &table{}, counters: newCounters(),
 	}
+	r.allRouters, r.allDesignated = r.dialect.Groups()
 	r.as = newDatabase(r, &r.asUse)
 	if config.Global.StubRouter.startup() == 0 {
 		r.phase = running
@@ -119,7 +133,7 @@ func (r *Router) Configure(now time.Time, config Config) error {
 	r.retime(old)
 	for _, i := range r.ifaces {
 		c, ok := config.Interfaces[i.name]
-		if !ok || c.Area != i.config.Area || c.network() != i.config.network() || c.Passive != i.config.Passive || r.config.area(c.Area).Stub != i.area.Stub {
+		if !ok || c.Area != i.config.Area || c.network() != i.config.network() || c.Passive != i.config.Passive || r.config.area(c.Area).kind() != i.area.kind() {
 			i.leave("configuration changed")
 			delete(r.byName, i.name)
 		}
@@ -134,7 +148,7 @@ func (r *Router) Configure(now time.Time, config Config) error {
 			i = newInterface(r, name, a)
 			r.byName[name] = i
 		}
-		i.configure(c)
+		i.configure(c.withDefaults(r.version))
 		r.ifaces, a.ifaces = append(r.ifaces, i), append(a.ifaces, i)
 	}
 	for _, a := range oldAreas {
@@ -154,7 +168,7 @@ func (r *Router) attachArea(c AreaConfig, old []*area) *area {
 		return a
 	}
 	var a *area
-	if at := slices.IndexFunc(old, func(a *area) bool { return a.ID == c.ID && a.Stub == c.Stub }); at >= 0 {
+	if at := slices.IndexFunc(old, func(a *area) bool { return a.ID == c.ID && a.kind() == c.kind() }); at >= 0 {
 		a = old[at]
 	} else {
 		a = &area{db: newDatabase(r, &r.areaUse)}
@@ -216,10 +230,11 @@ func (r *Router) Advance(now time.Time) time.Duration {
 	if r.linksStale {
 		r.wantLinks()
 	}
+	r.expireTranslators()
 	if r.now >= r.spfAt {
 		r.runSPF()
 	}
-	next := never
+	next := r.expireTranslators()
 	for db := range r.databases {
 		db.originate()
 		next = min(next, db.ageAt, db.sweepAt, db.originateAt)
@@ -230,7 +245,7 @@ func (r *Router) Advance(now time.Time) time.Duration {
 	for _, i := range r.ifaces {
 		next = min(next, i.transmit())
 	}
-	if r.linksStale { // our own LSAs have ended a neighbour's graceful restart
+	if r.linksStale { // our own LSAs have ended a neighbour's graceful restart, or we have begun to translate
 		return 0
 	}
 	return max(min(next, r.spfAt, r.nextPhaseCheck())-r.now, 0)

@@ -1,25 +1,22 @@
 package ospf
 
 import (
+	"net/netip"
 	"slices"
 
 	"carom/control/internal/ospf/wire"
 )
 
-// maxLinks is the most that a router-LSA can hold.
-const maxLinks = (maxBody - 4) / 12
-
-// ownLink is a link of our router-LSA, at its true cost.
+// ownLink is a link of ours at its true cost, or with the type LinkStub, a prefix of ours.
 type ownLink struct {
 	wire.Link
+	prefix   netip.Prefix
 	iface    *iface    // nil for the router's own addresses
 	neighbor *neighbor // of a point-to-point link
 }
 
-func (r *Router) routerKey() wire.Key { return wire.NewKey(wire.TypeRouter, r.id, r.id) }
-
-func stubLink(p prefix, cost uint16, i *iface) ownLink {
-	return ownLink{Link: wire.Link{ID: p.addr(), Data: p.mask(), Type: wire.LinkStub, Cost: cost}, iface: i}
+func stubLink(p netip.Prefix, cost uint16, i *iface) ownLink {
+	return ownLink{Link: wire.Link{Type: wire.LinkStub, Cost: cost}, prefix: p, iface: i}
 }
 
 // ownLinks describes our interfaces to an area (RFC 2328 12.4.1).
@@ -29,31 +26,28 @@ func (r *Router) ownLinks(a *area) (links []ownLink) {
 			links = i.appendLinks(links)
 		}
 	}
-	// Like any address, the router ID belongs to one area: its loopback
-	// interface's, or else the lowest.
-	id, first := newPrefix(r.id, 32), slices.IndexFunc(r.areas, (*area).active)
-	onLoopback := func(i *iface) bool { return i.link.Loopback && i.state != ifDown && slices.Contains(i.subnets(), id) }
-	if r.idIsLocal && r.areas[max(first, 0)] == a && !slices.ContainsFunc(r.ifaces, onLoopback) {
-		links = append(links, stubLink(id, 0, nil))
+	if a.hasRouterID() {
+		links = append(links, stubLink(host(r.id.Addr()), 0, nil))
 	}
 	for _, p := range r.serviceStubs {
 		links = append(links, stubLink(p, 0, nil))
 	}
-	return links[:min(len(links), maxLinks)]
+	return links
 }
 
-// linkData names the interface in its links.
-func (a attachment) linkData() ID {
-	if a.unnumbered() {
-		return ID(a.index)
-	}
-	return a.addr
+// hasRouterID reports whether the router ID is advertised in the area without an interface. Like any
+// address, it belongs to one area: its loopback interface's, or else the lowest.
+func (a *area) hasRouterID() bool {
+	r := a.db.r
+	onLoopback := func(i *iface) bool { return i.link.Loopback && i.state != ifDown && i.owns(r.id.Addr()) }
+	first := max(slices.IndexFunc(r.areas, (*area).active), 0)
+	return r.idIsLocal && r.areas[first] == a && !slices.ContainsFunc(r.ifaces, onLoopback)
 }
 
 // LinkData returns the name of an interface in our router-LSA, as it last was up.
 func (r *Router) LinkData(name string) ID {
 	if i := r.byName[name]; i != nil {
-		return i.linkData()
+		return i.linkData
 	}
 	return 0
 }
@@ -61,17 +55,21 @@ func (r *Router) LinkData(name string) ID {
 func (i *iface) appendLinks(links []ownLink) []ownLink {
 	transit := false
 	for _, n := range i.neighbors {
+		l := wire.Link{ID: n.id, Data: i.linkData, Far: n.interfaceID, Type: wire.LinkPointToPoint, Cost: i.cost()}
 		switch {
 		case !n.adjacent() || i.override.Hide:
 		case i.state == ifPointToPoint:
-			links = append(links, ownLink{wire.Link{ID: n.id, Data: i.linkData(), Type: wire.LinkPointToPoint, Cost: i.cost()}, i, n})
-		case !transit && (i.state == ifDR || n.addr == i.dr):
-			transit = true
-			links = append(links, ownLink{wire.Link{ID: i.dr, Data: i.addr, Type: wire.LinkTransit, Cost: i.cost()}, i, nil})
+			links = append(links, ownLink{Link: l, iface: i, neighbor: n})
+		case !transit && (i.state == ifDR || n.alias == i.dr):
+			transit, l.Type, l.ID = true, wire.LinkTransit, i.dr
+			if i.state == ifDR {
+				l.Far = i.interfaceID
+			}
+			links = append(links, ownLink{Link: l, iface: i})
 		}
 	}
 	for _, p := range i.subnets() {
-		if !transit || p.addr() != i.addr&i.mask || p.mask() != i.mask {
+		if !transit || !i.r.dialect.ofNetwork(i, p) {
 			links = append(links, stubLink(p, i.cost(), i))
 		}
 	}
@@ -80,48 +78,60 @@ func (i *iface) appendLinks(links []ownLink) []ownLink {
 
 // Advertised reports whether no change of our router-LSAs is held back.
 func (r *Router) Advertised() bool {
-	return !r.linksStale && !slices.ContainsFunc(r.areas, func(a *area) bool {
-		_, pending := a.db.pending[r.routerKey()]
-		return pending
-	})
+	for _, a := range r.areas {
+		for key := range a.db.pending {
+			if key.Type() == wire.TypeRouter {
+				return false
+			}
+		}
+	}
+	return !r.linksStale
 }
 
-// wantLinks works out our router-LSAs and network-LSAs.
+// wantLinks works out the LSAs that describe our links.
 func (r *Router) wantLinks() {
 	r.linksStale = false
 	r.scheduleSPF()
 	for _, a := range r.areas {
-		var body wire.RouterBody
-		if r.isBorder() {
-			body.Flags |= wire.FlagBorder
-		}
-		if len(r.externalIDs) > 0 && !a.Stub {
-			body.Flags |= wire.FlagExternal
-		}
-		for _, l := range r.ownLinks(a) {
+		links := r.ownLinks(a)
+		for at, l := range links {
 			if l.Type != wire.LinkStub && r.IsStubRouter() {
-				l.Cost = maxCost
-			}
-			body.Links = append(body.Links, l.Link)
-		}
-		bodies := map[wire.Key][]byte{r.routerKey(): body.Encode()}
-		for _, i := range a.ifaces {
-			if i.state == ifDR && i.hasFullNeighbor() {
-				bodies[wire.NewKey(wire.TypeNetwork, i.addr, r.id)] = i.networkBody().Encode()
+				links[at].Cost = maxCost
 			}
 		}
-		a.db.want(bodies, wire.TypeRouter, wire.TypeNetwork)
+		r.dialect.wantTopology(a, r.flags(a), links)
 	}
 }
 
-// networkBody is RFC 2328 12.4.2.
-func (i *iface) networkBody() wire.NetworkBody {
-	body := wire.NetworkBody{Mask: i.mask, Routers: []ID{i.r.id}}
+// flags returns those of our router-LSA. The border router of an NSSA is a boundary
+// router even while it translates nothing, since the election needs that (RFC 3101 3.1).
+func (r *Router) flags(a *area) (flags uint8) {
+	border := r.isBorder()
+	if border {
+		flags |= wire.FlagBorder
+	}
+	if border && a.translatesAlways() {
+		flags |= wire.FlagTranslator
+	}
+	originates := a.ordinary() && len(r.as.stateIDs[wire.TypeExternal]) > 0 || len(a.db.stateIDs[wire.TypeNSSA]) > 0
+	if originates || border && !a.Stub && r.inNSSA() {
+		flags |= wire.FlagExternal
+	}
+	return flags
+}
+
+// describesNetwork reports whether the link's network-LSA is ours to make (RFC 2328 12.4.2).
+func (i *iface) describesNetwork() bool { return i.state == ifDR && i.hasFullNeighbor() }
+
+func (i *iface) networkKey() wire.Key { return i.r.key(wire.TypeNetwork, i.linkData) }
+
+func (i *iface) attachedRouters() []ID {
+	routers := []ID{i.r.id}
 	for _, n := range i.neighbors {
 		if n.adjacent() {
-			body.Routers = append(body.Routers, n.id)
+			routers = append(routers, n.id)
 		}
 	}
-	slices.Sort(body.Routers)
-	return body
+	slices.Sort(routers)
+	return routers
 }

@@ -19,9 +19,9 @@ func TestLinksWithoutASubnet(t *testing.T) {
 		near, far := a.ports["e0"], b.ports["e0"]
 		for p, other := range map[*port]*port{near: far, far: near} {
 			if onLink {
-				p.link.Addrs, p.addr = nil, p.node.config.RouterID
+				p.link.Addrs, p.addr = nil, p.node.config.RouterID.Addr()
 			} else {
-				p.link.Addrs = []Address{{Prefix: netip.PrefixFrom(p.addr.Addr(), 32), Peer: other.addr.Addr()}}
+				p.link.Addrs = []Address{{Prefix: netip.PrefixFrom(p.addr, 32), Peer: other.addr}}
 			}
 		}
 		s.run(settle)
@@ -36,14 +36,17 @@ func TestForwardingAddress(t *testing.T) {
 	s, a, b := chain(t, 2, InterfaceConfig{})
 	b.config.Global.Redistribute.Default = &ExternalConfig{Always: true} // makes it a boundary router
 	s.run(settle)
-	host := a.ports["e0"].addr + 4
-	for forward, want := range map[ID]ID{0: b.ports["e0"].addr, host: host, b.id: b.ports["e0"].addr, a.ports["e0"].addr: 0, 1 << 24: 0} {
-		body := wire.ExternalBody{Mask: wire.Mask(8), Forward: forward}
-		a.as.install(&entry{LSA: wire.NewLSA(wire.NewKey(wire.TypeExternal, 10<<24, b.id), wire.OptionE, 1, body.Encode())})
+	near, far := a.ports["e0"].link.Addrs[0].Addr(), b.ports["e0"].addr
+	third, none, dest := near.Next().Next(), netip.Addr{}, s.prefix("10.0.0.0/8")
+	for forward, want := range map[netip.Addr]netip.Addr{
+		none: far, third: third, b.loopback().Addr(): far, near: none, s.prefix("1.0.0.0/32").Addr(): none,
+	} {
+		body := s.format().EncodeExternal(wire.ExternalBody{Prefix: dest, Forward: forward})
+		a.as.install(&entry{LSA: wire.NewLSA(b.key(wire.TypeExternal, 10<<24), 1, body)})
 		s.run(5 * time.Second)
-		var got ID
-		for _, h := range a.rib[netip.MustParsePrefix("10.0.0.0/8")].NextHops {
-			got = wire.IDOf(h.Addr)
+		var got netip.Addr
+		for _, h := range a.rib[dest].NextHops {
+			got = h.Addr
 		}
 		if got != want {
 			t.Errorf("forwarding address %v: next hop %v, want %v", forward, got, want)
@@ -60,6 +63,7 @@ func TestReconfigureKeepsUntouchedAdjacencies(t *testing.T) {
 	for _, n := range []*node{b, c} {
 		s.reconfigure(n, "e1", func(c *InterfaceConfig) { c.Area = 1 })
 	}
+	s.reconfigure(c, "lo", func(c *InterfaceConfig) { c.Area = 1 })
 	s.run(settle)
 	if a.counters.NeighborChanges != before || a.rib[c.loopback()].Type != InterArea || b.rib[a.loopback()].Cost != 77 {
 		t.Fatalf("neighbours %+v, routes %+v", a.Neighbors(s.time()), a.rib)
@@ -102,7 +106,7 @@ func TestRunsReplayExactly(t *testing.T) {
 		s, sum := newSim(t, 7, 20), fnv.New64()
 		s.mesh(8, 3)
 		s.faults = 0.1
-		s.tamper = func(_ *node, data []byte) []byte { sum.Write(data); return data }
+		s.tamper = func(_ *node, d wire.Datagram) []byte { sum.Write(d.Data); return d.Data }
 		s.run(2 * settle)
 		return sum.Sum64()
 	}

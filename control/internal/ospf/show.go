@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -13,7 +14,7 @@ import (
 
 func seconds(d time.Duration) int { return int(max(d, 0) / time.Second) }
 
-// text leaves an unset address empty.
+// text leaves an unset ID empty.
 func text(id ID) string {
 	if id == 0 {
 		return ""
@@ -27,7 +28,7 @@ func (r *Router) Neighbors(now time.Time) []ospfview.Neighbor {
 	r.setTime(now)
 	list := []ospfview.Neighbor{}
 	for _, i := range r.ifaces {
-		refused := map[ID]stranger{}
+		refused := map[netip.Addr]stranger{}
 		for _, s := range i.strangers {
 			if r.now < s.until {
 				refused[s.addr] = s
@@ -43,7 +44,7 @@ func (r *Router) Neighbors(now time.Time) []ospfview.Neighbor {
 			})
 			delete(refused, n.addr)
 		}
-		for _, addr := range slices.Sorted(maps.Keys(refused)) {
+		for _, addr := range slices.SortedFunc(maps.Keys(refused), netip.Addr.Compare) {
 			list = append(list, ospfview.Neighbor{
 				RouterID: refused[addr].id.String(), Address: addr.String(), Interface: i.name, Area: i.area.ID.String(),
 				State: nbrDown.String(), Problem: refused[addr].problem,
@@ -57,9 +58,9 @@ func (n *neighbor) role() string {
 	switch {
 	case n.i.config.pointToPoint():
 		return ""
-	case n.addr == n.i.dr:
+	case n.alias == n.i.dr:
 		return ifDR.String()
-	case n.addr == n.i.bdr:
+	case n.alias == n.i.bdr:
 		return ifBackup.String()
 	}
 	return ifDROther.String()
@@ -118,8 +119,8 @@ func (r *Router) Database(now time.Time) []ospfview.LSA {
 	for db := range r.databases {
 		for _, e := range db.sorted() {
 			v := ospfview.LSA{
-				Type: e.Type().String(), ID: e.ID.String(), Router: e.Router.String(), AgeSeconds: int(e.header(r.now).Age),
-				Sequence: fmt.Sprintf("0x%08x", uint32(e.Seq)), Checksum: fmt.Sprintf("0x%04x", e.Checksum), Length: int(e.Length), Content: e.content(),
+				Type: e.TypeName(), ID: e.ID.String(), Router: e.Router.String(), AgeSeconds: int(e.header(r.now).Age),
+				Sequence: fmt.Sprintf("0x%08x", uint32(e.Seq)), Checksum: fmt.Sprintf("0x%04x", e.Checksum), Length: int(e.Length), Content: r.content(e),
 			}
 			if db.area != nil {
 				v.Area = db.area.ID.String()
@@ -132,42 +133,83 @@ func (r *Router) Database(now time.Time) []ospfview.LSA {
 	return list
 }
 
-func (e *entry) content() string {
-	network := func(mask ID) string { p, _ := maskedPrefix(e.ID, mask); return p.netip().String() }
-	switch e.Type() {
+func (r *Router) content(e *entry) string {
+	switch t := e.Type(); t {
 	case wire.TypeRouter:
-		return fmt.Sprintf("%d links", len(e.router.Links))
+		return fmt.Sprintf("%d links", len(r.dialect.Router(e.LSA).Links))
 	case wire.TypeNetwork:
-		return fmt.Sprintf("%s, %d routers", network(e.network.Mask), len(e.network.Routers))
-	case wire.TypeSummary:
-		return fmt.Sprintf("%s, metric %d", network(e.SummaryBody().Mask), e.SummaryBody().Metric)
-	case wire.TypeASBRSummary:
-		return fmt.Sprintf("metric %d", e.SummaryBody().Metric)
-	case wire.TypeExternal:
-		body, kind := e.ExternalBody(), 1
-		if body.Type2 {
-			kind = 2
+		return listStubs(e.prefixes.Stubs, fmt.Sprintf("%d routers", len(e.network.Routers)))
+	case wire.TypePrefixes:
+		if e.prefixes.Network != (wire.NetworkID{}) {
+			return listStubs(e.prefixes.Stubs, fmt.Sprintf("of network %v", e.prefixes.Network.Interface))
 		}
-		return fmt.Sprintf("%s, type %d, metric %d", network(body.Mask), kind, body.Metric)
+		return listStubs(e.prefixes.Stubs, "of the router")
+	case wire.TypeLink:
+		return listStubs(e.LinkBody().Stubs, fmt.Sprintf("at %v", e.LinkBody().Addr))
+	case wire.TypeSummary:
+		return fmt.Sprintf("%s, metric %d", r.prefixOf(e), r.dialect.Summary(e.LSA).Metric)
+	case wire.TypeASBRSummary:
+		body := r.dialect.Summary(e.LSA)
+		if body.Router != e.ID {
+			return fmt.Sprintf("router %v, metric %d", body.Router, body.Metric)
+		}
+		return fmt.Sprintf("metric %d", body.Metric)
+	case wire.TypeExternal, wire.TypeNSSA:
+		return externalContent(r.dialect.External(e.LSA), t)
+	case wire.TypeGrace:
+		return fmt.Sprintf("%d seconds", wire.DecodeGrace(e.Body).Seconds)
+	case wire.TypeUnknown:
+		return fmt.Sprintf("%d bytes", len(e.Body))
 	}
 	return fmt.Sprintf("opaque type %d, %d bytes", uint8(e.ID>>24), len(e.Body))
+}
+
+// listStubs names the first few prefixes, before some other text.
+func listStubs(stubs []wire.Stub, then string) (text string) {
+	const shown = 3
+	for _, s := range stubs[:min(len(stubs), shown)] {
+		text += s.Prefix.String() + ", "
+	}
+	if len(stubs) > shown {
+		text += fmt.Sprintf("%d more, ", len(stubs)-shown)
+	}
+	return text + then
+}
+
+func externalContent(body wire.ExternalBody, t wire.LSAType) string {
+	kind := 1
+	if body.Type2 {
+		kind = 2
+	}
+	text := fmt.Sprintf("%s, type %d, metric %d", body.Prefix, kind, body.Metric)
+	if body.Forward.IsValid() {
+		text += fmt.Sprintf(", via %v", body.Forward)
+	}
+	if body.Propagate && t == wire.TypeNSSA {
+		text += ", propagate"
+	}
+	return text
 }
 
 // Routes lists the routing table, directly attached networks included.
 func (r *Router) Routes() []ospfview.Route {
 	list := []ospfview.Route{}
-	for _, dest := range slices.Sorted(maps.Keys(r.table.networks)) {
-		p := r.table.networks[dest]
-		v := ospfview.Route{Prefix: dest.netip().String(), Type: p.kind.String(), Cost: p.cost, NextHops: []ospfview.NextHop{}}
+	for _, p := range r.table.sorted() {
+		v := ospfview.Route{
+			Prefix: p.prefix.String(), Type: p.kind.String(), Cost: p.cost, Discard: p.discard,
+			NextHops: []ospfview.NextHop{},
+		}
 		if p.kind <= InterArea {
 			v.Area = p.area.String()
 		} else if p.kind == External2 {
 			v.Type2Cost = new(p.cost2)
 		}
-		for _, h := range p.hops {
-			if h.direct() == p.direct() {
-				v.NextHops = append(v.NextHops, ospfview.NextHop{Address: text(h.addr), Interface: h.iface.name})
+		for _, h := range p.usedHops() {
+			hop := ospfview.NextHop{Interface: h.iface.name}
+			if !h.direct() {
+				hop.Address = h.addr.String()
 			}
+			v.NextHops = append(v.NextHops, hop)
 		}
 		list = append(list, v)
 	}

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -19,6 +20,7 @@ var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 // sim runs routers on a virtual clock, over links that misbehave on demand.
 type sim struct {
 	testing.TB
+	version  Version
 	rand     *rand.Rand
 	now      time.Duration
 	events   events
@@ -28,7 +30,7 @@ type sim struct {
 	// duplicated, and also that it is overtaken.
 	faults float64
 	// tamper may change a packet on its way, or return nil to drop it.
-	tamper func(from *node, data []byte) []byte
+	tamper func(from *node, d wire.Datagram) []byte
 }
 
 type node struct {
@@ -50,7 +52,7 @@ type port struct {
 	node    *node
 	segment *segment
 	link    Link
-	addr    ID
+	addr    netip.Addr
 	cost    int
 }
 
@@ -67,10 +69,39 @@ func (e events) Swap(i, j int)      { e[i], e[j] = e[j], e[i] }
 func (e *events) Push(x any)        { *e = append(*e, x.(event)) }
 func (e *events) Pop() any          { last := (*e)[len(*e)-1]; *e = (*e)[:len(*e)-1]; return last }
 
+// versionOf makes a test speak OSPFv3 if its name says so.
+func versionOf(t testing.TB) Version {
+	if strings.Contains(t.Name(), V3.String()) {
+		return V3
+	}
+	return V2
+}
+
+// inFamily returns an IPv4 prefix, or for OSPFv3 its image in 2001:db8::/32.
+func (v Version) inFamily(p netip.Prefix) netip.Prefix {
+	switch {
+	case v == V2:
+		return p
+	case p.Bits() == 0:
+		return v.Default()
+	}
+	b := p.Addr().As4()
+	return netip.PrefixFrom(netip.AddrFrom16([16]byte{0x20, 1, 0xd, 0xb8, 12: b[0], b[1], b[2], b[3]}), 96+p.Bits())
+}
+
+func (s *sim) prefix(text string) netip.Prefix {
+	return s.version.inFamily(netip.MustParsePrefix(text))
+}
+
+func (s *sim) format() wire.Format { return dialects[s.version].Format }
+
 func newSim(t testing.TB, seed uint64, routers int) *sim {
-	s := &sim{TB: t, rand: rand.New(rand.NewPCG(seed, 0))}
+	s := &sim{TB: t, version: versionOf(t), rand: rand.New(rand.NewPCG(seed, 0))}
 	for n := range routers {
-		config := Config{RouterID: 0xc6130001 + ID(n), Interfaces: map[string]InterfaceConfig{}}
+		config := Config{Version: s.version, RouterID: 0xc6130001 + ID(n), Interfaces: map[string]InterfaceConfig{}}
+		if s.version == V3 {
+			config.Interfaces["lo"] = InterfaceConfig{}
+		}
 		config.Global.StubRouter.OnStartup = &units.Duration{}
 		s.nodes = append(s.nodes, &node{config: config, ports: map[string]*port{}})
 	}
@@ -83,10 +114,15 @@ func (s *sim) time() time.Time { return epoch.Add(s.now) }
 func (s *sim) join(c InterfaceConfig, members ...int) *segment {
 	number := len(s.segments)
 	base := 0xc6120000 + ID(number)<<3
-	seg := &segment{prefix: netip.PrefixFrom(base.Addr(), 29)}
+	seg := &segment{prefix: s.version.inFamily(netip.PrefixFrom(base.Addr(), 29))}
 	for at, m := range members {
-		p := &port{node: s.nodes[m], segment: seg, addr: base + 1 + ID(at), cost: valueOr(c.Cost, 1+s.rand.IntN(3))}
-		p.link = Link{Name: fmt.Sprint("e", number), Index: number + 1, Up: true, MTU: 1500, Addrs: []Address{{Prefix: netip.PrefixFrom(p.addr.Addr(), 29)}}}
+		p := &port{node: s.nodes[m], segment: seg, addr: (base + 1 + ID(at)).Addr(), cost: valueOr(c.Cost, 1+s.rand.IntN(3))}
+		p.link = Link{Name: fmt.Sprint("e", number), Index: len(p.node.ports) + 2, Up: true, MTU: 1500}
+		p.link.Addrs = []Address{{Prefix: s.version.inFamily(netip.PrefixFrom(p.addr, 29))}}
+		if s.version == V3 { // the same few link-local addresses are on every link
+			p.addr = netip.AddrFrom16([16]byte{0xfe, 0x80, 15: byte(at + 1)})
+			p.link.Addrs = append(p.link.Addrs, Address{Prefix: netip.PrefixFrom(p.addr, 64), Scoped: true})
+		}
 		own := c
 		own.Cost = &p.cost
 		p.node.ports[p.link.Name], p.node.config.Interfaces[p.link.Name], seg.ports = p, own, append(seg.ports, p)
@@ -108,6 +144,7 @@ func (s *sim) boot(n *node) {
 	s.check(err)
 	n.Router, n.rib = r, map[netip.Prefix]Route{}
 	r.SetRouterIDLocal(s.time(), true)
+	r.SetLink(s.time(), Link{Name: "lo", Index: 1, Up: true, Loopback: true, Addrs: []Address{{Prefix: n.loopback()}}})
 	for _, name := range slices.Sorted(maps.Keys(n.ports)) {
 		r.SetLink(s.time(), n.ports[name].link)
 	}
@@ -129,17 +166,17 @@ func (s *sim) advance(n *node) {
 	n.wake = never
 	s.wakeAt(n, s.now+max(min(n.Advance(s.time()), time.Hour), time.Microsecond))
 	for _, route := range n.TakeRouteChanges() {
-		if n.rib[route.Prefix] = route; len(route.NextHops) == 0 {
+		if n.rib[route.Prefix] = route; route.Withdrawn() {
 			delete(n.rib, route.Prefix)
 		}
 	}
 	for _, p := range n.TakePackets() {
 		from := n.ports[p.Interface]
 		if s.tamper != nil {
-			p.Data = s.tamper(n, p.Data)
+			p.Data = s.tamper(n, p.Datagram)
 		}
 		for _, to := range from.segment.ports {
-			if p.Data == nil || to == from || from.segment.cut || p.Dst>>28 != 0xe && p.Dst != to.addr {
+			if p.Data == nil || to == from || from.segment.cut || !p.Dst.IsMulticast() && p.Dst != to.addr {
 				continue
 			}
 			s.deliver(to, p)
@@ -159,7 +196,7 @@ func (s *sim) deliver(to *port, p Packet) {
 		delay *= time.Duration(s.rand.IntN(300))
 	}
 	heap.Push(&s.events, event{s.now + delay, func() {
-		to.node.Receive(s.time(), to.link.Name, p.Src, p.Dst, p.Data)
+		to.node.Receive(s.time(), to.link.Name, p.Datagram)
 		s.wakeAt(to.node, s.now+time.Millisecond)
 	}})
 }
@@ -190,7 +227,17 @@ func (s *sim) reconfigure(n *node, name string, change func(*InterfaceConfig)) {
 	}
 }
 
-func (n *node) loopback() netip.Prefix { return netip.PrefixFrom(n.config.RouterID.Addr(), 32) }
+func (n *node) loopback() netip.Prefix {
+	return n.config.Version.inFamily(host(n.config.RouterID.Addr()))
+}
+
+// routerKey is that of the router's first router-LSA.
+func (n *node) routerKey() wire.Key {
+	if n.version == V3 {
+		return n.key(wire.TypeRouter, 0)
+	}
+	return n.key(wire.TypeRouter, n.id)
+}
 
 // instances lists the LSAs of a database without their ages.
 func instances(db *database) (headers []wire.Header) {
@@ -227,17 +274,17 @@ func (s *sim) verify() {
 			}
 		}
 		for to, dest := range s.nodes {
-			var want, got []ID
+			var want, got []string
 			for _, p := range n.ports {
 				for _, q := range p.segment.ports {
 					if q != p && !p.segment.cut && p.cost+distance[index[q.node]][to] == distance[at][to] {
-						want = append(want, q.addr)
+						want = append(want, fmt.Sprint(q.addr, "%", q.link.Name))
 					}
 				}
 			}
 			route := n.rib[dest.loopback()]
 			for _, h := range route.NextHops {
-				got = append(got, wire.IDOf(h.Addr))
+				got = append(got, fmt.Sprint(h.Addr, "%", h.Interface))
 			}
 			slices.Sort(got)
 			slices.Sort(want)

@@ -1,7 +1,7 @@
 package ospf
 
 import (
-	"maps"
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -35,7 +35,7 @@ type AreaLink struct {
 	Type wire.LinkType
 	To   ID
 	Cost uint16
-	// Data is the interface's address or, if it is unnumbered, its index.
+	// Data is the interface's address or, if it is unnumbered, its index. In OSPFv3 it is the interface ID.
 	Data ID
 	// Local is set for our own links.
 	Local *LocalLink
@@ -57,7 +57,9 @@ type AreaStub struct {
 
 // AreaNetwork is a transit network. Leaving it for a router costs nothing.
 type AreaNetwork struct {
-	ID      ID // the address of its DR
+	// ID is the address of its DR. In OSPFv3 it is a number that holds within the snapshot.
+	ID ID
+	// Prefix is the first, if there are several.
 	Prefix  netip.Prefix
 	Routers []ID
 }
@@ -80,30 +82,35 @@ func (r *Router) Snapshot(id ID) (Snapshot, bool) {
 	g := newGraph(a)
 	reached := g.reachableFrom(r.id)
 	s := Snapshot{Area: id, Self: r.id}
-	for _, e := range a.db.sorted() {
+	entries := a.db.sorted()
+	names := r.networkNames(entries)
+	for _, e := range entries {
 		at, isRouter := g.routers[e.Router]
 		switch {
 		case !e.live():
 		case e.Type() == wire.TypeNetwork:
-			for _, at := range g.networks[e.ID] {
+			for _, at := range g.networks[e.network.ID] {
 				if v := &g.vertices[at]; reached[at] && v.entry == e {
-					s.Networks = append(s.Networks, g.describeNetwork(v))
+					s.Networks = append(s.Networks, g.describeNetwork(v, names[e.network.ID]))
 				}
 			}
 		case !isRouter || !reached[at]:
-		case e.Type() == wire.TypeRouter:
-			s.Routers = append(s.Routers, g.describeRouter(e, r.id))
+		case e.Key == g.vertices[at].Key:
+			s.Routers = append(s.Routers, g.describeRouter(&g.vertices[at], names))
 		case e.Type() == wire.TypeOpaqueArea:
 			s.Opaques = append(s.Opaques, Opaque{e.Router, uint8(e.ID >> 24), uint32(e.ID & 0xffffff), e.Body})
 		}
 	}
+	slices.SortFunc(s.Routers, func(a, b AreaRouter) int { return cmp.Compare(a.ID, b.ID) })
 	t := r.table
 	if r.spfAt != never { // the table lags the database
 		t = r.calculate()
 	}
-	for _, dest := range slices.Sorted(maps.Keys(t.networks)) {
-		p := t.networks[dest]
-		route := AreaRoute{Prefix: dest.netip(), Type: p.kind}
+	for _, p := range t.sorted() {
+		if p.discard {
+			continue
+		}
+		route := AreaRoute{Prefix: p.prefix, Type: p.kind}
 		for _, e := range p.exits {
 			if e.area == id && !p.direct() {
 				route.Exits = append(route.Exits, e.router)
@@ -115,6 +122,31 @@ func (r *Router) Snapshot(id ID) (Snapshot, bool) {
 		s.Routes = append(s.Routes, route)
 	}
 	return s, true
+}
+
+// networkNames gives each transit network its AreaNetwork.ID.
+func (r *Router) networkNames(sorted []*entry) map[wire.NetworkID]ID {
+	names := map[wire.NetworkID]ID{}
+	for _, e := range sorted {
+		switch {
+		case e.Type() != wire.TypeNetwork || !e.live():
+		case r.dialect.perSubnet:
+			names[e.network.ID] = e.ID
+		default:
+			names[e.network.ID] = ID(len(names) + 1)
+		}
+	}
+	return names
+}
+
+// orderedStubs returns a vertex's prefixes in the order of its own LSA or, if they come from others, sorted.
+func (v *vertex) orderedStubs() []wire.Stub {
+	if len(v.stubs) == len(v.prefixes.Stubs) {
+		return v.stubs
+	}
+	return slices.SortedFunc(slices.Values(v.stubs), func(a, b wire.Stub) int {
+		return cmp.Or(byPrefix(a, b), cmp.Compare(a.Cost, b.Cost))
+	})
 }
 
 func (g *graph) reachableFrom(router ID) []bool {
@@ -130,7 +162,7 @@ func (g *graph) reachableFrom(router ID) []bool {
 		v := &g.vertices[stack[len(stack)-1]]
 		stack = stack[:len(stack)-1]
 		for _, l := range v.router.Links {
-			visit(g.target(v.ID, l))
+			visit(g.target(v.Router, l))
 		}
 		for _, id := range v.network.Routers {
 			visit(g.member(v, id))
@@ -139,9 +171,11 @@ func (g *graph) reachableFrom(router ID) []bool {
 	return reached
 }
 
-func (g *graph) describeNetwork(v *vertex) AreaNetwork {
-	p, _ := maskedPrefix(v.ID, v.network.Mask)
-	n := AreaNetwork{ID: v.ID, Prefix: p.netip()}
+func (g *graph) describeNetwork(v *vertex, name ID) AreaNetwork {
+	n := AreaNetwork{ID: name}
+	if len(v.stubs) > 0 {
+		n.Prefix = v.orderedStubs()[0].Prefix
+	}
 	for _, id := range v.network.Routers {
 		if _, ok := g.member(v, id); ok {
 			n.Routers = append(n.Routers, id)
@@ -151,33 +185,39 @@ func (g *graph) describeNetwork(v *vertex) AreaNetwork {
 	return n
 }
 
-func (g *graph) describeRouter(e *entry, self ID) AreaRouter {
-	router := AreaRouter{ID: e.ID, Border: e.router.Flags&wire.FlagBorder != 0, Boundary: e.router.Flags&wire.FlagExternal != 0}
-	for _, l := range e.router.Links {
-		if p, ok := maskedPrefix(l.ID, l.Data); ok && l.Type == wire.LinkStub {
-			router.Stubs = append(router.Stubs, AreaStub{p.netip(), l.Cost})
-		} else if _, ok := g.target(e.ID, l); ok {
-			link := AreaLink{Type: l.Type, To: l.ID, Cost: l.Cost, Data: l.Data}
-			if e.ID == self {
-				if link.Local = g.area.localLink(l); link.Local == nil {
-					continue // it has failed, and our LSA will soon say so
-				}
-			}
-			router.Links = append(router.Links, link)
+func (g *graph) describeRouter(v *vertex, networks map[wire.NetworkID]ID) AreaRouter {
+	flags := v.router.Flags
+	router := AreaRouter{ID: v.Router, Border: flags&wire.FlagBorder != 0, Boundary: flags&wire.FlagExternal != 0}
+	for _, s := range v.orderedStubs() {
+		router.Stubs = append(router.Stubs, AreaStub{s.Prefix, s.Cost})
+	}
+	for _, l := range v.router.Links {
+		if _, ok := g.target(v.Router, l); !ok {
+			continue
 		}
+		link := AreaLink{Type: l.Type, To: l.ID, Cost: l.Cost, Data: l.Data}
+		if l.Type == wire.LinkTransit {
+			link.To = networks[l.Network()]
+		}
+		if v.Router == g.area.db.r.id {
+			if link.Local = g.area.localLink(l); link.Local == nil {
+				continue // it has failed, and our LSA will soon say so
+			}
+		}
+		router.Links = append(router.Links, link)
 	}
 	return router
 }
 
 func (a *area) localLink(l wire.Link) *LocalLink {
 	for _, i := range a.ifaces {
-		if !i.speaks() || i.linkData() != l.Data {
+		if !i.speaks() || i.linkData != l.Data {
 			continue
 		}
 		neighbors := map[ID]netip.Addr{}
 		for _, n := range i.neighbors {
 			if l.Type == wire.LinkTransit && n.bidirectional() || n.id == l.ID && n.adjacent() {
-				neighbors[n.id] = n.addr.Addr()
+				neighbors[n.id] = n.addr
 			}
 		}
 		if len(neighbors) > 0 {

@@ -9,101 +9,6 @@ import (
 
 const unreached = math.MaxUint32
 
-// vertex is a router or a transit network.
-type vertex struct {
-	*entry
-	distance uint32
-	done     bool
-	hops     []hop
-	// exits holds the router itself, or the routers before a network.
-	exits []exit
-}
-
-func (v *vertex) isNetwork() bool { return v.Type() == wire.TypeNetwork }
-
-// graph is an area's topology, and after shortestPaths its tree.
-type graph struct {
-	area     *area
-	vertices []vertex
-	routers  map[ID]int32
-	// networks lists the network-LSAs by ID. An ID has several while the LSA
-	// of a DR that changed its router ID lingers.
-	networks  map[ID][]int32
-	summaries []*entry
-	own       []ownLink
-	stubs     int // an estimate of the number of destinations
-	queue     vertexQueue
-}
-
-func newGraph(a *area) *graph {
-	g := &graph{area: a, routers: make(map[ID]int32, len(a.db.entries)), networks: map[ID][]int32{}}
-	g.vertices = make([]vertex, 0, len(a.db.entries))
-	exits := make([]exit, 0, len(a.db.entries))
-	for _, e := range a.db.entries {
-		if !e.live() {
-			continue
-		}
-		at := int32(len(g.vertices))
-		switch e.Type() {
-		case wire.TypeRouter:
-			exits = append(exits, exit{a.ID, e.ID})
-			g.routers[e.ID] = at
-			g.vertices = append(g.vertices, vertex{entry: e, distance: unreached, exits: exits[len(exits)-1:]})
-			g.stubs += len(e.router.Links)/2 + 1
-		case wire.TypeNetwork:
-			g.networks[e.ID] = append(g.networks[e.ID], at)
-			g.vertices = append(g.vertices, vertex{entry: e, distance: unreached})
-		case wire.TypeSummary, wire.TypeASBRSummary:
-			g.summaries = append(g.summaries, e)
-		}
-	}
-	return g
-}
-
-// target follows a router's link. It fails unless the far end links back
-// (RFC 2328 16.1, step 2b).
-func (g *graph) target(from ID, l wire.Link) (int32, bool) {
-	switch l.Type {
-	case wire.LinkPointToPoint, wire.LinkVirtual:
-		at, ok := g.routers[l.ID]
-		return at, ok && g.vertices[at].linksTo(l.Type, from)
-	case wire.LinkTransit:
-		best := int32(-1)
-		for _, at := range g.networks[l.ID] {
-			if v := &g.vertices[at]; slices.Contains(v.network.Routers, from) && (best < 0 || g.supersedes(v, &g.vertices[best])) {
-				best = at
-			}
-		}
-		return best, best >= 0
-	}
-	return 0, false
-}
-
-// supersedes chooses between two network-LSAs with one ID: that of a router
-// which is still attached, or else the one that came last.
-func (g *graph) supersedes(a, b *vertex) bool {
-	_, aAttached := g.member(a, a.Router)
-	if _, bAttached := g.member(b, b.Router); aAttached != bAttached {
-		return aAttached
-	}
-	return a.due() > b.due() || a.due() == b.due() && a.Router > b.Router
-}
-
-// member finds a router that a network lists, if it links back.
-func (g *graph) member(network *vertex, router ID) (int32, bool) {
-	at, ok := g.routers[router]
-	return at, ok && g.vertices[at].linksTo(wire.LinkTransit, network.ID)
-}
-
-func (v *vertex) linksTo(t wire.LinkType, id ID) bool {
-	for _, l := range v.router.Links {
-		if l.ID == id && l.Type == t {
-			return true
-		}
-	}
-	return false
-}
-
 // shortestPaths is the first stage of RFC 2328 16.1. The root's links come from
 // the interfaces rather than our LSA, which may be waiting out its interval.
 func (g *graph) shortestPaths(r *Router) {
@@ -127,8 +32,10 @@ func (g *graph) shortestPaths(r *Router) {
 			continue
 		}
 		v.done = true
+		// A router whose R bit is clear can be reached, but not crossed (RFC 5340 4.8.1).
+		transit := v.router.Options&r.dialect.forwarding == r.dialect.forwarding
 		for _, l := range v.router.Links {
-			if at, ok := g.target(v.ID, l); ok {
+			if at, ok := g.target(v.Router, l); ok && transit {
 				g.relax(at, v.distance+uint32(l.Cost), v.hops, v.exits)
 			}
 		}
@@ -171,11 +78,11 @@ func hopsAcross(network, router *vertex) (hops []hop) {
 			continue
 		}
 		for _, l := range router.router.Links {
-			if l.Type != wire.LinkTransit || l.ID != network.ID {
+			if l.Type != wire.LinkTransit || l.Network() != network.network.ID {
 				continue
 			}
-			if n := h.iface.neighbor(router.ID, l.Data); n != nil && n.bidirectional() {
-				hops = union(hops, []hop{{h.iface, l.Data}}, hop.compare)
+			if n := h.iface.neighbor(router.Router, l.Data.Addr()); n != nil && n.bidirectional() {
+				hops = union(hops, []hop{{h.iface, n.addr}}, hop.compare)
 			}
 		}
 	}

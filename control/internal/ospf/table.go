@@ -2,6 +2,7 @@ package ospf
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 
 	"carom/control/internal/ospf/wire"
@@ -10,16 +11,16 @@ import (
 // hop is a next hop. Without an address, the destination is on the interface.
 type hop struct {
 	iface *iface
-	addr  ID
+	addr  netip.Addr
 }
 
-func (h hop) direct() bool { return h.addr == 0 }
+func (h hop) direct() bool { return !h.addr.IsValid() }
 
 func (h hop) compare(o hop) int {
 	if h.iface != o.iface {
 		return cmp.Compare(h.iface.name, o.iface.name)
 	}
-	return cmp.Compare(h.addr, o.addr)
+	return h.addr.Compare(o.addr)
 }
 
 // exit is the last router of an area on the way to a destination.
@@ -32,38 +33,90 @@ func (e exit) compare(o exit) int {
 // path is the set of best paths to a destination (RFC 2328 section 11). Its
 // kind is 0 if there is none.
 type path struct {
-	kind  PathType
-	area  ID
-	cost  uint32
-	cost2 uint32 // the metric of a type 2 external
-	hops  []hop
-	exits []exit
+	kind PathType
+	// connected means that the destination is ours or one of our subnets, so that the host has a route already.
+	connected bool
+	// discard marks a range that we advertise. It beats all other paths of its kind.
+	discard bool
+	// shunned marks an external path that yields to any of its kind and type 2 metric that is not.
+	shunned bool
+	area    ID
+	cost    uint32
+	cost2   uint32 // the metric of a type 2 external
+	hops    []hop
+	exits   []exit
 }
 
 // direct reports whether the destination is this router or attached to it.
-func (p path) direct() bool { return len(p.hops) == 0 || slices.ContainsFunc(p.hops, hop.direct) }
+func (p *path) direct() bool { return len(p.hops) == 0 || slices.ContainsFunc(p.hops, hop.direct) }
 
-// merge returns the better of two paths, or both as one if they tie.
-func (p path) merge(o path) path {
-	order := cmp.Or(cmp.Compare(p.kind, o.kind), cmp.Compare(p.cost2, o.cost2), cmp.Compare(p.cost, o.cost))
-	if p.kind == 0 || order > 0 {
-		return o
+// exported reports whether the path is reported as a Route.
+func (p *path) exported() bool { return p.kind != 0 && !p.connected }
+
+// usedHops leaves out the routers that tie with a direct path.
+func (p *path) usedHops() []hop {
+	if !p.direct() {
+		return p.hops
 	}
-	if order == 0 {
-		p.area = min(p.area, o.area)
+	return slices.DeleteFunc(slices.Clone(p.hops), func(h hop) bool { return !h.direct() })
+}
+
+// compare is negative if p is the better path.
+func (p *path) compare(o path) int {
+	switch {
+	case p.kind != o.kind:
+		return cmp.Compare(p.kind, o.kind)
+	case p.discard != o.discard:
+		return ahead(p.discard)
+	case p.cost2 != o.cost2:
+		return cmp.Compare(p.cost2, o.cost2)
+	case p.shunned != o.shunned:
+		return ahead(o.shunned)
+	}
+	return cmp.Compare(p.cost, o.cost)
+}
+
+func ahead(first bool) int {
+	if first {
+		return -1
+	}
+	return 1
+}
+
+// merge takes another path if that is better, and adds it if they tie.
+func (p *path) merge(o path) {
+	switch order := p.compare(o); {
+	case p.kind == 0 || order > 0:
+		*p = o
+	case order == 0:
+		p.area, p.connected = min(p.area, o.area), p.connected || o.connected
 		p.hops, p.exits = union(p.hops, o.hops, hop.compare), union(p.exits, o.exits, exit.compare)
 	}
-	return p
 }
+
+// route is an entry of the routing table.
+type route struct {
+	prefix netip.Prefix
+	path
+}
+
+var noRoute route
 
 // table is the routing table.
 type table struct {
-	networks map[prefix]path
-	// boundary holds the paths to AS boundary routers, by router and area.
-	boundary map[ID]map[ID]path
+	routes []route
+	index  map[netip.Prefix]int32
+	// boundary holds the paths to AS boundary routers, by router and area. Those of an NSSA are left out.
+	boundary       map[ID]map[ID]path
+	sparesBackbone bool
+	// ranges holds the costs of those that are advertised.
+	ranges map[areaRange]uint32
+	// elected holds the NSSAs whose translator we are, and translated what we make of their LSAs.
+	elected    map[*area]bool
+	translated externalBodies
 }
 
-// calculate builds the routing table (RFC 2328 section 16).
+// calculate builds the routing table (RFC 2328 section 16, RFC 5340 4.8).
 func (r *Router) calculate() *table {
 	graphs, size := make([]*graph, len(r.areas)), 0
 	for at, a := range r.areas {
@@ -71,39 +124,82 @@ func (r *Router) calculate() *table {
 		graphs[at].shortestPaths(r)
 		size += graphs[at].stubs/2 + len(graphs[at].summaries)
 	}
-	t := &table{networks: make(map[prefix]path, max(size, len(r.table.networks))), boundary: map[ID]map[ID]path{}}
+	size = max(size, len(r.table.routes))
+	t := &table{
+		routes: make([]route, 0, size+size/16), index: make(map[netip.Prefix]int32, size),
+		boundary: map[ID]map[ID]path{}, sparesBackbone: r.dialect.sparesBackbone,
+		ranges: map[areaRange]uint32{}, elected: map[*area]bool{}, translated: externalBodies{},
+	}
 	for _, g := range graphs {
-		t.addIntraArea(r.id, g)
+		t.addIntraArea(r, g)
+	}
+	border := r.isBorder()
+	if border {
+		t.addRanges(r)
 	}
 	// RFC 3509 2.2: without a backbone adjacency, any area's summaries serve.
-	backboneOnly := r.isBorder() && slices.ContainsFunc(r.areas[0].ifaces, (*iface).hasFullNeighbor)
+	backboneOnly := border && slices.ContainsFunc(r.areas[0].ifaces, (*iface).hasFullNeighbor)
 	for _, g := range graphs {
 		if !backboneOnly || g.area.ID == backbone {
-			t.addInterArea(g, r.isBorder())
+			t.addInterArea(r, g)
 		}
 	}
-	t.addExternal(r)
+	t.externals(r, nil).offer()
+	nssas := slices.DeleteFunc(graphs, func(g *graph) bool { return !g.area.NSSA })
+	for _, g := range nssas {
+		t.externals(r, g).offer()
+	}
+	for _, g := range nssas {
+		if border {
+			t.translate(r, g)
+		}
+	}
 	return t
 }
 
-func (t *table) offer(addr, mask ID, p path) {
-	if dest, ok := maskedPrefix(addr, mask); ok {
-		t.networks[dest] = t.networks[dest].merge(p)
+func (t *table) path(dest netip.Prefix) path {
+	if at, ok := t.index[dest]; ok {
+		return t.routes[at].path
 	}
+	return path{}
+}
+
+func (t *table) sorted() []route {
+	return slices.SortedFunc(slices.Values(t.routes), func(a, b route) int { return a.prefix.Compare(b.prefix) })
+}
+
+func (t *table) offer(dest netip.Prefix, p path) {
+	if at, ok := t.index[dest]; ok {
+		t.routes[at].merge(p)
+		return
+	}
+	t.index[dest] = int32(len(t.routes))
+	t.routes = append(t.routes, route{dest, p})
 }
 
 func (t *table) offerBoundary(router ID, p path) {
 	if t.boundary[router] == nil {
 		t.boundary[router] = map[ID]path{}
 	}
-	t.boundary[router][p.area] = t.boundary[router][p.area].merge(p)
+	best := t.boundary[router][p.area]
+	best.merge(p)
+	t.boundary[router][p.area] = best
 }
 
-// toBoundary picks the cheapest path to an AS boundary router, and of equals
-// that of the largest area (RFC 2328 16.4, step 3, with RFC1583Compatibility).
+// shuns reports whether a path to a boundary router or a forwarding address is second best (RFC 2328 16.4.1).
+func (t *table) shuns(p path) bool {
+	return t.sparesBackbone && (p.kind != IntraArea || p.area == backbone)
+}
+
+// toBoundary picks the cheapest of the preferred paths to an AS boundary router,
+// and of equals that of the largest area (RFC 2328 16.4, step 3).
 func (t *table) toBoundary(router ID) (best path) {
 	for _, p := range t.boundary[router] {
-		if best.kind == 0 || p.cost < best.cost || p.cost == best.cost && p.area > best.area {
+		better := p.cost < best.cost || p.cost == best.cost && p.area > best.area
+		if t.shuns(p) != t.shuns(best) {
+			better = t.shuns(best)
+		}
+		if best.kind == 0 || better {
 			best = p
 		}
 	}
@@ -115,17 +211,22 @@ func (g *graph) pathVia(v *vertex, kind PathType, metric uint32) path {
 }
 
 // addIntraArea enters the tree's networks and stubs (RFC 2328 16.1).
-func (t *table) addIntraArea(self ID, g *graph) {
+func (t *table) addIntraArea(r *Router, g *graph) {
+	self := []exit{{g.area.ID, r.id}}
 	for _, l := range g.own {
-		p := path{kind: IntraArea, area: g.area.ID, cost: uint32(l.Cost), exits: []exit{{g.area.ID, self}}}
+		p := path{kind: IntraArea, connected: true, area: g.area.ID, cost: uint32(l.Cost), exits: self}
 		if l.iface != nil {
 			p.hops = []hop{{iface: l.iface}}
 		}
 		switch l.Type {
 		case wire.LinkStub:
-			t.offer(l.ID, l.Data, p)
+			t.offer(l.prefix, p)
 		case wire.LinkTransit: // attached, even before its network-LSA has come
-			t.offer(l.iface.addr, l.iface.mask, p)
+			for _, subnet := range l.iface.subnets() {
+				if r.dialect.ofNetwork(l.iface, subnet) {
+					t.offer(subnet, p)
+				}
+			}
 		}
 	}
 	for at := range g.vertices {
@@ -133,96 +234,30 @@ func (t *table) addIntraArea(self ID, g *graph) {
 		if v.distance == unreached {
 			continue
 		}
-		if v.isNetwork() {
-			t.offer(v.ID, v.network.Mask, g.pathVia(v, IntraArea, 0))
-		} else if v.router.Flags&wire.FlagExternal != 0 && !g.area.Stub {
-			t.offerBoundary(v.ID, g.pathVia(v, IntraArea, 0))
+		if v.router.Flags&wire.FlagExternal != 0 && g.area.ordinary() {
+			t.offerBoundary(v.Router, g.pathVia(v, IntraArea, 0))
 		}
-		for _, l := range v.router.Links {
-			if l.Type == wire.LinkStub {
-				t.offer(l.ID, l.Data, g.pathVia(v, IntraArea, uint32(l.Cost)))
-			}
+		for _, s := range v.stubs {
+			t.offer(s.Prefix, g.pathVia(v, IntraArea, uint32(s.Cost)))
 		}
 	}
 }
 
 // addInterArea is RFC 2328 16.2. Our own summaries drop out because the root
 // has no distance.
-func (t *table) addInterArea(g *graph, border bool) {
+func (t *table) addInterArea(r *Router, g *graph) {
+	// Two border routers that took each other's default would loop.
+	noDefault := r.isBorder() && !g.area.ordinary()
 	for _, e := range g.summaries {
-		body := e.SummaryBody()
-		at, ok := g.routers[e.Router]
-		if !ok || body.Metric == wire.Infinity {
-			continue
-		}
-		v := &g.vertices[at]
+		body, v := r.dialect.Summary(e.LSA), g.reached(e.Router)
 		switch {
-		case v.distance == unreached || v.router.Flags&wire.FlagBorder == 0:
+		case v == nil || v.router.Flags&wire.FlagBorder == 0 || body.Metric == wire.Infinity:
 		case e.Type() == wire.TypeASBRSummary:
-			if !g.area.Stub && e.ID != g.area.db.r.id {
-				t.offerBoundary(e.ID, g.pathVia(v, InterArea, body.Metric))
+			if g.area.ordinary() && body.Router != r.id {
+				t.offerBoundary(body.Router, g.pathVia(v, InterArea, body.Metric))
 			}
-		case border && g.area.Stub && body.Mask == 0:
-			// Two border routers that took each other's default would loop.
-		default:
-			t.offer(e.ID, body.Mask, g.pathVia(v, InterArea, body.Metric))
+		case routable(body.Prefix) && (body.Prefix.Bits() > 0 || !noDefault):
+			t.offer(body.Prefix, g.pathVia(v, InterArea, body.Metric))
 		}
 	}
-}
-
-// addExternal is RFC 2328 16.4.
-func (t *table) addExternal(r *Router) {
-	for _, e := range r.as.entries {
-		if e.Type() != wire.TypeExternal || !e.live() || e.Router == r.id {
-			continue
-		}
-		body, p := e.ExternalBody(), t.toBoundary(e.Router)
-		if p.kind != 0 && body.Forward != 0 {
-			p = t.toForwarder(body.Forward)
-		}
-		if p.kind == 0 || body.Metric == wire.Infinity {
-			continue
-		}
-		if body.Type2 {
-			p.kind, p.cost2 = External2, body.Metric
-		} else {
-			p.kind, p.cost = External1, p.cost+body.Metric
-		}
-		t.offer(e.ID, body.Mask, p)
-	}
-}
-
-// toForwarder finds the longest internal route to a forwarding address.
-func (t *table) toForwarder(addr ID) path {
-	for length := 32; length >= 0; length-- {
-		p := t.networks[newPrefix(addr, length)]
-		if p.kind != IntraArea && p.kind != InterArea {
-			continue
-		}
-		hops := p.hops
-		p.hops = nil
-		for _, h := range hops {
-			if h.direct() {
-				if h.iface.owns(addr) {
-					return path{}
-				}
-				h.addr = addr
-			}
-			p.hops = union(p.hops, []hop{h}, hop.compare)
-		}
-		if len(p.hops) == 0 {
-			return path{}
-		}
-		return p
-	}
-	return path{}
-}
-
-func (i *iface) owns(addr ID) bool {
-	for _, p := range i.link.Addrs {
-		if wire.IDOf(p.Addr()) == addr {
-			return true
-		}
-	}
-	return false
 }

@@ -2,6 +2,7 @@ package ospf
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 
 	"carom/control/internal/ospf/wire"
@@ -34,26 +35,25 @@ func (i *iface) room() int {
 		mtu = min(mtu, cmp.Or(n.mtu, mtu))
 	}
 	// Every host takes datagrams of 576 bytes, if need be in fragments.
-	return max(int(mtu), 576) - ipHeaderLen - wire.HeaderLen - key.Trailer()
+	return max(int(mtu), 576) - i.r.dialect.Overhead(key)
 }
 
-func (i *iface) send(dst ID, p *wire.Packet) {
+func (i *iface) send(dst netip.Addr, p *wire.Packet) {
 	p.Router, p.Area = i.r.id, i.area.ID
 	key, _ := i.config.sendKey(i.r.wall)
-	var seq uint32
 	if key.Type() == wire.AuthCryptographic {
-		seq = i.nextSequence()
+		p.Sequence = i.nextSequence()
 	}
-	i.r.packets = append(i.r.packets, Packet{i.name, i.addr, dst, p.Encode(key, seq)})
+	i.r.packets = append(i.r.packets, Packet{i.name, i.r.dialect.Encode(p, i.addr(), dst, key)})
 	i.r.counters.Sent[p.Type.String()]++
 }
 
 // group is where updates and delayed acknowledgements go (RFC 2328 13.3).
-func (i *iface) group() ID {
+func (i *iface) group() netip.Addr {
 	if i.config.pointToPoint() || i.designated() {
-		return wire.AllSPFRouters
+		return i.r.allRouters
 	}
-	return wire.AllDRouters
+	return i.r.allDesignated
 }
 
 // transmit sends all that is due, and returns when a timer next fires.
@@ -63,7 +63,7 @@ func (i *iface) transmit() instant {
 	}
 	now := i.r.now
 	if now >= i.helloAt {
-		i.send(wire.AllSPFRouters, &wire.Packet{Type: wire.TypeHello, Hello: i.hello()})
+		i.send(i.r.allRouters, &wire.Packet{Type: wire.TypeHello, Hello: i.hello()})
 		i.lastHello, i.helloAt = now, now+i.config.hello()
 	}
 	if now >= i.ackAt {
@@ -84,7 +84,7 @@ func (i *iface) transmit() instant {
 	return next
 }
 
-func (i *iface) sendAcks(dst ID, headers []wire.Header) {
+func (i *iface) sendAcks(dst netip.Addr, headers []wire.Header) {
 	if len(headers) == 0 {
 		return
 	}
@@ -94,7 +94,7 @@ func (i *iface) sendAcks(dst ID, headers []wire.Header) {
 }
 
 // sendUpdates sends a burst from the queue, and returns when to send the next.
-func (i *iface) sendUpdates(dst ID, q *updateQueue) instant {
+func (i *iface) sendUpdates(dst netip.Addr, q *updateQueue) instant {
 	now := i.r.now
 	for len(q.entries) > 0 {
 		if now >= q.burstEnd {

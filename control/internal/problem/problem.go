@@ -41,6 +41,7 @@ var (
 	KernelRoutesBehind = kind("kernel-routes-behind")
 	TableFull          = kind("table-full")
 	OSPFNeighbor       = kind("ospf-neighbor")
+	OSPFStranded       = kind("ospf-stranded")
 	Balancing          = kind("balancing")
 	Nonstop            = kind("nonstop")
 	ReloadUndone       = kind("reload-undone")

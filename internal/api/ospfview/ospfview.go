@@ -1,4 +1,4 @@
-// Package ospfview holds what "carom show ospf" reports, as JSON and as rows of
+// Package ospfview holds what "carom show ospf" and "carom show ospf3" report, as JSON and as rows of
 // tab-separated text.
 package ospfview
 
@@ -76,6 +76,8 @@ type Route struct {
 	Cost      uint32    `json:"cost"`
 	Type2Cost *uint32   `json:"type2_cost,omitempty"`
 	NextHops  []NextHop `json:"next_hops"`
+	// Discard marks a range that this router advertises.
+	Discard bool `json:"discard,omitempty"`
 }
 
 // NextHop has no address when the network is directly attached.
@@ -134,6 +136,9 @@ func WriteRoutes(w io.Writer, routes []Route) {
 			cost += fmt.Sprintf("/%d", *r.Type2Cost)
 		}
 		var hops []string
+		if r.Discard {
+			hops = []string{"discard"}
+		}
 		for _, h := range r.NextHops {
 			hops = append(hops, cmp.Or(h.Address, "attached")+" on "+h.Interface)
 		}

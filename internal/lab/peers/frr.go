@@ -22,7 +22,7 @@ const patience = time.Minute
 
 // FRRConfig holds the configuration text of each daemon. Zebra always runs;
 // the others run if they have any.
-type FRRConfig struct{ Zebra, OSPF, BGP, BFD string }
+type FRRConfig struct{ Zebra, OSPF, OSPF6, BGP, BFD string }
 
 // FRR is a set of running FRR daemons.
 type FRR struct {
@@ -70,7 +70,10 @@ func await(t testing.TB, name string, p *lab.Process, answers func() error) {
 func StartFRR(t testing.TB, n *lab.Node, config FRRConfig) *FRR {
 	t.Helper()
 	f := &FRR{t: t, node: n, dir: privateDir(t)}
-	for _, d := range []struct{ name, text string }{{"zebra", config.Zebra + "\n"}, {"bfdd", config.BFD}, {"ospfd", config.OSPF}, {"bgpd", config.BGP}} {
+	for _, d := range []struct{ name, text string }{
+		{"zebra", config.Zebra + "\n"}, {"bfdd", config.BFD},
+		{"ospfd", config.OSPF}, {"ospf6d", config.OSPF6}, {"bgpd", config.BGP},
+	} {
 		if d.text == "" {
 			continue
 		}
@@ -95,7 +98,7 @@ func (f *FRR) Start(daemon string) {
 // KillLast ends the daemon that was started last.
 func (f *FRR) KillLast() { f.processes[len(f.processes)-1].Kill() }
 
-// Query runs vtysh commands in one daemon ("zebra", "bfdd", "ospfd" or "bgpd") and
+// Query runs vtysh commands in one daemon (such as "zebra" or "ospf6d") and
 // returns the last one's output. It uses the daemon's socket directly, which is
 // cheap enough to poll. Begin with "configure terminal" to make changes.
 func (f *FRR) Query(daemon string, commands ...string) (string, error) {

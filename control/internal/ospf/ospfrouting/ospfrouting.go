@@ -1,9 +1,10 @@
-// Package ospfrouting connects the OSPF speaker to the host and the RIB.
+// Package ospfrouting connects the OSPF speakers to the host and the RIB.
 package ospfrouting
 
 import (
 	"context"
-	"errors"
+	"fmt"
+	"log/slog"
 	"maps"
 	"net/http"
 	"net/netip"
@@ -23,16 +24,18 @@ import (
 	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
+	"carom/dataplane"
 	"carom/internal/api/ospfview"
 )
 
-// Subsystem runs [ospf].
+// Subsystem runs one version of OSPF.
 type Subsystem struct {
 	subsystem.Base
-	env *subsystem.Env
-	rib RIB
-	// OthersSynced reports whether the sources of the routes to redistribute have learned them. It is set before the start.
-	OthersSynced func() bool
+	env     *subsystem.Env
+	rib     RIB
+	version ospf.Version
+	// othersSynced is as given to Pair.WaitFor.
+	othersSynced func() bool
 	// localChanged is signalled when a route that may be redistributed has changed.
 	localChanged chan struct{}
 	// speaker is set once the configuration first uses OSPF.
@@ -49,6 +52,8 @@ type Subsystem struct {
 	routes map[netip.Prefix]ospf.Route
 	// pinned narrows routes to one of their next hops.
 	pinned map[netip.Prefix]fabric.Hop
+	// overrides are kept for a speaker that a reload starts.
+	overrides map[string]ospf.Override
 }
 
 // RIB takes the routes, and has those to redistribute.
@@ -58,19 +63,28 @@ type RIB interface {
 	Won(func(rib.Source) bool) []netip.Prefix
 }
 
-// New returns the subsystem, turned off.
-func New(env *subsystem.Env, routes RIB) *Subsystem {
-	return &Subsystem{env: env, rib: routes, localChanged: make(chan struct{}, 1), routes: map[netip.Prefix]ospf.Route{}}
+func newSubsystem(env *subsystem.Env, routes RIB, version ospf.Version) *Subsystem {
+	return &Subsystem{
+		env: env, rib: routes, version: version, localChanged: make(chan struct{}, 1),
+		routes: map[netip.Prefix]ospf.Route{}, overrides: map[string]ospf.Override{},
+	}
+}
+
+func (o *Subsystem) settings() ospf.Config { return o.env.Config().OSPFConfigOf(o.version) }
+
+func (o *Subsystem) log() *slog.Logger {
+	if o.version == ospf.V2 {
+		return o.env.Log
+	}
+	return o.env.Log.With("version", 3)
 }
 
 // Redistributes reports whether a change to a source's routes calls for RoutesChanged.
 func Redistributes(source rib.Source) bool { return source <= rib.Static }
 
-// RoutesChanged has the redistributed routes looked at again.
-func (o *Subsystem) RoutesChanged() { kernel.Signal(o.localChanged) }
+func (o *Subsystem) routesChanged() { kernel.Signal(o.localChanged) }
 
-// Drain steers traffic away from the router, or ends that.
-func (o *Subsystem) Drain(on bool) {
+func (o *Subsystem) drain(on bool) {
 	o.drained.Store(on)
 	if s := o.speaker.Load(); s != nil {
 		s.Drain(on)
@@ -84,11 +98,11 @@ func (o *Subsystem) Speaker() *speaker.Speaker { return o.speaker.Load() }
 func (o *Subsystem) Watch(c chan struct{}) { o.watchers = append(o.watchers, c) }
 
 func (o *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
-	settings := c.OSPFConfig()
+	settings := c.OSPFConfigOf(o.version)
 	if s := o.speaker.Load(); s != nil {
 		return subsystem.Change{Commit: func() {
 			if err := s.Reconfigure(settings); err != nil {
-				o.env.Log.Error("cannot reconfigure OSPF", "error", err)
+				o.log().Error("cannot reconfigure OSPF", "error", err)
 			}
 		}}, nil
 	}
@@ -97,7 +111,7 @@ func (o *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 	}
 	probe, err := unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
 	if err != nil {
-		return subsystem.Change{}, c.Errorf("ospf", "OSPF needs CAP_NET_RAW, or root: %w", err)
+		return subsystem.Change{}, c.Errorf(o.version.Key(), "OSPF needs CAP_NET_RAW, or root: %w", err)
 	}
 	_ = unix.Close(probe)
 	var grace time.Duration
@@ -105,10 +119,11 @@ func (o *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 		grace = c.Dataplane.Nonstop.Or(c.Kernel.StaleTime.Duration)
 	}
 	s, err := speaker.New(settings, speaker.Options{
-		Logger: o.env.Log, OnRoutes: o.install, OnArea: func(ospf.ID) { o.signal() }, SequenceFile: o.env.Socket + ".ospf-sequence", Grace: grace,
+		Logger: o.log(), OnRoutes: o.install, OnArea: func(ospf.ID) { o.signal() },
+		SequenceFile: o.env.Socket + "." + o.version.Key() + "-sequence", Grace: grace,
 	})
 	if err != nil {
-		return subsystem.Change{}, c.Errorf("ospf", "%w", err)
+		return subsystem.Change{}, c.Errorf(o.version.Key(), "%w", err)
 	}
 	return subsystem.Change{Commit: func() { o.start(s) }}, nil
 }
@@ -116,7 +131,12 @@ func (o *Subsystem) Prepare(c *config.Config) (subsystem.Change, error) {
 func (o *Subsystem) start(s *speaker.Speaker) {
 	ctx, cancel := context.WithCancel(o.env.Context)
 	o.cancel, o.done = cancel, make(chan struct{})
+	o.mu.Lock()
 	o.speaker.Store(s)
+	for name, override := range o.overrides {
+		s.SetOverride(name, override)
+	}
+	o.mu.Unlock()
 	s.Drain(o.drained.Load())
 	go func() {
 		defer close(o.done)
@@ -127,7 +147,7 @@ func (o *Subsystem) start(s *speaker.Speaker) {
 			return
 		}
 		if err := s.Run(ctx); err != nil {
-			o.env.Log.Error("OSPF stopped", "error", err)
+			o.log().Error("OSPF stopped", "error", err)
 		}
 	}()
 	// The tick notices a default route from a source that sends no signal.
@@ -135,17 +155,23 @@ func (o *Subsystem) start(s *speaker.Speaker) {
 		list := o.externals()
 		s.SetExternals(list)
 		// A default route that BGP has yet to bring back must not be flushed meanwhile.
-		wanted := o.env.Config().OSPF.Redistribute.Default
-		s.HoldRestart(wanted != nil && !wanted.Always && !o.OthersSynced() && !slices.ContainsFunc(list, func(e ospf.External) bool { return e.Source == ospf.SourceDefault }))
+		wanted := o.settings().Global.Redistribute.Default
+		s.HoldRestart(wanted != nil && !wanted.Always && !o.othersSynced() && !slices.ContainsFunc(list, func(e ospf.External) bool { return e.Source == ospf.SourceDefault }))
 	})
 }
 
-func (o *Subsystem) Stop() {
+func (o *Subsystem) beginStop() {
 	if o.cancel != nil {
 		if o.env.Keeping() {
 			o.speaker.Load().Suspend(o.env.Config().Dataplane.Nonstop.Or(time.Minute))
 		}
 		o.cancel()
+	}
+}
+
+func (o *Subsystem) Stop() {
+	if o.cancel != nil {
+		o.beginStop()
 		<-o.done
 	}
 }
@@ -173,7 +199,9 @@ func (o *Subsystem) HostChanged(host *kernel.Host) {
 		o.linkNames = append(o.linkNames, link.Name)
 		state := ospf.Link{Name: link.Name, Index: link.Index, Up: link.Running, MTU: link.MTU, Loopback: link.Loopback}
 		for _, a := range link.Addrs {
-			state.Addrs = append(state.Addrs, ospf.Address{Prefix: a.Prefix, Peer: a.Peer, Scoped: a.Scoped, Secondary: a.Secondary})
+			state.Addrs = append(state.Addrs, ospf.Address{
+				Prefix: a.Prefix, Peer: a.Peer, Scoped: a.Scoped, Secondary: a.Secondary, Tentative: a.Tentative,
+			})
 		}
 		s.SetLink(state)
 	}
@@ -186,10 +214,12 @@ func (o *Subsystem) ServicesChanged(addrs []netip.Addr) {
 }
 
 func (o *Subsystem) externals() (list []ospf.External) {
-	wanted := o.env.Config().OSPF.Redistribute
+	wanted := o.settings().Global.Redistribute
 	add := func(source ospf.Source, from ...rib.Source) {
 		for _, prefix := range o.rib.Won(func(s rib.Source) bool { return slices.Contains(from, s) }) {
-			list = append(list, ospf.External{Prefix: prefix, Source: source})
+			if o.version.Routes(prefix.Addr()) {
+				list = append(list, ospf.External{Prefix: prefix, Source: source})
+			}
 		}
 	}
 	if wanted.Static != nil {
@@ -198,7 +228,7 @@ func (o *Subsystem) externals() (list []ospf.External) {
 	if wanted.Connected != nil {
 		add(ospf.SourceConnected, rib.Connected)
 	}
-	everything := netip.PrefixFrom(netip.IPv4Unspecified(), 0)
+	everything := o.version.Default()
 	if best, ok := o.rib.Best(everything); ok && best.Source != rib.OSPF && best.Source != rib.Stale {
 		list = append(list, ospf.External{Prefix: everything, Source: ospf.SourceDefault})
 	}
@@ -215,7 +245,7 @@ func (o *Subsystem) install(changes []ospf.Route) {
 	defer o.mu.Unlock()
 	prefixes := make([]netip.Prefix, len(changes))
 	for i, route := range changes {
-		if prefixes[i], o.routes[route.Prefix] = route.Prefix, route; len(route.NextHops) == 0 {
+		if prefixes[i], o.routes[route.Prefix] = route.Prefix, route; route.Withdrawn() {
 			delete(o.routes, route.Prefix)
 		}
 	}
@@ -249,7 +279,7 @@ func (o *Subsystem) apply(prefixes []netip.Prefix) {
 		return
 	}
 	// A full table must not keep withdrawals and changed next hops out.
-	o.env.Log.Error("cannot install every OSPF route", "error", err)
+	o.log().Error("cannot install every OSPF route", "error", err)
 	for _, prefix := range prefixes {
 		_ = o.rib.Apply(rib.OSPF, changes(prefix))
 	}
@@ -261,6 +291,9 @@ func (o *Subsystem) path(prefix netip.Prefix) *rib.Path {
 		return nil
 	}
 	p := &rib.Path{Metric: route.Cost + route.Type2Cost}
+	if route.Discard {
+		p.Action = dataplane.Blackhole
+	}
 	for _, n := range route.NextHops {
 		hop := rib.NextHop{Addr: n.Addr, Ifindex: n.Index}
 		if o.pinned[prefix] == (fabric.Hop{Interface: n.Interface, Addr: n.Addr}) {
@@ -285,11 +318,11 @@ func (o *Subsystem) Synced() bool {
 		return installed > 0 && (installed >= needed || time.Since(time.Unix(0, o.lastChange.Load())) > quiet)
 	}
 	neighbors, speaks := s.Neighbors(), false
-	for _, port := range o.env.Config().Interfaces {
-		if port.OSPF == nil || port.OSPF.Passive || !o.env.Host().Link(port.Name).Running {
+	for name, settings := range o.settings().Interfaces {
+		if link := o.env.Host().Link(name); settings.Passive || link.Loopback || !link.Running {
 			continue
 		}
-		if speaks = true; !slices.ContainsFunc(neighbors, func(n ospfview.Neighbor) bool { return n.Interface == port.Name && n.State == "Full" }) {
+		if speaks = true; !slices.ContainsFunc(neighbors, func(n ospfview.Neighbor) bool { return n.Interface == name && n.State == "Full" }) {
 			return false
 		}
 	}
@@ -304,7 +337,7 @@ func (o *Subsystem) Areas() (snapshots []ospf.Snapshot) {
 		return nil
 	}
 	var ids []ospf.ID
-	for _, settings := range o.env.Config().OSPFConfig().Interfaces {
+	for _, settings := range o.settings().Interfaces {
 		ids = append(ids, settings.Area)
 	}
 	slices.Sort(ids)
@@ -317,10 +350,10 @@ func (o *Subsystem) Areas() (snapshots []ospf.Snapshot) {
 }
 
 func serveOSPF[T any](o *Subsystem, mux *mgmt.Mux, name string, list func(*speaker.Speaker) []T) {
-	mgmt.Handle(mux, "GET /ospf/"+name, func(*http.Request) ([]T, error) {
+	mgmt.Handle(mux, "GET /"+o.version.Key()+"/"+name, func(*http.Request) ([]T, error) {
 		s := o.speaker.Load()
 		if s == nil {
-			return nil, errors.New("OSPF is not configured: add an ospf key to an [[interface]]")
+			return nil, fmt.Errorf("%v is not configured: add an %s key to an [[interface]]", o.version, o.version.Key())
 		}
 		return append([]T{}, list(s)...), nil
 	})
@@ -342,8 +375,14 @@ func (o *Subsystem) Problems() (problems []problem.Problem) {
 	}
 	for _, n := range s.Neighbors() {
 		if refused := n.StateSeconds == 0; n.Problem != "" && (refused || n.StateSeconds > patience) {
-			problems = append(problems, problem.OSPFNeighbor.Of(n.Address, "OSPF: neighbour %s on %s: %s", n.Address, n.Interface, n.Problem))
+			problems = append(problems, problem.OSPFNeighbor.Of(n.Address, "%v: neighbour %s on %s: %s",
+				o.version, n.Address, n.Interface, n.Problem))
 		}
+	}
+	for _, area := range s.Stranded() {
+		problems = append(problems, problem.OSPFStranded.Of(o.version.Key()+"-"+area.String(),
+			"%v: redistributed routes cannot leave NSSA %v, because this router has no address in it: "+
+				"give lo an address, and put lo in that area", o.version, area))
 	}
 	return problems
 }
@@ -353,20 +392,20 @@ func (o *Subsystem) Collect(m *subsystem.Metrics) {
 	if s == nil {
 		return
 	}
-	c := s.Counters()
+	c, prefix := s.Counters(), o.version.Key()+"_"
 	by := func(name, help, label string, counts map[string]uint64) {
 		for key, n := range counts {
-			m.Counter(name, help, n, label, key)
+			m.Counter(prefix+name, help, n, label, key)
 		}
 	}
-	by("ospf_received_packets", "OSPF packets received.", "type", c.Received)
-	by("ospf_sent_packets", "OSPF packets sent.", "type", c.Sent)
-	by("ospf_malformed", "OSPF packets and LSAs that did not decode.", "reason", c.Malformed)
-	by("ospf_refused", "OSPF packets and LSAs that conflict with the configuration.", "reason", c.Refused)
-	m.Counter("ospf_spf_runs", "Route calculations.", c.SPFRuns)
-	m.Counter("ospf_neighbor_changes", "Changes of a neighbour's state.", c.NeighborChanges)
-	m.Counter("ospf_retransmissions", "OSPF retransmissions.", c.Retransmissions)
-	m.Counter("ospf_send_errors", "OSPF packets that could not be sent.", c.SendErrors)
-	m.Gauge("ospf_lsas", "LSAs in the database.", float64(c.LSAs))
-	m.Gauge("ospf_full_neighbors", "Neighbours in state Full.", float64(c.FullNeighbors))
+	by("received_packets", "OSPF packets received.", "type", c.Received)
+	by("sent_packets", "OSPF packets sent.", "type", c.Sent)
+	by("malformed", "OSPF packets and LSAs that did not decode.", "reason", c.Malformed)
+	by("refused", "OSPF packets and LSAs that conflict with the configuration.", "reason", c.Refused)
+	m.Counter(prefix+"spf_runs", "Route calculations.", c.SPFRuns)
+	m.Counter(prefix+"neighbor_changes", "Changes of a neighbour's state.", c.NeighborChanges)
+	m.Counter(prefix+"retransmissions", "OSPF retransmissions.", c.Retransmissions)
+	m.Counter(prefix+"send_errors", "OSPF packets that could not be sent.", c.SendErrors)
+	m.Gauge(prefix+"lsas", "LSAs in the database.", float64(c.LSAs))
+	m.Gauge(prefix+"full_neighbors", "Neighbours in state Full.", float64(c.FullNeighbors))
 }

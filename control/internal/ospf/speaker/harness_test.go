@@ -85,6 +85,7 @@ protocol ospf v2 { ipv4 { export %s; }; area %s { stubnet 198.18.255.%[1]d/32; %
 
 func parseConfig(t testing.TB, n int, text string) ospf.Config {
 	var file struct {
+		V3   bool
 		OSPF ospf.GlobalConfig
 		If   map[string]ospf.InterfaceConfig
 	}
@@ -92,7 +93,8 @@ func parseConfig(t testing.TB, n int, text string) ospf.Config {
 		text += "\nospf.stub_router = { on_startup = \"0s\", on_shutdown = \"0s\" }"
 	}
 	labtest.Check(t, toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(&file))
-	return ospf.Config{RouterID: wire.IDOf(netip.AddrFrom4([4]byte{198, 18, 255, byte(n)})), Global: file.OSPF, Interfaces: file.If}
+	version := map[bool]ospf.Version{true: ospf.V3}[file.V3]
+	return ospf.Config{Version: version, RouterID: wire.IDOf(netip.AddrFrom4([4]byte{198, 18, 255, byte(n)})), Global: file.OSPF, Interfaces: file.If}
 }
 
 // carom is a speaker that follows a node's links and programs its kernel.
@@ -117,8 +119,10 @@ func startCarom(t testing.TB, l *lab.Lab, node *lab.Node, n int, config string) 
 	go func() {
 		for u := range updates {
 			a := u.Attrs()
-			link := ospf.Link{Name: a.Name, Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_LOWER_UP != 0}
-			addrs, _ := node.Netlink.AddrList(u.Link, netlink.FAMILY_V4)
+			link := ospf.Link{
+				Name: a.Name, Index: a.Index, MTU: a.MTU, Up: a.RawFlags&unix.IFF_LOWER_UP != 0, Loopback: a.Name == "lo",
+			}
+			addrs, _ := node.Netlink.AddrList(u.Link, netlink.FAMILY_ALL)
 			for _, addr := range addrs {
 				link.Addrs = append(link.Addrs, ospf.Address{Prefix: netip.MustParsePrefix(addr.IPNet.String())})
 			}
@@ -150,7 +154,10 @@ func (c *carom) crash() {
 // install ignores errors, since the kernel drops routes with their link.
 func install(node *lab.Node, routes []ospf.Route) {
 	for _, r := range routes {
-		route := &netlink.Route{Dst: &net.IPNet{IP: r.Prefix.Addr().AsSlice(), Mask: net.CIDRMask(r.Prefix.Bits(), 32)}, Priority: 20}
+		route := &netlink.Route{Dst: &net.IPNet{IP: r.Prefix.Addr().AsSlice(), Mask: net.CIDRMask(r.Prefix.Bits(), r.Prefix.Addr().BitLen())}, Priority: 20}
+		if r.Discard {
+			route.Type = unix.RTN_BLACKHOLE
+		}
 		for _, h := range r.NextHops {
 			hop := &netlink.NexthopInfo{LinkIndex: h.Index, Gw: h.Addr.AsSlice()}
 			if h.OnLink {
@@ -158,7 +165,7 @@ func install(node *lab.Node, routes []ospf.Route) {
 			}
 			route.MultiPath = append(route.MultiPath, hop)
 		}
-		if len(r.NextHops) == 0 {
+		if r.Withdrawn() {
 			_ = node.Netlink.RouteDel(route)
 		} else {
 			_ = node.Netlink.RouteReplace(route)

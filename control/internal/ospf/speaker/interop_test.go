@@ -16,6 +16,7 @@ import (
 const frrLoopback = "interface lo\n ip ospf area 0\nexit\n"
 
 func TestInterop(t *testing.T) {
+	t.Parallel()
 	together(t, map[string]func(*testing.T){
 		"frr links": testFRRLinks, "bird links": testBIRDLinks, "mtu": testMTU, "externals": testExternals,
 		"as dr":     func(t *testing.T) { testSegment(t, 200, "DR") },

@@ -129,6 +129,13 @@ func (s *Speaker) Advertised() bool {
 	return s.router.Advertised()
 }
 
+// Stranded lists the NSSAs that our redistributed routes cannot leave.
+func (s *Speaker) Stranded() []ospf.ID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.Stranded()
+}
+
 // Counters returns a copy of the counters.
 func (s *Speaker) Counters() ospf.Counters {
 	s.mu.Lock()

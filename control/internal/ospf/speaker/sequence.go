@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"os"
 	"strconv"
 	"strings"
@@ -18,7 +17,7 @@ const sequenceBlock = 4096
 // ends the adjacencies anyway.
 type sequenceFile struct {
 	path     string
-	reserved uint32
+	reserved uint64
 }
 
 func (f *sequenceFile) load() error {
@@ -31,20 +30,20 @@ func (f *sequenceFile) load() error {
 	} else if err != nil {
 		return err
 	}
-	n, err := strconv.ParseUint(strings.TrimSpace(string(text)), 10, 32)
+	n, err := strconv.ParseUint(strings.TrimSpace(string(text)), 10, 63)
 	if err != nil {
 		return fmt.Errorf("%s does not hold a sequence number", f.path)
 	}
-	f.reserved = uint32(n)
+	f.reserved = n
 	return nil
 }
 
 // cover must be called before a packet with the number leaves.
-func (f *sequenceFile) cover(used uint32) error {
+func (f *sequenceFile) cover(used uint64) error {
 	if f.path == "" || used <= f.reserved {
 		return nil
 	}
-	f.reserved = uint32(min(uint64(used)+sequenceBlock, math.MaxUint32))
+	f.reserved = used + sequenceBlock
 	if err := os.WriteFile(f.path+".new", fmt.Appendln(nil, f.reserved), 0o600); err != nil {
 		return err
 	}

@@ -43,6 +43,7 @@ type Options struct {
 // Speaker is a running OSPF router.
 type Speaker struct {
 	options      Options
+	family       family
 	wake, notify chan struct{}
 	readers      sync.WaitGroup
 
@@ -69,7 +70,8 @@ func New(config ospf.Config, options Options) (*Speaker, error) {
 		options.InNamespace = func(f func() error) error { return f() }
 	}
 	s := &Speaker{
-		options: options, wake: make(chan struct{}, 1), notify: make(chan struct{}, 1),
+		options: options, family: families[config.Version],
+		wake: make(chan struct{}, 1), notify: make(chan struct{}, 1),
 		names: slices.Sorted(maps.Keys(config.Interfaces)), sockets: map[string]*socket{}, socketErrors: map[string]string{},
 		sequence: sequenceFile{path: options.SequenceFile}, routes: map[netip.Prefix]ospf.Route{}, areas: map[ospf.ID]bool{},
 	}
@@ -88,7 +90,7 @@ func New(config ospf.Config, options Options) (*Speaker, error) {
 // routes; forwarding should go on until then. It fails only if raw sockets are
 // not permitted. Call it once.
 func (s *Speaker) Run(ctx context.Context) error {
-	if err := s.options.InNamespace(probe); err != nil {
+	if err := s.options.InNamespace(s.family.probe); err != nil {
 		return err
 	}
 	var notifier sync.WaitGroup
@@ -160,7 +162,7 @@ func (s *Speaker) sendPackets() {
 		s.options.Logger.Warn("OSPF sequence number not saved", "error", err)
 	}
 	for _, p := range s.router.TakePackets() {
-		if sock := s.sockets[p.Interface]; sock == nil || sock.send(p) != nil {
+		if sock := s.sockets[p.Interface]; sock == nil || sock.send(p.Datagram) != nil {
 			s.sendErrors++
 		}
 	}
@@ -182,7 +184,7 @@ func (s *Speaker) matchSockets(now time.Time) {
 			continue
 		}
 		var sock *socket
-		if err := s.options.InNamespace(func() (err error) { sock, err = openSocket(index); return err }); err != nil {
+		if err := s.options.InNamespace(func() (err error) { sock, err = s.family.open(index); return err }); err != nil {
 			s.socketsAt, s.socketErrors[name] = now.Add(reopenInterval), err.Error()
 			if oldErrors[name] != err.Error() {
 				s.options.Logger.Error("OSPF socket failed to open", "interface", name, "error", err)
@@ -191,8 +193,8 @@ func (s *Speaker) matchSockets(now time.Time) {
 		}
 		s.sockets[name] = sock
 		s.readers.Go(func() {
-			sock.read(func(src, dst wire.ID, payload []byte) {
-				s.change(func(now time.Time) { s.router.Receive(now, name, src, dst, payload) })
+			sock.read(func(d wire.Datagram) {
+				s.change(func(now time.Time) { s.router.Receive(now, name, d) })
 			})
 		})
 	}

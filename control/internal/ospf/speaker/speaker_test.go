@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"carom/control/internal/ospf"
 	"carom/internal/lab/labtest"
 )
 
@@ -26,7 +27,7 @@ func TestSequenceNumbersOutlastARestart(t *testing.T) {
 func TestSocketMarksPackets(t *testing.T) {
 	node := labtest.Node(t, labtest.New(t), "r")
 	var s *socket
-	labtest.Check(t, node.Do(func() (err error) { s, err = openSocket(1); return err }))
+	labtest.Check(t, node.Do(func() (err error) { s, err = families[ospf.V2].open(1); return err }))
 	defer s.file.Close()
 	tos, err1 := unix.GetsockoptInt(int(s.file.Fd()), unix.IPPROTO_IP, unix.IP_TOS)
 	priority, err2 := unix.GetsockoptInt(int(s.file.Fd()), unix.SOL_SOCKET, unix.SO_PRIORITY)

@@ -63,8 +63,10 @@ func (Secret) MarshalText() ([]byte, error) { return []byte(hidden), nil }
 // AuthKey authenticates packets. The zero key stands for no authentication.
 type AuthKey struct {
 	Algorithm Algorithm
-	ID        uint8
+	ID        uint16
 	Secret    Secret
+	// Swapped puts the bytes of OSPFv3's protocol ID in the order that FRR 8 has on a little-endian machine.
+	Swapped bool
 }
 
 // Type returns the AuType of packets that use the key.
@@ -78,8 +80,8 @@ func (k AuthKey) Type() AuthType {
 	return AuthCryptographic
 }
 
-// Trailer returns the size of the digest that follows each packet.
-func (k AuthKey) Trailer() int { return digests[k.Algorithm].size }
+// digestLen returns the size of the digest that follows each packet.
+func (k AuthKey) digestLen() int { return digests[k.Algorithm].size }
 
 func (k AuthKey) padded(size int) []byte {
 	b := make([]byte, size)
@@ -87,53 +89,23 @@ func (k AuthKey) padded(size int) []byte {
 	return b
 }
 
-func (k AuthKey) seal(b []byte, seq uint32) []byte {
-	be.PutUint16(b[14:], uint16(k.Type()))
-	if k.Type() != AuthCryptographic {
-		copy(b[16:HeaderLen], k.Secret)
-		be.PutUint16(b[12:], checksum(b))
-		return b
-	}
-	b[18], b[19] = k.ID, byte(k.Trailer())
-	be.PutUint32(b[20:], seq)
-	return append(b, k.digest(b)...)
+func (a Algorithm) sum(b []byte) []byte {
+	h := digests[a].new()
+	h.Write(b)
+	return h.Sum(nil)
 }
 
-func (k AuthKey) digest(packet []byte) []byte {
-	d := digests[k.Algorithm]
-	key, h := k.padded(d.size), d.new()
-	if k.Algorithm == MD5 { // RFC 2328 D.4.3
-		h.Write(packet)
-		h.Write(key)
-		return h.Sum(nil)
+// hmac is the digest of RFC 5709 3.3 and RFC 7166 4.5. In OSPFv3, the padding begins with the source address.
+func (a Algorithm) hmac(key, packet, source []byte) []byte {
+	d := digests[a]
+	// OSPF hashes a key longer than the digest, where plain HMAC hashes only one longer than the block.
+	if len(key) > d.size {
+		key = a.sum(key)
 	}
-	// RFC 5709 3.3 hashes a key longer than the digest, where plain HMAC
-	// hashes only one longer than the block.
-	if len(k.Secret) > d.size {
-		h.Write([]byte(k.Secret))
-		key = h.Sum(nil)
-	}
+	padding := bytes.Repeat([]byte{0x87, 0x8f, 0xe1, 0xf3}, d.size/4)
+	copy(padding, source)
 	mac := hmac.New(d.new, key)
 	mac.Write(packet)
-	mac.Write(bytes.Repeat([]byte{0x87, 0x8f, 0xe1, 0xf3}, d.size/4))
+	mac.Write(padding)
 	return mac.Sum(nil)
-}
-
-// CryptoFields returns the key ID and sequence number of a payload that
-// decoded with AuthCryptographic.
-func CryptoFields(b []byte) (keyID uint8, seq uint32) { return b[18], be.Uint32(b[20:]) }
-
-// Verify reports whether a payload that decoded was sent with this key.
-func (k AuthKey) Verify(b []byte) bool {
-	if AuthType(be.Uint16(b[14:])) != k.Type() {
-		return false
-	}
-	switch k.Type() {
-	case AuthNone:
-		return true
-	case AuthSimple:
-		return hmac.Equal(b[16:HeaderLen], k.padded(8))
-	}
-	length, size := int(be.Uint16(b[2:])), k.Trailer()
-	return b[18] == k.ID && int(b[19]) == size && len(b) >= length+size && hmac.Equal(b[length:length+size], k.digest(b[:length]))
 }

@@ -1,9 +1,15 @@
 package wire
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"net/netip"
+)
 
-// GraceID is the link state ID of a grace-LSA: opaque type 3, and ID 0.
+// GraceID is the link state ID of a grace-LSA in OSPFv2: opaque type 3, and ID 0.
 const GraceID ID = 3 << 24
+
+// IsGrace reports whether the key is that of a grace-LSA.
+func (k Key) IsGrace() bool { return k.typ == TypeGrace || k.typ == TypeOpaqueLink && k.ID == GraceID }
 
 // The reasons for a restart that we give.
 const (
@@ -11,12 +17,12 @@ const (
 	RestartSoftware = 1
 )
 
-// Grace is the body of a grace-LSA (RFC 3623 appendix A).
+// Grace is the body of a grace-LSA (RFC 3623 appendix A, RFC 5187 2.2).
 type Grace struct {
 	Seconds uint32
 	Reason  uint8
-	// Addr is the restarting router's on the link, or 0.
-	Addr ID
+	// Addr is the restarting router's on the link. Only an IPv4 address is encoded.
+	Addr netip.Addr
 }
 
 const (
@@ -25,10 +31,11 @@ const (
 	tlvAddr
 )
 
-// Encode returns the three TLVs.
-func (g Grace) Encode() (b []byte) {
-	for _, word := range []uint32{tlvPeriod<<16 | 4, g.Seconds, tlvReason<<16 | 1, uint32(g.Reason) << 24, tlvAddr<<16 | 4, uint32(g.Addr)} {
-		b = binary.BigEndian.AppendUint32(b, word)
+// Encode returns the TLVs.
+func (g Grace) Encode() []byte {
+	b := appendIDs(nil, tlvPeriod<<16|4, ID(g.Seconds), tlvReason<<16|1, ID(g.Reason)<<24)
+	if g.Addr.Is4() {
+		b = appendIDs(b, tlvAddr<<16|4, IDOf(g.Addr))
 	}
 	return b
 }
@@ -46,7 +53,7 @@ func DecodeGrace(b []byte) (g Grace) {
 		case kind == tlvReason && length == 1:
 			g.Reason = b[0]
 		case kind == tlvAddr && length == 4:
-			g.Addr = ID(binary.BigEndian.Uint32(b))
+			g.Addr = idAt(b).Addr()
 		}
 		b = b[min((length+3)&^3, len(b)):]
 	}

@@ -1,5 +1,3 @@
-// Package wire encodes, decodes and authenticates OSPFv2 packets and LSAs
-// (RFC 2328 appendices A and D, RFC 5250, RFC 5709).
 package wire
 
 import (
@@ -13,15 +11,9 @@ import (
 
 var be = binary.BigEndian
 
-// ID is a 32-bit value written as a dotted quad: a router, area or link state
-// ID, an address or a mask.
+// ID is a 32-bit value written as a dotted quad: a router, area, interface or link state ID.
+// OSPFv2 fills some of those with an IPv4 address or a mask.
 type ID uint32
-
-// The multicast groups of RFC 2328 A.1.
-const (
-	AllSPFRouters ID = 0xe0000005
-	AllDRouters   ID = 0xe0000006
-)
 
 // IDOf converts an IPv4 address. Any other address gives 0.
 func IDOf(addr netip.Addr) ID {

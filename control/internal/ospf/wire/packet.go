@@ -1,10 +1,12 @@
 package wire
 
+// Protocol is the IP protocol number of OSPF.
+const Protocol = 89
+
 // Sizes of the fixed parts of packets.
 const (
-	HeaderLen      = 24
 	HelloLen       = 20
-	DescriptionLen = 8
+	DescriptionLen = 12 // at most
 	RequestLen     = 12
 	UpdateLen      = 4
 )
@@ -37,19 +39,20 @@ const (
 
 // Hello is the body of a Hello packet. Intervals are in seconds.
 type Hello struct {
-	Mask      ID
-	Interval  uint16
-	Options   uint8
-	Priority  uint8
-	Dead      uint32
-	DR, BDR   ID
-	Neighbors []ID
+	Mask        ID // only in OSPFv2
+	InterfaceID ID // only in OSPFv3
+	Interval    uint16
+	Options     Options
+	Priority    uint8
+	Dead        uint32
+	DR, BDR     ID
+	Neighbors   []ID
 }
 
 // Description is the fixed part of a Database Description packet.
 type Description struct {
 	MTU     uint16
-	Options uint8
+	Options Options
 	Flags   uint8
 	Seq     uint32
 }
@@ -59,7 +62,12 @@ type Packet struct {
 	Type     PacketType
 	Router   ID
 	Area     ID
+	Instance uint8 // only in OSPFv3
+
+	// AuthType and KeyID are set by decoding. Sequence is the cryptographic sequence number.
 	AuthType AuthType
+	KeyID    uint16
+	Sequence uint64
 
 	Hello       Hello
 	Description Description
@@ -68,70 +76,75 @@ type Packet struct {
 	LSAs        []LSA // not yet checked: one bad LSA does not spoil the rest
 }
 
-// Decode reads an IP payload. What follows the packet's own length, a digest
-// or an LLS block (RFC 5613), is not part of it. LSA bodies point into b.
-// The error is a Malformed, and comes with as much as could be read.
-func Decode(b []byte) (Packet, error) {
-	if len(b) < HeaderLen {
-		return Packet{}, BadLength
-	}
-	if b[0] != 2 {
-		return Packet{}, BadVersion
-	}
-	length := int(be.Uint16(b[2:]))
-	if length < HeaderLen || length > len(b) {
-		return Packet{}, BadLength
-	}
-	p := Packet{Type: PacketType(b[1]), Router: idAt(b[4:]), Area: idAt(b[8:]), AuthType: AuthType(be.Uint16(b[14:]))}
-	err := p.decodeBody(b[HeaderLen:length])
-	if p.AuthType <= AuthSimple && checksum(b[:length]) != 0 {
-		err = BadChecksum
-	}
-	return p, err
+// layout reads the parts of a packet's body in which the versions differ.
+type layout interface {
+	// parseHello reads what comes before the DR.
+	parseHello([]byte) Hello
+	parseDescription([]byte) (d Description, rest []byte, ok bool)
+	// parseKey reads a request, and parseHeader an LSA's header.
+	parseKey([]byte) Key
+	parseHeader([]byte) Header
 }
 
-func (p *Packet) decodeBody(b []byte) error {
+// decodeHeader reads what both versions' headers begin with, and cuts off what follows the packet.
+func decodeHeader(b []byte, version byte, headerLen int) (Packet, []byte, error) {
+	if len(b) < headerLen {
+		return Packet{}, nil, BadLength
+	}
+	if b[0] != version {
+		return Packet{}, nil, BadVersion
+	}
+	length := int(be.Uint16(b[2:]))
+	if length < headerLen || length > len(b) {
+		return Packet{}, nil, BadLength
+	}
+	return Packet{Type: PacketType(b[1]), Router: idAt(b[4:]), Area: idAt(b[8:])}, b[:length], nil
+}
+
+func (p *Packet) decodeBody(f layout, b []byte) error {
 	switch p.Type {
 	case TypeHello:
 		if len(b) < HelloLen || len(b)%4 != 0 {
 			return BadLength
 		}
-		p.Hello = Hello{idAt(b), be.Uint16(b[4:]), b[6], b[7], be.Uint32(b[8:]), idAt(b[12:]), idAt(b[16:]), parseIDs(b[HelloLen:])}
+		p.Hello = f.parseHello(b)
+		p.Hello.DR, p.Hello.BDR, p.Hello.Neighbors = idAt(b[12:]), idAt(b[16:]), parseIDs(b[HelloLen:])
 	case TypeDescription:
-		if len(b) < DescriptionLen {
+		d, rest, ok := f.parseDescription(b)
+		if !ok {
 			return BadLength
 		}
-		p.Description = Description{be.Uint16(b), b[2], b[3], be.Uint32(b[4:])}
-		return p.decodeHeaders(b[DescriptionLen:])
+		p.Description = d
+		return p.decodeHeaders(f, rest)
 	case TypeRequest:
 		if len(b)%RequestLen != 0 {
 			return BadLength
 		}
 		for ; len(b) > 0; b = b[RequestLen:] {
-			p.Requests = append(p.Requests, Key{be.Uint32(b), idAt(b[4:]), idAt(b[8:])})
+			p.Requests = append(p.Requests, f.parseKey(b))
 		}
 	case TypeUpdate:
-		return p.decodeUpdate(b)
+		return p.decodeUpdate(f, b)
 	case TypeAck:
-		return p.decodeHeaders(b)
+		return p.decodeHeaders(f, b)
 	default:
 		return BadType
 	}
 	return nil
 }
 
-func (p *Packet) decodeHeaders(b []byte) error {
+func (p *Packet) decodeHeaders(f layout, b []byte) error {
 	if len(b)%LSAHeaderLen != 0 {
 		return BadLength
 	}
 	p.Headers = make([]Header, len(b)/LSAHeaderLen)
 	for i := range p.Headers {
-		p.Headers[i] = parseHeader(b[i*LSAHeaderLen:])
+		p.Headers[i] = f.parseHeader(b[i*LSAHeaderLen:])
 	}
 	return nil
 }
 
-func (p *Packet) decodeUpdate(b []byte) error {
+func (p *Packet) decodeUpdate(f layout, b []byte) error {
 	if len(b) < UpdateLen || be.Uint32(b) > uint32(len(b)/LSAHeaderLen) {
 		return BadLength
 	}
@@ -140,7 +153,7 @@ func (p *Packet) decodeUpdate(b []byte) error {
 		if len(b) < LSAHeaderLen {
 			return BadLength
 		}
-		h := parseHeader(b)
+		h := f.parseHeader(b)
 		if h.Length < LSAHeaderLen || int(h.Length) > len(b) {
 			return BadLength
 		}
@@ -149,25 +162,24 @@ func (p *Packet) decodeUpdate(b []byte) error {
 	return nil
 }
 
-// Encode returns the packet authenticated with a key, and for a cryptographic
-// key, a sequence number. It ignores p.AuthType.
-func (p *Packet) Encode(key AuthKey, seq uint32) []byte {
-	size := HeaderLen + HelloLen + key.Trailer() + LSAHeaderLen*len(p.Headers) + RequestLen*len(p.Requests)
+// begin returns a header, zero after the area, with room for the rest of the packet.
+func (p *Packet) begin(version byte, headerLen int, key AuthKey) []byte {
+	size := headerLen + HelloLen + trailerLen + key.digestLen() + LSAHeaderLen*len(p.Headers) + RequestLen*len(p.Requests)
 	for _, l := range p.LSAs {
 		size += int(l.Length)
 	}
-	b := appendIDs(append(make([]byte, 0, size), 2, byte(p.Type), 0, 0), p.Router, p.Area, 0, 0, 0)
+	b := append(make([]byte, 0, size), version, byte(p.Type), 0, 0)
+	return appendIDs(b, p.Router, p.Area)[:headerLen]
+}
+
+// finish appends the parts of the body that are the same in both versions, and sets the length.
+func (p *Packet) finish(b []byte) []byte {
 	switch p.Type {
 	case TypeHello:
-		h := p.Hello
-		b = append(be.AppendUint16(appendIDs(b, h.Mask), h.Interval), h.Options, h.Priority)
-		b = appendIDs(appendIDs(b, ID(h.Dead), h.DR, h.BDR), h.Neighbors...)
-	case TypeDescription:
-		d := p.Description
-		b = be.AppendUint32(append(be.AppendUint16(b, d.MTU), d.Options, d.Flags), d.Seq)
+		b = appendIDs(appendIDs(b, p.Hello.DR, p.Hello.BDR), p.Hello.Neighbors...)
 	case TypeRequest:
 		for _, k := range p.Requests {
-			b = appendIDs(b, ID(k.typ), k.ID, k.Router)
+			b = appendIDs(b, ID(k.code), k.ID, k.Router)
 		}
 	case TypeUpdate:
 		b = be.AppendUint32(b, uint32(len(p.LSAs)))
@@ -179,13 +191,13 @@ func (p *Packet) Encode(key AuthKey, seq uint32) []byte {
 		b = h.append(b)
 	}
 	be.PutUint16(b[2:], uint16(len(b)))
-	return key.seal(b, seq)
+	return b
 }
 
-// checksum is the IP checksum of a packet without its authentication field.
-func checksum(b []byte) uint16 {
+// checksum is the IP checksum. Only the last part may have an odd length.
+func checksum(parts ...[]byte) uint16 {
 	var sum uint32
-	for _, part := range [2][]byte{b[:16], b[HeaderLen:]} {
+	for _, part := range parts {
 		for ; len(part) >= 2; part = part[2:] {
 			sum += uint32(be.Uint16(part))
 		}

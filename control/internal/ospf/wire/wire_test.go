@@ -3,9 +3,11 @@ package wire
 import (
 	"bytes"
 	"errors"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -36,22 +38,33 @@ func payloads(t *testing.T, path string) (all [][]byte) {
 }
 
 // rebuild makes an LSA anew from its decoded fields.
-func rebuild(l LSA) LSA {
-	body := l.Body
+func rebuild(f Format, l LSA) LSA {
+	c := Content{Body: l.Body}
 	switch l.Type() {
 	case TypeRouter:
-		body = l.RouterBody().Encode()
+		c = f.EncodeRouter(f.Router(l))
 	case TypeNetwork:
-		body = l.NetworkBody().Encode()
+		c = f.EncodeNetwork(f.Network(l))
 	case TypeSummary, TypeASBRSummary:
-		body = l.SummaryBody().Encode()
+		if body := f.Summary(l); (body.Router != 0) == (l.Type() == TypeASBRSummary) {
+			c = f.EncodeSummary(body)
+		}
 	case TypeExternal, TypeNSSA:
-		body = l.ExternalBody().Encode()
+		c = f.EncodeExternal(f.External(l))
+	case TypeLink:
+		c = l.LinkBody().Encode()
+	case TypePrefixes:
+		c = f.Prefixes(l).Encode(l.Router)
 	}
-	made := NewLSA(l.Key, l.Options, l.Seq, body)
+	c.Options |= l.Options &^ optionP
+	made := NewLSA(l.Key, l.Seq, c)
 	made.Age = l.Age
 	return made
 }
+
+var src, dst = netip.MustParseAddr("fe80::1"), netip.MustParseAddr("ff02::5")
+
+func datagram(b []byte) Datagram { return Datagram{src, dst, b} }
 
 func TestCapturesRoundTrip(t *testing.T) {
 	paths, err := filepath.Glob(filepath.Join(labtest.Data(t, "pcap/ospfv2"), "*"))
@@ -59,7 +72,7 @@ func TestCapturesRoundTrip(t *testing.T) {
 	packets, lsas := 0, 0
 	for _, path := range paths {
 		for at, b := range payloads(t, path) {
-			p, err := Decode(b)
+			p, err := V2.Decode(datagram(b))
 			// Its sender swapped the bytes of the checksum, as Wireshark also finds.
 			if filepath.Base(path) == "ospf-sr.pcapng" {
 				if !errors.Is(err, BadChecksum) {
@@ -71,12 +84,14 @@ func TestCapturesRoundTrip(t *testing.T) {
 				t.Fatalf("%s packet %d: %v", path, at, err)
 			}
 			for i, l := range p.LSAs {
-				labtest.Check(t, l.Check())
-				p.LSAs[i] = rebuild(l)
+				labtest.Check(t, V2.Check(l))
+				if p.LSAs[i] = rebuild(V2, l); l.Type() != TypeNSSA && l.Options&optionP != 0 {
+					p.LSAs[i].Header = l.Header // a router of an NSSA may set the bit in any LSA
+				}
 			}
-			again := p.Encode(AuthKey{}, 0)
+			again := V2.Encode(&p, src, dst, AuthKey{}).Data
 			if p.AuthType != AuthNone {
-				copy(again[12:HeaderLen], b[12:])
+				copy(again[12:v2HeaderLen], b[12:])
 			}
 			if !bytes.Equal(again, b[:be.Uint16(b[2:])]) {
 				t.Errorf("%s packet %d:\n%x\nre-encodes as\n%x", path, at, b, again)
@@ -89,12 +104,25 @@ func TestCapturesRoundTrip(t *testing.T) {
 	}
 }
 
-func samples() []Packet {
+func samples(f Format) []Packet {
+	p, forward := netip.MustParsePrefix("10.0.0.0/8"), netip.MustParseAddr("10.0.0.1")
+	if f == V3 {
+		p, forward = netip.MustParsePrefix("2001:db8:100::/40"), netip.MustParseAddr("2001:db8::1")
+	}
+	router := RouterBody{Flags: FlagBorder, Links: []Link{{ID: 2, Data: 3, Type: LinkTransit, Cost: 4}}}
+	external := ExternalBody{Prefix: p, Type2: true, Propagate: true, Metric: 20, Forward: forward, Tag: 7}
 	lsas := []LSA{
-		NewLSA(NewKey(TypeRouter, 1, 1), OptionE, InitialSeq, RouterBody{FlagBorder, []Link{{2, 3, LinkTransit, 4}}}.Encode()),
-		NewLSA(NewKey(TypeNetwork, 2, 1), OptionE, 1, NetworkBody{Mask(24), []ID{1, 2}}.Encode()),
-		NewLSA(NewKey(TypeSummary, 0, 1), OptionE, 1, SummaryBody{0, 5}.Encode()),
-		NewLSA(NewKey(TypeExternal, 0, 1), OptionE, MaxSeq, ExternalBody{Type2: true, Metric: 20}.Encode()),
+		NewLSA(f.Key(TypeRouter, 1, 1), InitialSeq, f.EncodeRouter(router)),
+		NewLSA(f.Key(TypeNetwork, 2, 1), 1, f.EncodeNetwork(NetworkBody{Mask: Mask(24), Routers: []ID{1, 2}})),
+		NewLSA(f.Key(TypeSummary, 0, 1), 1, f.EncodeSummary(SummaryBody{Prefix: p, Metric: 5})),
+		NewLSA(f.Key(TypeASBRSummary, 9, 1), 1, f.EncodeSummary(SummaryBody{Router: 9, Metric: 5})),
+		NewLSA(f.Key(TypeNSSA, 0, 1), MaxSeq, f.EncodeExternal(external)),
+	}
+	if f == V3 {
+		stubs := []Stub{{Prefix: p, Cost: 3}, {Prefix: netip.PrefixFrom(forward, 128), Local: true}}
+		lsas = append(lsas,
+			NewLSA(f.Key(TypeLink, 3, 1), 1, LinkBody{Addr: src, Stubs: stubs}.Encode()),
+			NewLSA(f.Key(TypePrefixes, 0, 1), 1, PrefixBody{Stubs: stubs}.Encode(1)))
 	}
 	return []Packet{
 		{Type: TypeHello, Hello: Hello{Interval: 1, Dead: 4, Neighbors: []ID{7}}},
@@ -106,52 +134,100 @@ func samples() []Packet {
 }
 
 func TestAnyChangeFailsAuthentication(t *testing.T) {
-	for _, algorithm := range []Algorithm{Simple, MD5, HMACSHA1, HMACSHA256, HMACSHA384, HMACSHA512} {
-		key := AuthKey{algorithm, 1, "sesame"}
-		accepted := func(b []byte) bool { _, err := Decode(b); return err == nil && key.Verify(b) }
-		for _, p := range samples() {
-			b := p.Encode(key, 9)
-			if !accepted(b) {
-				t.Fatalf("%s refuses its own %v", algorithm, p.Type)
-			}
-			for at := range b {
-				changed := bytes.Clone(b)
-				if changed[at] ^= 0x10; accepted(changed) || accepted(b[:at]) {
-					t.Errorf("%s accepts a %v changed or cut at byte %d", algorithm, p.Type, at)
+	hmacs := []Algorithm{HMACSHA1, HMACSHA256, HMACSHA384, HMACSHA512}
+	for f, algorithms := range map[Format][]Algorithm{V2: append(hmacs, Simple, MD5), V3: append(hmacs, "")} {
+		for _, algorithm := range algorithms {
+			key := AuthKey{Algorithm: algorithm, ID: 1, Secret: "sesame"}
+			accepted := func(d Datagram) bool { _, err := f.Decode(d); return err == nil && f.Verify(d, key) }
+			for _, p := range samples(f) {
+				p.Sequence = 9
+				b := f.Encode(&p, src, dst, key).Data
+				if !accepted(datagram(b)) || f == V3 && accepted(Datagram{src.Next(), dst, b}) {
+					t.Fatalf("%s refuses its own %v, or takes it from another address", algorithm, p.Type)
+				}
+				for at := range b {
+					changed := bytes.Clone(b)
+					if changed[at] ^= 0x10; accepted(datagram(changed)) || accepted(datagram(b[:at])) {
+						t.Errorf("%s accepts a %v changed or cut at byte %d", algorithm, p.Type, at)
+					}
 				}
 			}
 		}
 	}
 }
 
-func FuzzDecode(f *testing.F) {
-	for _, p := range samples() {
-		f.Add(p.Encode(AuthKey{}, 0))
-		f.Add(p.Encode(AuthKey{Algorithm: MD5}, 0)) // has no checksum to stop the fuzzer
+func TestTrailerFollowsAnLLSBlock(t *testing.T) {
+	key, p := AuthKey{Algorithm: HMACSHA256, ID: 300, Secret: "sesame"}, samples(V3)[0]
+	p.Hello.Options, p.Sequence = optionLLS, 1<<40
+	b := V3.Encode(&p, src, dst, key).Data
+	length := int(be.Uint16(b[2:]))
+	b = slices.Concat(b[:length], []byte{0, 0, 0, 3, 0, 1, 0, 4, 0, 0, 0, 1}, b[length:length+trailerLen])
+	d := datagram(append(b, v3Digest(key, src, b)...))
+	if got, err := V3.Decode(d); err != nil || got.KeyID != 300 || got.Sequence != 1<<40 || !V3.Verify(d, key) {
+		t.Fatalf("%+v, %v", got, err)
+	}
+}
+
+func TestScopesOfUnknownTypes(t *testing.T) {
+	for code, want := range map[uint16]Scope{
+		0x2020: ScopeLink, 0x4020: ScopeLink, 0x8020: ScopeLink, 0xa020: ScopeArea, 0xc020: ScopeAS, 0xe020: ScopeNone,
+	} {
+		if k := v3Key(code, 1, 1); k.Scope() != want || k.Type() != TypeUnknown {
+			t.Errorf("%#x: %+v", code, k)
+		}
+	}
+}
+
+func TestBodiesOfAnotherLengthAreRefused(t *testing.T) {
+	for _, l := range samples(V3)[3].LSAs {
+		labtest.Check(t, V3.Check(l))
+		for _, body := range [][]byte{nil, l.Body[:len(l.Body)-1], append(bytes.Clone(l.Body), 0)} {
+			if err := V3.Check(NewLSA(l.Key, 1, Content{Body: body})); !errors.Is(err, BadLSABody) {
+				t.Errorf("%s of %d bytes: %v", l.TypeName(), len(body), err)
+			}
+		}
+	}
+}
+
+func FuzzDecode(f *testing.F)       { fuzzDecode(f, V2) }
+func FuzzDecodeOSPFv3(f *testing.F) { fuzzDecode(f, V3) }
+
+func fuzzDecode(f *testing.F, format Format) {
+	key := AuthKey{Algorithm: HMACSHA1}
+	for _, p := range samples(format) {
+		f.Add(format.Encode(&p, src, dst, AuthKey{}).Data)
+		f.Add(format.Encode(&p, src, dst, key).Data) // has no checksum to stop the fuzzer
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
-		p, err := Decode(b)
+		p, err := format.Decode(datagram(b))
 		if err != nil {
 			return
 		}
-		AuthKey{Algorithm: MD5}.Verify(b)
-		again, err := Decode(p.Encode(AuthKey{}, 0))
-		if p.AuthType = AuthNone; err != nil || !reflect.DeepEqual(p, again) {
+		format.Verify(datagram(b), key)
+		p.AuthType, p.KeyID, p.Sequence = AuthNone, 0, 0
+		p.Hello.Options &^= optionTrailer
+		p.Description.Options &^= optionTrailer
+		again, err := format.Decode(format.Encode(&p, src, dst, AuthKey{}))
+		if err != nil || !reflect.DeepEqual(p, again) {
 			t.Fatalf("%+v became %+v, %v", p, again, err)
 		}
 	})
 }
 
-func FuzzLSA(f *testing.F) {
-	for _, l := range samples()[3].LSAs {
-		f.Add(uint8(l.Type()), l.Body)
+func FuzzLSA(f *testing.F)       { fuzzLSA(f, V2) }
+func FuzzLSAOSPFv3(f *testing.F) { fuzzLSA(f, V3) }
+
+func fuzzLSA(f *testing.F, format Format) {
+	for _, l := range samples(format)[3].LSAs {
+		f.Add(l.code, l.Body)
 	}
-	f.Fuzz(func(t *testing.T, lsType uint8, body []byte) {
-		l := NewLSA(NewKey(LSAType(lsType), 1, 1), 0, 1, body)
-		if err := l.Check(); errors.Is(err, BadLSAChecksum) {
+	f.Fuzz(func(t *testing.T, code uint16, body []byte) {
+		l := NewLSA(format.(layout).parseKey(appendIDs(nil, ID(code), 1, 1)), 1, Content{Body: body})
+		if err := format.Check(l); errors.Is(err, BadLSAChecksum) {
 			t.Fatal("our own checksum is wrong")
 		} else if err == nil {
-			labtest.Check(t, rebuild(l).Check())
+			format.Prefixes(l)
+			labtest.Check(t, format.Check(rebuild(format, l)))
 		}
 	})
 }
