@@ -125,7 +125,7 @@ func TestNSSA(t *testing.T) {
 	s.wantRoute(inner, "0.0.0.0/0", "external-2 2/5 e2 e3")
 	s.wantRoute(inner, "198.19.0.1/32", "inter-area 3/0 e2 e3")
 	s.wantRoute(low, "0.0.0.0/0", "")
-	if shown := fmt.Sprint(core.Database(s.time())); strings.Contains(shown, "nssa") || strings.Contains(shown, "asbr") {
+	if shown := fmt.Sprint(core.Database(s.time())); strings.Contains(shown, "nssa") || len(core.table.boundary) != 2 {
 		t.Errorf("the backbone holds %s", shown)
 	}
 	for _, e := range core.as.entries {

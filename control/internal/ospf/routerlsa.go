@@ -114,7 +114,8 @@ func (r *Router) flags(a *area) (flags uint8) {
 		flags |= wire.FlagTranslator
 	}
 	originates := a.ordinary() && len(r.as.stateIDs[wire.TypeExternal]) > 0 || len(a.db.stateIDs[wire.TypeNSSA]) > 0
-	if originates || border && !a.Stub && r.inNSSA() {
+	// FRR 8's ospf6d misses that a border router has become a boundary router, so in OSPFv3 we always are.
+	if originates || border && !a.Stub && (r.inNSSA() || r.version == V3) {
 		flags |= wire.FlagExternal
 	}
 	return flags
