@@ -65,7 +65,6 @@ ospf3 = { `+port+`, cost = 50, keys = [{ id = 1, secret = "tell no one" }] }
 		if !strings.Contains(out, "fe80::") || strings.Contains(out+r.Output(), "tell no one") {
 			t.Error(out)
 		}
-		t.Log(r.cli("show", "ospf3", topic))
 	}
 	if page := r.checkMetrics(); !strings.Contains(page, "\ncarom_ospf3_full_neighbors 2\n") {
 		t.Error(page)
