@@ -164,16 +164,22 @@ func TestTheManualsEdgePair(t *testing.T) {
 	check(t, lab.Connect(lab.End{Node: nodes[0], Name: "p1", Addrs: []string{"198.18.0.1/30"}}, lab.End{Node: nodes[1], Name: "p1", Addrs: []string{"198.18.0.2/30"}}))
 	neighbor := func(edge *lab.Node, port string, n, as int, routes string) *peers.BIRD {
 		host := mustNode(t, l, fmt.Sprint("host", n))
-		check(t, lab.Connect(lab.End{Node: edge, Name: port, Addrs: []string{fmt.Sprintf("198.18.%d.1/24", n)}},
-			lab.End{Node: host, Name: "eth0", Addrs: []string{fmt.Sprintf("198.18.%d.2/24", n)}}))
+		addrs := func(end int) []string {
+			return []string{fmt.Sprintf("198.18.%d.%d/24", n, end), fmt.Sprintf("2001:db8:%d::%d/64", n, end)}
+		}
+		check(t, lab.Connect(lab.End{Node: edge, Name: port, Addrs: addrs(1)}, lab.End{Node: host, Name: "eth0", Addrs: addrs(2)}))
 		ip(t, host, "route add local 198.19.0.0/16 dev lo")
+		ip(t, host, "route add local 2001:db8:f0::/44 dev lo")
+		ipv6 := fmt.Sprintf(`protocol kernel { ipv6 { export where source = RTS_BGP; }; } protocol static { ipv6; route 2001:db8:f%d::/48 blackhole; }
+			protocol bgp { local as %d; neighbor 2001:db8:%[1]d::1 as 64500; %[3]s ipv6 { import all; export where source = RTS_STATIC; }; }`, n, as, eager)
 		return peers.StartBIRD(t, host, fmt.Sprintf(`router id 198.18.%d.2; protocol device {} protocol static { ipv4; %s }
-			protocol bgp { local as %d; neighbor 198.18.%[1]d.1 as 64500; %[4]s ipv4 { import all; export where source = RTS_STATIC; }; }`, n, routes, as, eager))
+			protocol bgp { local as %d; neighbor 198.18.%[1]d.1 as 64500; %[4]s ipv4 { import all; export where source = RTS_STATIC; }; }`, n, routes, as, eager)+ipv6)
 	}
 	near := neighbor(nodes[0], "p2", 2, 64501, "route 198.19.1.0/24 blackhole { bgp_community.add((64500,1)); }; route 198.19.2.0/24 blackhole;")
 	far := neighbor(nodes[1], "p2", 3, 64502, "route 198.19.3.0/24 blackhole;")
 	customer := neighbor(nodes[0], "p3", 4, 64510, "route 203.0.113.0/24 blackhole; route 203.0.113.7/32 blackhole { bgp_community.add((65535,666)); };")
-	second := strings.NewReplacer("198.18.1.1", "198.18.1.2", "198.18.1.2", "198.18.1.1", "198.18.2.2", "198.18.3.2", "64501", "64502", ` { name = "p3" },`, "")
+	second := strings.NewReplacer("198.18.1.1", "198.18.1.2", "198.18.1.2", "198.18.1.1", "198.18.2.2", "198.18.3.2", "64501", "64502",
+		"2001:db8:1::1", "2001:db8:1::2", "2001:db8:1::2", "2001:db8:1::1", "2001:db8:2::2", "2001:db8:3::2", ` { name = "p3" },`, "")
 	var edges []*router
 	for i, node := range nodes {
 		config, file := blocks[0][1], blocks[1][1]
@@ -183,13 +189,16 @@ func TestTheManualsEdgePair(t *testing.T) {
 		path := filepath.Join(t.TempDir(), "gobgpd.conf")
 		check(t, os.WriteFile(path, []byte(file), 0o600))
 		ip(t, node, fmt.Sprintf("address add 198.18.1.%d/32 dev lo", i+1))
+		ip(t, node, fmt.Sprintf("address add 2001:db8:1::%d/128 dev lo", i+1))
 		startCache(t, node)
 		edges = append(edges, startRouter(t, node, strings.Replace(config, `"gobgpd.conf"`, fmt.Sprintf("%q", path), 1)))
 	}
-	awaitHeard(t, far, "198.18.0.0/23 203.0.113.0/24")
-	awaitHeard(t, near, "198.18.0.0/23 203.0.113.0/24")
+	awaitHeard(t, far, "198.18.0.0/23 2001:db8:1::/48 203.0.113.0/24")
+	awaitHeard(t, near, "198.18.0.0/23 2001:db8:1::/48 203.0.113.0/24")
 	awaitHeard(t, customer, "198.18.0.0/23 198.19.1.0/24 198.19.3.0/24")
 	edges[1].awaitOutput("route get 198.19.1.1", "[bgp/200] via 198.18.0.1 dev p1")
+	edges[1].awaitOutput("route get 2001:db8:f2::1", "[bgp/200] via fe80::", "dev p1")
+	reaches(t, nodes[1], "2001:db8:f2::1", "-I", "2001:db8:1::2")
 	edges[0].awaitOutput("show bgp route 198.19.2.0/24", `policy "origins"`)
 	for _, r := range edges {
 		r.awaitOutput("route get 203.0.113.7", "203.0.113.7: 203.0.113.7/32", "blackhole")

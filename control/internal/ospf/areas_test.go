@@ -244,15 +244,16 @@ func TestAreaTypesMustAgree(t *testing.T) {
 // The translator's summaries and externals keep their link state IDs, even one that it would not choose again.
 func TestBorderRouterRestartsGracefully(t *testing.T) {
 	s, core, _, high, _, leaf := diamond(t, AreaConfig{NSSA: true})
-	// Both prefixes want one ID, and a fresh start would give it to the first.
+	// Both prefixes want one ID, which the first has left vacant by the time of the restart.
 	first, second := netip.MustParsePrefix("10.4.0.0/16"), netip.MustParsePrefix("10.4.0.0/24")
 	if s.version == V3 {
 		first, second = collidingPrefixes()
 	}
-	leaf.SetExternals([]External{{second, SourceStatic}})
-	s.run(2 * settle)
-	leaf.SetExternals([]External{{first, SourceStatic}, {second, SourceStatic}})
-	s.run(settle)
+	one, other := External{first, SourceStatic}, External{second, SourceStatic}
+	for _, externals := range [][]External{{one, other}, {other}} {
+		leaf.SetExternals(externals)
+		s.run(2 * settle)
+	}
 	before, ids := maps.Clone(core.rib), maps.Clone(high.as.stateIDs[wire.TypeExternal])
 	undisturbed := func() {
 		if !reflect.DeepEqual(core.rib, before) {
@@ -261,7 +262,7 @@ func TestBorderRouterRestartsGracefully(t *testing.T) {
 	}
 	s.away(high, 5*time.Second, undisturbed)
 	s.watch(settle, undisturbed)
-	if !high.Restarted() || high.counters.LSAsFlushed != 2 || len(ids) != 2 || !maps.Equal(ids, high.as.stateIDs[wire.TypeExternal]) {
+	if !high.Restarted() || high.counters.LSAsFlushed != 2 || len(ids) != 1 || !maps.Equal(ids, high.as.stateIDs[wire.TypeExternal]) {
 		t.Fatalf("it flushed %d LSAs, where it has 2 grace-LSAs: %+v", high.counters.LSAsFlushed, core.Database(s.time()))
 	}
 }

@@ -164,8 +164,8 @@ func (db *database) install(e *entry) {
 	db.entries[e.Key], e.reroutes = e, changed && e.Type().Routing()
 	db.account(e, +1)
 	if e.Type() == wire.TypeRouter && e.live() {
-		db.routerLSAs[e.Router] = append(db.routerLSAs[e.Router], e)
-		slices.SortFunc(db.routerLSAs[e.Router], byKey)
+		at, _ := slices.BinarySearchFunc(db.routerLSAs[e.Router], e, byKey)
+		db.routerLSAs[e.Router] = slices.Insert(db.routerLSAs[e.Router], at, e)
 	}
 	if e.live() {
 		db.ageAt = min(db.ageAt, e.due())
@@ -197,8 +197,9 @@ func (db *database) remove(e *entry) {
 	db.account(e, -1)
 	delete(db.entries, e.Key)
 	delete(db.dying, e.Key)
-	if e.Type() == wire.TypeRouter {
-		db.routerLSAs[e.Router] = slices.DeleteFunc(db.routerLSAs[e.Router], func(o *entry) bool { return o == e })
+	if e.Type() == wire.TypeRouter && e.live() {
+		at, _ := slices.BinarySearchFunc(db.routerLSAs[e.Router], e, byKey)
+		db.routerLSAs[e.Router] = slices.Delete(db.routerLSAs[e.Router], at, at+1)
 		if len(db.routerLSAs[e.Router]) == 0 {
 			delete(db.routerLSAs, e.Router)
 		}

@@ -18,6 +18,8 @@ type restart struct {
 	// leaveAt is 0 until every adjacency has been back.
 	leaveAt     instant
 	held, whole bool
+	// adopting is set from the end of a restart until the first calculation.
+	adopting bool
 }
 
 // Restarting reports whether our LSAs and routes of the last run still stand in for ours.
@@ -171,15 +173,25 @@ func (a *area) compareWithLastRun() (back, consistent bool) {
 func (r *Router) endRestart(reason string) {
 	r.log.Info("OSPF graceful restart ended", "reason", reason)
 	r.enter(running, never)
-	r.grace, r.spfAt, r.externalsStale = 0, r.now, true
+	r.grace, r.spfAt, r.externalsStale, r.adopting = 0, r.now, true, true
 	for _, i := range r.ifaces {
 		i.db.want(nil, wire.TypeOpaqueLink, wire.TypeGrace)
 		i.electionDue = true
 	}
 	for db := range r.databases {
-		db.adoptIDs()
 		for key := range db.own {
 			db.review(key)
 		}
+	}
+}
+
+// adoptLastRun gives the prefixes of the first table after a restart the link state IDs that they had.
+func (r *Router) adoptLastRun() {
+	if r.adopting {
+		r.adopting = false
+		for db := range r.databases {
+			db.adoptIDs()
+		}
+		r.wantExternals()
 	}
 }

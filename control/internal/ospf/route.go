@@ -91,6 +91,7 @@ func (r *Router) runSPF() {
 	r.table = r.calculate()
 	r.reportChanges(old)
 	r.flushOrphans()
+	r.adoptLastRun()
 	r.followTranslation(old)
 	for _, a := range r.areas {
 		r.wantSummaries(a)

@@ -375,7 +375,11 @@ func (o *Subsystem) Problems() (problems []problem.Problem) {
 	}
 	for _, n := range s.Neighbors() {
 		if refused := n.StateSeconds == 0; n.Problem != "" && (refused || n.StateSeconds > patience) {
-			problems = append(problems, problem.OSPFNeighbor.Of(n.Address, "%v: neighbour %s on %s: %s",
+			subject := n.Address
+			if o.version == ospf.V3 { // other links may have the same link-local address
+				subject += "%" + n.Interface
+			}
+			problems = append(problems, problem.OSPFNeighbor.Of(subject, "%v: neighbour %s on %s: %s",
 				o.version, n.Address, n.Interface, n.Problem))
 		}
 	}
