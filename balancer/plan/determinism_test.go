@@ -21,7 +21,7 @@ func TestInputOrderChangesNoBit(t *testing.T) {
 	}
 	for i, top := range networks {
 		shuffled, routers, links := randomnet.Shuffled(1, top)
-		for _, scheme := range Schemes() {
+		for _, scheme := range append(Schemes(), LBPair) {
 			a, b := solve(t, top, scheme), solve(t, shuffled, scheme)
 			if a.Throughput != b.Throughput || links[a.CriticalLink] != b.CriticalLink || !slices.Equal(permuted(a.Loads, links), b.Loads) ||
 				!slices.Equal(permuted(a.Weights, routers), b.Weights) {

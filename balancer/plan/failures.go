@@ -1,9 +1,11 @@
 package plan
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
+	"slices"
 )
 
 // Failures is the guarantee after any one cable fails and routing converges.
@@ -42,6 +44,10 @@ func (p *Plan) Failures(ctx context.Context, options ...Option) (Failures, error
 		}
 		highest = max(highest, utilisation[c])
 	}
+	if p.Scheme == LBPair {
+		result.SameWeights = n.total() / cmp.Or(highest, math.Inf(1))
+		return result, p.replanPairs(ctx, &result, report)
+	}
 	// New weights can only help, so the search ends at the first cable that is
 	// no worse with the old weights than another is with new ones.
 	worst := 0.0
@@ -70,6 +76,29 @@ func (p *Plan) Failures(ctx context.Context, options ...Option) (Failures, error
 	return result, nil
 }
 
+// replanPairs tries every cable, since new pairs give up any guarantee beyond the headroom.
+func (p *Plan) replanPairs(ctx context.Context, result *Failures, report progress) error {
+	n, worst := p.network, 0.0
+	for c, cable := range n.Cables {
+		report.report(float64(c), float64(len(n.Cables)))
+		if slices.Contains(result.Partitions, n.LinkIndex[cable[0]]) {
+			continue
+		}
+		rest, err := p.damaged(ctx, cable)
+		if err != nil {
+			return err
+		}
+		u, err := rest.promise(ctx, p.terms)
+		if err != nil {
+			return err
+		}
+		if u > worst*(1+tie) {
+			worst, result.Link, result.Throughput = u, n.LinkIndex[cable[0]], n.total()/u
+		}
+	}
+	return nil
+}
+
 func (p *Plan) damaged(ctx context.Context, cable []int32) (*network, error) {
 	r, err := p.network.without(ctx, cable, p.Scheme.base())
 	if err != nil {
@@ -81,7 +110,10 @@ func (p *Plan) damaged(ctx context.Context, cable []int32) (*network, error) {
 // utilisationOn returns the worst case of the plan's weights on a damaged
 // network. It may return zero for one that does not exceed floor.
 func (p *Plan) utilisationOn(ctx context.Context, rest *network, floor float64) (float64, error) {
-	if !p.Scheme.twoPhase() {
+	if p.network.pairs != nil {
+		rest.pairs = p.network.pairs.within(rest.intermediates)
+	}
+	if p.weights == nil {
 		worst, err := rest.worstDirect(ctx, floor, nil)
 		return worst.utilisation, err
 	}

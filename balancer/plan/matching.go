@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"carom/balancer/internal/parallel"
 	"carom/balancer/plan/internal/transport"
 )
 
@@ -20,10 +21,20 @@ type matcher struct {
 	tracer    *tracer
 	crossings []crossing
 	largest   []float64 // each source's greatest share
+	shortest  []float64 // for collectPairs: each pair's share under ECMP
 }
 
 func (n *network) newMatcher() *matcher {
 	return &matcher{network: n, tracer: n.newTracer(), largest: make([]float64, len(n.Nodes))}
+}
+
+// newMatchers returns one for each worker.
+func (n *network) newMatchers() []*matcher {
+	matchers := make([]*matcher, parallel.Workers)
+	for i := range matchers {
+		matchers[i] = n.newMatcher()
+	}
+	return matchers
 }
 
 // mayExceed tries two cheap bounds on a link's utilisation. If neither is within
@@ -35,7 +46,7 @@ func (m *matcher) mayExceed(link int32, floor float64) bool {
 			bound += float64(m.receive[d] * m.split(t, link))
 		}
 	}
-	return bound > enough && m.collect(link) > enough
+	return (bound > enough || m.pairs != nil) && m.collect(link) > enough
 }
 
 // shape hashes a link's matching problem without regard to who is who, by colour
@@ -66,22 +77,27 @@ func (m *matcher) shape(link int32) uint64 {
 	}
 }
 
-// match returns a link's worst case. Its matrix holds only pairs that cross it.
-func (m *matcher) match(ctx context.Context, link int32) worstCase {
-	// Sources with the same shares act as one, and so do destinations.
+// pooled returns the crossings as a table, in which sources with the same shares act as one, and so do destinations.
+func (m *matcher) pooled() (sources, sinks *pools, shares [][]float64) {
 	sourceKeys, sinkKeys := make([]uint64, len(m.Nodes)), make([]uint64, len(m.Nodes))
 	for _, c := range m.crossings {
 		sourceKeys[c.from] += mix(uint64(c.to), c.share)
 		sinkKeys[c.to] += mix(uint64(c.from), c.share)
 	}
-	sources, sinks := pool(sourceKeys, m.send), pool(sinkKeys, m.receive)
-	shares := make([][]float64, len(sources.totals))
+	sources, sinks = pool(sourceKeys, m.send), pool(sinkKeys, m.receive)
+	shares = make([][]float64, len(sources.totals))
 	for i := range shares {
 		shares[i] = make([]float64, len(sinks.totals))
 	}
 	for _, c := range m.crossings {
 		shares[sources.class[c.from]][sinks.class[c.to]] = c.share
 	}
+	return sources, sinks, shares
+}
+
+// match returns a link's worst case. Its matrix holds only pairs that cross it.
+func (m *matcher) match(ctx context.Context, link int32) worstCase {
+	sources, sinks, shares := m.pooled()
 	load, flows := transport.Maximise(ctx, shares, sources.totals, sinks.totals)
 	worst, noise := worstCase{utilisation: load / m.Capacity[link], link: link}, m.noise()
 	for i, row := range flows {
@@ -101,6 +117,9 @@ func (m *matcher) match(ctx context.Context, link int32) worstCase {
 
 // collect lists the pairs that cross a link, and returns a bound on its load.
 func (m *matcher) collect(link int32) float64 {
+	if m.pairs != nil {
+		return m.collectPairs(link)
+	}
 	m.crossings = m.crossings[:0]
 	clear(m.largest)
 	bySinks := 0.0

@@ -19,6 +19,8 @@ type network struct {
 	*routing
 	hose
 	intermediates []int32
+	// pairs is nil unless some pairs have detours of their own.
+	pairs pairs
 }
 
 func newNetwork(r *routing, scheme Scheme) (*network, error) {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -105,6 +106,11 @@ func (o *oracle) share(weights []float64, i, j, l int) float64 {
 
 // worstCase has GLPK solve the matching of every link, all in one program.
 func (o *oracle) worstCase(t *testing.T, weights []float64) float64 {
+	return slices.Max(o.worstCases(t, func(i, j, l int) float64 { return o.share(weights, i, j, l) }))
+}
+
+// worstCases returns each link's worst utilisation, given each pair's share of it.
+func (o *oracle) worstCases(t *testing.T, share func(i, j, l int) float64) []float64 {
 	var objective, rows strings.Builder
 	for l, link := range o.Links {
 		fmt.Fprintf(&objective, " + u%d\n", l)
@@ -113,7 +119,7 @@ func (o *oracle) worstCase(t *testing.T, weights []float64) float64 {
 		for i, r := range o.Routers {
 			var sends, receives string
 			for j := range o.Routers {
-				fmt.Fprintf(&rows, " - %v x%d_%d_%d\n", o.share(weights, i, j, l), l, i, j)
+				fmt.Fprintf(&rows, " - %v x%d_%d_%d\n", share(i, j, l), l, i, j)
 				sends += fmt.Sprintf(" + x%d_%d_%d", l, i, j)
 				receives += fmt.Sprintf(" + x%d_%d_%d", l, j, i)
 			}
@@ -122,11 +128,7 @@ func (o *oracle) worstCase(t *testing.T, weights []float64) float64 {
 		fmt.Fprintf(&rows, " = 0\n%s", &bounds)
 	}
 	_, columns := glpk(t, "Maximize\n"+objective.String()+"Subject To\n"+rows.String()+"End\n")
-	worst := 0.0
-	for _, u := range columns[:len(o.Links)] {
-		worst = max(worst, u)
-	}
-	return worst
+	return columns[:len(o.Links)]
 }
 
 // stretch is that of the paths through one intermediate.

@@ -39,8 +39,10 @@ type Plan struct {
 	// the linear program. It is zero for schemes that optimise nothing.
 	Bound float64
 	// Weights is the share of the traffic that bounces off each router. It is
-	// nil for direct schemes.
+	// nil for direct schemes and for lb-pair.
 	Weights []float64
+	// Pairs has lb-pair's choices, by source and destination. A pair without demand has none.
+	Pairs [][][]Choice
 	// Stretch is the mean cost of a path over that of a shortest path.
 	Stretch float64
 	// CriticalMatrix fills the demands and brings CriticalLink to Utilisation.
@@ -52,6 +54,7 @@ type Plan struct {
 
 	network *network
 	weights []float64
+	terms   Terms
 }
 
 // Option changes how a long computation runs.
@@ -79,10 +82,13 @@ func (p progress) report(done, total float64) {
 	}
 }
 
-// Solve plans a scheme on a topology.
+// Solve plans a scheme on a topology. For lb-pair it takes the default headroom.
 func Solve(ctx context.Context, t *topology.Topology, scheme Scheme, options ...Option) (*Plan, error) {
 	if err := scheme.check(); err != nil {
 		return nil, err
+	}
+	if scheme == LBPair {
+		return SolvePairs(ctx, t, DefaultHeadroom, options...)
 	}
 	g, err := graph.New(t)
 	if err != nil {
@@ -100,21 +106,29 @@ func Solve(ctx context.Context, t *topology.Topology, scheme Scheme, options ...
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{Scheme: scheme, Utilisation: best.worst.utilisation, Throughput: n.total() / best.worst.utilisation,
-		Stretch: 1, CriticalLink: g.LinkIndex[best.worst.link], network: n, weights: best.weights}
+	p := &Plan{Scheme: scheme, Stretch: 1, network: n, weights: best.weights}
+	if err := p.describe(ctx, best.worst); err != nil {
+		return nil, err
+	}
 	if scheme.optimised() {
 		p.Bound = max(p.Throughput, n.total()/best.bound)
 	}
 	if scheme.twoPhase() {
 		p.Weights, p.Stretch = permuted(best.weights, g.RouterIndex), dot(best.weights, n.stretches())
 	}
-	for _, d := range merged(best.worst.matrix) {
-		p.CriticalMatrix = append(p.CriticalMatrix, Demand{g.RouterIndex[d.From], g.RouterIndex[d.To], d.Rate})
-	}
-	if p.Loads, err = p.LinkLoads(ctx, p.CriticalMatrix); err != nil {
-		return nil, err
-	}
 	return p, nil
+}
+
+// describe fills in what follows from the worst case.
+func (p *Plan) describe(ctx context.Context, worst worstCase) (err error) {
+	n := p.network
+	p.Utilisation, p.Throughput = worst.utilisation, n.total()/worst.utilisation
+	p.CriticalLink = n.LinkIndex[worst.link]
+	for _, d := range merged(worst.matrix) {
+		p.CriticalMatrix = append(p.CriticalMatrix, Demand{n.RouterIndex[d.From], n.RouterIndex[d.To], d.Rate})
+	}
+	p.Loads, err = p.LinkLoads(ctx, p.CriticalMatrix)
+	return err
 }
 
 func (n *network) solve(ctx context.Context, scheme Scheme, report progress) (best optimum, err error) {
@@ -136,6 +150,9 @@ func (p *Plan) LinkLoads(ctx context.Context, matrix []Demand) ([]float64, error
 	matrix, err := p.renumber(matrix)
 	if err != nil {
 		return nil, err
+	}
+	if n.pairs != nil {
+		matrix = n.pairs.phases(matrix)
 	}
 	totals := hose{make([]float64, len(n.Nodes)), make([]float64, len(n.Nodes))}
 	byDestination := make([][]Demand, len(n.Nodes))

@@ -177,7 +177,7 @@ func TestFailuresMatchPlanningEachDamagedNetwork(t *testing.T) {
 
 func TestSimulatedLossStartsAtTheLimit(t *testing.T) {
 	for _, top := range []*topology.Topology{load(t, "dragonfly:a=2,h=2,servers=2"), randomnet.New(5, randomnet.Shape{Routers: 9, Unbalanced: true, Segments: 1})} {
-		for _, scheme := range Schemes() {
+		for _, scheme := range append(Schemes(), LBPair) {
 			p := solve(t, top, scheme)
 			offered := []float64{0.93 * p.Throughput, 1.07 * p.Throughput}
 			delivered, err := p.Simulate(t.Context(), Simulation{Matrix: p.CriticalMatrix, Offered: offered, Seed: 1})

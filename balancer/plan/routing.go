@@ -126,20 +126,25 @@ func (r *routing) loads(ctx context.Context, offer func(d int, sent []float64) b
 		if !offer(d, held) {
 			return
 		}
-		t := &r.to[d]
-		for i := len(t.order) - 1; i > 0; i-- {
-			node := t.order[i]
-			if held[node] == 0 {
-				continue
-			}
-			each := held[node] / float64(t.members[node])
-			for l := range r.nextHops(t, node) {
-				amount := float64(each * float64(r.ways(t, l)))
-				load[l] += amount
-				held[r.To[l]] += amount
-			}
-		}
+		r.flow(d, held, func(l int32, amount float64) { load[l] += amount })
 	})
+}
+
+// flow passes what each node holds on to a destination, and reports what each link carries of it.
+func (r *routing) flow(d int, held []float64, carry func(link int32, amount float64)) {
+	t := &r.to[d]
+	for i := len(t.order) - 1; i > 0; i-- {
+		node := t.order[i]
+		if held[node] == 0 {
+			continue
+		}
+		each := held[node] / float64(t.members[node])
+		for l := range r.nextHops(t, node) {
+			amount := float64(each * float64(r.ways(t, l)))
+			carry(l, amount)
+			held[r.To[l]] += amount
+		}
+	}
 }
 
 // twoPhaseLoads depend only on what each node sends and receives in all.

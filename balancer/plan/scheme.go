@@ -21,9 +21,10 @@ const (
 	LBSPR   Scheme = "lb-spr"  // optimal weights over SPR
 	LBSPRm  Scheme = "lb-sprm" // optimal weights over SPRm
 	LBECR   Scheme = "lb-ecr"  // optimal weights over ECMP
+	LBPair  Scheme = "lb-pair" // each pair's own weights over ECMP, with the direct path as one choice
 )
 
-// Schemes returns every scheme.
+// Schemes returns every scheme but LBPair, whose plan has Pairs and takes far longer on a large network.
 func Schemes() []Scheme { return []Scheme{SPR, SPRm, ECMP, Valiant, LBSPR, LBSPRm, LBECR} }
 
 // ParseScheme returns the scheme of a name, in any case.
@@ -33,11 +34,12 @@ func ParseScheme(name string) (Scheme, error) {
 }
 
 func (s Scheme) check() error {
-	if slices.Contains(Schemes(), s) {
+	all := append(Schemes(), LBPair)
+	if slices.Contains(all, s) {
 		return nil
 	}
 	var names []string
-	for _, known := range Schemes() {
+	for _, known := range all {
 		names = append(names, string(known))
 	}
 	return fmt.Errorf("unknown scheme %q; did you mean %q? There are %s", s, suggest.Nearest(string(s), names), strings.Join(names, ", "))
@@ -46,7 +48,7 @@ func (s Scheme) check() error {
 // base returns the direct scheme that carries each phase.
 func (s Scheme) base() Scheme {
 	switch s {
-	case Valiant, LBECR:
+	case Valiant, LBECR, LBPair:
 		return ECMP
 	case LBSPR:
 		return SPR
@@ -58,4 +60,4 @@ func (s Scheme) base() Scheme {
 
 func (s Scheme) twoPhase() bool { return s != s.base() }
 
-func (s Scheme) optimised() bool { return s.twoPhase() && s != Valiant }
+func (s Scheme) optimised() bool { return s.twoPhase() && s != Valiant && s != LBPair }

@@ -112,6 +112,9 @@ func (p *Plan) deliveredPart(ctx context.Context, s Simulation, factor float64) 
 			if cumulative != nil {
 				packet.target = int32(sort.SearchFloat64s(cumulative, (1-float64(random.Float64()))*cumulative[len(cumulative)-1]))
 			}
+			if n.pairs != nil {
+				packet.target = int32(n.pairs.draw(flow.From, flow.To, random))
+			}
 			sent++
 			e.time += 1 / float64(flow.Rate*factor)
 			heap.Fix(&queue, 0)

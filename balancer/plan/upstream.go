@@ -73,16 +73,23 @@ func (tr *tracer) row(link int32, h hose) []float64 {
 // worstHose returns the totals within h that load a link most under two-phase
 // routing, and that load. It matters only when h is not balanced.
 func (tr *tracer) worstHose(link int32, h hose, weights []float64) (hose, float64) {
-	asSource, asDestination := make([]float64, len(weights)), make([]float64, len(weights))
+	b := tr.shares(link, h, weights)
+	worst := hose{heaviest(h.send, b.source, h.total()), heaviest(h.receive, b.destination, h.total())}
+	return worst, b.load(worst)
+}
+
+// shares returns the part of each source's traffic that crosses a link in the
+// first phase, and the part of each destination's that does in the second.
+func (tr *tracer) shares(link int32, h hose, weights []float64) budget {
+	b := newBudget(len(weights))
 	for d := range weights {
 		if weights[d] == 0 && h.receive[d] == 0 {
 			continue
 		}
 		for _, node := range tr.upstream(link, d) {
-			asSource[node] += float64(weights[d] * tr.share[node])
-			asDestination[d] += float64(weights[node] * tr.share[node])
+			b.source[node] += float64(weights[d] * tr.share[node])
+			b.destination[d] += float64(weights[node] * tr.share[node])
 		}
 	}
-	worst := hose{heaviest(h.send, asSource, h.total()), heaviest(h.receive, asDestination, h.total())}
-	return worst, dot(worst.send, asSource) + dot(worst.receive, asDestination)
+	return b
 }

@@ -65,11 +65,11 @@ func (n *network) worstDirect(ctx context.Context, floor float64, report progres
 	if err != nil {
 		return worstCase{}, err
 	}
-	links := descending(quotients(even, n.Capacity), 0)
-	matchers := make([]*matcher, parallel.Workers)
-	for i := range matchers {
-		matchers[i] = n.newMatcher()
+	least := 0.0
+	if n.pairs != nil { // detours also load links that shortest paths leave idle
+		least = -1
 	}
+	links, matchers := descending(quotients(even, n.Capacity), least), n.newMatchers()
 	var worst worstCase
 	matched := map[uint64]bool{}
 	for done := 0; done < len(links); {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -59,13 +60,12 @@ func loadTopology(cmd *cobra.Command, argument string) (*topology.Topology, erro
 
 func schemesFlag(cmd *cobra.Command, names *[]string) {
 	cmd.Flags().String("ties", "name", "single paths take the next hop with the first `name`, or the lowest port")
-	cmd.Flags().StringSliceVar(names, "scheme", nil, "`schemes` to compare: spr, sprm, ecmp, valiant, lb-spr, lb-sprm, lb-ecr (default all)")
+	cmd.Flags().StringSliceVar(names, "scheme", nil, "`schemes` to compare: spr, sprm, ecmp, valiant, lb-spr, lb-sprm, lb-ecr, lb-pair (default all)")
+	cmd.Flags().Float64("headroom", plan.DefaultHeadroom, "lb-pair detours only as far as guaranteeing this `multiple` of the demands needs")
 }
 
+// parseSchemes returns nil, which stands for all, if none is named.
 func parseSchemes(names []string) ([]plan.Scheme, error) {
-	if len(names) == 0 {
-		return plan.Schemes(), nil
-	}
 	var schemes []plan.Scheme
 	for _, name := range names {
 		scheme, err := plan.ParseScheme(name)
@@ -79,13 +79,28 @@ func parseSchemes(names []string) ([]plan.Scheme, error) {
 	return schemes, nil
 }
 
-// solveSchemes plans each scheme. Where no router may be an intermediate, it
-// leaves out the two-phase ones, as long as another remains.
+// maxRoutersForAllPairs is the size from which lb-pair takes so long that it must be asked for.
+const maxRoutersForAllPairs = 200
+
+// solveSchemes plans each scheme, or all. Where no router may be an intermediate,
+// it leaves out the two-phase ones, as long as another remains.
 func solveSchemes(cmd *cobra.Command, t *topology.Topology, schemes []plan.Scheme) ([]*plan.Plan, error) {
+	headroom, _ := cmd.Flags().GetFloat64("headroom")
+	if !(headroom >= 1 && headroom <= 1000) {
+		return nil, usagef("--headroom %v must be from 1 to 1000", headroom)
+	}
+	if schemes == nil {
+		schemes = plan.Schemes()
+		if len(t.Routers) <= maxRoutersForAllPairs {
+			schemes = append(schemes, plan.LBPair)
+		} else {
+			warn(cmd, "leaving out lb-pair, which takes minutes for so many routers: name it with --scheme")
+		}
+	}
 	var plans []*plan.Plan
 	for _, scheme := range schemes {
 		update, finish := progress(cmd, "planning "+string(scheme))
-		p, err := plan.Solve(cmd.Context(), t, scheme, plan.WithProgress(update))
+		p, err := solveScheme(cmd.Context(), t, scheme, headroom, plan.WithProgress(update))
 		finish()
 		switch {
 		case errors.Is(err, plan.ErrNoIntermediate) && len(plans) > 0:
@@ -97,6 +112,13 @@ func solveSchemes(cmd *cobra.Command, t *topology.Topology, schemes []plan.Schem
 		}
 	}
 	return plans, nil
+}
+
+func solveScheme(ctx context.Context, t *topology.Topology, scheme plan.Scheme, headroom float64, options ...plan.Option) (*plan.Plan, error) {
+	if scheme == plan.LBPair {
+		return plan.SolvePairs(ctx, t, headroom, options...)
+	}
+	return plan.Solve(ctx, t, scheme, options...)
 }
 
 // linkEnds names a directed link: from, then to.

@@ -22,10 +22,11 @@ type balanceFlags struct {
 }
 
 type balancePlanReport struct {
-	Routers     int                          `json:"routers"`
-	Links       int                          `json:"links"`
-	Schemes     map[plan.Scheme]schemeReport `json:"schemes"`
-	Recommended plan.Scheme                  `json:"recommended"`
+	Routers int                          `json:"routers"`
+	Links   int                          `json:"links"`
+	Schemes map[plan.Scheme]schemeReport `json:"schemes"`
+	// Recommended is "" if routers can run none of the schemes.
+	Recommended plan.Scheme `json:"recommended"`
 }
 
 type schemeReport struct {
@@ -34,11 +35,15 @@ type schemeReport struct {
 	Load           float64            `json:"load"`
 	Stretch        float64            `json:"stretch"`
 	Weights        map[string]float64 `json:"weights,omitempty"`
+	Pairs          pairWeights        `json:"pairs,omitempty"`
 	CriticalLink   linkEnds           `json:"critical_link"`
 	CriticalMatrix []namedRate        `json:"critical_matrix"`
 	Loads          []namedRate        `json:"loads,omitempty"`
 	Failures       *failuresReport    `json:"failures,omitempty"`
 }
+
+// pairWeights maps a source, a destination and an intermediate to a weight.
+type pairWeights map[string]map[string]map[string]float64
 
 type namedRate struct {
 	From string  `json:"from"`
@@ -85,7 +90,8 @@ func runPlanBalance(cmd *cobra.Command, argument string, f balanceFlags) error {
 	if err != nil {
 		return err
 	}
-	best := recommendPlan(plans)
+	headroom, _ := cmd.Flags().GetFloat64("headroom")
+	best, runs := recommendPlan(t, plans, headroom)
 	if f.lp != "" {
 		if err := saveProgram(cmd, f.lp, plans); err != nil {
 			return err
@@ -96,7 +102,10 @@ func runPlanBalance(cmd *cobra.Command, argument string, f balanceFlags) error {
 			return err
 		}
 	}
-	result := balancePlanReport{len(t.Routers), len(t.Links), map[plan.Scheme]schemeReport{}, best.Scheme}
+	result := balancePlanReport{len(t.Routers), len(t.Links), map[plan.Scheme]schemeReport{}, ""}
+	if runs {
+		result.Recommended = best.Scheme
+	}
 	for _, p := range plans {
 		r := describePlan(t, p, f.details)
 		if f.failures {
@@ -106,20 +115,31 @@ func runPlanBalance(cmd *cobra.Command, argument string, f balanceFlags) error {
 		}
 		result.Schemes[p.Scheme] = r
 	}
-	return report(cmd, result, func(w io.Writer, r balancePlanReport) { printBalancePlan(w, r, plans, f) })
+	return report(cmd, result, func(w io.Writer, r balancePlanReport) { printBalancePlan(w, r, plans, best.Scheme, f) })
 }
 
-// recommendPlan takes the best guarantee, and among equals the simplest to run.
-func recommendPlan(plans []*plan.Plan) *plan.Plan {
-	var best *plan.Plan
-	for _, scheme := range []plan.Scheme{plan.ECMP, plan.SPR, plan.SPRm, plan.LBECR, plan.LBSPR, plan.Valiant, plan.LBSPRm} {
-		for _, p := range plans {
-			if p.Scheme == scheme && (best == nil || p.Throughput > best.Throughput*(1+1e-6)) {
-				best = p
+// recommendPlan takes the best guarantee up to the headroom, and among equals the scheme that detours least.
+// If routers can run none of the plans, it returns the best of those.
+func recommendPlan(t *topology.Topology, plans []*plan.Plan, headroom float64) (best *plan.Plan, runs bool) {
+	worth := func(p *plan.Plan) float64 { return min(1/p.Utilisation, headroom) }
+	choose := func(schemes ...plan.Scheme) {
+		for _, scheme := range schemes {
+			for _, p := range plans {
+				if p.Scheme == scheme && (best == nil || worth(p) > worth(best)*(1+1e-5)) {
+					best = p
+				}
 			}
 		}
 	}
-	return best
+	choose(plan.ECMP, plan.LBPair, plan.LBECR, plan.Valiant)
+	if !t.TiesByPort { // routers break ties by ID
+		choose(plan.LBSPR)
+	}
+	if best != nil {
+		return best, true
+	}
+	choose(plan.SPR, plan.SPRm, plan.LBSPR, plan.LBSPRm)
+	return best, false
 }
 
 func saveProgram(cmd *cobra.Command, path string, plans []*plan.Plan) error {
@@ -141,12 +161,31 @@ func describePlan(t *topology.Topology, p *plan.Plan, withLoads bool) schemeRepo
 		r.CriticalMatrix = append(r.CriticalMatrix, namedRate{t.Routers[d.From].Name, t.Routers[d.To].Name, d.Rate})
 	}
 	if withLoads {
+		r.Pairs = namePairs(t, p.Pairs)
 		for l, load := range p.Loads {
 			ends := endsOf(t, l)
 			r.Loads = append(r.Loads, namedRate{ends[0], ends[1], load})
 		}
 	}
 	return r
+}
+
+func namePairs(t *topology.Topology, pairs [][][]plan.Choice) pairWeights {
+	named := pairWeights{}
+	for from := range pairs {
+		destinations := map[string]map[string]float64{}
+		for to, choices := range pairs[from] {
+			weights := map[string]float64{}
+			for _, c := range choices {
+				weights[t.Routers[c.Via].Name] = c.Weight
+			}
+			if len(weights) > 0 {
+				destinations[t.Routers[to].Name] = weights
+				named[t.Routers[from].Name] = destinations
+			}
+		}
+	}
+	return named
 }
 
 func describeFailures(cmd *cobra.Command, t *topology.Topology, p *plan.Plan) (*failuresReport, error) {
@@ -166,7 +205,7 @@ func describeFailures(cmd *cobra.Command, t *topology.Topology, p *plan.Plan) (*
 	return r, nil
 }
 
-func printBalancePlan(w io.Writer, r balancePlanReport, plans []*plan.Plan, f balanceFlags) {
+func printBalancePlan(w io.Writer, r balancePlanReport, plans []*plan.Plan, shown plan.Scheme, f balanceFlags) {
 	fmt.Fprintf(w, "%d routers, %d directed links\n\n", r.Routers, r.Links)
 	row(w, "SCHEME", "THROUGHPUT", "OF DEMAND", "DUAL BOUND", "STRETCH", "CRITICAL LINK")
 	for _, p := range plans {
@@ -179,14 +218,19 @@ func printBalancePlan(w io.Writer, r balancePlanReport, plans []*plan.Plan, f ba
 	if f.failures {
 		printFailures(w, r, plans)
 	}
-	best := r.Schemes[r.Recommended]
-	fmt.Fprintf(w, "\nRecommended: %s, which guarantees %s", r.Recommended, planRate(best.Throughput))
-	if ecmp, ok := r.Schemes[plan.ECMP]; ok && r.Recommended != plan.ECMP {
+	best := r.Schemes[shown]
+	if r.Recommended == "" {
+		fmt.Fprintf(w, "\nRouters can run none of these schemes. The best on paper is %s", shown)
+	} else {
+		fmt.Fprintf(w, "\nRecommended: %s, which guarantees %s", shown, planRate(best.Throughput))
+	}
+	if ecmp, ok := r.Schemes[plan.ECMP]; ok && shown != plan.ECMP {
 		fmt.Fprintf(w, ", %.2f times as much as ecmp", best.Throughput/ecmp.Throughput)
 	}
 	fmt.Fprintln(w, ".")
 	printWeights(w, best.Weights, f.details)
 	if f.details {
+		printPairs(w, best.Pairs)
 		printRates(w, "Critical matrix", best.CriticalMatrix)
 		printRates(w, "Link loads under it", best.Loads)
 	}
@@ -224,6 +268,23 @@ func printWeights(w io.Writer, weights map[string]float64, all bool) {
 			return
 		}
 		row(w, name, fmt.Sprintf("%.6f", weights[name]))
+	}
+}
+
+func printPairs(w io.Writer, pairs pairWeights) {
+	if len(pairs) > 0 {
+		row(w, "\nFROM", "TO", "INTERMEDIATE", "WEIGHT")
+	}
+	for _, from := range slices.Sorted(maps.Keys(pairs)) {
+		for _, to := range slices.Sorted(maps.Keys(pairs[from])) {
+			for _, via := range slices.Sorted(maps.Keys(pairs[from][to])) {
+				weight := fmt.Sprintf("%.6f", pairs[from][to][via])
+				if via == from {
+					via = "(direct)"
+				}
+				row(w, from, to, via, weight)
+			}
+		}
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"carom/balancer/plan"
 	"carom/internal/lab/labtest"
 )
 
@@ -46,24 +47,51 @@ func TestPlanBalance(t *testing.T) {
 	for _, weight := range got.Schemes["lb-ecr"].Weights {
 		total += weight
 	}
-	if len(got.Schemes) != 7 || got.Recommended != "lb-ecr" || got.Schemes["ecmp"].Throughput != 4 ||
+	if len(got.Schemes) != 8 || got.Recommended != "lb-pair" || got.Schemes["ecmp"].Throughput != 4 ||
 		math.Abs(got.Schemes["lb-ecr"].Throughput-7.4194) > 1e-4 || math.Abs(total-1) > 1e-12 {
 		t.Errorf("%+v", got)
 	}
-	checkPlanPicture(t, svg, "lb-ecr guarantees 7.4194")
+	checkPlanPicture(t, svg, "lb-pair guarantees 7.4194")
 	if model, _ := os.ReadFile(lp); !strings.HasPrefix(string(model), `\ lb-ecr`) {
 		t.Errorf("the model starts %.40q", model)
+	}
+}
+
+func TestPlanPairsDetourOnlyForTheHeadroom(t *testing.T) {
+	// ECMP guarantees twice the demands on this triangle, and lb-ecr three times.
+	path := filepath.Join(t.TempDir(), "triangle.toml")
+	triangle := `defaults = { capacity = 2, ingress = 1, egress = 1 }
+link = [{ from = "a", to = "b" }, { from = "b", to = "c" }, { from = "c", to = "a" }]`
+	labtest.Check(t, os.WriteFile(path, []byte(triangle), 0o600))
+	for headroom, want := range map[string]struct {
+		recommended plan.Scheme
+		load        float64
+	}{"1.25": {plan.ECMP, 2}, "2.5": {plan.LBPair, 2.5}, "9": {plan.LBPair, 3}} {
+		got := planJSON[balancePlanReport](t, "balance", path, "--details", "--headroom", headroom)
+		pair := got.Schemes[plan.LBPair]
+		weights := pair.Pairs["a"]["b"]
+		if got.Recommended != want.recommended || pair.Load < want.load-1e-6 ||
+			(weights["a"] == 1) != (want.load == 2) || math.Abs(weights["a"]+weights["c"]-1) > 1e-9 {
+			t.Errorf("headroom %s: %s is recommended, and lb-pair is %+v", headroom, got.Recommended, pair)
+		}
+	}
+	if _, stderr, status := carom(t, "", "plan", "balance", path, "--headroom", "0.5"); status != 2 {
+		t.Errorf("status %d: %s", status, stderr)
 	}
 }
 
 func TestPlanText(t *testing.T) {
 	for args, want := range map[string]string{
 		"balance fat-tree": "Recommended: ecmp, which guarantees 16.0000.",
-		"balance torus:dim=1 --failures --scheme ECMP":                  "ecmp    2.0000      2.0000        r0 <-> r1",
-		"balance mesh:dim=1 --failures":                                 "r0 <-> r1 partitions the network (cables that do: 3)",
-		"balance ../../balancer/topology/testdata/metro.toml --details": "Link loads under it",
-		"energy torus:dim=1,capacity=1Gbit --whole-cables":              "2.0000 Gbit under ecmp (50% of the demands)",
-		"energy torus --load 2":                                         "warning: nothing sleeps",
+		"balance torus:dim=1 --failures --scheme ECMP":                                                 "ecmp    2.0000      2.0000        r0 <-> r1",
+		"balance mesh:dim=1 --failures":                                                                "r0 <-> r1 partitions the network (cables that do: 3)",
+		"balance ../../balancer/topology/testdata/metro.toml --details":                                "Link loads under it",
+		"energy torus:dim=1,capacity=1Gbit --whole-cables":                                             "2.0000 Gbit under ecmp (50% of the demands)",
+		"balance dragonfly --scheme lb-pair --details":                                                 "(direct)",
+		"balance dragonfly --scheme spr,lb-sprm":                                                       "Routers can run none of these schemes",
+		"balance flattened-butterfly:dim=4 --scheme ecmp,lb-spr --ties port":                           "Recommended: ecmp",
+		"balance ../../balancer/topology/testdata/metro.toml --scheme lb-pair --headroom 3 --failures": "SAME WEIGHTS",
+		"energy torus --load 2":                                                                        "warning: nothing sleeps",
 	} {
 		stdout, stderr, status := carom(t, "", strings.Fields("plan "+args)...)
 		if status != 0 || !strings.Contains(stdout+stderr, want) {

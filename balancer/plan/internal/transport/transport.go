@@ -12,6 +12,28 @@ import (
 // It is the Hungarian method, with augmenting paths that carry all they can.
 // The flows are incomplete if the context ends.
 func Maximise(ctx context.Context, weight [][]float64, supply, demand []float64) (total float64, flow [][]float64) {
+	s := solve(ctx, weight, supply, demand)
+	for i := range s.flow {
+		s.flow[i] = s.flow[i][:len(demand)]
+		for j, amount := range s.flow[i] {
+			total += float64(amount * weight[i][j])
+		}
+	}
+	return total, s.flow
+}
+
+// Prices returns the columns' half of a dual solution. Give each row the least
+// price that makes its sum with every column's reach their weight. Then the
+// prices times the supplies and demands add up to the total of Maximise.
+func Prices(ctx context.Context, weight [][]float64, supply, demand []float64) []float64 {
+	prices := solve(ctx, weight, supply, demand).columnPotential[:len(demand)]
+	for j, potential := range prices {
+		prices[j] = max(0, -potential)
+	}
+	return prices
+}
+
+func solve(ctx context.Context, weight [][]float64, supply, demand []float64) *solver {
 	// A last column, of weight zero and without limit, takes what is not sent.
 	rows, columns := len(supply), len(demand)+1
 	s := solver{
@@ -27,13 +49,7 @@ func Maximise(ctx context.Context, weight [][]float64, supply, demand []float64)
 			left -= s.augment(i, s.search(i), left)
 		}
 	}
-	for i := range s.flow {
-		s.flow[i] = s.flow[i][:len(demand)]
-		for j, amount := range s.flow[i] {
-			total += float64(amount * weight[i][j])
-		}
-	}
-	return total, s.flow
+	return &s
 }
 
 type solver struct {

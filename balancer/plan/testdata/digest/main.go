@@ -21,11 +21,12 @@ func main() {
 		networks = append(networks, randomnet.New(seed, randomnet.Shape{Routers: 24, Unbalanced: seed%2 == 1, Segments: int(seed % 3)}))
 	}
 	for i, t := range networks {
-		for _, scheme := range plan.Schemes() {
+		for _, scheme := range append(plan.Schemes(), plan.LBPair) {
 			p, err := plan.Solve(context.Background(), t, scheme)
 			check(err)
 			hash := fnv.New64a()
 			fmt.Fprintf(hash, "%x %x %x %x %x %v %v", p.Weights, p.Loads, p.Throughput, p.Bound, p.Stretch, p.CriticalLink, p.CriticalMatrix)
+			fmt.Fprint(hash, p.Pairs)
 			fmt.Println(i, scheme, hash.Sum64())
 		}
 		p, err := energy.Solve(context.Background(), t, energy.Options{WholeCables: true, Load: 0.01})
