@@ -57,6 +57,9 @@
 #define OWNER_BEYOND 2u
 #define OWNER_LOCAL 1u
 #define OWNER_ROUTED 0u
+#define PAIR_BUCKETS 1024u
+#define PAIR_SHIFT 2u
+#define PAIRS 512u
 #define PORTS 4096u
 #define REVERSE_LOOSE 1u
 #define REVERSE_OFF 0u

@@ -53,7 +53,9 @@ struct leg {
 };
 
 struct area {
-	__u32 buckets[BUCKETS];
+	__u16 buckets[BUCKETS];
+	__u32 first_way; // that of the intermediate which its buckets call 0
+	__u32 stride;    // from one turn's bucket to the next
 	// With a split by packet, the length that every leg takes, and otherwise -1.
 	int in_turn;
 };
@@ -111,6 +113,9 @@ struct bank {
 	__u8 roles[PORTS];
 	__u8 areas_of[GROUPS]; // each one higher
 	struct area areas[AREAS];
+	__u16 pairs_of[GROUPS]; // each one higher, or 0 for the area's own buckets
+	__u16 pairs[PAIRS][PAIR_BUCKETS];
+	__u32 ways[LEGS];
 	struct leg legs[LEGS];
 	__u64 mark_count;
 	__u32 marks[MARKS]; // a hash table of hashes
@@ -288,14 +293,16 @@ static __always_inline int find_wire(struct bank *b, struct packet *p, struct wa
 }
 
 // balance chooses a packet's intermediate, and fails if a worker must.
-static __always_inline int balance(struct bank *b, struct area *a, struct packet *p, struct way *way)
+static __always_inline int balance(struct bank *b, struct area *a, __u32 pair, struct packet *p, struct way *way)
 {
 	// A worker would draw again, and so favour the legs that XDP can take.
 	if (a->in_turn >= 0 && p->length - ETH_HLEN > a->in_turn)
 		return 0;
 	__u64 hash = flow_hash(p, b->salt);
-	__u32 bucket = a->buckets[bounded(a->in_turn < 0 ? hash >> BUCKET_SHIFT : way->turn, BUCKETS)];
-	struct leg *l = &b->legs[bounded((bucket >> LEG_BITS) + ((__u64)(__u32)hash * bounded(bucket, 1 << LEG_BITS) >> 32), LEGS)];
+	__u64 at = bounded(a->in_turn < 0 ? hash >> BUCKET_SHIFT : way->turn * a->stride, BUCKETS);
+	__u32 owner = pair ? b->pairs[bounded(pair - 1, PAIRS)][bounded(at >> PAIR_SHIFT, PAIR_BUCKETS)] : a->buckets[at];
+	__u32 run = b->ways[bounded(a->first_way + owner, LEGS)];
+	struct leg *l = &b->legs[bounded((run >> LEG_BITS) + ((__u64)(__u32)hash * bounded(run, 1 << LEG_BITS) >> 32), LEGS)];
 	way->bounce = l->bounce;
 	if (l->address) {
 		way->hop = l->hop;
@@ -322,7 +329,9 @@ __noinline __u64 route(struct packet *p, struct way *way)
 		__u32 area = 0;
 		if (b->address && !way->shortest && b->roles[bounded(way->in, PORTS)] & ROLE_EDGE)
 			area = b->areas_of[bounded(id, GROUPS)];
-		found = (!area || balance(b, &b->areas[bounded(area - 1, AREAS)], p, way)) && (!to->attached || find_host(b, p, to));
+		if (area)
+			found = balance(b, &b->areas[bounded(area - 1, AREAS)], b->pairs_of[bounded(id, GROUPS)], p, way);
+		found = found && (!to->attached || find_host(b, p, to));
 		way->wire = (struct wire){to->ifindex, to->slot};
 		if (found && to->stacked)
 			found = find_wire(b, p, way);

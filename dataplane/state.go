@@ -61,6 +61,9 @@ const (
 // Buckets is the number of shares that an area's traffic is divided into.
 const Buckets = pipeline.Buckets
 
+// PairBuckets is the same for the traffic to one egress router.
+const PairBuckets = pipeline.PairBuckets
+
 // Loopback is a worker's pipeline between ports in memory, for benchmarks and tests.
 type Loopback = pipeline.Loopback
 

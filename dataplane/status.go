@@ -88,6 +88,15 @@ func (p *Plane) Counters() Counters {
 
 // Bounces returns how many packets were sent by way of each intermediate.
 func (p *Plane) Bounces() map[netip.Addr]uint64 {
+	packets := p.countedBounces()
+	delete(packets, pipeline.Bypass)
+	return packets
+}
+
+// Bypassed returns how many packets went from an edge into the fabric by a route that cannot be balanced.
+func (p *Plane) Bypassed() uint64 { return p.countedBounces()[pipeline.Bypass] }
+
+func (p *Plane) countedBounces() map[netip.Addr]uint64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	packets := p.bounces.Packets()

@@ -19,6 +19,7 @@ func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list
 			scenario{"ipv4", plainState(table, 1), frames},
 			scenario{"ipv4-ecmp", plainState(table, 4), frames},
 			scenario{"ipv4-balanced", balancedState(table), frames},
+			scenario{"ipv4-pair", pairState(table), frames},
 			scenario{"ipv4-vlan", vlanState(table), tagged(frames)},
 			scenario{"ipv4-beside-vlans", besideVLANs(table), frames})
 		var services scenario
@@ -110,5 +111,28 @@ func balancedState(table fib.Table) *dataplane.State {
 	}
 	s := plainState(table, 1)
 	fabric.Areas, s.Fabric = []dataplane.Area{area}, fabric
+	return s
+}
+
+// pairState gives each of 64 egress routers its own weights: half of the packets
+// take the direct path, and the others one of four intermediates.
+func pairState(table fib.Table) *dataplane.State {
+	const egresses, choices = 64, 4
+	s := balancedState(table)
+	area := &s.Fabric.Areas[0]
+	self := len(area.Intermediates)
+	area.Intermediates = append(area.Intermediates, dataplane.Intermediate{Address: s.Fabric.Address})
+	area.Pairs = map[netip.Addr]*[dataplane.PairBuckets]uint16{}
+	for id := 1; id <= NextHops; id++ {
+		buckets := &[dataplane.PairBuckets]uint16{}
+		for i := range buckets {
+			buckets[i] = uint16(self)
+			if i < len(buckets)/2 {
+				buckets[i] = uint16((id + i%choices) % self)
+			}
+		}
+		s.Groups[id].Egress = netip.AddrFrom4([4]byte{198, 18, 254, byte(id % egresses)})
+		area.Pairs[s.Groups[id].Egress] = buckets
+	}
 	return s
 }

@@ -17,6 +17,8 @@ type balancerState struct {
 	descs [BatchSize]Desc
 	legs  [BatchSize]*leg
 	flows [BatchSize]uint64
+	// owners is where the assembly notes each packet's intermediate.
+	owners [BatchSize]uint16
 }
 
 // balance sends those of n parsed packets that take a tunnel. It moves the
@@ -24,13 +26,13 @@ type balancerState struct {
 func (p *Pipeline) balance(in *Interface, from *parsed, n int, is4 bool) (kept int) {
 	for i := 0; i < n; {
 		a := p.Routes[p.answers[i]].area
-		if a == nil || a.buckets == nil {
+		if a == nil {
 			p.keep(from, i, kept)
 			i, kept = i+1, kept+1
 			continue
 		}
 		end := n
-		if p.usesAssembly() {
+		if p.usesAssembly() && !p.fabric.SourceRoute {
 			i, kept = p.divideVector(a, from, i, kept, n, is4)
 			end = min(i+1, n)
 		}
@@ -56,11 +58,7 @@ func (p *Pipeline) divide(a *area, from *parsed, i, kept, end int) (stop, nowKep
 	b, groups := &p.balancer, p.Routes
 	for ; i < end && groups[p.answers[uint8(i)]].area == a; i++ {
 		hash := from.hashes[uint8(i)]
-		at := hash >> bucketShift
-		if a.perPacket {
-			at = b.turn
-		}
-		way := a.ways[at%Buckets]
+		way := a.ways[groups[p.answers[uint8(i)]].ownerOf(hash, b.turn)]
 		l := &a.legs[way>>legBits+uint32(uint64(uint32(hash))*uint64(way&(1<<legBits-1))>>32)]
 		if d := from.descs[uint8(i)]; d.Len <= l.maxFrame && l.pathMTU.Load() == 0 {
 			b.descs[uint8(n)], b.legs[uint8(n)], b.flows[uint8(n)] = d, l, hash

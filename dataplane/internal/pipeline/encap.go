@@ -11,15 +11,8 @@ import (
 
 // intermediateFor returns the intermediate that the slow path tunnels a packet
 // to, or nil for the shortest path.
-func (p *Pipeline) intermediateFor(d Desc, a *area, hash uint64) *intermediate {
-	if a.buckets == nil {
-		return nil
-	}
-	at := hash >> bucketShift
-	if p.fabric.PerPacket {
-		at = p.balancer.turn
-	}
-	via, ip := &a.intermediates[a.buckets[at%Buckets]], p.IP(d)
+func (p *Pipeline) intermediateFor(d Desc, g *Route, hash uint64) *intermediate {
+	via, ip := &g.area.intermediates[g.ownerOf(hash, p.balancer.turn)], p.IP(d)
 	p.balancer.turn++
 	if len(via.Hops) > 0 {
 		is4, mtu := ip.Is4(), p.pathMTU(path{Hop: pick(via.Hops, hash), bounce: via}, ip)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math/bits"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -20,19 +21,42 @@ type fabric struct {
 	areas     []*area
 	addresses *addresses
 	stats     map[netip.Addr]*bounceStats // set by attach; they outlive the snapshot
+	// pairs are the tables that some route uses, and pairIndex their places.
+	pairs     []*[PairBuckets]uint16
+	pairIndex map[*[PairBuckets]uint16]int
 }
+
+// Bypass stands for the intermediate of the packets that cannot be balanced, so that every path counts them.
+var Bypass = netip.IPv4Unspecified()
+
+// mix is the buckets that a route's packets draw their intermediate from.
+type mix struct {
+	buckets []uint16
+	shift   uint8 // turns one of the Buckets into one of these
+	pair    int   // one more than its place in the fabric's pairs, or 0
+}
+
+// pairStride spreads the turns over the buckets by the golden ratio. All
+// destinations share the turns, and each must still meet its own weights.
+const pairStride = 2531
 
 type area struct {
 	index         int
 	intermediates []intermediate
 	buckets       *[Buckets]uint16
-	interiorOnly  bool
+	pairs         map[netip.Addr]*[PairBuckets]uint16
+	// bypass gives every bucket to the last intermediate, which is Bypass.
+	bypass       *[PairBuckets]uint16
+	interiorOnly bool
+	// stride leads from one turn's bucket to the next, or is 0 if flows choose.
+	stride uint64
+	// firstDirect and lastDirect are the first and the last intermediate that need no tunnel.
+	firstDirect, lastDirect uint16
 
-	// The same for the fast path. The way of a bucket is the index of its
-	// intermediate's first leg, and in the low legBits how many that has.
-	perPacket bool
-	ways      [Buckets]uint32
-	legs      []leg
+	// The same for the fast path. The way of an intermediate is the index of
+	// its first leg, and in the low legBits how many it has.
+	ways []uint32
+	legs []leg
 }
 
 const legBits = abi.LegBits
@@ -81,7 +105,7 @@ type paddedCounter struct {
 const pathMTUAge = 10 * time.Minute
 
 func (s *Snapshot) compileFabric() {
-	f := &fabric{Fabric: cmp.Or(s.Fabric, s.Passing)}
+	f := &fabric{Fabric: cmp.Or(s.Fabric, s.Passing), pairIndex: map[*[PairBuckets]uint16]int{}}
 	if f.Fabric == nil {
 		return
 	}
@@ -101,7 +125,12 @@ func (s *Snapshot) compileFabric() {
 		}
 	}
 	for _, from := range f.Areas {
-		a := &area{index: len(f.areas), buckets: from.Buckets, interiorOnly: from.InteriorOnly}
+		a := &area{index: len(f.areas), buckets: from.Buckets, pairs: from.Pairs, interiorOnly: from.InteriorOnly}
+		if f.PerPacket && len(from.Pairs) > 0 {
+			a.stride = pairStride
+		} else if f.PerPacket {
+			a.stride = 1
+		}
 		for _, index := range from.Ports {
 			if p := s.ByIndex[index]; p != nil {
 				p.area = a
@@ -112,8 +141,54 @@ func (s *Snapshot) compileFabric() {
 				Hops: s.compileHops(via.NextHops), address: uint32(fib.From4(via.Address)), outer: packet.NewOuter(f.Address, via.Address),
 			})
 		}
+		if a.buckets != nil {
+			a.bypass = (*[PairBuckets]uint16)(slices.Repeat([]uint16{uint16(len(a.intermediates))}, PairBuckets))
+			a.lastDirect = uint16(len(a.intermediates))
+			a.intermediates = append(a.intermediates, intermediate{})
+			a.firstDirect = uint16(slices.IndexFunc(a.intermediates, func(via intermediate) bool { return len(via.Hops) == 0 }))
+		}
 		f.areas = append(f.areas, a)
 	}
+}
+
+// compileMix says how a route is balanced, if it leads into an area that balances.
+func (s *Snapshot) compileMix(g *Route, from *Group) {
+	intoFabric := func(h Hop) bool { return h.Out != nil && h.Out.area != nil }
+	first := slices.IndexFunc(g.Hops, intoFabric)
+	if first < 0 || g.Hops[first].Out.area.buckets == nil {
+		return
+	}
+	a := g.Hops[first].Out.area
+	leaves := slices.ContainsFunc(g.Hops, func(h Hop) bool { return !intoFabric(h) })
+	switch {
+	case from.Transit && g.mtu == 0 && !leaves && (from.Interior || !a.interiorOnly):
+		g.area, g.mix = a, mix{buckets: a.buckets[:]}
+		if own := a.pairs[from.Egress]; own != nil {
+			g.mix = s.passing.pairMix(own)
+		}
+	case g.Hops[first].Via.IsValid(): // a link's own subnet is one hop away, and needs no balancing
+		g.area, g.mix = a, s.passing.pairMix(a.bypass)
+	}
+	if g.Slow { // the slow path will count its packets
+		g.maxFrame = 0
+	}
+}
+
+func (f *fabric) pairMix(buckets *[PairBuckets]uint16) mix {
+	if f.pairIndex[buckets] == 0 {
+		f.pairs = append(f.pairs, buckets)
+		f.pairIndex[buckets] = len(f.pairs)
+	}
+	return mix{buckets[:], abi.PairShift, f.pairIndex[buckets]}
+}
+
+// ownerOf returns the index of a packet's intermediate.
+func (g *Route) ownerOf(hash, turn uint64) uint16 {
+	at := hash >> bucketShift
+	if g.area.stride != 0 {
+		at = turn * g.area.stride % Buckets
+	}
+	return g.buckets[at>>g.shift]
 }
 
 // Packets returns how many were sent by way of each intermediate.
@@ -156,10 +231,10 @@ func (stats *Bounces) Attach(s *Snapshot) {
 }
 
 func (a *area) layLanes(f *Fabric) {
-	if a.perPacket = f.PerPacket; a.buckets == nil {
+	if a.buckets == nil {
 		return
 	}
-	ways := make([]uint32, len(a.intermediates))
+	a.ways = make([]uint32, len(a.intermediates))
 	for i, via := range a.intermediates {
 		first, l := len(a.legs), leg{outer: via.outer, address: via.address, direct: len(via.Hops) == 0, bounceStats: via.bounceStats}
 		// The slow path writes source routes, and takes a group of any size.
@@ -172,10 +247,7 @@ func (a *area) layLanes(f *Fabric) {
 				a.legs = append(a.legs, l)
 			}
 		}
-		ways[i] = uint32(first<<legBits | (len(a.legs) - first))
-	}
-	for i, owner := range a.buckets {
-		a.ways[i] = ways[owner]
+		a.ways[i] = uint32(first<<legBits | (len(a.legs) - first))
 	}
 }
 

@@ -13,7 +13,7 @@ func TestHotFunctionsInline(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	for _, name := range []string{
-		"frameAt", "pick", "(*Counter).Add", "(*Pipeline).keep", "Mix", "(*Frame).HasOneVLANTag", "(*Frame).Tags", "(*Frame).SetTags", "WireLength",
+		"frameAt", "pick", "(*Counter).Add", "(*Pipeline).keep", "(*Route).ownerOf", "Mix", "(*Frame).HasOneVLANTag", "(*Frame).Tags", "(*Frame).SetTags", "WireLength",
 		"(*Frame).ChecksumOK4", "(*Frame).NoMartians4", "(*Frame).NoMartians6", "(*Frame).IsPlain4", "(*Frame).IsPlain6", "(*Frame).Destination6",
 		"(*Frame).DecrementTTL4", "(*Frame).SetMACs", "(*Frame).Flow4", "(*Frame).Inner", "(*Frame).WriteOuter", "(*Frame).WriteGRE",
 		"(*Frame).HasKey4", "(*Frame).KeyNumbers4", "(*Frame).KeyBits4",

@@ -18,9 +18,11 @@ type Leg struct {
 	Direct bool
 }
 
-// Legs are those of an area. Each bucket names a run of them, in the way of abi.LegBits.
+// Legs are those of an area. Each bucket names one of the Ways, and that a run of legs, in the way of abi.LegBits.
 type Legs struct {
-	Buckets *[Buckets]uint32
+	Buckets *[Buckets]uint16 // nil if the area does not balance
+	Stride  uint32
+	Ways    []uint32
 	Legs    []Leg
 }
 
@@ -30,7 +32,7 @@ func (s *Snapshot) Areas() (areas []Legs) {
 		return nil
 	}
 	for _, a := range s.fabric.areas {
-		area := Legs{Buckets: &a.ways}
+		area := Legs{Buckets: a.buckets, Stride: uint32(a.stride), Ways: a.ways}
 		for i := range a.legs {
 			l := &a.legs[i]
 			to := Leg{l.Adjacency, fib.Addr4(l.address).Addr(), l.direct}
@@ -42,15 +44,15 @@ func (s *Snapshot) Areas() (areas []Legs) {
 	return areas
 }
 
-// FabricSize counts the areas, their legs, and the routers that have statistics.
-func (s *Snapshot) FabricSize() (areas, legs, routers int) {
+// FabricSize counts the areas, their legs and pairs, and the routers that have statistics.
+func (s *Snapshot) FabricSize() (areas, legs, pairs, routers int) {
 	if s.fabric == nil {
-		return 0, 0, 0
+		return 0, 0, 0, 0
 	}
 	for _, a := range s.fabric.areas {
 		legs += len(a.legs)
 	}
-	return len(s.fabric.areas), legs, max(len(s.fabric.stats), 1+len(s.Fabric.Routers))
+	return len(s.fabric.areas), legs, len(s.fabric.pairs), max(len(s.fabric.stats), 1+len(s.Fabric.Routers))
 }
 
 // Routers returns the fabric's, if this router is one.
@@ -68,10 +70,21 @@ func (s *Snapshot) CountsBounces(addr netip.Addr) bool {
 
 // Area returns the index of the area in which a group's packets are balanced, or -1.
 func (g *Route) Area() int {
-	if g.area == nil || g.area.buckets == nil {
+	if g.area == nil {
 		return -1
 	}
 	return g.area.index
+}
+
+// Pair returns the index of a group's own buckets in Pairs, or -1 if it takes its area's.
+func (g *Route) Pair() int { return g.pair - 1 }
+
+// Pairs returns the buckets that some groups have in place of their area's.
+func (s *Snapshot) Pairs() []*[PairBuckets]uint16 {
+	if s.fabric == nil {
+		return nil
+	}
+	return s.fabric.pairs
 }
 
 // Roles returns abi.RoleEdge and abi.RoleCore, as they apply.

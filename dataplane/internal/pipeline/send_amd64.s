@@ -93,25 +93,32 @@ vlan:
 #define UDP (IP+20)
 #define INNER (IP+const_tunnelLen)
 
-#define COUNT MOVQ bounceStats_packets(R11), CX; ADDQ worker-8(SP), CX; INCQ (CX)
+#define BALANCER(field) (Pipeline_balancer+field)(DI)
+
+// TAKE makes BX the place of a mask's first packet.
+#define TAKE(mask) TZCNTQ mask, BX; ADDQ first-56(SP), BX
+
+// COUNT counts so many packets by way of an intermediate of the area in R12.
+#define COUNT(owner, n) \
+	MOVWLZX owner(R12), CX; IMUL3Q $intermediate__size, CX, CX; ADDQ area_intermediates(R12), CX; \
+	MOVQ intermediate_bounceStats(CX), CX; MOVQ bounceStats_packets(CX), CX; ADDQ worker-64(SP), CX; ADDQ n, (CX)
 
 // func divideAVX2(p *Pipeline, base unsafe.Pointer, a *area, from *parsed, i, kept, n int, is4 bool) (stop, nowKept int)
 //
-// R12 a   R13 the hash   R14 the tunnelled packets   R15 base   AX the leg   R11 its statistics
-TEXT ·divideAVX2(SB), NOSPLIT, $32-80
+// No processor can predict whether a flow takes a tunnel. So for up to 64 packets, the first
+// loop only notes that in masks, and each kind of packet then has a loop of its own.
+TEXT ·divideAVX2(SB), NOSPLIT, $96-80
 	MOVQ    p+0(FP), DI
-	MOVQ    base+8(FP), R15
-	XORL    R14, R14
-	MOVQ    a+16(FP), R12
 	MOVQ    from+24(FP), SI
 	MOVQ    i+32(FP), BX
 	MOVQ    kept+40(FP), AX
 	MOVQ    AX, nowKept+72(FP)
-	MOVQ    (Pipeline_balancer+balancerState_turn)(DI), AX
+	MOVQ    $0, sent-48(SP)
+	IMUL3Q  $paddedCounter__size, Pipeline_worker(DI), AX
+	MOVQ    AX, worker-64(SP)
+	MOVQ    BALANCER(balancerState_turn), AX
 	SUBQ    BX, AX
 	MOVQ    AX, turn-16(SP) // less the packet's place
-	IMUL3Q  $paddedCounter__size, Pipeline_worker(DI), AX
-	MOVQ    AX, worker-8(SP)
 	MOVQ    Pipeline_Snapshot(DI), AX
 	VMOVDQU Snapshot_Routes(AX), X0
 	VMOVDQU X0, routes-32(SP)
@@ -120,24 +127,80 @@ TEXT ·divideAVX2(SB), NOSPLIT, $32-80
 	NEGQ    AX
 	VPINSRQ $1, AX, X4, X4 // what a tunnel adds to a descriptor
 
+chunk:
+	MOVQ    BX, AX
+	ANDQ    $-64, AX
+	MOVQ    AX, first-56(SP)
+	ADDQ    $64, AX
+	CMPQ    AX, n+48(FP)
+	CMOVQGT n+48(FP), AX
+	MOVQ    AX, end-8(SP)
+	MOVQ    a+16(FP), R12
+	MOVWLZX area_firstDirect(R12), R8
+	MOVWLZX area_lastDirect(R12), R9
+	MOVQ    area_stride(R12), R11
+	XORL    R13, R13 // the packets of lastDirect
+	XORL    R14, R14 // all packets
+	XORL    R15, R15 // those of firstDirect
+	MOVL    $1, AX
+	SHLXQ   BX, AX, AX // the packet's bit
+
 packet:
 	MOVWLZX Pipeline_answers(DI)(BX*2), R10
 	CMPQ    R10, groups-24(SP)
-	JAE     done
+	JAE     sorted
 	IMUL3Q  $Route__size, R10, R10
 	ADDQ    routes-32(SP), R10
 	CMPQ    R12, Route_area(R10)
-	JNE     done
-	MOVQ    parsed_hashes(SI)(BX*8), R13
-	RORXQ   $const_bucketShift, R13, DX
-	CMPB    area_perPacket(R12), $0
-	JEQ     bucket
-	MOVQ    turn-16(SP), DX
-	ADDQ    BX, DX
+	JNE     sorted
+	LEAQ    (BX)(BX*1), CX
+	MOVL    (parsed_descs+8)(SI)(CX*8), CX
+	CMPL    CX, Route_maxFrame(R10)
+	JA      sorted
+	MOVQ    parsed_hashes(SI)(BX*8), DX
+	SHRQ    $const_bucketShift, DX
+	TESTQ   R11, R11
+	JNE     inTurn
 
 bucket:
-	ANDL    $(const_Buckets-1), DX
-	MOVL    area_ways(R12)(DX*4), DX
+	MOVBLZX (Route_mix+mix_shift)(R10), CX
+	SHRXL   CX, DX, DX
+	MOVQ    (Route_mix+mix_buckets)(R10), CX
+	MOVWLZX (CX)(DX*2), DX
+	MOVW    DX, BALANCER(balancerState_owners)(BX*2)
+	LEAQ    (R15)(AX*1), CX
+	CMPL    DX, R8
+	CMOVQEQ CX, R15
+	LEAQ    (R13)(AX*1), CX
+	CMPL    DX, R9
+	CMOVQEQ CX, R13
+	ADDQ    AX, R14
+	ADDQ    AX, AX
+	INCQ    BX
+	CMPQ    BX, end-8(SP)
+	JB      packet
+
+sorted:
+	MOVQ  BX, stop+64(FP)
+	MOVQ  R13, last-72(SP)
+	ORQ   R13, R15
+	MOVQ  R15, direct-40(SP)
+	MOVQ  area_ways(R12), AX
+	MOVQ  AX, ways-80(SP)
+	MOVQ  area_legs(R12), AX
+	MOVQ  AX, legs-88(SP)
+	MOVQ  sent-48(SP), R12
+	XORQ  R15, R14
+	JEQ   tunnelled
+	MOVQ  base+8(FP), R15
+
+	// R12 counts the tunnelled packets   R13 the hash   AX the leg   R11 its statistics
+tunnel:
+	TAKE(R14)
+	MOVWLZX BALANCER(balancerState_owners)(BX*2), DX
+	MOVQ    parsed_hashes(SI)(BX*8), R13
+	MOVQ    ways-80(SP), CX
+	MOVL    (CX)(DX*4), DX
 	MOVL    DX, AX
 	ANDL    $((1<<const_legBits)-1), AX
 	MOVL    R13, CX
@@ -146,23 +209,23 @@ bucket:
 	SHRL    $const_legBits, DX
 	ADDL    DX, AX
 	IMUL3Q  $leg__size, AX, AX
-	ADDQ    area_legs(R12), AX
+	ADDQ    legs-88(SP), AX
 	MOVQ    leg_bounceStats(AX), R11
 	LEAQ    (BX)(BX*1), CX
-	VMOVDQU parsed_descs(SI)(CX*8), X0
 	MOVQ    parsed_descs(SI)(CX*8), R8
 	MOVL    (parsed_descs+8)(SI)(CX*8), R9
 	CMPL    R9, leg_maxFrame(AX)
-	JA      keep
+	JA      unfit
 	CMPL    bounceStats_pathMTU(R11), $0
-	JNE     keep
-	VPADDQ  X4, X0, X0
-	LEAQ    (R14)(R14*1), CX
-	VMOVDQU X0, (Pipeline_balancer+balancerState_descs)(DI)(CX*8)
+	JNE     unfit
+	VPADDQ  parsed_descs(SI)(CX*8), X4, X0
+	LEAQ    (R12)(R12*1), CX
+	VMOVDQU X0, BALANCER(balancerState_descs)(CX*8)
 	MOVWLZX Adjacency_Slot(AX), CX
-	MOVW    CX, Pipeline_slots(DI)(R14*2)
-	INCQ    R14
-	COUNT
+	MOVW    CX, Pipeline_slots(DI)(R12*2)
+	MOVQ    bounceStats_packets(R11), CX
+	ADDQ    worker-64(SP), CX
+	INCQ    (CX)
 
 	// The leg's headers go before the packet. DX becomes the class and CX the TTL.
 	LEAQ    -const_tunnelLen(R15)(R8*1), R8
@@ -199,16 +262,63 @@ outer:
 	MOVW    R13, UDP(R8)
 	ROLW    $8, R10
 	MOVW    R10, (UDP+4)(R8)
+	INCQ    R12
+	BLSRQ   R14, R14
+	JNE     tunnel
+
+tunnelled:
+	MOVQ  R12, sent-48(SP)
+	MOVQ  nowKept+72(FP), AX
+	MOVQ  direct-40(SP), R15
+	TESTQ R15, R15
+	JEQ   next
+	MOVQ    a+16(FP), R12
+	POPCNTQ R15, R8
+	ANDQ    R15, last-72(SP)
+	POPCNTQ last-72(SP), R9
+	SUBQ    R9, R8
+	COUNT(area_firstDirect, R8)
+	COUNT(area_lastDirect, R9)
+
+keep:
+	TAKE(R15)
+	MOVWLZX Pipeline_answers(DI)(BX*2), DX
+	MOVQ    parsed_hashes(SI)(BX*8), R13
+	ADDQ    BX, BX
+	VMOVDQU parsed_descs(SI)(BX*8), X0
+	MOVW    DX, Pipeline_answers(DI)(AX*2)
+	MOVQ    R13, parsed_hashes(SI)(AX*8)
+	LEAQ    (AX)(AX*1), CX
+	VMOVDQU X0, parsed_descs(SI)(CX*8)
+	INCQ    AX
+	BLSRQ   R15, R15
+	JNE     keep
+	MOVQ    AX, nowKept+72(FP)
 
 next:
-	INCQ BX
+	MOVQ stop+64(FP), BX
+	CMPQ BX, end-8(SP)
+	JB   done
 	CMPQ BX, n+48(FP)
-	JB   packet
+	JB   chunk
 
 done:
-	MOVQ BX, stop+64(FP)
 	VZEROUPPER
 	RET
+
+inTurn:
+	MOVQ  turn-16(SP), DX
+	ADDQ  BX, DX
+	IMULQ R11, DX
+	ANDL  $(const_Buckets-1), DX
+	JMP   bucket
+
+unfit: // this packet and those after it are the caller's
+	MOVQ  BX, stop+64(FP)
+	ANDL  $63, BX
+	BZHIQ BX, direct-40(SP), AX
+	MOVQ  AX, direct-40(SP)
+	JMP   tunnelled
 
 inner6:
 	MOVWLZX INNER(R8), DX
@@ -218,18 +328,3 @@ inner6:
 	VMOVDQU X2, (INNER-16)(R8)
 	MOVW    $0xdd86, (INNER-2)(R8)
 	JMP     outer
-
-keep:
-	CMPB    leg_direct(AX), $0
-	JEQ     done
-	CMPL    R9, Route_maxFrame(R10)
-	JA      done
-	COUNT
-	MOVQ    nowKept+72(FP), AX
-	MOVWLZX Pipeline_answers(DI)(BX*2), DX
-	MOVW    DX, Pipeline_answers(DI)(AX*2)
-	MOVQ    R13, parsed_hashes(SI)(AX*8)
-	LEAQ    (AX)(AX*1), CX
-	VMOVDQU X0, parsed_descs(SI)(CX*8)
-	INCQ    nowKept+72(FP)
-	JMP     next

@@ -118,7 +118,7 @@ func (p *Pipeline) route(in *Interface, d Desc, g *Route) path {
 	to := path{hash: p.flowHash(d), mtu: g.mtu}
 	hops := g.Hops
 	if in != nil && in.edge && g.area != nil {
-		if to.bounce = p.intermediateFor(d, g.area, to.hash); to.bounce != nil {
+		if to.bounce = p.intermediateFor(d, g, to.hash); to.bounce != nil {
 			hops = to.bounce.Hops
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"math"
 	"math/bits"
 	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -103,6 +102,7 @@ type Route struct {
 	Slow bool
 	Hops []Hop
 	area *area // where its packets are balanced, if anywhere
+	mix
 }
 
 // Discards reports whether it drops its packets on purpose.
@@ -171,11 +171,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 		g.Slow = g.watched || g.linux
 		g.limit(from.MTU)
 		s.offer(id)
-		if from.Transit && g.mtu == 0 && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
-			if a := g.Hops[0].Out.area; from.Interior || !a.interiorOnly {
-				g.area = a
-			}
-		}
+		s.compileMix(g, &state.Groups[id])
 	}
 	s.compileLowered()
 	s.compileGuards()

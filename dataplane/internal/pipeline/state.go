@@ -142,6 +142,8 @@ type Group struct {
 	Transit bool
 	// Interior marks those of them that come from the fabric's own protocol.
 	Interior bool
+	// Egress, if valid, is the one router at which its packets leave the fabric, whichever way they go.
+	Egress netip.Addr
 	// MTU, unless 0, is the route's own.
 	MTU int
 	// Linux gives the packets back to Linux where that forwards, as is also
@@ -169,6 +171,9 @@ type Fabric struct {
 // Buckets is the number of shares that an area's traffic is divided into.
 const Buckets = abi.Buckets
 
+// PairBuckets is the same for the traffic to one egress router.
+const PairBuckets = abi.PairBuckets
+
 // Area is a part of the fabric that balances on its own.
 type Area struct {
 	// Ports are the indices of the ports that lead to other routers.
@@ -176,6 +181,8 @@ type Area struct {
 	Intermediates []Intermediate
 	// Buckets index Intermediates. Without them, packets take shortest paths.
 	Buckets *[Buckets]uint16
+	// Pairs take the place of Buckets for the groups that have such an Egress.
+	Pairs map[netip.Addr]*[PairBuckets]uint16
 	// InteriorOnly keeps other than Interior groups on their shortest paths.
 	InteriorOnly bool
 }

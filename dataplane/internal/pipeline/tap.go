@@ -104,7 +104,9 @@ func (p *Pipeline) traceLookup(dst netip.Addr, id fib.Group) {
 }
 
 func (p *Pipeline) traceIntermediate(via *intermediate) {
-	if p.trace != nil {
+	if p.trace != nil && via.address == 0 {
+		p.note("balance", "this route cannot be balanced: shortest path")
+	} else if p.trace != nil {
 		p.note("balance", fmt.Sprintf("intermediate %s", fib.Addr4(via.address).Addr()))
 	}
 }

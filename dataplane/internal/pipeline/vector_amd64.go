@@ -15,7 +15,7 @@ var avx512, avx2 = Kernels{"avx512", 16}, Kernels{"avx2", 8}
 // allKernels lists what this processor can run, the fastest first.
 // GODEBUG=cpu.avx512f=off or cpu.avx2=off hides one.
 func allKernels() (list []Kernels) {
-	if x := cpu.X86; x.HasAVX2 && x.HasBMI2 {
+	if x := cpu.X86; x.HasAVX2 && x.HasBMI1 && x.HasBMI2 && x.HasPOPCNT {
 		if x.HasAVX512F && x.HasAVX512BW && x.HasAVX512DQ {
 			list = append(list, avx512)
 		}

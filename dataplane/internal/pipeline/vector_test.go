@@ -107,3 +107,28 @@ func TestKernelsTakeBucketsInTurn(t *testing.T) {
 		}
 	})
 }
+
+// The destinations take turns, so each meets only every third turn of a split by packet.
+func TestEachEgressHasItsOwnWeights(t *testing.T) {
+	const each = 4000
+	var frames [][]byte
+	for i := range each {
+		for _, to := range []string{"10.3.0.1", "10.5.0.1", "2001:db8:3::1"} {
+			from := map[bool]string{true: "10.1.0.7", false: "2001:db8:1::7"}[addr(to).Is4()]
+			frames = append(frames, planetest.UDP(addr(from), addr(to), uint16(i), 0, nil))
+		}
+	}
+	eachKernel(t, func(t *testing.T, k pipeline.Kernels) {
+		for _, perPacket := range []bool{false, true} {
+			s := planetest.WithPairs(planetest.WithFabric(planetest.State(t), 0, false))
+			s.Fabric.PerPacket = perPacket
+			r := planetest.NewRig(t, s)
+			r.P.Kernels = k
+			r.Pass(planetest.Edge, frames...)
+			got := pipeline.BouncesOf(r.Loopback).Packets()
+			if far := got[s.Fabric.Routers[1]]; far < 1850 || far > 2150 || got[pipeline.Bypass] != each {
+				t.Errorf("by packet %v: %v, want 2000 by the other router and %d that bypass", perPacket, got, each)
+			}
+		}
+	})
+}

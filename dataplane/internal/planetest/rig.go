@@ -59,7 +59,7 @@ type Comparison struct{ Fast, Slow []*Rig }
 // NewComparison compares without balancing, and with each kind of tunnel.
 func NewComparison(t testing.TB) (c Comparison) {
 	plain := State(t)
-	for _, s := range []*pipeline.State{plain, WithFabric(plain, 0, false), WithFabric(plain, 0, true)} {
+	for _, s := range []*pipeline.State{plain, WithPairs(WithFabric(plain, 0, false)), WithFabric(plain, 0, true)} {
 		c.Fast, c.Slow = append(c.Fast, NewRig(t, s)), append(c.Slow, NewRig(t, s))
 		c.Slow[len(c.Slow)-1].P.SlowOnly = true
 	}

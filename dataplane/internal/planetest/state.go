@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"carom/dataplane/internal/pipeline"
@@ -65,6 +66,18 @@ func WithFabric(s *pipeline.State, self int, sourceRoute bool) *pipeline.State {
 	changed := *s
 	changed.Fabric = &pipeline.Fabric{Address: routers[self], Routers: routers, SourceRoute: sourceRoute, Edges: []int{1}, Areas: []pipeline.Area{area}}
 	return &changed
+}
+
+// WithPairs gives group 3 of a state WithFabric an egress router, which takes a quarter of its traffic by a tunnel.
+func WithPairs(s *pipeline.State) *pipeline.State {
+	egress, buckets := addr("198.18.255.9"), &[pipeline.PairBuckets]uint16{}
+	for i := range pipeline.PairBuckets / 4 {
+		buckets[i] = 1
+	}
+	s.Groups = slices.Clone(s.Groups)
+	s.Groups[3].Egress = egress
+	s.Fabric.Areas[0].Pairs = map[netip.Addr]*[pipeline.PairBuckets]uint16{egress: buckets}
+	return s
 }
 
 // Via returns a neighbour on an interface.

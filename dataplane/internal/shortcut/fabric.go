@@ -18,13 +18,14 @@ type leg struct {
 }
 
 type area struct {
-	buckets [abi.Buckets]uint32
-	inTurn  int32
+	buckets          [abi.Buckets]uint16
+	firstWay, stride uint32
+	inTurn           int32
 }
 
 func fabricFits(s *pipeline.Snapshot) bool {
-	areas, legs, routers := s.FabricSize()
-	return areas <= abi.Areas && legs <= abi.Legs && routers < abi.Routers/2
+	areas, legs, pairs, routers := s.FabricSize()
+	return areas <= abi.Areas && legs <= abi.Legs && pairs <= abi.Pairs && routers < abi.Routers/2
 }
 
 func (c *Mirror) fillFabric(b *Bank) {
@@ -38,9 +39,12 @@ func (c *Mirror) fillFabric(b *Bank) {
 		b.roles[slot] = s.BySlot[slot].Roles()
 	}
 	for id := range s.Routes {
-		b.areasOf[id] = uint8(s.Routes[id].Area() + 1)
+		b.areasOf[id], b.pairsOf[id] = uint8(s.Routes[id].Area()+1), uint16(s.Routes[id].Pair()+1)
 	}
-	legs := b.legs[:0]
+	for i, buckets := range s.Pairs() {
+		b.pairs[i] = *buckets
+	}
+	legs, ways := b.legs[:0], b.ways[:0]
 	for i, from := range s.Areas() {
 		a, first, shortest := &b.areas[i], uint32(len(legs)), int32(0xffff)
 		for _, l := range from.Legs {
@@ -50,8 +54,11 @@ func (c *Mirror) fillFabric(b *Bank) {
 			}
 			legs = append(legs, to)
 		}
-		for i, bucket := range from.Buckets {
-			a.buckets[i] = bucket + first<<abi.LegBits
+		if from.Buckets != nil {
+			a.buckets, a.firstWay, a.stride = *from.Buckets, uint32(len(ways)), from.Stride
+		}
+		for _, way := range from.Ways {
+			ways = append(ways, way+first<<abi.LegBits)
 		}
 		if a.inTurn = -1; s.Fabric.PerPacket {
 			a.inTurn = shortest

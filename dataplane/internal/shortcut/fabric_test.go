@@ -45,11 +45,11 @@ func (k *kernelRig) bounced() map[netip.Addr]uint64 {
 func TestShortcutStartsTunnelsAsTheSlowPath(t *testing.T) {
 	plain, rng := planetest.State(t), rand.New(rand.NewPCG(9, 9))
 	for _, sourceRoute := range []bool{false, true} {
-		s := planetest.WithFabric(plain, 0, sourceRoute)
+		s := planetest.WithPairs(planetest.WithFabric(plain, 0, sourceRoute))
 		k, slow := newKernelRig(t, s), planetest.NewRig(t, s)
 		taken := k.passing(t, slow, planetest.Edge, 30000, func() []byte { return planetest.HostFrame(rng) })
 		wrapped, want := k.events()["encapsulated"], pipeline.BouncesOf(slow.Loopback).Packets()
-		if taken < 1000 || wrapped != slow.Counters().Events["encapsulated"] || (wrapped < 100) != sourceRoute || !maps.Equal(k.bounced(), want) {
+		if taken < 1000 || want[pipeline.Bypass] == 0 || wrapped != slow.Counters().Events["encapsulated"] || (wrapped < 100) != sourceRoute || !maps.Equal(k.bounced(), want) {
 			t.Errorf("source routes %v: %d taken, %d wrapped, by way of %v; want %v", sourceRoute, taken, wrapped, k.bounced(), want)
 		}
 	}
@@ -154,5 +154,20 @@ func TestShortcutTakesBucketsInTurn(t *testing.T) {
 		if n := k.bounced()[via]; n < 450 || n > 550 {
 			t.Errorf("%d of 1000 went by way of %s", n, via)
 		}
+	}
+}
+
+func TestShortcutMeetsEachPairsWeightsInTurn(t *testing.T) {
+	s := planetest.WithPairs(planetest.WithFabric(planetest.State(t), 0, false))
+	s.Fabric.PerPacket = true
+	k, tunnelled := newKernelRig(t, s), 0
+	for range 1000 {
+		k.run(t, planetest.Edge, planetest.UDP(addr("10.1.0.7"), addr("10.2.0.1"), 1, 0, nil))
+		before := k.bounced()[s.Fabric.Routers[1]]
+		k.run(t, planetest.Edge, planetest.UDP(addr("10.1.0.7"), addr("10.3.0.1"), 1, 0, nil))
+		tunnelled += int(k.bounced()[s.Fabric.Routers[1]] - before)
+	}
+	if tunnelled < 220 || tunnelled > 280 {
+		t.Errorf("%d of 1000 took the tunnel, want a quarter", tunnelled)
 	}
 }

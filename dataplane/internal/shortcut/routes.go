@@ -61,6 +61,9 @@ type Bank struct {
 	roles                 [abi.Ports]uint8
 	areasOf               [abi.Groups]uint8
 	areas                 [abi.Areas]area
+	pairsOf               [abi.Groups]uint16
+	pairs                 [abi.Pairs][abi.PairBuckets]uint16
+	ways                  [abi.Legs]uint32
 	legs                  [abi.Legs]leg
 	markCount             uint64
 	marks                 [abi.Marks]uint32

@@ -68,12 +68,14 @@ const (
 	Hosts   = 8192
 )
 
-// More taps than Taps, or a larger fabric than the next three allow, take all packets to the workers.
+// More taps than Taps, or a larger fabric than the next four allow, take all packets to the workers.
 const (
 	Taps    = 8
 	Routers = 4096
 	Areas   = 16
 	Legs    = 16384
+	// Pairs bounds the tables of buckets that single egress routers have.
+	Pairs = 512
 	// Marks has room for the routers, and for all that a service balancer can number.
 	Marks = 1 << 17
 )
@@ -90,11 +92,13 @@ const (
 	RoleCore
 )
 
-// BucketShift leaves the bits of a flow hash that choose one of the Buckets. A
-// bucket holds the index of its first leg, and in the low LegBits how many it has.
+// BucketShift leaves the bits of a flow hash that choose one of the Buckets, and PairShift of those one of
+// the PairBuckets. An intermediate's way is the index of its first leg, and in the low LegBits how many it has.
 const (
 	Buckets     = 4096
 	BucketShift = 52
+	PairShift   = 2
+	PairBuckets = Buckets >> PairShift
 	LegBits     = 10
 )
 
