@@ -107,6 +107,7 @@ type Route struct {
 	Tracked bool
 	Hops    []Hop
 	area    *area // where its packets are balanced, if anywhere
+	mix
 }
 
 // Discards reports whether it drops its packets on purpose.
@@ -177,11 +178,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 		g.Tracked = slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out != nil && h.Out.Tracked })
 		g.limit(from.MTU)
 		s.offer(id)
-		if from.Transit && g.mtu == 0 && len(g.Hops) > 0 && !slices.ContainsFunc(g.Hops, func(h Hop) bool { return h.Out == nil || h.Out.area == nil }) {
-			if a := g.Hops[0].Out.area; from.Interior || !a.interiorOnly {
-				g.area = a
-			}
-		}
+		s.compileMix(g, &state.Groups[id])
 	}
 	s.compileLowered()
 	s.compileGuards()
