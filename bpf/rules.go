@@ -50,6 +50,8 @@ type Port struct {
 	Caution uint8
 	// Ifindex, unless 0, is the interface that the Connections know it as.
 	Ifindex int
+	// SampleRate, unless 0, samples one in so many of the packets that go to no socket.
+	SampleRate uint32
 }
 
 // These mirror steer.h.
@@ -60,10 +62,10 @@ type identity struct {
 }
 
 type port struct {
-	Slot             uint16
-	Ignore4, Ignore6 bool
-	Caution          uint32
-	Ifindex          uint32
+	Slot                uint16
+	Ignore4, Ignore6    bool
+	Caution             uint32
+	Ifindex, SampleRate uint32
 }
 
 type settings struct {
@@ -121,7 +123,7 @@ func (s *settings) mark(p netip.Prefix) {
 func (p *Program) SetRules(r Rules) error {
 	s, ports := settings{MAC: r.MAC, Port: port{Ignore4: r.Ports != nil, Ignore6: r.Ports != nil}, GivenBack: r.GivenBack}, map[identity]port{}
 	for _, p := range slices.Backward(r.Ports) {
-		value := port{p.Slot, p.Ignore4, p.Ignore6, uint32(p.Caution), uint32(p.Ifindex)}
+		value := port{p.Slot, p.Ignore4, p.Ignore6, uint32(p.Caution), uint32(p.Ifindex), p.SampleRate}
 		ports[identity{Tags: p.Tags, MAC: p.MAC}] = value
 		s.Caution = max(s.Caution, value.Caution)
 		if p.Tags == 0 {

@@ -107,6 +107,17 @@ __noinline int send(struct xdp_md *ctx, __u32 skip, struct packet *p, struct way
 	return XDP_REDIRECT;
 }
 
+// finish_sample reports the packet in hand. The outcomes are in the order of the fates.
+__noinline int finish_sample(struct way *to, int fate)
+{
+	struct drawing *d = drawing_now();
+	if (!d || !to)
+		return 0;
+	d->sample.out = to->hop.slot;
+	__builtin_memcpy(d->sample.mac, to->hop.macs, sizeof(d->sample.mac));
+	return report_sample(SAMPLE_FORWARDED + fate - FATE_FORWARD);
+}
+
 // forward returns what becomes of the frame, or -1 to leave it to the worker.
 static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int era)
 {
@@ -142,6 +153,8 @@ static __always_inline int forward(struct xdp_md *ctx, struct ingress *in, int e
 		add(&stacked->stacked_in, p.size + outer);
 	if (to.guarded && !settle_hits(p.length - ETH_HLEN))
 		fate = FATE_POLICED;
+	if (in->sampled)
+		finish_sample(&to, fate);
 	if (fate == FATE_FORWARD)
 		return send(ctx, in->tag_bytes + outer, &p, &to);
 	from->stopped[bounded(fate - FATE_LINUX, 4)]++;
@@ -201,9 +214,13 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 	// Without the process nobody keeps the connections true, so they are Linux's again.
 	if (era == LIVING)
 		owner = claim_connection(ctx, &in, owner);
-	if (owner == CAROMS && era == LIVING && in.slot == in_slot && !in.tag_bytes && !in.ifindex && forward_plain(ctx))
+	// A sampled packet takes the longer way through the shortcut, which tells what becomes of it.
+	in.sampled = owner == CAROMS && era == LIVING && draw(ctx, in.sample_rate, in.slot);
+	if (owner == CAROMS && era == LIVING && in.slot == in_slot && !(in.tag_bytes | in.ifindex | in.sampled) && forward_plain(ctx))
 		return XDP_REDIRECT;
 	notice_cut(ctx, &in);
+	if (era == LIVING)
+		sample_others(ctx, &in, owner);
 	if (owner == NOBODYS)
 		return drop_unjudged();
 	if (owner == LINUXS) {

@@ -21,12 +21,14 @@ const (
 	shortcutMapAvoided           = "avoided"
 	shortcutMapBounces           = "bounces"
 	shortcutMapConnections       = "connections"
+	shortcutMapDrawings          = "drawings"
 	shortcutMapIdentities        = "identities"
 	shortcutMapLife              = "life"
 	shortcutMapMatches           = "matches"
 	shortcutMapOutputs           = "outputs"
 	shortcutMapOwners            = "owners"
 	shortcutMapQuietUntil        = "quiet_until"
+	shortcutMapSamples           = "samples"
 	shortcutMapScratch           = "scratch"
 	shortcutMapSettings          = "settings"
 	shortcutMapShared            = "shared"
@@ -99,12 +101,14 @@ type shortcutMapSpecs struct {
 	Avoided     *ebpf.MapSpec `ebpf:"avoided"`
 	Bounces     *ebpf.MapSpec `ebpf:"bounces"`
 	Connections *ebpf.MapSpec `ebpf:"connections"`
+	Drawings    *ebpf.MapSpec `ebpf:"drawings"`
 	Identities  *ebpf.MapSpec `ebpf:"identities"`
 	Life        *ebpf.MapSpec `ebpf:"life"`
 	Matches     *ebpf.MapSpec `ebpf:"matches"`
 	Outputs     *ebpf.MapSpec `ebpf:"outputs"`
 	Owners      *ebpf.MapSpec `ebpf:"owners"`
 	QuietUntil  *ebpf.MapSpec `ebpf:"quiet_until"`
+	Samples     *ebpf.MapSpec `ebpf:"samples"`
 	Scratch     *ebpf.MapSpec `ebpf:"scratch"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
 	Shared      *ebpf.MapSpec `ebpf:"shared"`
@@ -147,12 +151,14 @@ type shortcutMaps struct {
 	Avoided     *ebpf.Map `ebpf:"avoided"`
 	Bounces     *ebpf.Map `ebpf:"bounces"`
 	Connections *ebpf.Map `ebpf:"connections"`
+	Drawings    *ebpf.Map `ebpf:"drawings"`
 	Identities  *ebpf.Map `ebpf:"identities"`
 	Life        *ebpf.Map `ebpf:"life"`
 	Matches     *ebpf.Map `ebpf:"matches"`
 	Outputs     *ebpf.Map `ebpf:"outputs"`
 	Owners      *ebpf.Map `ebpf:"owners"`
 	QuietUntil  *ebpf.Map `ebpf:"quiet_until"`
+	Samples     *ebpf.Map `ebpf:"samples"`
 	Scratch     *ebpf.Map `ebpf:"scratch"`
 	Settings    *ebpf.Map `ebpf:"settings"`
 	Shared      *ebpf.Map `ebpf:"shared"`
@@ -169,12 +175,14 @@ func (m *shortcutMaps) Close() error {
 		m.Avoided,
 		m.Bounces,
 		m.Connections,
+		m.Drawings,
 		m.Identities,
 		m.Life,
 		m.Matches,
 		m.Outputs,
 		m.Owners,
 		m.QuietUntil,
+		m.Samples,
 		m.Scratch,
 		m.Settings,
 		m.Shared,

@@ -11,6 +11,7 @@ static __always_inline int handle(struct xdp_md *ctx, __u32 stripped)
 	int owner = owner_of(ctx, stripped, CAUTION_NONE, &in);
 	owner = claim_connection(ctx, &in, owner);
 	notice_cut(ctx, &in);
+	sample_others(ctx, &in, owner);
 	if (owner == NOBODYS)
 		return drop_unjudged();
 	return owner == CAROMS ? to_worker(ctx, &in) : XDP_PASS;

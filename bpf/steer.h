@@ -13,6 +13,7 @@
 
 #include "abi.h"
 #include "connections.h"
+#include "sample.h"
 
 #define FILTER_SIZE (1 << FILTER_BITS)
 
@@ -27,6 +28,7 @@ struct port {
 	__u8 ignore4, ignore6;
 	__u32 caution; // one of the levels in abi.h
 	__u32 ifindex; // as the table of connections has it, or 0 if there is no table
+	__u32 sample_rate;
 };
 
 struct settings {
@@ -188,10 +190,11 @@ struct ingress {
 	// Its port's tags, and how many bytes the frame has of tags, with any for priority alone.
 	__u32 tags[2], tag_bytes;
 	__u32 slot, caution;
-	// ifindex is its port's, if that has connections and the frame is IP. is4 then tells the family.
-	__u32 ifindex;
+	// These are its port's if the frame is IP. is4 then tells the family.
+	__u32 ifindex, sample_rate;
 	__u8 is4;
 	__u8 connected; // the match has its connection
+	__u8 sampled;
 };
 
 static __always_inline int is_tag(__be16 type) { return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD); }
@@ -315,8 +318,10 @@ static __always_inline int owner_of(struct xdp_md *ctx, __u32 stripped, __u32 ca
 	in->slot = port->slot;
 	in->caution = port->caution > caution ? port->caution : caution;
 	in->is4 = *type == bpf_htons(ETH_P_IP);
-	if (in->is4 || *type == bpf_htons(ETH_P_IPV6))
+	if (in->is4 || *type == bpf_htons(ETH_P_IPV6)) {
 		in->ifindex = port->ifindex;
+		in->sample_rate = port->sample_rate;
+	}
 	if (*type == bpf_htons(ETH_P_IP)) {
 		int owner = owner4(s, (void *)(type + 1), end, port->ignore4, in->caution);
 		return owner != LINUXS && is_lease(eth, (void *)(type + 1), end) ? as_broadcast(ctx) : owner;
@@ -334,6 +339,13 @@ static __always_inline int claim_connection(struct xdp_md *ctx, struct ingress *
 		return owner;
 	in->connected = find_connection(ctx, in->tag_bytes, in->is4, in->ifindex) != 0;
 	return in->connected ? CAROMS : owner;
+}
+
+// sample_others draws from the frames that are not Carom's.
+static __always_inline void sample_others(struct xdp_md *ctx, struct ingress *in, int owner)
+{
+	if (owner != CAROMS && draw(ctx, in->sample_rate, in->slot))
+		report_sample(owner == LINUXS ? SAMPLE_TO_LINUX : SAMPLE_UNJUDGED);
 }
 
 // retag replaces so many bytes of tags with up to two others. Like all

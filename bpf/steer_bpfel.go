@@ -18,9 +18,11 @@ import (
 const (
 	steerMapArrivals       = "arrivals"
 	steerMapConnections    = "connections"
+	steerMapDrawings       = "drawings"
 	steerMapIdentities     = "identities"
 	steerMapMatches        = "matches"
 	steerMapOwners         = "owners"
+	steerMapSamples        = "samples"
 	steerMapSettings       = "settings"
 	steerMapSockets        = "sockets"
 	steerProgSteer         = "steer"
@@ -80,9 +82,11 @@ type steerProgramSpecs struct {
 type steerMapSpecs struct {
 	Arrivals    *ebpf.MapSpec `ebpf:"arrivals"`
 	Connections *ebpf.MapSpec `ebpf:"connections"`
+	Drawings    *ebpf.MapSpec `ebpf:"drawings"`
 	Identities  *ebpf.MapSpec `ebpf:"identities"`
 	Matches     *ebpf.MapSpec `ebpf:"matches"`
 	Owners      *ebpf.MapSpec `ebpf:"owners"`
+	Samples     *ebpf.MapSpec `ebpf:"samples"`
 	Settings    *ebpf.MapSpec `ebpf:"settings"`
 	Sockets     *ebpf.MapSpec `ebpf:"sockets"`
 }
@@ -116,9 +120,11 @@ func (o *steerObjects) Close() error {
 type steerMaps struct {
 	Arrivals    *ebpf.Map `ebpf:"arrivals"`
 	Connections *ebpf.Map `ebpf:"connections"`
+	Drawings    *ebpf.Map `ebpf:"drawings"`
 	Identities  *ebpf.Map `ebpf:"identities"`
 	Matches     *ebpf.Map `ebpf:"matches"`
 	Owners      *ebpf.Map `ebpf:"owners"`
+	Samples     *ebpf.Map `ebpf:"samples"`
 	Settings    *ebpf.Map `ebpf:"settings"`
 	Sockets     *ebpf.Map `ebpf:"sockets"`
 }
@@ -127,9 +133,11 @@ func (m *steerMaps) Close() error {
 	return _SteerClose(
 		m.Arrivals,
 		m.Connections,
+		m.Drawings,
 		m.Identities,
 		m.Matches,
 		m.Owners,
+		m.Samples,
 		m.Settings,
 		m.Sockets,
 	)

@@ -24,6 +24,7 @@ import (
 	"carom/control/internal/ports"
 	"carom/control/internal/rib"
 	"carom/control/internal/routes"
+	"carom/control/internal/sampling"
 	"carom/control/internal/services"
 	"carom/control/internal/subsystem"
 	"carom/control/internal/taps"
@@ -118,13 +119,15 @@ func (r *router) build(c *config.Config) (err error) {
 	})
 	balancer := balancing.New(env, balancing.Needs{OSPF: ospf.V2, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
+	portList := ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed, Overruns: r.watcher.Overruns.Load})
+
 	// They are prepared and committed in this order, and stopped in reverse.
 	r.subsystems = []subsystem.Subsystem{
 		neighborTable,
 		exporter,
 		// Before the ports, so that none opens unguarded.
 		guards,
-		ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed, Overruns: r.watcher.Overruns.Load}),
+		portList,
 		kernelimport.New(env, r.rib),
 		connections.New(env, connections.Needs{
 			Plane: r.plane, Readers: readers, Publish: r.publish, State: r.published, RoutesVersion: r.rib.Version,
@@ -149,6 +152,10 @@ func (r *router) build(c *config.Config) (err error) {
 		balancer,
 		energy.New(env, energy.Needs{OSPF: ospf.V2, Families: ospf, Ports: r.plane.Ports, UpdateTunnels: balancer.Update}),
 		metrics.New(env, r.options.Version, r.collect),
+		sampling.New(env, sampling.Needs{
+			Plane: r.plane, Publish: r.publish, State: r.published, Interfaces: portList.Interfaces,
+			Route: r.rib.Match, ASPaths: bgp.ASPaths, OwnAS: bgp.OwnAS,
+		}),
 		taps.New(env, r.plane.AddTap, r.rib.Explain),
 
 		// After all that have something to undo at a stop.

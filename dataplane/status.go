@@ -7,6 +7,7 @@ import (
 
 	"carom/dataplane/internal/pipeline"
 	"carom/internal/api/planeview"
+	"carom/internal/traffic/sample"
 )
 
 // What the dataplane reports.
@@ -102,6 +103,21 @@ func (p *Plane) countedBounces() map[netip.Addr]uint64 {
 	packets := p.bounces.Packets()
 	p.shortcut.AddBounces(packets)
 	return packets
+}
+
+// ReadSamples appends those that were drawn since the last call, and returns how many were lost.
+func (p *Plane) ReadSamples(to []sample.Sample) (_ []sample.Sample, lost uint64) {
+	p.ioMu.Lock()
+	defer p.ioMu.Unlock()
+	if p.xdp != nil {
+		to, lost = p.xdp.ReadSamples(p.current.Load(), to)
+	}
+	for _, w := range p.workers {
+		var more uint64
+		to, more = w.ReadSamples(to)
+		lost += more
+	}
+	return to, lost
 }
 
 // Routes calls f with a test of whether the route to an address leads out by an interface.

@@ -78,7 +78,7 @@ func newRandomGateway(t *testing.T, seed uint64, start func(*star)) randomGatewa
 		if server == 3 {
 			addrs = append(addrs, "198.18.9.9")
 		}
-		g.talks = append(g.talks, g.talk(protocol, from, server, net.JoinHostPort(addrs[rng.IntN(len(addrs))], strconv.Itoa(7000+i)), 7000+i))
+		g.talks = append(g.talks, g.openTalk(protocol, from, server, net.JoinHostPort(addrs[rng.IntN(len(addrs))], strconv.Itoa(7000+i)), 7000+i))
 	}
 	return g
 }

@@ -115,7 +115,7 @@ func dialTalk(t testing.TB, protocol string, from, server *lab.Node, to string, 
 	return c, err
 }
 
-func (s *star) talk(protocol string, from, server int, to string, port int) talk {
+func (s *star) openTalk(protocol string, from, server int, to string, port int) talk {
 	s.t.Helper()
 	c, err := dialTalk(s.t, protocol, s.hosts[from], s.hosts[server], to, port, patience)
 	check(s.t, err)
@@ -187,7 +187,7 @@ func (r *router) awaitGivenBack(c talk) {
 func TestAcceleratesAGatewayAsItIs(t *testing.T) {
 	eachXDPPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := newGateway(t)
-		older := s.talk("tcp", 1, 2, "198.18.2.2:7000", 7000)
+		older := s.openTalk("tcp", 1, 2, "198.18.2.2:7000", 7000)
 		s.config(mode, "")
 		r := startRouter(t, s.r, labtest.Run(t, s.r, binary, "init"))
 		if mode == viaShortcut {
@@ -203,7 +203,7 @@ func TestAcceleratesAGatewayAsItIs(t *testing.T) {
 			{1, 3, "198.18.3.2:9000", "198.18.1.2"}, // neither
 		} {
 			for _, protocol := range []string{"tcp", "udp"} {
-				c := s.talk(protocol, way.from, way.server, way.to, 9000)
+				c := s.openTalk(protocol, way.from, way.server, way.to, 9000)
 				if host, _, _ := net.SplitHostPort(c.server.RemoteAddr().String()); host != way.seenAs {
 					t.Errorf("%s to %s came from %s, want %s", protocol, way.to, host, way.seenAs)
 				}
@@ -246,11 +246,11 @@ func TestLinuxStaysTheOwnerOfConnections(t *testing.T) {
 		s := newGateway(t)
 		check(t, s.r.Sysctl("net/netfilter/nf_conntrack_udp_timeout", "4"), s.r.Sysctl("net/netfilter/nf_conntrack_udp_timeout_stream", "4"))
 		// The kernel announces nothing of a connection from before the start.
-		silent := s.talk("tcp", 1, 2, "198.18.2.2:7000", 7000)
+		silent := s.openTalk("tcp", 1, 2, "198.18.2.2:7000", 7000)
 		r := s.start(mode, accelerating)
 		const brief = 300 * time.Millisecond
 
-		busy := s.talk("udp", 1, 2, "198.18.2.2:7001", 7001)
+		busy := s.openTalk("udp", 1, 2, "198.18.2.2:7001", 7001)
 		r.awaitTaken(busy)
 		for start := time.Now(); time.Since(start) < 6*time.Second; time.Sleep(50 * time.Millisecond) {
 			busy.exchange(1)
@@ -265,7 +265,7 @@ func TestLinuxStaysTheOwnerOfConnections(t *testing.T) {
 		check(t, expect(!carries(busy.server, busy.client, brief), "a reply passed after its connection was deleted"))
 
 		// Connection tracking sees these replies, but the firewall drops them.
-		c := s.talk("udp", 1, 2, "198.18.2.2:7002", 7002)
+		c := s.openTalk("udp", 1, 2, "198.18.2.2:7002", 7002)
 		r.awaitTaken(c)
 		s.nft("insert rule inet gateway forward udp sport 7002 drop")
 		eventually(t, func() error { return expect(!carries(c.server, c.client, brief), "a new rule is not obeyed") })
@@ -277,7 +277,7 @@ func TestLinuxStaysTheOwnerOfConnections(t *testing.T) {
 
 		s.nft("insert rule inet gateway forward udp dport 7003 limit rate over 100000/second drop")
 		r.awaitProblem(`handle \d+ in the chain inet gateway forward must see every packet`)
-		limited, free := s.talk("udp", 1, 2, "198.18.2.2:7003", 7003), s.talk("tcp", 1, 2, "198.18.2.2:7004", 7004)
+		limited, free := s.openTalk("udp", 1, 2, "198.18.2.2:7003", 7003), s.openTalk("tcp", 1, 2, "198.18.2.2:7004", 7004)
 		limited.exchange(20)
 		r.awaitTaken(free)
 		if found, _ := r.listed(limited); found.Original.In != "" {
@@ -285,7 +285,7 @@ func TestLinuxStaysTheOwnerOfConnections(t *testing.T) {
 		}
 
 		// The same packets from another port are not that connection's.
-		inside := s.talk("udp", 1, 3, "198.18.3.2:7005", 7005)
+		inside := s.openTalk("udp", 1, 3, "198.18.3.2:7005", 7005)
 		r.awaitTaken(inside)
 		ip(t, s.hosts[2], "address add 198.18.1.2/32 dev lo")
 		s.nft("insert rule inet gateway forward iifname p2 ip saddr 198.18.1.0/24 drop")

@@ -17,6 +17,7 @@ func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list
 		frames := Frames(ipv4, packets)
 		list = append(list,
 			scenario{"ipv4", plainState(table, 1), frames},
+			scenario{"ipv4-sampled", sampledState(table), frames},
 			scenario{"ipv4-ecmp", plainState(table, 4), frames},
 			scenario{"ipv4-balanced", balancedState(table), frames},
 			scenario{"ipv4-pair", pairState(table), frames},
@@ -51,6 +52,12 @@ func plainState(table fib.Table, width int) *dataplane.State {
 			s.Groups[id].NextHops = append(s.Groups[id].NextHops, gateway(id+i))
 		}
 	}
+	return s
+}
+
+func sampledState(table fib.Table) *dataplane.State {
+	s := plainState(table, 1)
+	s.SampleRates = map[string]uint32{"in": 1000}
 	return s
 }
 

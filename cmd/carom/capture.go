@@ -26,6 +26,9 @@ func newCapture() *cobra.Command {
 			if err := f.parse(); err != nil {
 				return err
 			}
+			if f.request.Sample < 1 {
+				return usagef("--sample %d: use a number from 1 up", f.request.Sample)
+			}
 			out := cmd.OutOrStdout()
 			if file, ok := out.(*os.File); path == "-" && ok && term.IsTerminal(int(file.Fd())) {
 				return usagef("pcapng is not for a terminal: give -w FILE, or pipe it to `tcpdump -r -`")
@@ -56,6 +59,7 @@ func newCapture() *cobra.Command {
 	f.register(cmd, 0)
 	cmd.Flags().StringVarP(&path, "write", "w", "-", "the file, or - for standard output")
 	cmd.Flags().IntVarP(&f.request.SnapLen, "snaplen", "s", 0, "bytes to keep of each frame (default: all)")
+	cmd.Flags().IntVar(&f.request.Sample, "sample", 1, "keep one in so many of the matching frames, at random")
 	return cmd
 }
 

@@ -9,6 +9,8 @@ type TapRequest struct {
 	Count int64 `json:"count,omitempty"`
 	// SnapLen of 0 captures whole frames.
 	SnapLen int `json:"snaplen,omitempty"`
+	// Sample, unless 0, takes one in so many of the matching packets.
+	Sample int `json:"sample,omitempty"`
 }
 
 // Tapped is an item of a trace or a capture. One with neither only reports Missed.

@@ -38,6 +38,8 @@ type sourced struct {
 	originator netip.Addr
 	// firstAS is the neighbouring AS, or 0 for a path from our own AS or confederation.
 	firstAS uint32
+	// asPath returns the numbers of the AS path, without a confederation's.
+	asPath func() []uint32
 	// communities are the extended ones, as on the wire.
 	communities [][]byte
 	// validated, unless nil, tells the speaker whether it may pass the route on.

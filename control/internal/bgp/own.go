@@ -179,7 +179,15 @@ func (o *own) Survey(_ context.Context, wanted []netip.Prefix) (Survey, error) {
 }
 
 func sourcedOf(p *speaker.Path) sourced {
-	s := sourced{firstAS: p.Attrs.ASPath().First()}
+	path := p.Attrs.ASPath()
+	s := sourced{firstAS: path.First(), asPath: func() (numbers []uint32) {
+		for segment := range path.Segments() {
+			for i := 0; i < segment.Len() && !segment.Confed(); i++ {
+				numbers = append(numbers, segment.At(i))
+			}
+		}
+		return numbers
+	}}
 	if p.From != nil && p.From.Kind != speaker.Local {
 		s.neighbor, s.internal = p.From.Address, p.From.Kind != speaker.External
 		s.originator = s.neighbor

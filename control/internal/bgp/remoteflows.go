@@ -26,13 +26,18 @@ func sourcedFrom(neighbor, routerID netip.Addr, internal bool, attr attributes) 
 	} else if internal {
 		s.originator = routerID
 	}
+	var numbers []uint32
 	if a, ok := attr(wire.BGP_ATTR_TYPE_AS_PATH).(*wire.PathAttributeAsPath); ok {
 		for _, segment := range a.Value {
-			if s.firstAS == 0 && segment.ASLen() > 0 && len(segment.GetAS()) > 0 {
-				s.firstAS = segment.GetAS()[0]
+			if segment.ASLen() > 0 { // a confederation's has no length
+				numbers = append(numbers, segment.GetAS()...)
 			}
 		}
 	}
+	if len(numbers) > 0 {
+		s.firstAS = numbers[0]
+	}
+	s.asPath = func() []uint32 { return numbers }
 	var all []wire.ExtendedCommunityInterface
 	if a, ok := attr(wire.BGP_ATTR_TYPE_EXTENDED_COMMUNITIES).(*wire.PathAttributeExtendedCommunities); ok {
 		all = a.Value

@@ -27,6 +27,7 @@ type Config struct {
 	Dataplane   Dataplane         `toml:"dataplane"`
 	Kernel      Kernel            `toml:"kernel"`
 	Metrics     Metrics           `toml:"metrics"`
+	Sampling    Sampling          `toml:"sampling"`
 	Status      Status            `toml:"status"`
 	Log         Log               `toml:"log"`
 	Interfaces  []Interface       `toml:"interface"`
@@ -89,15 +90,16 @@ type Log struct {
 
 // Interface is one [[interface]].
 type Interface struct {
-	Name      string                `toml:"name"`
-	Capacity  Rate                  `toml:"capacity"`
-	FilterIn  string                `toml:"filter_in"`
-	FilterOut string                `toml:"filter_out"`
-	URPF      string                `toml:"urpf"`
-	Edge      *Edge                 `toml:"edge"`
-	OSPF      *ospf.InterfaceConfig `toml:"ospf"`
-	OSPF3     *ospf.InterfaceConfig `toml:"ospf3"`
-	BFD       *BFD                  `toml:"bfd"`
+	Name       string                `toml:"name"`
+	Capacity   Rate                  `toml:"capacity"`
+	FilterIn   string                `toml:"filter_in"`
+	FilterOut  string                `toml:"filter_out"`
+	URPF       string                `toml:"urpf"`
+	SampleRate *int                  `toml:"sample_rate"`
+	Edge       *Edge                 `toml:"edge"`
+	OSPF       *ospf.InterfaceConfig `toml:"ospf"`
+	OSPF3      *ospf.InterfaceConfig `toml:"ospf3"`
+	BFD        *BFD                  `toml:"bfd"`
 }
 
 const (
@@ -158,7 +160,8 @@ func firstError(errs ...error) error {
 func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
-		c.validateStatus, c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
+		c.validateStatus, c.validateSampling,
+		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
 		c.validateBFD, c.validateNonstop, c.validateFilters, c.takeLoopback,
 	} {
 		if err := check(); err != nil {

@@ -26,7 +26,8 @@ func linkState(link kernel.Link) string {
 	return "up"
 }
 
-func (p *Subsystem) interfaces() []api.Interface {
+// Interfaces describes the configured ports.
+func (p *Subsystem) Interfaces() []api.Interface {
 	host, statuses := p.env.Host(), p.Plane.Ports()
 	p.mu.Lock()
 	audited := p.view.Ports
@@ -49,7 +50,7 @@ func (p *Subsystem) interfaces() []api.Interface {
 }
 
 func (p *Subsystem) Problems() (problems []problem.Problem) {
-	for _, port := range p.interfaces() {
+	for _, port := range p.Interfaces() {
 		for _, trouble := range port.Problems {
 			problems = append(problems, problem.PortTrouble.Of(port.Name, "interface %s: %s", port.Name, trouble))
 		}
@@ -81,12 +82,12 @@ func StateProblem(link kernel.Link) string {
 }
 
 func (p *Subsystem) Serve(mux *mgmt.Mux) {
-	mgmt.Handle(mux, "GET /interfaces", func(*http.Request) ([]api.Interface, error) { return p.interfaces(), nil })
+	mgmt.Handle(mux, "GET /interfaces", func(*http.Request) ([]api.Interface, error) { return p.Interfaces(), nil })
 	mgmt.Handle(mux, "GET /counters", func(*http.Request) (dataplane.Counters, error) { return p.Plane.Counters(), nil })
 }
 
 func (p *Subsystem) Collect(m *subsystem.Metrics) {
-	for _, port := range p.interfaces() {
+	for _, port := range p.Interfaces() {
 		m.Gauge("port_up", "Whether the port has carrier and is served by workers.", subsystem.Boolean(port.State == "up" && port.Open), "interface", port.Name)
 		m.Counter("port_received_packets", "Packets received for forwarding.", port.RxPackets, "interface", port.Name)
 		m.Counter("port_received_bytes", "Bytes received for forwarding.", port.RxBytes, "interface", port.Name)

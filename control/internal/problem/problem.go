@@ -48,6 +48,7 @@ var (
 	OSPFStranded       = kind("ospf-stranded")
 	Balancing          = kind("balancing")
 	Nonstop            = kind("nonstop")
+	Collector          = kind("collector")
 	ReloadUndone       = kind("reload-undone")
 
 	BFDSession  = kind("bfd-session")

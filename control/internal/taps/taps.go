@@ -72,6 +72,7 @@ func runTap[T *dataplane.Trace | dataplane.Capture](t *Subsystem, request *http.
 	if want.Count <= 0 {
 		want.Count = 1 << 62
 	}
+	tap.OneIn = want.Sample
 	tap.Remaining.Store(want.Count)
 	defer t.addTap(tap)()
 	// The first item tells the client that the tap is in place. The later empty

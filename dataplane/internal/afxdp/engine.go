@@ -226,6 +226,7 @@ func (e *Engine) closePort(p *port) {
 		e.Closing(e.synced, p.name)
 	}
 	e.unjudged += p.arrivals().Unjudged
+	p.samples.close()
 	if p.steering {
 		e.Log.Info("port closed", "interface", p.name)
 	}

@@ -13,4 +13,6 @@ func TestStructuresHaveCsLayout(t *testing.T) {
 		t.Fatal(err)
 	}
 	layouttest.Compare[arrivals](t, spec, "arrivals", nil)
+	layouttest.Compare[xdpSample](t, spec, "sample", nil)
+	layouttest.Compare[drawing](t, spec, "drawing", nil)
 }

@@ -62,6 +62,7 @@ type port struct {
 	announced bool // in the log
 	shortcut  portShortcut
 	nonstop   portNonstop
+	samples   portSamples
 }
 
 // impossible says why XDP cannot serve an interface at all, or is "".

@@ -18,7 +18,7 @@ func rulesFor(wire *pipeline.Interface, s *pipeline.Snapshot, takesOnly func([]n
 	}
 	for _, id := range wire.Identities {
 		port := bpf.Port{
-			MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot, Caution: id.Receiver.Caution,
+			MAC: id.MAC, Tags: uint64(id.Tags), Slot: id.Receiver.Slot, Caution: id.Receiver.Caution, SampleRate: id.Receiver.SampleRate,
 			Ignore4: id.Port.IPv4.Ignored || id.Receiver.Tracked, Ignore6: id.Port.IPv6.Ignored || id.Receiver.Tracked,
 		}
 		if s.Connections != nil {

@@ -64,6 +64,9 @@ func (p *Pipeline) holdPacket(in *Interface, d Desc, to path) {
 	asked := p.ask(next, hash, now)
 	if q.waiting[hash] >= holdPerNeighbor {
 		p.discard(in != nil, DropHoldFull)
+		if s := p.closeSample(d); s != nil {
+			s.Drop = DropHoldFull.String()
+		}
 		p.Frames.Put(d.Addr)
 		return
 	}

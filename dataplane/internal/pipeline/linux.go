@@ -31,6 +31,9 @@ func (p *Pipeline) handToLinux(in *Interface, d Desc) bool {
 	}
 	p.note("linux", "given back to Linux")
 	p.count(EventGivenBack)
+	if s := p.closeSample(d); s != nil {
+		s.ToLinux = true
+	}
 	p.Frames.Put(d.Addr)
 	return true
 }

@@ -9,6 +9,7 @@ import (
 	"carom/dataplane/internal/frames"
 	"carom/fib"
 	"carom/internal/api/planeview"
+	"carom/internal/traffic/sample"
 )
 
 // Loopback is a worker's pipeline between ports in memory. It is what is left
@@ -22,6 +23,8 @@ type Loopback struct {
 	reader  *fib.Reader
 	bounces Bounces
 	batch   [BatchSize]Desc
+	// samples are those of the last batch. They are read as a router would, so that there is room for more.
+	samples []sample.Sample
 }
 
 // LoopbackSalt is fixed, so that runs repeat.
@@ -44,6 +47,9 @@ func NewLoopback(state *State, readers *fib.Readers, worker, size int) (*Loopbac
 
 // Of returns the pipeline inside a Loopback, for tests.
 func Of(l *Loopback) *Pipeline { return l.p }
+
+// SamplesOf returns the samples of a Loopback's last batch, for tests.
+func SamplesOf(l *Loopback) []sample.Sample { return l.samples }
 
 // BouncesOf returns a Loopback's statistics of intermediates, for tests.
 func BouncesOf(l *Loopback) *Bounces { return &l.bounces }
@@ -88,6 +94,7 @@ func (l *Loopback) Receive(from int, received [][]byte) (elapsed time.Duration, 
 		p.lap(lapTransmit)
 		elapsed += p.Now() - start
 		received = received[len(batch):]
+		l.samples, _ = p.ReadSamples(l.samples[:0])
 	}
 	return elapsed, nil
 }

@@ -34,5 +34,6 @@ func (p *Pipeline) payload(d Desc) packet.IP {
 func (p *Pipeline) NewFrame(size int) Desc {
 	d := Desc{Addr: p.Frames.Take(1)[0] + frames.Headroom, Len: uint32(packet.EthLen + size)}
 	p.forgetFacts(d)
+	p.closeSample(d) // its packet has been held, or cut into fragments
 	return d
 }

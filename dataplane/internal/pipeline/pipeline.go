@@ -76,6 +76,8 @@ type Pipeline struct {
 	laps        *laps // set by benchmarks
 	Now         func() time.Duration
 
+	sampler sampler
+
 	// out holds the frames to transmit, by slot.
 	out [MaxPorts][]Desc
 }
@@ -122,7 +124,12 @@ func (p *Pipeline) Process(slot uint16, batch []Desc, offloaded bool) {
 	bytes := bytesIn(batch)
 	p.Counters.received.Add(len(batch))
 	p.Counters.ports[slot].receive(len(batch), bytes)
-	switch wire := p.BySlot[slot]; {
+	wire := p.BySlot[slot]
+	sampled := wire != nil && wire.wireRate != 0
+	if sampled {
+		p.drawSamples(wire, batch)
+	}
+	switch {
 	case wire == nil || len(wire.Identities) == 0:
 		p.DropAll(batch, DropPortDown)
 	case wire.receivers != nil:
@@ -132,6 +139,9 @@ func (p *Pipeline) Process(slot uint16, batch []Desc, offloaded bool) {
 			p.Counters.ports[wire.Receiver.Slot].receive(len(batch), bytes)
 		}
 		p.receive(wire.Receiver, batch)
+	}
+	if sampled {
+		p.finishSamples()
 	}
 	p.facts.rows, p.features = 0, 0
 }
@@ -196,6 +206,9 @@ func bytesIn(batch []Desc) (n int) {
 func (p *Pipeline) Drop(d Desc, why Reason) {
 	p.Counters.drops[why].Add(1)
 	p.Frames.Put(d.Addr)
+	if s := p.closeSample(d); s != nil {
+		s.Drop = why.String()
+	}
 	if p.trace != nil {
 		p.trace.Drop = why.String()
 	}

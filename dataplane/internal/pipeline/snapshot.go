@@ -64,6 +64,8 @@ type Interface struct {
 	Caution uint8
 	// Features are those of the port, and WireFeatures those of all ports whose frames travel on it.
 	Features, WireFeatures Features
+	// SampleRate is the port's, or 0. wireRate is the lowest of those whose frames travel on it.
+	SampleRate, wireRate uint32
 
 	// Stacked means that its frames travel on Wires, with Tags.
 	Stacked bool
@@ -183,6 +185,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	s.compileLowered()
 	s.compileGuards()
 	s.compileFeatures()
+	s.compileSampling()
 	return s
 }
 

@@ -44,6 +44,8 @@ type State struct {
 	Endpoints []netip.AddrPort
 	// Guards are by port name.
 	Guards map[string]Guard
+	// SampleRates has, by port name, one in how many packets is sampled.
+	SampleRates map[string]uint32
 	// Connections, which only the router can make, are forwarded although they pass a tracked port.
 	Connections *conntable.Table
 }

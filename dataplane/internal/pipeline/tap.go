@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"sync/atomic"
 	"time"
@@ -21,6 +22,8 @@ type Tap struct {
 	Captures chan planeview.Capture
 	// SnapLen bounds the bytes copied from a frame.
 	SnapLen int
+	// OneIn, unless 0, takes only one in so many of the matching packets, at random.
+	OneIn int
 	// Remaining is how many more packets the tap wants.
 	Remaining atomic.Int64
 	Missed    atomic.Uint64
@@ -40,7 +43,7 @@ func matches(f *planeview.Filter, on *Interface, ip packet.IP) bool {
 
 // wants claims a packet for a tap whose channel has so much room.
 func (t *Tap) wants(on *Interface, ip packet.IP, room int) bool {
-	if t.Remaining.Load() <= 0 || !matches(&t.Filter, on, ip) {
+	if t.Remaining.Load() <= 0 || t.OneIn > 1 && rand.IntN(t.OneIn) != 0 || !matches(&t.Filter, on, ip) {
 		return false
 	}
 	if room == 0 {

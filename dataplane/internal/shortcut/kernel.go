@@ -38,7 +38,7 @@ type kernel struct {
 }
 
 // portMaps are those that each port has for itself.
-var portMaps = []string{"settings", "owners", "identities", "sockets", "arrivals", "connections"}
+var portMaps = []string{"settings", "owners", "identities", "sockets", "arrivals", "connections", "samples", "drawings"}
 
 // openKernel makes the maps, with no route in them, and starts counting.
 func openKernel() (*kernel, error) {

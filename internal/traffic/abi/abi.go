@@ -192,3 +192,16 @@ const (
 	// TupleIs6 marks a tuple of IPv6, above its protocol and ports.
 	TupleIs6 = 1 << 40
 )
+
+// SampleBytes is how much of its frame a sample has.
+const SampleBytes = 128
+
+// What XDP has done with a sampled packet.
+const (
+	SampleForwarded = iota
+	SampleToLinux
+	SampleFiltered
+	SamplePoliced
+	SampleReversed
+	SampleUnjudged
+)
