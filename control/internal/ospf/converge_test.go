@@ -90,7 +90,7 @@ func BenchmarkSPF(b *testing.B) {
 				for b.Loop() {
 					root.runSPF()
 				}
-				if got, want := len(root.table.routes), routers+len(s.segments); got != want {
+				if got, want := root.table.size, routers+len(s.segments); got != want {
 					b.Fatalf("%d routes, want %d", got, want)
 				}
 			})

@@ -40,6 +40,6 @@ func (r *Router) Counters() Counters {
 			}
 		}
 	}
-	c.Routes = len(r.table.routes)
+	c.Routes = r.table.size
 	return c
 }

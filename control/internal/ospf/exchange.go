@@ -111,7 +111,8 @@ func (n *neighbor) negotiate(d wire.Description, headers []wire.Header) {
 			if !n.hears(e.Type()) {
 				continue
 			}
-			if e.live() {
+			// FRR 8's ospf6d stays in Loading if it has to ask for our grace-LSA, so that is sent unasked.
+			if e.live() && (e.Type() != wire.TypeGrace || !e.ours) {
 				n.summary = append(n.summary, e.Key)
 			} else {
 				n.expectAck(e)

@@ -73,7 +73,6 @@ type graph struct {
 	networks  map[wire.NetworkID][]int32
 	summaries []*entry
 	own       []ownLink
-	stubs     int // of all vertices
 	queue     vertexQueue
 }
 
@@ -122,7 +121,6 @@ func (g *graph) add(e *entry, exits []exit) int32 {
 
 // attach gives a vertex more prefixes. It changes no list, since those belong to the LSAs.
 func (g *graph) attach(at int32, stubs []wire.Stub) {
-	g.stubs += len(stubs)
 	if v := &g.vertices[at]; len(v.stubs) == 0 {
 		v.stubs = slices.Clip(stubs)
 	} else {

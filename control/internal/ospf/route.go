@@ -90,6 +90,7 @@ func (r *Router) runSPF() {
 	old := r.table
 	r.table = r.calculate()
 	r.reportChanges(old)
+	r.table.compact()
 	r.flushOrphans()
 	r.adoptLastRun()
 	r.followTranslation(old)
@@ -103,20 +104,17 @@ func (r *Router) runSPF() {
 func (r *Router) reportChanges(old *table) {
 	var changed []*route
 	sameHop := func(a, b hop) bool { return a == b && !a.iface.readdressed }
-	kept := make([]bool, len(old.routes))
+	var none route
 	for at := range r.table.routes {
-		p, o := &r.table.routes[at], &noRoute
-		if at, ok := old.index[p.prefix]; ok {
-			o, kept[at] = &old.routes[at], true
+		p, o := &r.table.routes[at], &none
+		if at < len(old.routes) {
+			o = &old.routes[at]
 		}
-		same := p.exported() == o.exported() && p.compare(o.path) == 0 && slices.EqualFunc(p.hops, o.hops, sameHop)
-		if !same && (p.exported() || o.exported()) {
+		switch {
+		case !p.exported() && o.exported():
+			changed = append(changed, &route{prefix: o.prefix})
+		case p.exported() && (!o.exported() || p.compare(o.path) != 0 || !slices.EqualFunc(p.hops, o.hops, sameHop)):
 			changed = append(changed, p)
-		}
-	}
-	for at := range old.routes {
-		if !kept[at] && old.routes[at].exported() {
-			changed = append(changed, &route{prefix: old.routes[at].prefix})
 		}
 	}
 	for _, i := range r.ifaces {

@@ -100,7 +100,7 @@ func New(now time.Time, config Config, options Options) (*Router, error) {
 		start: now, highestSeq: options.SequenceFloor,
 		links: map[string]Link{}, overrides: map[string]Override{}, opaques: map[opaqueKey][]byte{}, byName: map[string]*iface{},
 		lifecycle: lifecycle{phaseEnd: never}, throttle: throttle{spfAt: never, lastSPF: longAgo},
-		table: &table{}, counters: newCounters(),
+		table: &table{index: map[netip.Prefix]int32{}}, counters: newCounters(),
 	}
 	r.allRouters, r.allDesignated = r.dialect.Groups()
 	r.as = newDatabase(r, &r.asUse)

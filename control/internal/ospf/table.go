@@ -100,12 +100,13 @@ type route struct {
 	path
 }
 
-var noRoute route
-
 // table is the routing table.
 type table struct {
+	// routes has a gap, whose kind is 0, for each prefix of the index that has no route. size counts the others.
 	routes []route
-	index  map[netip.Prefix]int32
+	size   int
+	// index passes from each table to the next, so that a prefix keeps its place and tables are quick to compare.
+	index map[netip.Prefix]int32
 	// boundary holds the paths to AS boundary routers, by router and area. Those of an NSSA are left out.
 	boundary       map[ID]map[ID]path
 	sparesBackbone bool
@@ -118,15 +119,13 @@ type table struct {
 
 // calculate builds the routing table (RFC 2328 section 16, RFC 5340 4.8).
 func (r *Router) calculate() *table {
-	graphs, size := make([]*graph, len(r.areas)), 0
+	graphs := make([]*graph, len(r.areas))
 	for at, a := range r.areas {
 		graphs[at] = newGraph(a)
 		graphs[at].shortestPaths(r)
-		size += graphs[at].stubs/2 + len(graphs[at].summaries)
 	}
-	size = max(size, len(r.table.routes))
 	t := &table{
-		routes: make([]route, 0, size+size/16), index: make(map[netip.Prefix]int32, size),
+		routes: make([]route, len(r.table.index)), index: r.table.index,
 		boundary: map[ID]map[ID]path{}, sparesBackbone: r.dialect.sparesBackbone,
 		ranges: map[areaRange]uint32{}, elected: map[*area]bool{}, translated: externalBodies{},
 	}
@@ -158,23 +157,43 @@ func (r *Router) calculate() *table {
 }
 
 func (t *table) path(dest netip.Prefix) path {
-	if at, ok := t.index[dest]; ok {
+	if at, ok := t.index[dest]; ok && int(at) < len(t.routes) {
 		return t.routes[at].path
 	}
 	return path{}
 }
 
+func isGap(r route) bool { return r.kind == 0 }
+
 func (t *table) sorted() []route {
-	return slices.SortedFunc(slices.Values(t.routes), func(a, b route) int { return a.prefix.Compare(b.prefix) })
+	routes := slices.DeleteFunc(slices.Clone(t.routes), isGap)
+	slices.SortFunc(routes, func(a, b route) int { return a.prefix.Compare(b.prefix) })
+	return routes
+}
+
+// compact starts a new index once most of the old one is gaps.
+func (t *table) compact() {
+	if len(t.routes) <= 2*t.size {
+		return
+	}
+	t.routes, t.index = slices.DeleteFunc(t.routes, isGap), make(map[netip.Prefix]int32, t.size)
+	for at, r := range t.routes {
+		t.index[r.prefix] = int32(at)
+	}
 }
 
 func (t *table) offer(dest netip.Prefix, p path) {
-	if at, ok := t.index[dest]; ok {
-		t.routes[at].merge(p)
-		return
+	at, ok := t.index[dest]
+	if !ok {
+		at = int32(len(t.routes))
+		t.index[dest], t.routes = at, append(t.routes, route{})
 	}
-	t.index[dest] = int32(len(t.routes))
-	t.routes = append(t.routes, route{dest, p})
+	if r := &t.routes[at]; r.kind == 0 {
+		r.prefix, r.path = dest, p
+		t.size++
+	} else {
+		r.merge(p)
+	}
 }
 
 func (t *table) offerBoundary(router ID, p path) {

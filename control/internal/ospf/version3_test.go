@@ -26,7 +26,7 @@ func TestOSPFv3(t *testing.T) {
 		TestADrainedRouterIsAStubUntilThatEnds, TestGracefulRestartDisturbsNobody, TestGracefulRestartGivesWay,
 		TestRestartEndsWithoutANeighborThatHasGone, TestRestartWaitsForWhatIsRedistributed,
 		TestRanges, TestNSSA, TestNSSATranslatorHandsOver, TestNSSARanges, TestNSSAWithoutSummaries,
-		TestAreaTypesMustAgree, TestBorderRouterRestartsGracefully,
+		TestAreaTypesMustAgree, TestBorderRouterRestartsGracefully, TestAreaReloadsEndWhereAColdStartWould,
 	} {
 		_, name, _ := strings.Cut(runtime.FuncForPC(reflect.ValueOf(test).Pointer()).Name(), ".Test")
 		t.Run(name, test)
