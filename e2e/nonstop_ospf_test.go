@@ -30,7 +30,8 @@ func testGracefulOSPF(t *testing.T, network string, withBFD, v3 bool) {
 	// in rewrites what is written for OSPFv2.
 	in := strings.NewReplacer().Replace
 	if v3 {
-		in = strings.NewReplacer("198.19.0.", "2001:db8:e::", "/32", "/128", "route show", "-6 route show", "ipv4", "ipv6", "v2", "v3",
+		in = strings.NewReplacer("198.19.0.", "2001:db8:e::", "/32", "/128", "route show", "-6 route show", "ipv4",
+			"ipv6", "v2", "v3",
 			" capability opaque\n", "", "ip ospf area 0", "ipv6 ospf6 area 0.0.0.0", "prepare ip ospf", "prepare ipv6 ospf", "ip ospf", "ipv6 ospf6",
 			"router ospf\n ospf", "router ospf6\n ospf6", "ospfd", "ospf6d", "ospf.", "ospf3.", "ospf =", "ospf3 =", "show ospf", "show ospf3").Replace
 	}
@@ -100,6 +101,14 @@ protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; pri
 
 	frrKeeps, birdKeeps := keeps(f.hosts[2], birdOwns), keeps(f.hosts[3], frrOwns)
 	settle()
+	allArrived := func() {}
+	if v3 && withBFD { // without BFD, a host is silenced on the way
+		check(t, f.hosts[3].AddAddr("lo", birdOwns+"/128"))
+		reaches(t, f.hosts[2], birdOwns)
+		reaches(t, f.hosts[3], frrOwns)
+		stop := steady(t, f.hosts[2], birdOwns, 100)
+		allArrived = func() { f.sinks[3].await(t, stop()) }
+	}
 	for _, end := range []string{"a stop", "a kill"} {
 		if end == "a kill" {
 			r.Kill()
@@ -122,6 +131,7 @@ protocol ospf v2 { graceful restart on; area 0 { interface "eth0" { type %s; pri
 		frrKeeps(end)
 		birdKeeps(end)
 	}
+	allArrived()
 
 	// Now the router helps. The neighbours' BFD fails with their processes.
 	weKeepFRR, weKeepBIRD := keeps(f.r, frrOwns), keeps(f.r, birdOwns)

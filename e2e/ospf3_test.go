@@ -90,7 +90,8 @@ ospf3 = { `+port+`, cost = 50, priority = 0, keys = [{ id = 1, secret = "tell no
 		r.cli(command)
 		eventually(t, func() error {
 			state := birdDo(t, bird, "show ospf state")
-			return expect(strings.Contains(state, "router 198.18.2.2 metric 65535") == (command == "drain"), "after %s: %s", command, state)
+			return expect(strings.Contains(state, "router 198.18.2.2 metric 65535") == (command == "drain"),
+				"after %s: %s", command, state)
 		})
 	}
 
@@ -102,7 +103,8 @@ ospf3 = { `+port+`, cost = 50, priority = 0, keys = [{ id = 1, secret = "tell no
 	f.goesTo(shared, 2, 3)
 
 	// A link that comes back is of no use until duplicate address detection has finished.
-	check(t, f.r.Sysctl("net/ipv6/conf/p3/accept_dad", "1"), f.r.Sysctl("net/ipv6/conf/p3/dad_transmits", "2"), f.r.SetUp("p3", false))
+	check(t, f.r.Sysctl("net/ipv6/conf/p3/accept_dad", "1"), f.r.Sysctl("net/ipv6/conf/p3/dad_transmits", "2"),
+		f.r.SetUp("p3", false))
 	r.awaitFullIn("ospf3", 1)
 	check(t, f.r.SetUp("p3", true))
 	r.awaitOutput("show ospf3 interfaces", "no IPv6 link-local address")
@@ -120,7 +122,8 @@ func TestBGPTakesTheNearerExitByOSPFv3(t *testing.T) {
 	for n := 2; n <= 3; n++ {
 		file += gobgpNeighbor(fmt.Sprintf("198.18.%d.2", n), 64500, "")
 		peers.StartBIRD(t, f.hosts[n],
-			birdSpeaker(n, 64500, fmt.Sprintf("neighbor 198.18.%d.1 as 64500", n), "", fmt.Sprintf("next hop address 2001:db8:e::%d;", n))+
+			birdSpeaker(n, 64500, fmt.Sprintf("neighbor 198.18.%d.1 as 64500", n), "",
+				fmt.Sprintf("next hop address 2001:db8:e::%d;", n))+
 				fmt.Sprintf(`protocol ospf v3 { area 0 { interface "eth0" { type ptp; hello 1; dead 6; retransmit 2; }; stubnet 2001:db8:e::%d/128; }; }`, n))
 	}
 	config := func(costs ...int) string {
@@ -158,7 +161,8 @@ func TestSleepingLinksSteerIPv6(t *testing.T) {
 		check(t, nodes[n].AddAddr("lo", fmt.Sprintf("198.18.255.%d/32", n), fmt.Sprintf("2001:db8:e::%d/128", n)))
 		for m := 1; m < n; m++ {
 			end := func(from, to int) lab.End {
-				return lab.End{Node: nodes[from], Name: fmt.Sprint("p", to), Addrs: []string{fmt.Sprintf("198.18.%d.%d/24", m+n, from)}}
+				return lab.End{Node: nodes[from], Name: fmt.Sprint("p", to),
+					Addrs: []string{fmt.Sprintf("198.18.%d.%d/24", m+n, from)}}
 			}
 			check(t, lab.Connect(end(n, m), end(m, n)))
 		}

@@ -85,7 +85,8 @@ func TestRanges(t *testing.T) {
 	s.wantRoute(core, loopbacks, "inter-area 3/0 e0 e1")
 	s.segments[4].cut = false
 
-	with(RangeConfig{Prefix: s.prefix(loopbacks), Advertise: new(false)}, RangeConfig{Prefix: s.prefix(innerLoopback), Cost: new(50)})
+	with(RangeConfig{Prefix: s.prefix(loopbacks), Advertise: new(false)},
+		RangeConfig{Prefix: s.prefix(innerLoopback), Cost: new(50)})
 	s.wantRoute(core, loopbacks, "")
 	s.wantRoute(core, innerLoopback, "inter-area 51/0 e0 e1")
 	s.wantRoute(low, loopbacks, "")
@@ -191,7 +192,8 @@ func TestNSSARanges(t *testing.T) {
 	s.wantRoute(high, "10.0.0.0/8", "discard")
 
 	// Two translators must not send each other what neither has a route for.
-	s.setArea(AreaConfig{ID: 1, NSSA: true, Translate: translateAlways, ExternalRanges: []RangeConfig{{Prefix: s.prefix("10.0.0.0/8")}}})
+	s.setArea(AreaConfig{ID: 1, NSSA: true, Translate: translateAlways,
+		ExternalRanges: []RangeConfig{{Prefix: s.prefix("10.0.0.0/8")}}})
 	s.run(settle)
 	s.wantRoute(low, "10.0.0.0/8", "discard")
 	s.wantRoute(high, "10.0.0.0/8", "discard")
@@ -262,8 +264,10 @@ func TestBorderRouterRestartsGracefully(t *testing.T) {
 	}
 	s.away(high, 5*time.Second, undisturbed)
 	s.watch(settle, undisturbed)
-	if !high.Restarted() || high.counters.LSAsFlushed != 2 || len(ids) != 1 || !maps.Equal(ids, high.as.stateIDs[wire.TypeExternal]) {
-		t.Fatalf("it flushed %d LSAs, where it has 2 grace-LSAs: %+v", high.counters.LSAsFlushed, core.Database(s.time()))
+	if !high.Restarted() || high.counters.LSAsFlushed != 2 || len(ids) != 1 ||
+		!maps.Equal(ids, high.as.stateIDs[wire.TypeExternal]) {
+		t.Fatalf("it flushed %d LSAs, where it has 2 grace-LSAs: %+v", high.counters.LSAsFlushed,
+			core.Database(s.time()))
 	}
 }
 

@@ -91,7 +91,8 @@ func (i *iface) authenticate(d wire.Datagram, p *wire.Packet) string {
 		case i.r.version == V3 && i.r.dialect.Verify(d, k.swapped().key()):
 			return fmt.Sprintf("authentication failed: key %d needs swap_protocol_id = %v", id, !k.SwapProtocolID)
 		default:
-			return fmt.Sprintf("authentication failed: key %d has another secret, or another algorithm than %s", id, k.Algorithm)
+			return fmt.Sprintf("authentication failed: key %d has another secret, or another algorithm than %s", id,
+				k.Algorithm)
 		}
 	}
 	return fmt.Sprintf("authentication failed: they use key %d, which is not configured here", id)

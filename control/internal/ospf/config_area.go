@@ -74,12 +74,15 @@ func (a AreaConfig) validate(v Version) error {
 	case a.Stub && a.NSSA:
 		return keyErrorf("ospf.area.nssa", "area %v cannot be both a stub area and an NSSA: remove stub or nssa", a.ID)
 	case a.Stub && a.ID == backbone:
-		return keyErrorf("ospf.area.stub", "the backbone, area 0.0.0.0, cannot be a stub area: remove stub, or give the area's id")
+		return keyErrorf("ospf.area.stub", "the backbone, area 0.0.0.0, cannot be a stub area: "+
+			"remove stub, or give the area's id")
 	case a.NSSA && a.ID == backbone:
-		return keyErrorf("ospf.area.nssa", "the backbone, area 0.0.0.0, cannot be an NSSA: remove nssa, or give the area's id")
+		return keyErrorf("ospf.area.nssa", "the backbone, area 0.0.0.0, cannot be an NSSA: "+
+			"remove nssa, or give the area's id")
 	case a.ordinary() && (a.NoSummary || a.DefaultCost != nil):
 		return keyErrorf("ospf.area.stub",
-			"no_summary and default_cost are for stub areas and NSSAs: add stub = true to area %v, or remove them", a.ID)
+			"no_summary and default_cost are for stub areas and NSSAs: "+
+				"add stub = true to area %v, or remove them", a.ID)
 	case !a.NSSA && (a.Translate != "" || len(a.ExternalRanges) > 0):
 		return keyErrorf("ospf.area.nssa",
 			"translate and external_ranges are for NSSAs: add nssa = true to area %v, or remove them", a.ID)
@@ -101,7 +104,8 @@ func validateRanges(key string, ranges []RangeConfig, v Version) error {
 		case !p.IsValid():
 			return keyErrorf(key, "a range has no prefix: add one")
 		case !v.Routes(p.Addr()):
-			return keyErrorf(key, "%v is of the other address family: IPv4 ranges go under ospf, and IPv6 ranges under ospf3", p)
+			return keyErrorf(key, "%v is of the other address family: "+
+				"IPv4 ranges go under ospf, and IPv6 ranges under ospf3", p)
 		case p != p.Masked():
 			return keyErrorf(key, "%v has bits set beyond its length: write %v", p, p.Masked())
 		case !routable(p):

@@ -107,7 +107,8 @@ func (c InterfaceConfig) validate(v Version) error {
 }
 
 func (k KeyConfig) validate(v Version) error {
-	maxID, algorithms := 255, []wire.Algorithm{wire.MD5, wire.HMACSHA1, wire.HMACSHA256, wire.HMACSHA384, wire.HMACSHA512}
+	maxID := 255
+	algorithms := []wire.Algorithm{wire.MD5, wire.HMACSHA1, wire.HMACSHA256, wire.HMACSHA384, wire.HMACSHA512}
 	if v == V3 {
 		maxID, algorithms = 65535, algorithms[1:]
 	}

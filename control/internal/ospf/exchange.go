@@ -127,7 +127,8 @@ func (n *neighbor) acceptDescription(d wire.Description, headers []wire.Header) 
 	for _, h := range headers {
 		db := n.i.databaseOf(h.Key)
 		if db == nil {
-			n.restartExchange(fmt.Sprintf("they described an LSA of type %v, which this area does not carry", h.TypeName()))
+			n.restartExchange(fmt.Sprintf("they described an LSA of type %v, which this area does not carry",
+				h.TypeName()))
 			return
 		}
 		if e := db.entries[h.Key]; e == nil || h.Compare(e.header(n.r.now)) > 0 {

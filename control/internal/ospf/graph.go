@@ -20,7 +20,8 @@ func decodePart(f wire.Format, l wire.LSA) *graphPart {
 	switch l.Type() {
 	case wire.TypeRouter:
 		part.router = f.Router(l)
-		part.router.Links = slices.DeleteFunc(part.router.Links, func(l wire.Link) bool { return l.Type == wire.LinkStub })
+		part.router.Links = slices.DeleteFunc(part.router.Links,
+			func(l wire.Link) bool { return l.Type == wire.LinkStub })
 	case wire.TypeNetwork:
 		part.network = f.Network(l)
 	case wire.TypePrefixes:
@@ -138,7 +139,8 @@ func (g *graph) target(from ID, l wire.Link) (int32, bool) {
 	case wire.LinkTransit:
 		best := int32(-1)
 		for _, at := range g.networks[l.Network()] {
-			if v := &g.vertices[at]; slices.Contains(v.network.Routers, from) && (best < 0 || g.supersedes(v, &g.vertices[best])) {
+			if v := &g.vertices[at]; slices.Contains(v.network.Routers, from) &&
+				(best < 0 || g.supersedes(v, &g.vertices[best])) {
 				best = at
 			}
 		}

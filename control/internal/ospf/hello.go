@@ -63,7 +63,8 @@ func (i *iface) helloMismatch(h wire.Hello) (reason, problem string) {
 	case dead != i.config.dead():
 		return "timers", fmt.Sprintf("dead interval mismatch: theirs is %v, ours is %v", dead, i.config.dead())
 	case kind != i.area.kind():
-		return "area", fmt.Sprintf("area type mismatch: theirs is %s, ours is %s", kindName(kind), kindName(i.area.kind()))
+		return "area", fmt.Sprintf("area type mismatch: theirs is %s, ours is %s", kindName(kind),
+			kindName(i.area.kind()))
 	}
 	return "", ""
 }

@@ -56,7 +56,8 @@ func (db *database) want(bodies contents, types ...wire.LSAType) {
 	}
 	for key, c := range bodies {
 		c.Options |= db.headerOptions(key)
-		if o := db.own[key]; o == nil || !o.wanted || o.content.Options != c.Options || !bytes.Equal(o.content.Body, c.Body) {
+		if o := db.own[key]; o == nil || !o.wanted || o.content.Options != c.Options ||
+			!bytes.Equal(o.content.Body, c.Body) {
 			o = db.review(key)
 			o.wanted, o.content = true, c
 		}

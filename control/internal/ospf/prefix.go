@@ -67,7 +67,9 @@ func (db *database) assignIDs(t wire.LSAType, wanted map[netip.Prefix]wire.Conte
 		}
 	}
 	// The shortest choose first, so that they get the plain network address.
-	slices.SortFunc(waiting, func(a, b netip.Prefix) int { return cmp.Or(cmp.Compare(a.Bits(), b.Bits()), a.Compare(b)) })
+	slices.SortFunc(waiting, func(a, b netip.Prefix) int {
+		return cmp.Or(cmp.Compare(a.Bits(), b.Bits()), a.Compare(b))
+	})
 	for ; len(waiting) > 0; waiting = waiting[1:] {
 		p := waiting[0]
 		free := func(id ID) bool { return !holders[id].IsValid() }

@@ -85,8 +85,14 @@ func TestStuckAdjacencySaysWhy(t *testing.T) {
 		"hello interval mismatch: theirs is 5s, ours is 10s": func(c *InterfaceConfig) { c.Hello = units.Of(5 * time.Second) },
 		"dead interval mismatch: theirs is 30s, ours is 40s": func(c *InterfaceConfig) { c.Dead = units.Of(30 * time.Second) },
 		"theirs is none, ours is cryptographic":              func(c *InterfaceConfig) { c.Keys = nil },
-		"key 2, which is not configured":                     func(c *InterfaceConfig) { c.Keys = []KeyConfig{{ID: 2, Algorithm: wire.HMACSHA1, Secret: "sesame"}} },
-		"key 1 has another secret":                           func(c *InterfaceConfig) { c.Keys = []KeyConfig{{ID: 1, Algorithm: wire.HMACSHA1, Secret: "barley"}} },
+		"key 2, which is not configured": func(c *InterfaceConfig) {
+			c.Keys = []KeyConfig{{ID: 2,
+				Algorithm: wire.HMACSHA1, Secret: "sesame"}}
+		},
+		"key 1 has another secret": func(c *InterfaceConfig) {
+			c.Keys = []KeyConfig{{ID: 1,
+				Algorithm: wire.HMACSHA1, Secret: "barley"}}
+		},
 	} {
 		s, a, b := chain(t, 2, keyed(shaKey))
 		s.reconfigure(b, "e0", change)
@@ -201,7 +207,8 @@ func TestRestartWithOnePrefixFewer(t *testing.T) {
 		s.run(settle)
 		s.wantExternals(c, prefixes...)
 		s.verify()
-		if got, _ := c.Snapshot(0); opaque != (s.version == V2) || opaque && got.Opaques[0].Data[0] != byte(9-round) || s.nodes[1].counters.Refused["replay"] > 0 {
+		if got, _ := c.Snapshot(0); opaque != (s.version == V2) || opaque && got.Opaques[0].Data[0] != byte(9-round) ||
+			s.nodes[1].counters.Refused["replay"] > 0 {
 			t.Fatalf("opaques %v, refused %v", got.Opaques, s.nodes[1].counters.Refused)
 		}
 	}
@@ -283,7 +290,8 @@ func TestRefreshAndAgeing(t *testing.T) {
 	s.verify()
 	s.segments[1].cut = true
 	s.run(61 * time.Minute)
-	if db := a.areas[0].db; db.entries[c.routerKey()] != nil || len(db.entries) != map[Version]int{V2: 3, V3: 6}[s.version] {
+	if db := a.areas[0].db; db.entries[c.routerKey()] != nil ||
+		len(db.entries) != map[Version]int{V2: 3, V3: 6}[s.version] {
 		t.Fatalf("after an hour apart: %+v", a.Database(s.time()))
 	}
 }
@@ -370,7 +378,8 @@ func TestAreasAndSnapshot(t *testing.T) {
 	if r := far.rib[service]; r.Type != InterArea || r.Cost != 3 || len(r.NextHops) != 2 {
 		t.Errorf("service route %+v", r)
 	}
-	if r := stub.rib[s.version.Default()]; r.Type != InterArea || r.Cost != 2 || len(stub.rib) != 1 || len(stub.as.entries) != 0 {
+	if r := stub.rib[s.version.Default()]; r.Type != InterArea || r.Cost != 2 || len(stub.rib) != 1 ||
+		len(stub.as.entries) != 0 {
 		t.Errorf("stub area routes %+v", stub.rib)
 	}
 	got, _ := border.Snapshot(0)

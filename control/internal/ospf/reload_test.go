@@ -77,7 +77,8 @@ func TestAreaReloadsEndWhereAColdStartWould(t *testing.T) {
 			if !reflect.DeepEqual(n.rib, cold.nodes[at].rib) {
 				t.Fatalf("with %+v, router %d has\n%v, and after a cold start\n%v", area, at, n.rib, cold.nodes[at].rib)
 			}
-			for _, text := range []string{"10.4.0.1/32", "10.0.0.1/32", "10.77.0.1/32", "198.19.0.5/32", "198.19.0.7/32", "1.1.1.1/32"} {
+			for _, text := range []string{"10.4.0.1/32", "10.0.0.1/32", "10.77.0.1/32", "198.19.0.5/32",
+				"198.19.0.7/32", "1.1.1.1/32"} {
 				if warm.loops(n, warm.prefix(text).Addr(), 0) {
 					t.Fatalf("with %+v, packets from router %d to %s loop", area, at, text)
 				}

@@ -46,7 +46,8 @@ func (i *iface) graceKey() wire.Key { return i.r.dialect.graceKey(i) }
 func (r *Router) wantGrace(reason uint8) {
 	for _, i := range r.ifaces {
 		if i.speaks() {
-			body := wire.Grace{Seconds: uint32((r.grace + time.Second - 1) / time.Second), Reason: reason, Addr: i.addr()}.Encode()
+			seconds := uint32((r.grace + time.Second - 1) / time.Second)
+			body := wire.Grace{Seconds: seconds, Reason: reason, Addr: i.addr()}.Encode()
 			o := i.db.review(i.graceKey())
 			// Neighbours may still hold that of the last restart, whose number is forgotten.
 			o.nextSeq = wire.InitialSeq + int32(r.wall.UnixMilli()/100%(1<<31))
@@ -69,7 +70,8 @@ func (r *Router) announce() instant {
 		r.announceAt = r.now + safeArrival/4
 		for _, i := range r.ifaces {
 			if e := i.db.entries[i.graceKey()]; e != nil && i.speaks() {
-				i.send(r.allRouters, &wire.Packet{Type: wire.TypeUpdate, LSAs: []wire.LSA{{Header: e.header(r.now), Body: e.Body}}})
+				grace := wire.LSA{Header: e.header(r.now), Body: e.Body}
+				i.send(r.allRouters, &wire.Packet{Type: wire.TypeUpdate, LSAs: []wire.LSA{grace}})
 			}
 		}
 	}
@@ -158,7 +160,8 @@ func (a *area) compareWithLastRun() (back, consistent bool) {
 			return false, false
 		}
 		for _, alias := range []ID{l.ID, i.bdr} {
-			back = back && (alias == 0 || alias == i.alias() || full(func(n *neighbor) bool { return n.alias == alias }))
+			back = back && (alias == 0 || alias == i.alias() ||
+				full(func(n *neighbor) bool { return n.alias == alias }))
 		}
 		if network := a.db.entries[i.networkKey()]; l.ID == i.alias() {
 			back = back && network != nil && !slices.ContainsFunc(network.network.Routers, func(id ID) bool {

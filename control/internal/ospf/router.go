@@ -133,7 +133,8 @@ func (r *Router) Configure(now time.Time, config Config) error {
 	r.retime(old)
 	for _, i := range r.ifaces {
 		c, ok := config.Interfaces[i.name]
-		if !ok || c.Area != i.config.Area || c.network() != i.config.network() || c.Passive != i.config.Passive || r.config.area(c.Area).kind() != i.area.kind() {
+		if !ok || c.Area != i.config.Area || c.network() != i.config.network() || c.Passive != i.config.Passive ||
+			r.config.area(c.Area).kind() != i.area.kind() {
 			i.leave("configuration changed")
 			delete(r.byName, i.name)
 		}

@@ -120,7 +120,8 @@ func (r *Router) Database(now time.Time) []ospfview.LSA {
 		for _, e := range db.sorted() {
 			v := ospfview.LSA{
 				Type: e.TypeName(), ID: e.ID.String(), Router: e.Router.String(), AgeSeconds: int(e.header(r.now).Age),
-				Sequence: fmt.Sprintf("0x%08x", uint32(e.Seq)), Checksum: fmt.Sprintf("0x%04x", e.Checksum), Length: int(e.Length), Content: r.content(e),
+				Sequence: fmt.Sprintf("0x%08x", uint32(e.Seq)), Checksum: fmt.Sprintf("0x%04x", e.Checksum),
+				Length: int(e.Length), Content: r.content(e),
 			}
 			if db.area != nil {
 				v.Area = db.area.ID.String()

@@ -116,7 +116,8 @@ func (s *sim) join(c InterfaceConfig, members ...int) *segment {
 	base := 0xc6120000 + ID(number)<<3
 	seg := &segment{prefix: s.version.inFamily(netip.PrefixFrom(base.Addr(), 29))}
 	for at, m := range members {
-		p := &port{node: s.nodes[m], segment: seg, addr: (base + 1 + ID(at)).Addr(), cost: valueOr(c.Cost, 1+s.rand.IntN(3))}
+		p := &port{node: s.nodes[m], segment: seg, addr: (base + 1 + ID(at)).Addr(),
+			cost: valueOr(c.Cost, 1+s.rand.IntN(3))}
 		p.link = Link{Name: fmt.Sprint("e", number), Index: len(p.node.ports) + 2, Up: true, MTU: 1500}
 		p.link.Addrs = []Address{{Prefix: s.version.inFamily(netip.PrefixFrom(p.addr, 29))}}
 		if s.version == V3 { // the same few link-local addresses are on every link

@@ -94,7 +94,8 @@ func (r *Router) wantSummaries(a *area) {
 		}
 		for id := range r.table.boundary {
 			if cost, ok := a.summarize(r.table.toBoundary(id)); ok && a.ordinary() {
-				routers[r.key(wire.TypeASBRSummary, id)] = r.dialect.EncodeSummary(wire.SummaryBody{Router: id, Metric: cost})
+				body := wire.SummaryBody{Router: id, Metric: cost}
+				routers[r.key(wire.TypeASBRSummary, id)] = r.dialect.EncodeSummary(body)
 			}
 		}
 	}

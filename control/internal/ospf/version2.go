@@ -72,7 +72,8 @@ func (version2) wantTopology(a *area, flags uint8, links []ownLink) {
 	wanted := contents{r.key(wire.TypeRouter, r.id): wire.V2.EncodeRouter(body)}
 	for _, i := range a.ifaces {
 		if i.describesNetwork() {
-			wanted[i.networkKey()] = wire.V2.EncodeNetwork(wire.NetworkBody{Mask: i.mask(), Routers: i.attachedRouters()})
+			network := wire.NetworkBody{Mask: i.mask(), Routers: i.attachedRouters()}
+			wanted[i.networkKey()] = wire.V2.EncodeNetwork(network)
 		}
 	}
 	a.db.want(wanted, wire.TypeRouter, wire.TypeNetwork)

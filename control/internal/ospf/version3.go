@@ -68,7 +68,8 @@ func (v version3) wantTopology(a *area, flags uint8, links []ownLink) {
 		parts[0] = []wire.Link{} // a router has an LSA even without links
 	}
 	for id, part := range parts {
-		wanted[r.key(wire.TypeRouter, id)] = wire.V3.EncodeRouter(wire.RouterBody{Flags: flags, Options: a.options(), Links: part})
+		body := wire.RouterBody{Flags: flags, Options: a.options(), Links: part}
+		wanted[r.key(wire.TypeRouter, id)] = wire.V3.EncodeRouter(body)
 	}
 	prefixOf := func(s wire.Stub) netip.Prefix { return s.Prefix }
 	for id, part := range spread(&a.prefixPlaces, sortedStubs(stubs), prefixOf, prefixesPerLSA) {

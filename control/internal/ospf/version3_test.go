@@ -75,7 +75,8 @@ func TestOSPFv3GathersTheLinksPrefixes(t *testing.T) {
 	s.nodes[0].SetLink(s.time(), link)
 	s.run(settle)
 	far, near := s.nodes[3].rib[extra], s.nodes[1].rib[extra]
-	if _, own := s.nodes[0].rib[extra]; own || far.Cost != 3 || len(near.NextHops) != 1 || near.NextHops[0].Addr.IsValid() {
+	if _, own := s.nodes[0].rib[extra]; own || far.Cost != 3 || len(near.NextHops) != 1 ||
+		near.NextHops[0].Addr.IsValid() {
 		t.Fatalf("far %+v, near %+v, its own %v", far, near, own)
 	}
 	s.nodes[0].SetLink(s.time(), lan.ports[0].link)
@@ -134,13 +135,15 @@ func TestOSPFv3FloodsUnknownLSAsByTheirScope(t *testing.T) {
 		request.Data[18], request.Data[19] = byte(code>>8), byte(code)
 		p, _ := wire.V3.Decode(request)
 		l := wire.NewLSA(p.Requests[0], 1, wire.Content{Body: []byte("data")})
-		s.nodes[1].Receive(s.time(), "e0", a.datagram(&wire.Packet{Type: wire.TypeUpdate, Router: a.id, LSAs: []wire.LSA{l}}))
+		s.nodes[1].Receive(s.time(), "e0", a.datagram(&wire.Packet{Type: wire.TypeUpdate, Router: a.id,
+			LSAs: []wire.LSA{l}}))
 		s.run(time.Second)
 		got := 0
 		for _, n := range s.nodes[1:] {
 			got += strings.Count(fmt.Sprint(n.Database(s.time())), fmt.Sprintf(" %#04x 0.0.0.0", code))
 		}
-		if malformed := s.nodes[1].counters.Malformed["bad_lsa_type"]; got != holders || (malformed == 1) != (holders == 0) {
+		if malformed := s.nodes[1].counters.Malformed["bad_lsa_type"]; got != holders ||
+			(malformed == 1) != (holders == 0) {
 			t.Errorf("type %#x is held by %d routers, and %d were malformed", code, got, malformed)
 		}
 	}

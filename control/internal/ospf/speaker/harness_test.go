@@ -94,7 +94,8 @@ func parseConfig(t testing.TB, n int, text string) ospf.Config {
 	}
 	labtest.Check(t, toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(&file))
 	version := map[bool]ospf.Version{true: ospf.V3}[file.V3]
-	return ospf.Config{Version: version, RouterID: wire.IDOf(netip.AddrFrom4([4]byte{198, 18, 255, byte(n)})), Global: file.OSPF, Interfaces: file.If}
+	return ospf.Config{Version: version, RouterID: wire.IDOf(netip.AddrFrom4([4]byte{198, 18, 255, byte(n)})),
+		Global: file.OSPF, Interfaces: file.If}
 }
 
 // carom is a speaker that follows a node's links and programs its kernel.
@@ -154,7 +155,8 @@ func (c *carom) crash() {
 // install ignores errors, since the kernel drops routes with their link.
 func install(node *lab.Node, routes []ospf.Route) {
 	for _, r := range routes {
-		route := &netlink.Route{Dst: &net.IPNet{IP: r.Prefix.Addr().AsSlice(), Mask: net.CIDRMask(r.Prefix.Bits(), r.Prefix.Addr().BitLen())}, Priority: 20}
+		route := &netlink.Route{Dst: &net.IPNet{IP: r.Prefix.Addr().AsSlice(),
+			Mask: net.CIDRMask(r.Prefix.Bits(), r.Prefix.Addr().BitLen())}, Priority: 20}
 		if r.Discard {
 			route.Type = unix.RTN_BLACKHOLE
 		}

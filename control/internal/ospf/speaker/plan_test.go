@@ -76,7 +76,8 @@ func (p plan) start(t testing.TB, l *lab.Lab, make string) *daemon {
 	if p.version == ospf.V3 {
 		for _, port := range p.ports {
 			eventually(t, func() error {
-				out := labtest.Run(t, p.node, "ip", "-6", "address", "show", "scope", "link", "-tentative", "dev", port.name)
+				out := labtest.Run(t, p.node, "ip", "-6", "address", "show", "scope", "link", "-tentative", "dev",
+					port.name)
 				return equal("link-local addresses", []string{fmt.Sprint(out != "")}, []string{"true"})
 			})
 		}
@@ -87,7 +88,8 @@ func (p plan) start(t testing.TB, l *lab.Lab, make string) *daemon {
 		d.carom = startCarom(t, l, p.node, p.n, p.forCarom())
 		d.carom.SetRouterIDLocal(false)
 		if p.external != "" {
-			d.carom.SetExternals([]ospf.External{{Prefix: netip.MustParsePrefix(p.external), Source: ospf.SourceStatic}})
+			d.carom.SetExternals([]ospf.External{{Prefix: netip.MustParsePrefix(p.external),
+				Source: ospf.SourceStatic}})
 		}
 	case "frr":
 		if p.external != "" {
@@ -114,9 +116,11 @@ func (d *daemon) crash() {
 func only(condition bool, text string) string { return map[bool]string{true: text}[condition] }
 
 func (p plan) forCarom() string {
-	text := fmt.Sprintf("v3 = %v\nospf.redistribute.static = {}\nif.lo = { area = %d }\n", p.version == ospf.V3, p.ports[0].area)
+	text := fmt.Sprintf("v3 = %v\nospf.redistribute.static = {}\nif.lo = { area = %d }\n", p.version == ospf.V3,
+		p.ports[0].area)
 	for _, port := range p.ports {
-		text += fmt.Sprintf("if.%s = { %s%s, area = %d, priority = %d%s }\n", port.name, only(!port.broadcast, `network = "point-to-point", `),
+		text += fmt.Sprintf("if.%s = { %s%s, area = %d, priority = %d%s }\n", port.name,
+			only(!port.broadcast, `network = "point-to-point", `),
 			fast, port.area, port.priority, only(port.algorithm != "", fmt.Sprintf(
 				`, keys = [{ id = 7, algorithm = "hmac-sha-%s", secret = "sesame", swap_protocol_id = %v }]`, port.algorithm, port.swapped)))
 	}
@@ -139,8 +143,10 @@ func (p plan) forFRR() peers.FRRConfig {
 	text += fmt.Sprintf("router %s\n %[1]s router-id 198.18.255.%d\n timers throttle spf 0 50 500\n", router, p.n) +
 		only(p.version == ospf.V2, " timers throttle lsa all 1100\n") +
 		only(p.kind == "stub" || p.kind == "nssa", " area 0.0.0.1 "+p.kind+"\n") +
-		only(p.kind == "nssa" && p.areaRange != "" && p.version == ospf.V3, " area 0.0.0.1 nssa default-information-originate\n") +
-		only(p.areaRange != "", " area 0.0.0.1 range "+p.areaRange+"\n") + only(p.external != "", " redistribute kernel\n")
+		only(p.kind == "nssa" && p.areaRange != "" && p.version == ospf.V3,
+			" area 0.0.0.1 nssa default-information-originate\n") +
+		only(p.areaRange != "", " area 0.0.0.1 range "+p.areaRange+"\n") +
+		only(p.external != "", " redistribute kernel\n")
 	if text = strings.ReplaceAll(text, "@", ip); p.version == ospf.V3 {
 		return peers.FRRConfig{OSPF6: text}
 	}
@@ -159,7 +165,8 @@ func (p plan) forBIRD() string {
 	}
 	body := only(areas[0] != "", "area 0 { "+areas[0]+"}; ")
 	if areas[1] != "" {
-		body += "area 1 { " + only(p.kind == "stub", "stub; summary; ") + only(p.kind == "nssa", "nssa; summary; default nssa; ") +
+		body += "area 1 { " + only(p.kind == "stub", "stub; summary; ") +
+			only(p.kind == "nssa", "nssa; summary; default nssa; ") +
 			only(p.areaRange != "", "networks { "+p.areaRange+"; }; ") + areas[1] + "}; "
 	}
 	family := map[ospf.Version]string{ospf.V2: "ipv4", ospf.V3: "ipv6"}[p.version]
@@ -175,7 +182,8 @@ protocol ospf v%d { %[2]s { export %[5]s; }; %s }`,
 // forwards compares the prefixes that the kernel has a gateway for.
 func (d *daemon) forwards(t testing.TB, want ...string) error {
 	var got []string
-	for line := range strings.Lines(labtest.Run(t, d.node, "ip", "-o", map[ospf.Version]string{ospf.V2: "-4", ospf.V3: "-6"}[d.version], "route")) {
+	for line := range strings.Lines(labtest.Run(t, d.node, "ip", "-o",
+		map[ospf.Version]string{ospf.V2: "-4", ospf.V3: "-6"}[d.version], "route")) {
 		if strings.Contains(line, " via ") {
 			got = append(got, strings.Fields(line)[0])
 		}
@@ -204,7 +212,8 @@ func (d *daemon) agrees(c *carom, area int, links ...string) error {
 	default:
 		listing, err = d.frr.Query("ospf6d", "show ipv6 ospf6 database")
 	}
-	for _, m := range append(lsaRow.FindAllStringSubmatch(listing, -1), ospf6Row.FindAllStringSubmatch(listing, -1)...) {
+	for _, m := range append(lsaRow.FindAllStringSubmatch(listing, -1),
+		ospf6Row.FindAllStringSubmatch(listing, -1)...) {
 		if age, _ := strconv.Atoi(m[3] + append(m, "")[5]); age < wire.MaxAge {
 			theirs[fmt.Sprint(m[1], " ", m[2], " 0x", m[4])] = true
 		}
@@ -215,7 +224,8 @@ func (d *daemon) agrees(c *carom, area int, links ...string) error {
 			ours[fmt.Sprint(l.ID, " ", l.Router, " ", l.Sequence)] = true
 		}
 	}
-	return errors.Join(err, equal("the database of "+d.node.Name, slices.Collect(maps.Keys(theirs)), slices.Collect(maps.Keys(ours))))
+	return errors.Join(err, equal("the database of "+d.node.Name, slices.Collect(maps.Keys(theirs)),
+		slices.Collect(maps.Keys(ours))))
 }
 
 func (d *daemon) pings(to *daemon) error {

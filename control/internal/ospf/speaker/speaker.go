@@ -184,7 +184,11 @@ func (s *Speaker) matchSockets(now time.Time) {
 			continue
 		}
 		var sock *socket
-		if err := s.options.InNamespace(func() (err error) { sock, err = s.family.open(index); return err }); err != nil {
+		err := s.options.InNamespace(func() (err error) {
+			sock, err = s.family.open(index)
+			return err
+		})
+		if err != nil {
 			s.socketsAt, s.socketErrors[name] = now.Add(reopenInterval), err.Error()
 			if oldErrors[name] != err.Error() {
 				s.options.Logger.Error("OSPF socket failed to open", "interface", name, "error", err)

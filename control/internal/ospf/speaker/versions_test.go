@@ -20,7 +20,10 @@ func TestRolesAndAreas(t *testing.T) {
 		for _, kind := range []string{"ordinary", "stub", "nssa"} {
 			for _, makes := range []string{"frr carom bird", "bird carom frr", "carom frr carom", "carom bird carom"} {
 				if kind == "nssa" || v == ospf.V3 && makes == "frr carom bird" || everything() {
-					tests[fmt.Sprint(v, " ", kind, " ", makes)] = func(t *testing.T) { testRow(t, v, kind, strings.Fields(makes)) }
+					tests[fmt.Sprint(v, " ", kind, " ", makes)] = func(t *testing.T) {
+						testRow(t, v, kind,
+							strings.Fields(makes))
+					}
 				}
 			}
 		}
@@ -37,7 +40,8 @@ func TestRolesAndAreas(t *testing.T) {
 func everything() bool { return os.Getenv("CAROM_OSPF_ALL") != "" }
 
 func join(t testing.TB, name string, a, b *lab.Node, aAddrs, bAddrs []string) {
-	labtest.Check(t, lab.Connect(lab.End{Node: a, Name: name, Addrs: aAddrs}, lab.End{Node: b, Name: name, Addrs: bAddrs}))
+	labtest.Check(t, lab.Connect(lab.End{Node: a, Name: name, Addrs: aAddrs},
+		lab.End{Node: b, Name: name, Addrs: bAddrs}))
 }
 
 // testRow has a core router, a border router with a range, and an inner router of area 1 in a row.
@@ -54,7 +58,8 @@ func testRow(t *testing.T, v ospf.Version, kind string, makes []string) {
 	plans[0].external = in(v, coreExternal)
 	plans[1].kind, plans[1].areaRange = kind, in(v, areaRange)
 	plans[2].kind, plans[2].own = kind, append(plans[2].own, in(v, first), in(v, second))
-	atCore, atBorder := []string{borderOwn, innerOwn, innerLink, areaRange}, []string{coreOwn, innerOwn, first, second, coreExternal}
+	atCore, atBorder := []string{borderOwn, innerOwn, innerLink, areaRange}, []string{coreOwn, innerOwn, first, second,
+		coreExternal}
 	atInner := []string{coreOwn, borderOwn, map[bool]string{true: coreExternal, false: "0.0.0.0/0"}[kind == "ordinary"]}
 	if kind != "stub" {
 		plans[2].external = in(v, innerExternal)
@@ -98,7 +103,8 @@ func testRow(t *testing.T, v ospf.Version, kind string, makes []string) {
 		r[n].crash()
 		labtest.Run(t, p.node, "ip", "nexthop", "flush") // FRR's routes
 		for _, route := range []string{"boot", "bird"} {
-			labtest.Run(t, p.node, "ip", map[ospf.Version]string{ospf.V2: "-4", ospf.V3: "-6"}[v], "route", "flush", "proto", route)
+			labtest.Run(t, p.node, "ip", map[ospf.Version]string{ospf.V2: "-4", ospf.V3: "-6"}[v], "route", "flush",
+				"proto", route)
 		}
 		r[n] = p.start(t, l, makes[n])
 		eventually(t, settled)
@@ -147,7 +153,8 @@ func testTrailers(t *testing.T, peer string, algorithms ...string) {
 	}
 	them, us := b.start(t, l, peer), a.start(t, l, "carom")
 	eventually(t, func() error {
-		return errors.Join(us.carom.full(len(ports)), us.carom.routeVia(b.own[0], names...), them.agrees(us.carom, 0, names...))
+		return errors.Join(us.carom.full(len(ports)), us.carom.routeVia(b.own[0], names...),
+			them.agrees(us.carom, 0, names...))
 	})
 	eventually(t, func() error { return us.pings(them) })
 }

@@ -134,7 +134,9 @@ func (h Header) Seconds() uint16 { return min(h.Age&0x7fff, MaxAge) }
 
 // parseInstance reads the part of a header that is the same in both versions.
 func parseInstance(b []byte) Header {
-	return Header{Age: be.Uint16(b), Seq: int32(be.Uint32(b[12:])), Checksum: be.Uint16(b[16:]), Length: be.Uint16(b[18:])}
+	return Header{
+		Age: be.Uint16(b), Seq: int32(be.Uint32(b[12:])), Checksum: be.Uint16(b[16:]), Length: be.Uint16(b[18:]),
+	}
 }
 
 func (h Header) append(b []byte) []byte {

@@ -164,7 +164,8 @@ func (p *Packet) decodeUpdate(f layout, b []byte) error {
 
 // begin returns a header, zero after the area, with room for the rest of the packet.
 func (p *Packet) begin(version byte, headerLen int, key AuthKey) []byte {
-	size := headerLen + HelloLen + trailerLen + key.digestLen() + LSAHeaderLen*len(p.Headers) + RequestLen*len(p.Requests)
+	size := headerLen + HelloLen + trailerLen + key.digestLen() + LSAHeaderLen*len(p.Headers) +
+		RequestLen*len(p.Requests)
 	for _, l := range p.LSAs {
 		size += int(l.Length)
 	}

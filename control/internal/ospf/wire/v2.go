@@ -37,7 +37,9 @@ func (f v2) Decode(d Datagram) (Packet, error) {
 }
 
 func (v2) parseHello(b []byte) Hello {
-	return Hello{Mask: idAt(b), Interval: be.Uint16(b[4:]), Options: Options(b[6]), Priority: b[7], Dead: be.Uint32(b[8:])}
+	return Hello{
+		Mask: idAt(b), Interval: be.Uint16(b[4:]), Options: Options(b[6]), Priority: b[7], Dead: be.Uint32(b[8:]),
+	}
 }
 
 func (v2) parseDescription(b []byte) (d Description, rest []byte, ok bool) {

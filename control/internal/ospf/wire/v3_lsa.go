@@ -133,8 +133,9 @@ func (v3) Check(l LSA) error {
 func (v3) Router(l LSA) RouterBody {
 	r := RouterBody{Flags: l.Body[0], Options: optionsAt(l.Body), Links: make([]Link, 0, len(l.Body)/16)}
 	for b := range slices.Chunk(l.Body[4:], 16) {
-		link := Link{Type: LinkType(b[0]), Cost: be.Uint16(b[2:]), Data: idAt(b[4:]), Far: idAt(b[8:]), ID: idAt(b[12:])}
-		r.Links = append(r.Links, link)
+		r.Links = append(r.Links, Link{
+			Type: LinkType(b[0]), Cost: be.Uint16(b[2:]), Data: idAt(b[4:]), Far: idAt(b[8:]), ID: idAt(b[12:]),
+		})
 	}
 	return r
 }
@@ -181,7 +182,8 @@ func (r *reader) external() ExternalBody {
 	flags := first >> 24
 	s, options := r.prefix()
 	e := ExternalBody{
-		Prefix: s.Prefix, Type2: flags&externalType2 != 0, Propagate: options&prefixPropagate != 0, Metric: first & Infinity,
+		Prefix: s.Prefix, Type2: flags&externalType2 != 0, Propagate: options&prefixPropagate != 0,
+		Metric: first & Infinity,
 	}
 	if flags&externalForward != 0 {
 		if addr := r.addr(); !addr.IsUnspecified() {
