@@ -20,7 +20,8 @@ func decodePart(f wire.Format, l wire.LSA) *graphPart {
 	switch l.Type() {
 	case wire.TypeRouter:
 		part.router = f.Router(l)
-		part.router.Links = slices.DeleteFunc(part.router.Links, func(l wire.Link) bool { return l.Type == wire.LinkStub })
+		part.router.Links = slices.DeleteFunc(part.router.Links,
+			func(l wire.Link) bool { return l.Type == wire.LinkStub })
 	case wire.TypeNetwork:
 		part.network = f.Network(l)
 	case wire.TypePrefixes:
@@ -73,7 +74,6 @@ type graph struct {
 	networks  map[wire.NetworkID][]int32
 	summaries []*entry
 	own       []ownLink
-	stubs     int // of all vertices
 	queue     vertexQueue
 }
 
@@ -122,7 +122,6 @@ func (g *graph) add(e *entry, exits []exit) int32 {
 
 // attach gives a vertex more prefixes. It changes no list, since those belong to the LSAs.
 func (g *graph) attach(at int32, stubs []wire.Stub) {
-	g.stubs += len(stubs)
 	if v := &g.vertices[at]; len(v.stubs) == 0 {
 		v.stubs = slices.Clip(stubs)
 	} else {
@@ -140,7 +139,8 @@ func (g *graph) target(from ID, l wire.Link) (int32, bool) {
 	case wire.LinkTransit:
 		best := int32(-1)
 		for _, at := range g.networks[l.Network()] {
-			if v := &g.vertices[at]; slices.Contains(v.network.Routers, from) && (best < 0 || g.supersedes(v, &g.vertices[best])) {
+			if v := &g.vertices[at]; slices.Contains(v.network.Routers, from) &&
+				(best < 0 || g.supersedes(v, &g.vertices[best])) {
 				best = at
 			}
 		}

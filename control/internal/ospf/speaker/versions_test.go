@@ -20,7 +20,10 @@ func TestRolesAndAreas(t *testing.T) {
 		for _, kind := range []string{"ordinary", "stub", "nssa"} {
 			for _, makes := range []string{"frr carom bird", "bird carom frr", "carom frr carom", "carom bird carom"} {
 				if kind == "nssa" || v == ospf.V3 && makes == "frr carom bird" || everything() {
-					tests[fmt.Sprint(v, " ", kind, " ", makes)] = func(t *testing.T) { testRow(t, v, kind, strings.Fields(makes)) }
+					tests[fmt.Sprint(v, " ", kind, " ", makes)] = func(t *testing.T) {
+						testRow(t, v, kind,
+							strings.Fields(makes))
+					}
 				}
 			}
 		}
@@ -37,7 +40,8 @@ func TestRolesAndAreas(t *testing.T) {
 func everything() bool { return os.Getenv("CAROM_OSPF_ALL") != "" }
 
 func join(t testing.TB, name string, a, b *lab.Node, aAddrs, bAddrs []string) {
-	labtest.Check(t, lab.Connect(lab.End{Node: a, Name: name, Addrs: aAddrs}, lab.End{Node: b, Name: name, Addrs: bAddrs}))
+	labtest.Check(t, lab.Connect(lab.End{Node: a, Name: name, Addrs: aAddrs},
+		lab.End{Node: b, Name: name, Addrs: bAddrs}))
 }
 
 // testRow has a core router, a border router with a range, and an inner router of area 1 in a row.
@@ -54,7 +58,8 @@ func testRow(t *testing.T, v ospf.Version, kind string, makes []string) {
 	plans[0].external = in(v, coreExternal)
 	plans[1].kind, plans[1].areaRange = kind, in(v, areaRange)
 	plans[2].kind, plans[2].own = kind, append(plans[2].own, in(v, first), in(v, second))
-	atCore, atBorder := []string{borderOwn, innerOwn, innerLink, areaRange}, []string{coreOwn, innerOwn, first, second, coreExternal}
+	atCore, atBorder := []string{borderOwn, innerOwn, innerLink, areaRange}, []string{coreOwn, innerOwn, first, second,
+		coreExternal}
 	atInner := []string{coreOwn, borderOwn, map[bool]string{true: coreExternal, false: "0.0.0.0/0"}[kind == "ordinary"]}
 	if kind != "stub" {
 		plans[2].external = in(v, innerExternal)
@@ -66,8 +71,13 @@ func testRow(t *testing.T, v ospf.Version, kind string, makes []string) {
 	}
 	join(t, "e0", plans[0].node, plans[1].node, near, far)
 	join(t, "e1", plans[1].node, plans[2].node, []string{in(v, "198.18.1.2/24")}, []string{in(v, "198.18.1.3/24")})
+	// FRR 8.4's ospfd floods what it translates, but leaves that out when it describes its database to a new neighbour.
+	forgetful := v == ospf.V2 && kind == "nssa" && makes[1] == "frr"
 	var r [3]*daemon
 	for n, p := range plans {
+		if n == 2 && forgetful {
+			eventually(t, func() error { return r[0].carom.full(1) })
+		}
 		r[n] = p.start(t, l, makes[n])
 	}
 	settled := func() error {
@@ -87,9 +97,14 @@ func testRow(t *testing.T, v ospf.Version, kind string, makes []string) {
 		return
 	}
 	for n, p := range plans {
+		if n < 2 && forgetful {
+			continue
+		}
 		r[n].crash()
-		for _, route := range []string{"boot", "bird", "ospf"} {
-			labtest.Run(t, p.node, "ip", map[ospf.Version]string{ospf.V2: "-4", ospf.V3: "-6"}[v], "route", "flush", "proto", route)
+		labtest.Run(t, p.node, "ip", "nexthop", "flush") // FRR's routes
+		for _, route := range []string{"boot", "bird"} {
+			labtest.Run(t, p.node, "ip", map[ospf.Version]string{ospf.V2: "-4", ospf.V3: "-6"}[v], "route", "flush",
+				"proto", route)
 		}
 		r[n] = p.start(t, l, makes[n])
 		eventually(t, settled)
@@ -138,7 +153,8 @@ func testTrailers(t *testing.T, peer string, algorithms ...string) {
 	}
 	them, us := b.start(t, l, peer), a.start(t, l, "carom")
 	eventually(t, func() error {
-		return errors.Join(us.carom.full(len(ports)), us.carom.routeVia(b.own[0], names...), them.agrees(us.carom, 0, names...))
+		return errors.Join(us.carom.full(len(ports)), us.carom.routeVia(b.own[0], names...),
+			them.agrees(us.carom, 0, names...))
 	})
 	eventually(t, func() error { return us.pings(them) })
 }
