@@ -122,7 +122,7 @@ func set(id uint16, records []byte) []byte {
 
 // preamble returns the templates, and the options record that gives a domain's rate.
 func preamble(rate uint32) []byte {
-	const observationDomainID, samplingInterval, samplingAlgorithm, random = 149, 34, 35, 2
+	const observationDomainID, samplingInterval = 149, 34
 	var records []byte
 	for _, id := range []uint16{flows4, flows6} {
 		records = shorts(records, id, uint16(len(templates[id])))
@@ -131,8 +131,9 @@ func preamble(rate uint32) []byte {
 		}
 	}
 	b := set(templateSet, records)
-	b = append(b, set(optionsTemplateSet, shorts(nil, rateOptions, 3, 1, observationDomainID, 4, samplingInterval, 4, samplingAlgorithm, 1, 0))...)
-	return append(b, set(rateOptions, append(words(nil, rate, rate), random))...)
+	// nfdump 1.7.1 passes over the interval if the record names the algorithm too.
+	b = append(b, set(optionsTemplateSet, shorts(nil, rateOptions, 2, 1, observationDomainID, 4, samplingInterval, 4, 0))...)
+	return append(b, set(rateOptions, words(nil, rate, rate))...)
 }
 
 func (d *domain) appendFlow(b []byte, k flowKey, t *flowTotals) []byte {
