@@ -2,8 +2,10 @@ package e2e
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -111,5 +113,48 @@ route add 198.19.0.0/16 nhid 9
 		if host == 2 || host != before[flow] && before[flow] != 2 {
 			t.Errorf("the flow from %v has moved from host %d to host %d", flow, before[flow], host)
 		}
+	}
+}
+
+func TestErrorsComeFromLinuxsAddress(t *testing.T) {
+	t.Parallel()
+	var hosts [2]*star
+	for i := range hosts {
+		hosts[i] = newStar(t, lab.End{}, lab.End{}, lab.End{})
+		hosts[i].do(`sysctl -qw net.ipv4.icmp_ratelimit=0 net.ipv6.icmp.ratelimit=0
+			ip address add 198.18.255.1/32 dev lo; ip address add 2001:db8:ff::1/128 dev lo; ip address add 198.18.33.1/24 dev p3
+			ip route add 198.19.1.0/24 via 198.18.1.2; ip route add 198.19.2.0/24 via 198.18.1.2 src 198.18.255.1
+			ip route add 198.19.3.0/24 via 198.18.33.2; ip route add 198.19.4.0/24 via inet6 2001:db8:1::2
+			ip route add 2001:db8:f3::/48 via 2001:db8:3::2`)
+		ip(t, hosts[i].hosts[3], "address add 198.18.33.2/24 dev eth0")
+	}
+	hosts[0].setForwarding("1")
+	hosts[1].start(dataplane.XDP, "")
+	// sources says from where each sender is told that its TTL has run out. Some are told by another port than they send by.
+	sources := func(s *star) (told []string) {
+		in, back := openWire(t, s.hosts[1], "eth0"), openWire(t, s.hosts[3], "eth0")
+		for _, from := range []string{"198.19.1.9", "198.19.2.9", "198.19.3.9", "198.19.4.9"} {
+			in.send(macOf(t, s.r, "p1"), udp4(from, far[0], nil, nil, func(ip []byte) { ip[8] = 1 }))
+		}
+		in.send(macOf(t, s.r, "p1"), udp6("2001:db8:f3::9", far[1], 0, nil, nil, func(ip []byte) { ip[7] = 1 }))
+		time.Sleep(100 * time.Millisecond)
+		for _, ip := range append(in.drain(), back.drain()...) {
+			if text := describeError(ip); strings.HasPrefix(text, "icmp 11/0") || strings.HasPrefix(text, "icmp 3/0") {
+				told = append(told, text)
+			}
+		}
+		slices.Sort(told)
+		return told
+	}
+	for _, change := range []string{
+		"true", "sysctl -qw net.ipv4.icmp_errors_use_inbound_ifaddr=1",
+		"sysctl -qw net.ipv4.icmp_errors_use_inbound_ifaddr=0; ip address del 2001:db8:1::1/64 dev p1; ip route add 2001:db8:1::/64 dev p1",
+	} {
+		hosts[0].do(change)
+		hosts[1].do(change)
+		eventually(t, func() error {
+			want, got := sources(hosts[0]), sources(hosts[1])
+			return expect(len(want) == 5 && slices.Equal(got, want), "after %q, Carom sends %q, and Linux %q", change, got, want)
+		})
 	}
 }

@@ -41,15 +41,18 @@ type shared struct {
 	rpFilter                                     int
 	proxyEntries                                 map[int]bool // by link
 	// routers has the links on which a daemon listens for router solicitations.
-	routers map[string]bool
+	routers           map[string]bool
+	errorsFromInbound bool
 }
 
 func readShared() shared {
 	on := func(family, key string) bool { return setting{family, "all", key}.value() != 0 }
 	all := shared{
 		on("ipv4", "forwarding"), on("ipv6", "forwarding"), on("ipv4", "proxy_arp"), on("ipv6", "proxy_ndp"),
-		setting{"ipv4", "all", "rp_filter"}.value(), map[int]bool{}, map[string]bool{},
+		setting{"ipv4", "all", "rp_filter"}.value(), map[int]bool{}, map[string]bool{}, false,
 	}
+	inbound, _ := os.ReadFile("/proc/sys/net/ipv4/icmp_errors_use_inbound_ifaddr")
+	all.errorsFromInbound = strings.TrimSpace(string(inbound)) == "1"
 	entries, _ := netlink.NeighProxyList(0, netlink.FAMILY_V4)
 	for _, e := range entries {
 		all.proxyEntries[e.LinkIndex] = true
@@ -70,6 +73,7 @@ func (r *Report) readSettings(link kernel.Link, all shared) []conflict {
 	v6 := func(key string) setting { return setting{"ipv6", link.Name, key} }
 	port := Port{IPv6: dataplane.Family{Ignored: v6("disable_ipv6").value() != 0}}
 	port.IPv4.LinuxForwards, port.IPv6.LinuxForwards = v4("forwarding").value() != 0, all.forwarding6 || v6("force_forwarding").value() != 0
+	port.IPv4.ErrorsFromInbound = all.errorsFromInbound
 	if mtu := v6("mtu").value(); mtu < link.MTU {
 		port.IPv6.MTU = mtu
 	}

@@ -75,6 +75,10 @@ func parseRoute(b []byte) (m message, ok bool) {
 		switch kind {
 		case unix.RTA_DST:
 			addr, _ = netip.AddrFromSlice(value)
+		case unix.RTA_PREFSRC:
+			if len(value) == 4 { // an IPv6 error does not go by it
+				m.Source = netip.AddrFrom4([4]byte(value))
+			}
 		case unix.RTA_PRIORITY:
 			m.metric = number(value)
 		case rtaNextHopID:

@@ -159,7 +159,7 @@ func (r *route) subnet() (path *rib.Path) {
 		case !r.connected:
 			distance = behindKernel
 		case path == nil:
-			path = &rib.Path{Distance: distance, NextHops: r.way.path.NextHops, MTU: r.way.path.MTU}
+			path = &rib.Path{Distance: distance, NextHops: r.way.path.NextHops, MTU: r.way.path.MTU, Source: r.way.path.Source}
 		default:
 			path.Backups = append(path.Backups, r.way.path.NextHops...)
 		}

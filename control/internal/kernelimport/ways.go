@@ -45,6 +45,7 @@ func (m *mirror) wayOf(msg message) *way {
 
 func (msg message) key() []byte {
 	key := append(make([]byte, 0, 128), byte(msg.Action), byte(msg.MTU>>8), byte(msg.MTU))
+	key = append(msg.Source.AppendTo(key), ' ')
 	for _, flag := range [...]bool{msg.Linux, msg.LastResort, msg.Shadows, msg.prefix.Addr().Is4(), msg.encapsulated && msg.object == 0} {
 		key = strconv.AppendBool(key, flag)
 	}

@@ -54,9 +54,10 @@ type Path struct {
 	Backups []NextHop
 	// Metric is the IGP's cost, which breaks ties among BGP's next hops.
 	Metric uint32
-	// Watched, Linux and MTU are passed on to dataplane.Group.
+	// These are passed on to dataplane.Group.
 	Watched, Linux bool
 	MTU            int
+	Source         netip.Addr
 	// LastResort marks the host's own default route. Unless it leaves by a port,
 	// it yields to any other: it is there for the host's traffic.
 	LastResort bool
@@ -107,6 +108,7 @@ func (r *RIB) intern(source Source, p *Path) *path {
 	for _, flag := range [...]bool{p.Watched, p.Linux, p.LastResort, p.Shadows, p.Monitored, p.Resilient} {
 		key = strconv.AppendBool(key, flag)
 	}
+	key = append(p.Source.AppendTo(key), ' ')
 	key = appendNumbers(key, p.MTU, int(p.Metric), len(p.Backups))
 	for _, list := range [...][]NextHop{p.NextHops, p.Backups} {
 		for _, n := range list {

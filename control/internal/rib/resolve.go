@@ -269,6 +269,7 @@ func (r *RIB) publish() {
 			groups[id] = dataplane.Group{
 				Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.winner.source == OSPF,
 				Watched: e.winner.Watched, MTU: e.winner.MTU, Linux: e.winner.Linux, Resilient: e.winner.Resilient,
+				Source: e.winner.Source,
 			}
 		}
 	}

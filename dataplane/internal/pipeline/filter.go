@@ -174,7 +174,7 @@ func (p *Pipeline) refuse(in *Interface, d Desc) {
 		p.reject(in, d, DropFiltered, packet.Prohibited, 0)
 		return
 	} else if !inner.FromMartian() {
-		p.sendError(in, inner, p.addressOn(in, inner.Source()), packet.Prohibited, 0, MAC{})
+		p.sendError(in, inner, p.errorSource(in, inner.Source()), packet.Prohibited, 0, MAC{})
 	}
 	p.Drop(d, DropFiltered)
 }

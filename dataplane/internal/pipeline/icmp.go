@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"math/bits"
 	"net/netip"
 	"slices"
 	"time"
@@ -22,7 +23,7 @@ func (p *Pipeline) reject(in *Interface, d Desc, why Reason, e packet.ICMPError,
 	if in.area != nil && ip.HasBounce() {
 		ip, detail = ip.RemoveBounce(), detail-min(detail, packet.BounceLen)
 	}
-	p.sendError(in, ip, p.addressOn(in, ip.Source()), e, detail, p.Frame(d).SourceMAC())
+	p.sendError(in, ip, p.errorSource(in, ip.Source()), e, detail, p.Frame(d).SourceMAC())
 	p.Drop(d, why)
 }
 
@@ -66,6 +67,35 @@ func (p *Pipeline) originate(d Desc) {
 	}
 }
 
+// errorSource returns the address from which Linux would tell a peer of an error about a packet that came in on a port.
+// In IPv4 that goes by the route back to the peer.
+func (s *Snapshot) errorSource(in *Interface, peer netip.Addr) netip.Addr {
+	if !peer.Is4() || in.IPv4.ErrorsFromInbound {
+		return s.addressOn(in, peer)
+	}
+	id := s.Table.Lookup(peer)
+	hops := s.Routes[id].Hops
+	switch {
+	case id != 0 && s.Groups[id].Source.Is4():
+		return s.Groups[id].Source
+	case len(hops) == 0 || hops[0].Out == nil:
+		return s.addressOn(in, peer)
+	}
+	back := hops[max(slices.IndexFunc(hops, func(h Hop) bool { return h.Out == in }), 0)]
+	if back.Via.Is4() {
+		return s.addressOn(back.Out, back.Via)
+	}
+	return s.addressOn(back.Out, peer)
+}
+
+func commonBits(a, b netip.Addr) int {
+	x, y := fib.From6(a), fib.From6(b)
+	if x.Hi != y.Hi {
+		return bits.LeadingZeros64(x.Hi ^ y.Hi)
+	}
+	return 64 + bits.LeadingZeros64(x.Lo^y.Lo)
+}
+
 // addressOn returns the router's address for talking to peer: one on the port
 // and in peer's subnet, else one on the port, else any.
 func (s *Snapshot) addressOn(on *Interface, peer netip.Addr) netip.Addr {
@@ -83,12 +113,17 @@ func (s *Snapshot) addressOn(on *Interface, peer netip.Addr) netip.Addr {
 	if best.IsValid() {
 		return best
 	}
+	// Of other interfaces' addresses Linux takes the first, which is the loopback's if that has one. In IPv6 it takes the nearest (RFC 6724).
+	for _, a := range s.Addresses {
+		if usable(a) && (!best.IsValid() || a.Is6() && commonBits(a, peer) > commonBits(best, peer)) {
+			best = a
+		}
+	}
+	if best.IsValid() {
+		return best
+	}
 	if s.RouterID.IsValid() && usable(s.RouterID) && s.isLocal(s.RouterID) {
 		return s.RouterID
-	}
-	// Linux takes the first of any interface, which is the loopback's if that has one.
-	if at := slices.IndexFunc(s.Addresses, usable); at >= 0 {
-		return s.Addresses[at]
 	}
 	for _, p := range s.Ports {
 		for _, a := range p.Addrs {

@@ -24,7 +24,7 @@ type State struct {
 	Addresses []netip.Addr
 	// Claims select traffic that is given back to Linux, whatever its route.
 	Claims []Claim
-	// RouterID is the source of ICMP errors on ports without an address.
+	// RouterID is the source of ICMP errors if there is no other.
 	RouterID netip.Addr
 	// SourceRoutes lets loose source routes pass that are not addressed to this host.
 	SourceRoutes bool
@@ -109,6 +109,8 @@ type Family struct {
 	LinuxForwards bool
 	// Ignored leaves all that the port receives to Linux.
 	Ignored bool
+	// ErrorsFromInbound gives ICMP errors an address of the port that the packet came in by, as IPv6 always does.
+	ErrorsFromInbound bool
 }
 
 // Claim selects packets, as an IPsec policy does. A protocol or a port of 0 matches all.
@@ -153,6 +155,8 @@ type Group struct {
 	Egress netip.Addr
 	// MTU, unless 0, is the route's own.
 	MTU int
+	// Source, if valid, is the address from which the router's ICMP errors take this route.
+	Source netip.Addr
 	// Linux gives the packets back to Linux where that forwards, as is also
 	// done when no next hop is on a port. Action applies elsewhere.
 	Linux bool
