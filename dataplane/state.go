@@ -47,6 +47,7 @@ const (
 	Unreachable = pipeline.Unreachable
 	Prohibit    = pipeline.Prohibit
 	Punt        = pipeline.Punt
+	Throw       = pipeline.Throw
 )
 
 // The verdicts. The first two let the packet go on.

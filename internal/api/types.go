@@ -91,7 +91,7 @@ type Route struct {
 	Prefix   netip.Prefix `json:"prefix"`
 	Source   string       `json:"source"`
 	Distance int          `json:"distance"`
-	// Action is "forward", "blackhole", "unreachable", "prohibit", "discover" or "unresolved".
+	// Action is "forward", "blackhole", "unreachable", "prohibit", "throw", "discover" or "unresolved".
 	Action   string    `json:"action"`
 	NextHops []NextHop `json:"next_hops"`
 }

@@ -29,7 +29,7 @@ type Route struct {
 
 var routeTypes = []uint8{
 	dataplane.Forward: unix.RTN_UNICAST, dataplane.Blackhole: unix.RTN_BLACKHOLE,
-	dataplane.Unreachable: unix.RTN_UNREACHABLE, dataplane.Prohibit: unix.RTN_PROHIBIT,
+	dataplane.Unreachable: unix.RTN_UNREACHABLE, dataplane.Prohibit: unix.RTN_PROHIBIT, dataplane.Throw: unix.RTN_THROW,
 }
 
 var native = binary.NativeEndian

@@ -26,7 +26,7 @@ var (
 		unix.RTN_UNICAST: dataplane.Forward, unix.RTN_BLACKHOLE: dataplane.Blackhole,
 		unix.RTN_UNREACHABLE: dataplane.Unreachable, unix.RTN_PROHIBIT: dataplane.Prohibit,
 		// Only Linux knows what these come to.
-		unix.RTN_THROW: dataplane.Unreachable, unix.RTN_LOCAL: dataplane.Unreachable,
+		unix.RTN_THROW: dataplane.Throw, unix.RTN_LOCAL: dataplane.Unreachable,
 	}
 )
 

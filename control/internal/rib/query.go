@@ -13,7 +13,7 @@ import (
 
 var actionNames = map[dataplane.Action]string{
 	dataplane.Forward: "forward", dataplane.Blackhole: "blackhole", dataplane.Unreachable: "unreachable",
-	dataplane.Prohibit: "prohibit", dataplane.Punt: "discover",
+	dataplane.Prohibit: "prohibit", dataplane.Punt: "discover", dataplane.Throw: "throw",
 }
 
 // Counts returns how many routes each source has.

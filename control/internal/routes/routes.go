@@ -128,7 +128,7 @@ func maskWarning(prefix netip.Prefix) string {
 
 var actions = map[routefile.Kind]dataplane.Action{
 	routefile.Unicast: dataplane.Forward, routefile.Blackhole: dataplane.Blackhole,
-	routefile.Unreachable: dataplane.Unreachable, routefile.Prohibit: dataplane.Prohibit,
+	routefile.Unreachable: dataplane.Unreachable, routefile.Prohibit: dataplane.Prohibit, routefile.Throw: dataplane.Throw,
 }
 
 func pathOf(t *routefile.Target, distance int) *rib.Path {

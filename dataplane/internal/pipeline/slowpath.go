@@ -27,7 +27,7 @@ func (p *Pipeline) slow(in *Interface, d Desc) {
 		p.reject(in, d, DropUnreachable, packet.Unreachable, 0)
 	case g.action == Prohibit:
 		p.reject(in, d, DropProhibited, packet.Prohibited, 0)
-	case g.action == Forward && len(g.Hops) == 0:
+	case g.action == Throw, g.action == Forward && len(g.Hops) == 0:
 		p.reject(in, d, DropNoRoute, packet.NoRoute, 0)
 	case ip.TTL() <= 1:
 		p.reject(in, d, DropTTL, packet.TimeExceeded, 0)

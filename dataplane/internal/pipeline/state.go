@@ -137,6 +137,7 @@ const (
 	Unreachable        // drop, with ICMP host unreachable
 	Prohibit           // drop, with ICMP administratively prohibited
 	Punt               // hand to Options.Punt
+	Throw              // drop, with ICMP network unreachable, as if there were no route
 )
 
 // Group is a next-hop group.

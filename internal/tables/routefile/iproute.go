@@ -197,9 +197,6 @@ func (r *textReader) endRoute() (err error) {
 
 // addIPRoute gives a route the meaning that it has to Linux.
 func (r *textReader) addIPRoute(route *ipRoute) error {
-	if route.kind == "throw" { // the lookup leaves the main table, and no shorter prefix gets a turn
-		route.kind = "unreachable"
-	}
 	if route.foreign != "" {
 		r.note(fmt.Sprintf("%q is not an attribute of `ip route`, and is ignored", route.foreign))
 	}

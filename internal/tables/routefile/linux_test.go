@@ -109,7 +109,7 @@ func TestListingsMeanWhatTheyMeanToLinux(t *testing.T) {
 }
 
 func lookUp(routes *Routes, addr netip.Addr) *Target {
-	best, longest := &Target{Kind: Unreachable}, -1
+	best, longest := &Target{Kind: Throw}, -1
 	for prefix, target := range routes.All() {
 		if prefix.Contains(addr) && prefix.Bits() >= longest {
 			best, longest = target, prefix.Bits()
@@ -126,7 +126,8 @@ func agrees(target *Target, answer string) bool {
 	if json.Unmarshal([]byte(answer), &got) != nil {
 		return target.Kind == Blackhole && strings.Contains(answer, "Invalid argument") ||
 			target.Kind == Prohibit && strings.Contains(answer, "Permission denied") ||
-			target.Kind == Unreachable && (strings.Contains(answer, "unreachable") || strings.Contains(answer, "No route"))
+			target.Kind == Throw && strings.Contains(answer, "Network is unreachable") ||
+			target.Kind == Unreachable && strings.Contains(answer, "No route to host")
 	}
 	gateway, _ := netip.ParseAddr(got[0].Gateway + got[0].Via.Host)
 	return slices.ContainsFunc(target.NextHops, func(n NextHop) bool {

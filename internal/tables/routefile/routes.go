@@ -17,9 +17,11 @@ const (
 	Blackhole
 	Unreachable
 	Prohibit
+	// Throw ends the search with no route, as it does in Linux when no further table has one.
+	Throw
 )
 
-var kindNames = []string{"unicast", "blackhole", "unreachable", "prohibit"}
+var kindNames = []string{"unicast", "blackhole", "unreachable", "prohibit", "throw"}
 
 func (k Kind) String() string { return kindNames[k] }
 
