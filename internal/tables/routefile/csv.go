@@ -82,7 +82,7 @@ func (r *textReader) destination(w row) (prefix netip.Prefix, err error) {
 		if r.split(cell); len(r.words) == 0 {
 			continue
 		}
-		words, bad := joinMask(r.words)
+		words, bad := r.joinMask(r.words)
 		var found netip.Prefix
 		if bad == nil {
 			found, bad = ParsePrefix(words[0])

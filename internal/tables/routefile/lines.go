@@ -28,10 +28,14 @@ func (r *textReader) readLines(in io.Reader) error {
 	for line, ok := next(); ok; line, ok = next() {
 		r.line = number
 		before := r.n + r.dumped
-		if r.columns == nil {
+		repeated, err := r.takeRepeat(line)
+		if err != nil {
+			return err
+		}
+		if r.columns == nil && !repeated {
 			line = cutNote(line)
 		}
-		if line != "" {
+		if line != "" && !repeated {
 			line, err := r.wholeRow(line, next)
 			if err == nil {
 				err = r.readLine(line)
@@ -54,6 +58,9 @@ func (r *textReader) readLines(in io.Reader) error {
 		return r.errorf("the line is longer than the limit of %d KiB", maxLine>>10)
 	} else if err != nil {
 		return r.readError(err)
+	}
+	if _, err := r.takeRepeat(""); err != nil {
+		return err
 	}
 	// A download that ends inside a length leaves a far shorter prefix.
 	last := r.lastMasked

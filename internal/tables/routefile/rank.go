@@ -41,6 +41,7 @@ func keyOf(prefix netip.Prefix) record {
 
 // offer adds a route, unless a better one to its prefix came before.
 func (r *textReader) offer(prefix netip.Prefix, route ranked, rule tie) (err error) {
+	r.setPrecedent(prefix, precedent{route, rule})
 	key, adjacent := keyOf(prefix), prefix == r.lastOffered
 	r.lastOffered = prefix
 	best, seen := r.best[key]

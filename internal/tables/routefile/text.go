@@ -41,6 +41,7 @@ type textReader struct {
 		line   int
 		action action
 	}
+	repeats     repeats
 	best        map[record]ranked
 	lastOffered netip.Prefix
 	lastPlain   struct {
@@ -66,6 +67,7 @@ type note struct {
 
 func (r *textReader) note(text string) {
 	const most = 50
+	r.repeats.candidate = plainLine{} // each such line must be counted
 	if i := slices.IndexFunc(r.notes, func(n note) bool { return n.text == text }); i >= 0 {
 		r.notes[i].count++
 	} else if len(r.notes) < most {
@@ -105,6 +107,7 @@ const maxHeaders = 1000
 
 func readText(routes *Routes, text io.Reader, name string, opts Options) (*Routes, error) {
 	r := &textReader{Routes: routes, opts: opts, name: name, recent: map[string]uint32{}, best: map[record]ranked{}}
+	r.repeats.known = map[ending]precedent{}
 	in := bufio.NewReader(text)
 	head, err := in.Peek(in.Size())
 	if head = bytes.Clone(head); err != nil && !errors.Is(err, io.EOF) {
@@ -177,7 +180,7 @@ func (r *textReader) readRoute() error {
 	} else if words[0][0] > '9' {
 		words = command(words)
 	}
-	words, err := joinMask(words)
+	words, err := r.joinMask(words)
 	if err != nil {
 		return err
 	}
