@@ -4,6 +4,9 @@
 
 #define ROW_LINES (ROW_WORDS / 16)
 
+// LIST_STEPS bounds a binary search in a list, which has fewer than 1 << 25 edges.
+#define LIST_STEPS 26
+
 // The third of the bits for IPv6's extension headers.
 #define KEY_FRAGMENT_HEADER (1 << (KEY_HEADERS + 2))
 
@@ -14,7 +17,7 @@ struct key {
 
 struct table {
 	__u64 addrs[4], numbers;
-	__u32 shift, slots, first_rule;
+	__u32 shift, slots, first_rule, lists[2];
 };
 
 struct verdict {
@@ -35,6 +38,8 @@ struct search {
 	struct key key;
 	__u32 array, filter;
 	struct verdict best;
+	// A search in a list keeps its bounds here, where the verifier does not follow their values.
+	__u32 below, above;
 };
 
 enum fate { FATE_WORKER, FATE_FORWARD, FATE_LINUX, FATE_FILTERED, FATE_POLICED, FATE_REVERSE };
@@ -157,6 +162,48 @@ __noinline int try_entry(struct search *s, __u32 at)
 	return !differences || !e->verdict.more;
 }
 
+// address_word returns a part of a key's source (0) or destination (1), as a number.
+static __always_inline __u32 address_word(struct key *k, __u32 field, __u32 part)
+{
+	return __builtin_bswap32(((__u32 *)k->addrs)[bounded(k->is6 ? 4 * field + part : field, 8)]);
+}
+
+// edge_is_beyond reports whether the edge at a word is above a key's source or destination.
+__noinline int edge_is_beyond(struct search *s, __u32 at, __u32 field)
+{
+	void *array = s ? bpf_map_lookup_elem(&tries, &s->array) : 0;
+	for (int part = 0; array && part < (s->key.is6 ? 4 : 1); part++) {
+		__u32 edge = word(array, at + part), address = address_word(&s->key, field, part);
+		if (edge != address)
+			return edge > address;
+	}
+	return 0;
+}
+
+// is_listed searches the list at a line, as list.go does. It returns -1 if it was disturbed.
+__noinline int is_listed(struct search *s, __u32 list, __u32 field)
+{
+	void *array = s ? bpf_map_lookup_elem(&tries, &s->array) : 0;
+	__u32 *header = array ? line(array, s->filter + list) : 0;
+	if (!header)
+		return -1;
+	__u32 start = 16 * (s->filter + list), edges = start + header[1];
+	__u32 place = start + 2 + (address_word(&s->key, field, 0) >> (header[0] & 31));
+	s->below = word(array, place);
+	s->above = word(array, place + 1);
+#pragma nounroll
+	for (int step = 0; step < LIST_STEPS; step++) {
+		if (s->below >= s->above)
+			return s->below & 1;
+		__u32 middle = (s->below + s->above) / 2;
+		if (edge_is_beyond(s, edges + (middle << (2 * s->key.is6 & 2)), field))
+			s->above = middle;
+		else
+			s->below = middle + 1;
+	}
+	return -1;
+}
+
 // try_table returns 1 if later tables have nothing better, 0 to go on, and -1 to give up.
 __noinline int try_table(struct search *s, __u32 at)
 {
@@ -166,6 +213,11 @@ __noinline int try_table(struct search *s, __u32 at)
 		return -1;
 	if (t->first_rule >= s->best.rule)
 		return 1;
+	for (int field = 0; field < 2; field++) {
+		int listed = t->lists[field] ? is_listed(s, t->lists[field], field) : 1;
+		if (listed <= 0)
+			return listed;
+	}
 	__u64 sum = s->key.addrs[0] & t->addrs[0];
 	for (int i = 1; i < 4 && s->key.is6; i++) {
 		__u64 product = (s->key.addrs[i] & t->addrs[i]) * MIX_FINAL;

@@ -158,9 +158,9 @@ func (p *Program) SetRules(r Rules) error {
 }
 
 func (p *Program) useConnections(table *conntable.Table) (err error) {
-	switch {
-	case table == p.connections:
-	case table == nil:
+	switch table {
+	case p.connections:
+	case nil:
 		err = p.objects.Maps["connections"].Delete(uint32(0))
 	default:
 		err = p.objects.Maps["connections"].Put(uint32(0), uint32(table.FD))

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -109,7 +110,9 @@ func (g randomGateway) fates() string {
 // padded makes each datagram long. A reader sees only its start.
 type padded struct{ net.Conn }
 
-func (p padded) Write(b []byte) (int, error) { return p.Conn.Write(append(b, make([]byte, 400)...)) }
+func (p padded) Write(b []byte) (int, error) {
+	return p.Conn.Write(slices.Concat(b, make([]byte, 400)))
+}
 
 func TestRandomFirewallsFareAsInLinux(t *testing.T) {
 	seeds, _ := strconv.Atoi(cmp.Or(os.Getenv("CAROM_SEEDS"), "1"))

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"testing"
 
@@ -11,7 +12,12 @@ func TestBlockListsFollowReloads(t *testing.T) {
 	eachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		f := newFork(t)
 		write := func(name, text string) { check(t, os.WriteFile(f.Dir+"/"+name, []byte(text), 0o600)) }
-		write("drop.txt", "; a list\n198.19.1.0/24 ; CASE1\n")
+		// The first list is a long one, and the one that replaces it is short.
+		long := "; a list\n198.19.1.0/24 ; CASE1\n2001:db8:f3::/48\n"
+		for i := range 5000 {
+			long += fmt.Sprintf("198.19.%d.%d\n2001:db8:f2::%x\n", 2+i/128, 2*i%256, 2*i)
+		}
+		write("drop.txt", long)
 		write("holes.txt", "2001:db8:f1::/48\n")
 		config := guarded(f.config(mode, `route_file = [{ path = "holes.txt", type = "blackhole" }]
 route = [{ prefix = "198.19.0.0/16", via = ["198.18.2.2"] }, { prefix = "2001:db8:f0::/44", via = ["2001:db8:2::2"] }]
@@ -21,6 +27,9 @@ filter = [{ name = "f", rule = [{ destination_list = "drop.txt", action = "drop"
 		f.goesTo("2001:db8:f2::1", 2)
 		f.goesTo(farV4)
 		f.goesTo(farV6)
+		f.goesTo("2001:db8:f3::1")
+		f.goesTo("2001:db8:f2::2")
+		f.goesTo("198.19.2.2")
 		for _, name := range []string{"drop.txt", "holes.txt"} {
 			write(name, "")
 			wantError(t, r.reload(config), "nothing changed", name, "holds no prefixes")

@@ -50,8 +50,8 @@ type source struct {
 	name, kind string
 	rules      []filter.Rule
 	shown      []api.FilterRule
-	// lists is a hash of the prefixes that its rules have from files.
-	lists uint64
+	// lists has the digests of the files that its rules name.
+	lists string
 }
 
 type compiled struct {

@@ -3,7 +3,6 @@ package filters
 import (
 	"context"
 	"fmt"
-	"hash/maphash"
 	"net/netip"
 	"slices"
 
@@ -12,51 +11,98 @@ import (
 	"carom/internal/traffic/filter"
 )
 
-var listSeed = maphash.MakeSeed()
+// shortList is the most prefixes of a list that are treated as if the rule itself named
+// them. A filter's short lists share its hash tables, while each long one costs a search.
+const shortList = 256
 
-// readFilters returns a configuration's filters, with the prefixes of the lists that their rules name.
+// listFile is a file of prefixes, which is read once however many rules name it.
+type listFile struct {
+	prefixes []netip.Prefix
+	list     *filter.List
+	digest   string
+}
+
+// listReader gives the rules of one configuration their lists.
+type listReader struct {
+	files    map[string]*listFile
+	warnings []string
+	// listed counts the prefixes of long lists, and counted has those that the filter in hand has paid for.
+	listed  int
+	counted map[*filter.List]bool
+}
+
+// readFilters returns a configuration's filters, with the lists that their rules name.
 func readFilters(ctx context.Context, c *config.Config) (sources []source, warnings []string, err error) {
-	read, entries := map[string][]netip.Prefix{}, 0.0
+	reader, entries := &listReader{files: map[string]*listFile{}}, 0.0
 	for i, f := range c.Filters {
 		s := configured(f)
+		reader.counted = map[*filter.List]bool{}
 		for j, r := range f.Rules {
 			rule, key := &s.rules[j], fmt.Sprintf("filter[%d].rule[%d]", i, j)
 			for _, list := range r.Lists() {
-				if read[list.Path] == nil {
-					prefixes, noted, err := routefile.LoadList(ctx, list.Path)
-					if err != nil {
-						return nil, nil, c.Errorf(key+"."+list.Key, "%w", err)
-					}
-					read[list.Path], warnings = prefixes, append(warnings, noted...)
+				file, err := reader.read(ctx, list.Path)
+				if err == nil {
+					err = reader.add(rule, list.IsSource, file)
 				}
-				s.addList(rule, list.IsSource, read[list.Path])
+				if err != nil {
+					return nil, nil, c.Errorf(key+"."+list.Key, "%w", err)
+				}
+				s.lists += file.digest
 			}
 			entries += rule.Size()
 			if entries > filter.MaxEntries {
-				return nil, nil, c.Errorf(key, "the rules and their lists make more than the limit of %d combinations: "+
-					"give a rule with a long list no other list of values", filter.MaxEntries)
+				return nil, nil, c.Errorf(key, "the rules and their short lists make more than the limit of %d "+
+					"combinations: give a rule with a list fewer other values", filter.MaxEntries)
 			}
 		}
 		sources = append(sources, s)
 	}
-	return sources, warnings, nil
+	return sources, reader.warnings, nil
 }
 
-// addList adds prefixes to those that a rule has for the source or the destination.
-func (s *source) addList(rule *filter.Rule, isSource bool, prefixes []netip.Prefix) {
+func (r *listReader) read(ctx context.Context, path string) (*listFile, error) {
+	if r.files[path] == nil {
+		prefixes, noted, err := routefile.LoadList(ctx, path)
+		if err != nil {
+			return nil, err
+		}
+		list := filter.NewList(prefixes)
+		r.files[path] = &listFile{prefixes, list, list.String()}
+		r.warnings = append(r.warnings, noted...)
+	}
+	return r.files[path], nil
+}
+
+// add joins a file's prefixes to those that a rule has for the source or the destination.
+func (r *listReader) add(rule *filter.Rule, isSource bool, file *listFile) error {
+	side, field := 1, func(m *filter.Match) *[]netip.Prefix { return &m.Destinations }
+	if isSource {
+		side, field = 0, func(m *filter.Match) *[]netip.Prefix { return &m.Sources }
+	}
+	if len(rule.Matches) == 0 { // the rule contradicts itself
+		return nil
+	}
+	own := *field(&rule.Matches[0]) // a configured rule's matches have the same addresses
+	var inRule []netip.Prefix
+	switch {
+	case len(file.prefixes) <= shortList:
+		inRule = slices.Concat(own, file.prefixes)
+	case own == nil:
+		rule.Lists[side] = file.list
+	default:
+		rule.Lists[side] = filter.NewList(slices.Concat(own, file.prefixes))
+	}
 	rule.Matches = slices.Clone(rule.Matches)
 	for i := range rule.Matches {
-		field := &rule.Matches[i].Destinations
-		if isSource {
-			field = &rule.Matches[i].Sources
-		}
-		*field = slices.Concat(*field, prefixes)
+		*field(&rule.Matches[i]) = inRule
 	}
-	var h maphash.Hash
-	h.SetSeed(listSeed)
-	maphash.WriteComparable(&h, s.lists)
-	for _, prefix := range prefixes {
-		maphash.WriteComparable(&h, prefix)
+	if list := rule.Lists[side]; list != nil && !r.counted[list] {
+		r.counted[list] = true
+		r.listed += len(own) + len(file.prefixes)
 	}
-	s.lists = h.Sum64()
+	if r.listed > filter.MaxListed {
+		return fmt.Errorf("the filters' lists have more than the limit of %d prefixes: "+
+			"a list counts once for each filter, so let ports share a filter", filter.MaxListed)
+	}
+	return nil
 }

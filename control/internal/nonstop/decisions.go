@@ -153,7 +153,11 @@ func (d *decisions) digest(f *filter.Filter, byRule bool) []pinned.Decision {
 	}
 	var rules []pinned.Decision
 	for _, r := range f.Rules {
-		rules = append(rules, pinned.DecisionOf(fmt.Sprint("rule ", r.Matches, r.Action, r.Rate, r.DSCP, r.Continue)))
+		text := fmt.Sprint("rule ", r.Matches, r.Action, r.Rate, r.DSCP, r.Continue)
+		if r.Lists != (filter.Lists{}) {
+			text += fmt.Sprint(r.Lists)
+		}
+		rules = append(rules, pinned.DecisionOf(text))
 	}
 	if byRule {
 		return rules[:len(rules)-1]

@@ -38,6 +38,32 @@ func (f *Frame) KeyBits4() uint32 {
 		abi.KeyPorts | uint32(f[EthLen+ip4Fragment]&(FlagDF>>8))*(abi.KeyDontFragment/(FlagDF>>8))
 }
 
+// HasKey6 reports, of an IPv6 frame of a size, a TCP or UDP datagram that is whole and has no extension header.
+func (f *Frame) HasKey6(size uint32) bool {
+	payload := uint32(f.be16(EthLen + ip6Length))
+	whole := payload+IPv6Len <= min(size-EthLen, 0xffff) && size >= EthLen
+	return whole && f[EthLen]>>4 == 6 && keyed[f[EthLen+ip6Next]].length <= min(payload+IPv4Len, 0xffff)
+}
+
+// KeyAddresses6 copies both addresses.
+func (f *Frame) KeyAddresses6(to *[4]uint64) {
+	const at = EthLen + ip6Source
+	to[0], to[1], to[2], to[3] = f.le64(at), f.le64(at+8), f.le64(at+16), f.le64(at+24)
+}
+
+// KeyNumbers6 is KeyNumbers4 for IPv6.
+func (f *Frame) KeyNumbers6() uint64 {
+	const transport = EthLen + IPv6Len
+	return uint64(f.be16(transport))<<abi.KeySourcePort | uint64(f.be16(transport+destinationPort))<<abi.KeyDestinationPort |
+		uint64(f.be16(EthLen+ip6Length)+IPv6Len)<<abi.KeyLength | uint64(f[EthLen+ip6Next])<<abi.KeyProtocol
+}
+
+// KeyBits6 is KeyBits4 for IPv6.
+func (f *Frame) KeyBits6() uint32 {
+	const tcpFlags = EthLen + IPv6Len + 12
+	return uint32(f.be16(tcpFlags))&keyed[f[EthLen+ip6Next]].flags | uint32(f.be16(EthLen)>>6&63)<<abi.KeyDscp | abi.KeyPorts
+}
+
 // Source4 returns the source as a number.
 func (f *Frame) Source4() uint32 { return f.be32(EthLen + ip4Source) }
 

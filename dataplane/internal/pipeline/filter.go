@@ -11,7 +11,7 @@ import (
 )
 
 // Judging packets by a filter: a batch at a time where they are plain TCP or
-// UDP over IPv4, and otherwise one by one.
+// UDP, and otherwise one by one.
 
 // Ledger is what the filters of all workers share.
 type Ledger struct {
@@ -57,20 +57,17 @@ func (p *Pipeline) ruleCounts() *filter.Counts {
 // sift returns the packets that a filter lets go on, in place.
 func (p *Pipeline) sift(f *filter.Filter, in *Interface, batch []Desc, onFabric bool) []Desc {
 	s, usual, kept := &p.filters, 0, batch[:0]
-	if p.trace == nil && !p.SlowOnly {
+	now, inBatches := p.Ledger.Monotonic(), p.trace == nil && !p.SlowOnly
+	if inBatches && len(batch) > 0 {
 		usual, batch = p.readKeys(batch, onFabric)
 	}
 	others := s.others[:copy(s.others[:], batch)]
 	f.Lookup4(&s.keys, usual)
-	now := p.Ledger.Monotonic()
-	for i := 0; i < usual; i++ {
-		if i, kept = p.accept(f, i, usual, kept); i < usual {
-			if d, e := s.usual[i], f.Found(&s.keys, i); e.Continue {
-				others = append(others, d)
-			} else if p.obey(f, e, in, d, int(p.Frame(d).Size4()-packet.EthLen), now) {
-				kept = append(kept, d)
-			}
-		}
+	kept, others = p.obeyUsual(f, in, usual, kept, others, now)
+	if inBatches && len(others) > 0 {
+		usual, others = p.readKeys6(others)
+		f.Lookup6(&s.keys, usual)
+		kept, others = p.obeyUsual(f, in, usual, kept, others, now)
 	}
 	for _, d := range others {
 		if p.judge(f, in, d, onFabric, now) {
@@ -78,6 +75,41 @@ func (p *Pipeline) sift(f *filter.Filter, in *Interface, batch []Desc, onFabric 
 		}
 	}
 	return kept
+}
+
+// obeyUsual adds each usual packet that goes on to kept, or to others if later rules must see it.
+func (p *Pipeline) obeyUsual(f *filter.Filter, in *Interface, usual int, kept, others []Desc, now time.Duration) (_, _ []Desc) {
+	s := &p.filters
+	for i := 0; i < usual; i++ {
+		i, kept = p.accept(f, i, usual, kept)
+		if i == usual {
+			break
+		}
+		d, e, length := s.usual[i], f.Found(&s.keys, i), uint16(s.keys.Numbers[i]>>abi.KeyLength)
+		if e.Continue {
+			others = append(others, d)
+		} else if p.obey(f, e, in, d, int(length), now) {
+			kept = append(kept, d)
+		}
+	}
+	return kept, others
+}
+
+// readKeys6 is readKeys for IPv6, which the fabric's tunnels do not use.
+func (p *Pipeline) readKeys6(batch []Desc) (usual int, others []Desc) {
+	base, s, odd := p.base(), &p.filters, 0
+	for _, d := range batch {
+		if f := frameAt(base, d); f.Is6() && f.HasKey6(d.Len) {
+			i := uint8(usual)
+			s.usual[i], s.keys.Numbers[i], s.keys.Bits[i] = d, f.KeyNumbers6(), f.KeyBits6()
+			f.KeyAddresses6(&s.keys.Addresses6[i])
+			usual++
+		} else {
+			batch[odd] = d
+			odd++
+		}
+	}
+	return usual, batch[:odd]
 }
 
 // readKeys moves the usual packets of a batch to their place, and returns the others.

@@ -46,6 +46,9 @@ func Guarded(s *pipeline.State, rng *rand.Rand) *pipeline.State {
 				m.ICMPTypes, m.ICMPCodes = []filter.Range{{Last: 127}}, sometimes(filter.Range{First: 128, Last: 255})
 			}
 			rules[i] = filter.Rule{Matches: []filter.Match{m}, Account: account, Rate: filter.Rate{PerSecond: 1e8, Burst: time.Second}, DSCP: uint8(i)}
+			if i%8 == 3 {
+				rules[i].Lists = randomLists(rng)
+			}
 			if account++; i < len(rules)-1 {
 				rules[i].Action = []filter.Action{filter.Accept, filter.Drop, filter.Police, filter.Linux, filter.Reject, filter.Mark}[rng.IntN(6)]
 				if rules[i].Continue = marks && rules[i].Action == filter.Police && i%2 == 0; rules[i].Action == filter.Mark && !marks {
@@ -68,6 +71,20 @@ func Guarded(s *pipeline.State, rng *rand.Rand) *pipeline.State {
 		changed.Guards[port.Name] = g
 	}
 	return &changed
+}
+
+// randomLists hold about half of the sources or destinations of GuardFrame's frames.
+func randomLists(rng *rand.Rand) (lists filter.Lists) {
+	var prefixes []netip.Prefix
+	for n := range 16 {
+		for _, form := range []string{"10.%d.0.%d/32", "2001:db8:%d::%d/128"} {
+			for range 40 {
+				prefixes = append(prefixes, netip.MustParsePrefix(fmt.Sprintf(form, n, rng.IntN(64))))
+			}
+		}
+	}
+	lists[rng.IntN(len(lists))] = filter.NewList(prefixes)
+	return lists
 }
 
 // GuardFrame is HostFrame, sometimes from behind any of the routes, and with any traffic class.

@@ -59,7 +59,17 @@ func ofFamily(list []netip.Prefix, is6 bool) []netip.Prefix {
 	return slices.DeleteFunc(slices.Clone(list), func(p netip.Prefix) bool { return p.Addr().Is6() != is6 })
 }
 
-// appendBoxes adds those of one family.
+// appendBoxes adds those of one family. They leave the rule's Lists out.
+func (r *Rule) appendBoxes(boxes []box, rule uint32, is6 bool) []box {
+	if !r.Lists.allow(is6) {
+		return boxes
+	}
+	for _, m := range r.Matches {
+		boxes = m.appendBoxes(boxes, rule, is6)
+	}
+	return boxes
+}
+
 func (m *Match) appendBoxes(boxes []box, rule uint32, is6 bool) []box {
 	if !m.allows(is6) {
 		return boxes

@@ -1,7 +1,6 @@
 package filter
 
 import (
-	"cmp"
 	"math"
 	"math/bits"
 	"slices"
@@ -18,7 +17,7 @@ type Filter struct {
 	Name string
 	// Rules ends with the one for packets that no other matches.
 	Rules []Rule
-	// Lines are a header, the last rule's entry, and then tables, slots and entries.
+	// Lines are a header, the last rule's entry, and then tables, slots, entries and lists.
 	Lines []Line
 	// BeyondXDP names the rules that keep XDP from judging some ordinary packets, or is "".
 	BeyondXDP string
@@ -38,6 +37,8 @@ type table struct {
 	// slots is the first of the lines that hold, for each hash, the first of its entries or 0.
 	slots     uint32
 	firstRule uint32
+	// lists are the lines of those that must hold the source and the destination, or 0.
+	lists [2]uint32
 }
 
 // Entry is a box with its rule's action. The entries of a slot follow each other in the rules' order.
@@ -60,7 +61,7 @@ type Entry struct {
 // wide follows the entry of an IPv6 box.
 type wide struct{ value, mask [3]uint64 }
 
-const lastResort = 1
+const lastResort, wordsInLine = 1, 16
 
 func lineAs[T header | table | Entry | wide](f *Filter, at uint32) *T {
 	return (*T)(unsafe.Pointer(&f.Lines[at]))
@@ -71,11 +72,13 @@ func (f *Filter) slots(t *table) []uint32 {
 }
 
 func (t *table) hash(addresses *[4]uint64, numbers uint64) uint64 {
-	sum := addresses[0] & t.addresses[0]
-	for i := 1; i < len(addresses); i++ {
-		sum ^= bits.RotateLeft64(addresses[i]&t.addresses[i]*abi.MixFinal, 16*i)
-	}
-	return mix(sum, numbers&t.numbers) >> (t.shift & 63)
+	return mix(foldAddresses(addresses, &t.addresses), numbers&t.numbers) >> (t.shift & 63)
+}
+
+// foldAddresses makes one word of the bits that masks select.
+func foldAddresses(a, masks *[4]uint64) uint64 {
+	return a[0]&masks[0] ^ bits.RotateLeft64(a[1]&masks[1]*abi.MixFinal, 16) ^
+		bits.RotateLeft64(a[2]&masks[2]*abi.MixFinal, 32) ^ bits.RotateLeft64(a[3]&masks[3]*abi.MixFinal, 48)
 }
 
 func mix(addresses, numbers uint64) uint64 { return addresses*abi.MixFirst + numbers*abi.MixSecond }
@@ -91,17 +94,11 @@ func familyOf(is6 bool) uint32 {
 func Compile(name string, rules []Rule) *Filter {
 	f := &Filter{Name: name, Rules: rules, Lines: make([]Line, 2)}
 	f.write(lastResort, &box{rule: uint32(len(rules) - 1)}, false)
+	var uses []listUse
 	for _, is6 := range []bool{false, true} {
-		var boxes []box
-		for i := range rules[:len(rules)-1] {
-			for _, m := range rules[i].Matches {
-				boxes = m.appendBoxes(boxes, uint32(i), is6)
-			}
-		}
-		groups := groupBoxes(boxes, is6)
-		slices.SortStableFunc(groups, func(a, b group) int { return cmp.Compare(a.members[0].rule, b.members[0].rule) })
+		groups := groupRules(rules[:len(rules)-1], is6)
 		if len(groups) > abi.FilterTables {
-			f.BeyondXDP = "rules of very many shapes"
+			f.BeyondXDP = "rules of very many shapes, or with many long lists"
 		}
 		first := f.grow(len(groups))
 		tables := &lineAs[header](f, 0)[familyOf(is6)]
@@ -109,8 +106,10 @@ func Compile(name string, rules []Rule) *Filter {
 		for i, g := range groups {
 			t := f.fill(g, is6)
 			*lineAs[table](f, first+uint32(i)) = t
+			uses = append(uses, listUse{first + uint32(i), rules[t.firstRule].Lists, is6})
 		}
 	}
+	f.addLists(uses)
 	if slices.ContainsFunc(rules, func(r Rule) bool { return r.Action == Mark || r.Continue }) {
 		f.BeyondXDP = "rules that mark, or that go on to later rules"
 	}
@@ -124,11 +123,11 @@ func (f *Filter) grow(lines int) (first uint32) {
 
 // fill adds a group's slots and entries. Few slots are in use, so that most probes end at once.
 func (f *Filter) fill(g group, is6 bool) table {
-	const slotsInLine, sparse = 16, 1 << 14
+	const sparse = 1 << 14
 	t, stride := g.table, 1+familyOf(is6)
 	size := 1 << bits.Len(uint(len(g.members)))
 	size = max(2*size, min(32*size, sparse))
-	t.shift, t.slots, t.firstRule = uint32(64-bits.Len(uint(size-1))), f.grow(size/slotsInLine), g.members[0].rule
+	t.shift, t.slots, t.firstRule = uint32(64-bits.Len(uint(size-1))), f.grow(size/wordsInLine), g.members[0].rule
 	order := make([]uint64, len(g.members))
 	for i, m := range g.members {
 		order[i] = t.hash(&m.value, m.low)<<32 | uint64(i)
@@ -173,9 +172,11 @@ func (e *Entry) differences(addresses, numbers uint64, bits uint32) uint64 {
 	return (addresses&e.mask ^ e.value) | ^inside&abi.KeySpares | uint64(bits&e.bits.Mask^e.bits.Value)
 }
 
-func (w *wide) holds(a *[4]uint64) bool {
-	return a[1]&w.mask[0] == w.value[0] && a[2]&w.mask[1] == w.value[1] && a[3]&w.mask[2] == w.value[2]
+func (w *wide) differences(a *[4]uint64) uint64 {
+	return (a[1]&w.mask[0] ^ w.value[0]) | (a[2]&w.mask[1] ^ w.value[1]) | (a[3]&w.mask[2] ^ w.value[2])
 }
+
+func (w *wide) holds(a *[4]uint64) bool { return w.differences(a) == 0 }
 
 // Lookup returns the entry of the first rule, from a place in the list on, that matches a key.
 func (f *Filter) Lookup(k *Key, from uint32) *Entry {
@@ -186,15 +187,29 @@ func (f *Filter) Lookup(k *Key, from uint32) *Entry {
 		if t.firstRule >= best.Rule {
 			break
 		}
-		for at := f.slots(t)[t.hash(&k.Addresses, k.Numbers)]; at != 0; at += 1 + family {
-			e := lineAs[Entry](f, at)
-			if e.Rule < best.Rule && e.Rule >= from && e.differences(k.Addresses[0], k.Numbers, k.Bits) == 0 && (!k.Is6 || lineAs[wide](f, at+1).holds(&k.Addresses)) {
-				best = e
-			}
-			if e.more == 0 || e.Rule >= best.Rule {
-				break
+		if t.lists == [2]uint32{} || f.admits(t, k) {
+			if at := f.search(t, k, from, best.Rule); at != 0 {
+				best = lineAs[Entry](f, at)
 			}
 		}
 	}
 	return best
+}
+
+// search returns the line of a table's first entry that matches a key, or 0. It tries the rules in a range.
+func (f *Filter) search(t *table, k *Key, from, before uint32) uint32 {
+	for at := f.slots(t)[t.hash(&k.Addresses, k.Numbers)]; at != 0; at += 1 + familyOf(k.Is6) {
+		e := lineAs[Entry](f, at)
+		if e.Rule >= before {
+			break
+		}
+		matches := e.Rule >= from && e.differences(k.Addresses[0], k.Numbers, k.Bits) == 0
+		if matches && (!k.Is6 || lineAs[wide](f, at+1).holds(&k.Addresses)) {
+			return at
+		}
+		if e.more == 0 {
+			break
+		}
+	}
+	return 0
 }

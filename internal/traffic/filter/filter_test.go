@@ -146,14 +146,17 @@ func TestAgreesWithALinearScan(t *testing.T) {
 	for seed := range uint64(40) {
 		rng := rand.New(rand.NewPCG(seed, 1))
 		rules := randomRules(rng, []int{0, 1, 10, 100, 100, 300, 1000, 5000}[seed%8])
+		listed := giveLists(rng, rules[:len(rules)-1])
 		f := Compile("random", rules)
-		unreachable, batch, wanted := f.Unreachable(), &Batch{}, []int{}
-		for len(wanted) < BatchSize-int(seed) {
+		unreachable, batches, wanted := f.Unreachable(), [2]*Batch{{}, {}}, [2][]int{}
+		for max(len(wanted[0]), len(wanted[1])) < BatchSize-int(seed) {
 			var key Key
 			s := randomSample(rng)
 			ip := s.bytes()
 			scan := func(from int) int {
-				for ; from < len(rules)-1 && !slices.ContainsFunc(rules[from].Matches, func(m Match) bool { return m.selects(s, len(ip)) }); from++ {
+				selects := func(m Match) bool { return m.selects(s, len(ip)) }
+				for from < len(rules)-1 && (!slices.ContainsFunc(rules[from].Matches, selects) || !listed(rules[from].Lists, s)) {
+					from++
 				}
 				return from
 			}
@@ -166,15 +169,19 @@ func TestAgreesWithALinearScan(t *testing.T) {
 					t.Fatalf("seed %d: %+v has the wrong second match", seed, s)
 				}
 			}
-			if i := len(wanted); !key.Is6 {
-				batch.Addresses[i], batch.Numbers[i], batch.Bits[i], wanted = key.Addresses[0], key.Numbers, key.Bits, append(wanted, want)
-			}
+			family := familyOf(key.Is6)
+			b, i := batches[family], len(wanted[family])
+			b.Addresses[i], b.Addresses6[i], b.Numbers[i], b.Bits[i] = key.Addresses[0], key.Addresses, key.Numbers, key.Bits
+			wanted[family] = append(wanted[family], want)
 		}
 		eachImplementation(func(name string) {
-			f.Lookup4(batch, len(wanted))
-			for i, want := range wanted {
-				if got := f.Found(batch, i).Rule; int(got) != want {
-					t.Fatalf("seed %d: %s: key %d matched %d, want %d", seed, name, i, got, want)
+			f.Lookup4(batches[0], len(wanted[0]))
+			f.Lookup6(batches[1], len(wanted[1]))
+			for family, b := range batches {
+				for i, want := range wanted[family] {
+					if got := f.Found(b, i).Rule; int(got) != want {
+						t.Fatalf("seed %d: %s: key %d of family %d matched %d, want %d", seed, name, i, family, got, want)
+					}
 				}
 			}
 		})

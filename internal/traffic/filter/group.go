@@ -1,6 +1,7 @@
 package filter
 
 import (
+	"cmp"
 	"math/bits"
 	"slices"
 
@@ -60,6 +61,23 @@ type grouper struct {
 	// crowd is how many boxes may share a key.
 	crowd  int
 	counts []uint16
+}
+
+// groupRules returns the tables of a family, in the order of their first rules. A table's rules have the same lists.
+func groupRules(rules []Rule, is6 bool) (groups []group) {
+	boxes, order := map[Lists][]box{}, []Lists{}
+	for i := range rules {
+		lists := rules[i].Lists
+		if _, seen := boxes[lists]; !seen {
+			order = append(order, lists)
+		}
+		boxes[lists] = rules[i].appendBoxes(boxes[lists], uint32(i), is6)
+	}
+	for _, lists := range order {
+		groups = append(groups, groupBoxes(boxes[lists], is6)...)
+	}
+	slices.SortStableFunc(groups, func(a, b group) int { return cmp.Compare(a.members[0].rule, b.members[0].rule) })
+	return groups
 }
 
 func groupBoxes(boxes []box, is6 bool) (groups []group) {

@@ -36,9 +36,11 @@ type Rule struct {
 	// Name is for people.
 	Name    string
 	Matches []Match
-	Action  Action
-	Rate    Rate
-	DSCP    uint8
+	// Lists narrow each of the matches.
+	Lists  Lists
+	Action Action
+	Rate   Rate
+	DSCP   uint8
 	// Continue lets later rules see the packets that this one passes.
 	Continue bool
 	// Account, below abi.RuleAccounts, is where it counts and keeps its policer's state.

@@ -10,10 +10,7 @@ rules:
 	for i, r := range f.Rules[:len(f.Rules)-1] {
 		by := -1
 		for _, is6 := range []bool{false, true} {
-			boxes = boxes[:0]
-			for _, m := range r.Matches {
-				boxes = m.appendBoxes(boxes, uint32(i), is6)
-			}
+			boxes = r.appendBoxes(boxes[:0], uint32(i), is6)
 			for j := range boxes {
 				if by = f.shadow(&boxes[j], is6, &budget); by < 0 {
 					continue rules
@@ -31,6 +28,9 @@ func (f *Filter) shadow(b *box, is6 bool, budget *int) int {
 	tables := lineAs[header](f, 0)[family]
 	for i := range tables.count {
 		t := lineAs[table](f, tables.first+i)
+		if lists := f.Rules[t.firstRule].Lists; lists != (Lists{}) && lists != f.Rules[b.rule].Lists {
+			continue
+		}
 		for at := f.slots(t)[t.hash(&b.value, b.low)]; at != 0 && *budget > 0; at += 1 + family {
 			e := lineAs[Entry](f, at)
 			if *budget--; e.Rule >= b.rule {
