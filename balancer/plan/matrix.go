@@ -13,6 +13,7 @@ import (
 	"carom/internal/text/sheet"
 	"carom/internal/text/suggest"
 	"carom/internal/text/textfile"
+	"carom/internal/text/typed"
 )
 
 const (
@@ -50,7 +51,7 @@ func LoadMatrix(path string, t *topology.Topology) (matrix []Demand, warnings []
 // matrixReader keeps the rates as text, until all have shown what a comma means.
 type matrixReader struct {
 	index    map[string]int
-	folded   map[string]string // names by their lower case, where only one has it
+	names    typed.Index
 	matrix   []Demand
 	rates    []sheet.Row
 	numbers  sheet.Numbers
@@ -58,15 +59,10 @@ type matrixReader struct {
 }
 
 func parseMatrix(text string, t *topology.Topology) ([]Demand, []string, error) {
-	r := &matrixReader{index: map[string]int{}, folded: map[string]string{}}
+	r := &matrixReader{index: map[string]int{}}
 	for i, router := range t.Routers {
 		r.index[router.Name] = i
-		folded := strings.ToLower(router.Name)
-		if _, taken := r.folded[folded]; taken {
-			r.folded[folded] = ""
-		} else {
-			r.folded[folded] = router.Name
-		}
+		r.names.Add(router.Name)
 	}
 	var read func(sheet.Row) error // once the form is known
 	var titleErr, forgiven error   // a title is forgiven only if a header follows
@@ -125,10 +121,11 @@ func (r *matrixReader) has(name string) bool {
 // namesRouter reports whether a line has a router where a demand would, and so is no title.
 func (r *matrixReader) namesRouter(line string) bool {
 	cells := sheet.Split(line, sheet.Separator(line))
-	return len(cells) > 1 && (r.has(cells[0]) || len(cells) == 3 && r.has(cells[1]))
+	return len(cells) > 1 && (r.has(r.spelled(cells[0])) || len(cells) == 3 && r.has(r.spelled(cells[1])))
 }
 
 func (r *matrixReader) add(line int, from, to, rate string) error {
+	from, to = r.names.Same(from), r.names.Same(to)
 	for _, name := range []string{from, to} {
 		if !r.has(name) {
 			return r.unknown(name)

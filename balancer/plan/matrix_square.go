@@ -1,7 +1,6 @@
 package plan
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -15,10 +14,8 @@ func (r *matrixReader) isTotal(name string) bool {
 	return !r.has(name) && slices.Contains([]string{"total", "totals", "sum", "grandtotal"}, sheet.Title(name))
 }
 
-// spelled returns a router's name as the topology has it, whatever case a heading has it in.
-func (r *matrixReader) spelled(name string) string {
-	return cmp.Or(r.folded[strings.ToLower(name)], name)
-}
+// spelled returns a router's name as the topology has it, however a heading has it typed.
+func (r *matrixReader) spelled(name string) string { return r.names.Like(name) }
 
 func isRate(cell string) bool {
 	_, err := topology.ParseRate(strings.ReplaceAll(cell, ",", "."))

@@ -170,7 +170,7 @@ func (d *draft) listedLinks(values map[string]string, numbers sheet.Numbers) (pa
 		if values[field] == "" {
 			return nil, errors.New("a link needs both from and to")
 		}
-		if ends[i], err = d.router(values[field]); err != nil {
+		if ends[i], err = d.router(d.names.Same(values[field])); err != nil {
 			return nil, err
 		}
 	}

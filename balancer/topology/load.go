@@ -14,6 +14,7 @@ import (
 	"unicode/utf8"
 
 	"carom/internal/text/textfile"
+	"carom/internal/text/typed"
 )
 
 const maxFileSize = 64 << 20
@@ -63,6 +64,9 @@ type draft struct {
 	Topology
 	index    map[string]int
 	warnings []string
+	names    typed.Index
+	// doubles are the pairs of names that are probably meant as one.
+	doubles [][2]string
 }
 
 func parse(text []byte) (*Topology, []string, error) {
@@ -92,6 +96,7 @@ func parse(text []byte) (*Topology, []string, error) {
 	if err := d.Validate(); err != nil {
 		return nil, nil, err
 	}
+	d.warnOfDoubles()
 	t := d.largestComponent()
 	if len(t.Links) == 0 {
 		return nil, nil, errors.New("no two routers can reach each other, as the links are one-way: list them in both directions, or make the graph undirected")
@@ -118,6 +123,16 @@ func (d *draft) warnOfOneWay(advice string) {
 	}
 }
 
+func (d *draft) warnOfDoubles() {
+	const most = 5
+	for _, pair := range d.doubles[:min(len(d.doubles), most)] {
+		d.warnf("%q and %q count as two routers: if they are one, type its name in one way", pair[0], pair[1])
+	}
+	if len(d.doubles) > most {
+		d.warnf("%d more routers have nearly the name of another", len(d.doubles)-most)
+	}
+}
+
 // router returns the index of a router, which it adds with one server if new.
 func (d *draft) router(name string) (int, error) {
 	if i, ok := d.index[name]; ok {
@@ -125,6 +140,9 @@ func (d *draft) router(name string) (int, error) {
 	}
 	if !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 		return 0, fmt.Errorf("the name %.40q is not printable UTF-8: save the file as UTF-8 text", name)
+	}
+	if earlier := d.names.Add(name); earlier != "" {
+		d.doubles = append(d.doubles, [2]string{earlier, name})
 	}
 	d.index[name] = len(d.Routers)
 	d.Routers = append(d.Routers, Router{Name: name, Ingress: 1, Egress: 1})

@@ -34,7 +34,7 @@ func (d *draft) readRocketfuel(text []byte) error {
 		}
 		var ends [2]int
 		for i := range ends {
-			if ends[i], err = d.router(fields[i]); err != nil {
+			if ends[i], err = d.router(d.names.Same(fields[i])); err != nil {
 				return atLine(line, err)
 			}
 		}

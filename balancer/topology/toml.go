@@ -111,7 +111,9 @@ func (d *draft) addTOMLRouter(file *tomlFile, r tomlRouter) error {
 }
 
 func (d *draft) addTOMLLink(file *tomlFile, l tomlLink, cable string) error {
-	for i, name := range []string{l.From, l.To} {
+	for i, end := range []*string{&l.From, &l.To} {
+		*end = d.names.Same(*end)
+		name := *end
 		_, known := d.index[name]
 		switch {
 		case known:

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"carom/internal/text/suggest"
+	"carom/internal/text/typed"
 	"carom/internal/traffic/filter"
 )
 
@@ -160,12 +161,19 @@ func (c *Config) validateFilters() error {
 }
 
 func (c *Config) namesFilter(key string, name *string) error {
-	if *name = strings.TrimSpace(*name); *name == "" || c.Filter(*name) != nil {
+	*name = strings.TrimSpace(*name)
+	if *name == "" || c.Filter(*name) != nil {
 		return nil
 	}
 	var names []string
+	var index typed.Index
 	for _, f := range c.Filters {
 		names = append(names, f.Name)
+		index.Add(f.Name)
+	}
+	*name = index.Same(*name)
+	if c.Filter(*name) != nil {
+		return nil
 	}
 	return c.Errorf(key, "there is no filter %q%s", *name, cmp.Or(suggest.Hint(*name, names), ": add a [[filter]] with that name"))
 }

@@ -11,6 +11,7 @@ import (
 	"carom/control/internal/config"
 	"carom/control/internal/problem"
 	"carom/dataplane"
+	"carom/internal/text/typed"
 	"carom/internal/traffic/filter"
 )
 
@@ -37,7 +38,11 @@ func warnings(c *config.Config, compiled []*filter.Filter) (list []string) {
 			warn(fmt.Sprintf("interface[%d].urpf", i), `balanced traffic does not come by the shortest path, so a strict check inside the fabric drops it: use "loose" here`)
 		}
 	}
+	var names typed.Index
 	for i, f := range c.Filters {
+		if earlier := names.Add(f.Name); earlier != "" {
+			warn(fmt.Sprintf("filter[%d].name", i), "%q and %q are two filters: merge them, or name one otherwise", earlier, f.Name)
+		}
 		if !used[f.Name] {
 			warn(fmt.Sprintf("filter[%d]", i), "no interface uses %q: name it in filter_in or filter_out", f.Name)
 		}
