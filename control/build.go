@@ -115,7 +115,7 @@ func (r *router) build(c *config.Config) (err error) {
 		Keeper: r.keeper, Plane: r.plane, RIB: r.rib,
 		State: r.published, Settled: r.synced, Resolved: neighborTable.Resolved, Failed: paths.Failed, Left: paths.Stop,
 	})
-	balancer := balancing.New(env, balancing.Needs{OSPF: ospf.V2, Plane: r.plane, RIB: r.rib, Publish: r.publish})
+	balancer := balancing.New(env, balancing.Needs{OSPF: ospf.V2, OSPF3: ospf.V3, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
 	// They are prepared and committed in this order, and stopped in reverse.
 	r.subsystems = []subsystem.Subsystem{

@@ -46,9 +46,10 @@ type Budgets struct {
 	// Loads is the most that each link carries.
 	Loads []float64
 
-	network *network
-	weights []float64
-	links   []budget // nil if ECMP is 1
+	network   *network
+	weights   []float64
+	links     []budget // nil if ECMP is 1
+	stretches []float64
 }
 
 // budget is that of one link. No pair may put a larger share on the link than
@@ -151,7 +152,7 @@ func (n *network) budgets(ctx context.Context, weights []float64, terms Terms, d
 func (b *Budgets) divide(ctx context.Context, limit float64, mayMix bool, direct []bool) error {
 	n := b.network
 	ecmp, matchers := make([]budget, len(n.To)), n.newMatchers()
-	b.links = make([]budget, len(n.To))
+	b.links, b.stretches = make([]budget, len(n.To)), n.stretches()
 	err := parallel.For(ctx, len(n.To), func(worker, l int) {
 		b.links[l] = matchers[worker].twoPhaseBudget(int32(l), b.weights, direct)
 		ecmp[l] = matchers[worker].directBudget(ctx, int32(l))

@@ -15,6 +15,9 @@ const (
 	overdraft = 1e-8
 	// tunnelCost makes the direct path win over an intermediate that lies on it.
 	tunnelCost = 1e-3
+	// outlierCost breaks the ties between detours in favour of central intermediates. The
+	// order of the routers would break them too, but their names and their IDs order them differently.
+	outlierCost = 1e-4
 	// rowsPerRound is how many overdrawn links join a pair's program at a time.
 	rowsPerRound = 8
 )
@@ -144,7 +147,8 @@ func (s *pairSolver) detours(to int32) (vias []int32, costs []float64) {
 	for _, k := range n.intermediates {
 		if k != s.source && k != to {
 			extra := n.to[k].distance[s.source] + n.to[to].distance[k] - shortest
-			vias, costs = append(vias, k), append(costs, float64(extra)/float64(shortest)+tunnelCost)
+			vias = append(vias, k)
+			costs = append(costs, float64(extra)/float64(shortest)+tunnelCost+float64(outlierCost*s.stretches[k]))
 		}
 	}
 	return vias, costs

@@ -186,3 +186,24 @@ func BenchmarkOneRoutersPairs(b *testing.B) {
 		labtest.Check(b, err)
 	}
 }
+
+// Live routers are named by their IDs, and must load the links as the planner does with the names in a file.
+func TestPairsOnAbileneDoNotDependOnNames(t *testing.T) {
+	top := load(t, "topo/zoo/Abilene.graphml")
+	var uniform []Demand
+	for i := range len(top.Routers) * len(top.Routers) {
+		uniform = append(uniform, Demand{i / len(top.Routers), i % len(top.Routers), 1})
+	}
+	want, err := solve(t, top, LBPair).LinkLoads(t.Context(), uniform)
+	labtest.Check(t, err)
+	for step := 1; step < len(top.Routers); step++ {
+		for i := range top.Routers {
+			top.Routers[i].Name = fmt.Sprint(i * step % len(top.Routers))
+		}
+		got, err := solve(t, top, LBPair).LinkLoads(t.Context(), uniform)
+		labtest.Check(t, err)
+		if !slices.EqualFunc(got, want, func(a, b float64) bool { return math.Abs(a/b-1) < 0.01 }) {
+			t.Fatalf("loads\n%.2f, want\n%.2f", got, want)
+		}
+	}
+}

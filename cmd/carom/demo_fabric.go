@@ -13,22 +13,22 @@ import (
 func init() { register("demo", newDemoFabric) }
 
 type fabricDemo struct {
-	Topology string                  `json:"topology"`
-	Schemes  map[string]demo.Outcome `json:"schemes"`
+	Topology string                     `json:"topology"`
+	Schemes  map[string]demo.Comparison `json:"schemes"`
 }
 
 func newDemoFabric() *cobra.Command {
-	var packets int
+	var traffic trafficFlags
 	cmd := &cobra.Command{
-		Use: "fabric [TOPOLOGY]", Short: "A fabric under its worst traffic, with ECMP and with two-phase balancing", Args: cobra.MaximumNArgs(1),
+		Use: "fabric [TOPOLOGY]", Short: "ECMP, lb-ecr and lb-pair in a live fabric, under the worst and under uniform traffic", Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if packets < 1000 || packets > 10_000_000 {
-				return usagef("--packets must be from 1000 to 10000000")
+			if err := traffic.parse(); err != nil {
+				return err
 			}
 			result := fabricDemo{Topology: append(args, "dragonfly:a=2,h=2,servers=2")[0]}
 			t, err := loadTopology(cmd, result.Topology)
 			if err == nil {
-				result.Schemes, err = demo.RunFabric(cmd.Context(), t, packets, cmd.ErrOrStderr())
+				result.Schemes, err = demo.RunFabric(cmd.Context(), t, traffic.Traffic, cmd.ErrOrStderr())
 			}
 			if err != nil {
 				return interrupted(cmd, err)
@@ -36,20 +36,23 @@ func newDemoFabric() *cobra.Command {
 			return report(cmd, result, printFabricDemo)
 		},
 	}
-	cmd.Flags().IntVar(&packets, "packets", 100_000, "packets to send under each scheme")
+	traffic.addTo(cmd, "packets to send of each matrix")
 	return jsonFlag(cmd)
 }
 
 func printFabricDemo(w io.Writer, d fabricDemo) {
-	const shown = 6
-	fmt.Fprintf(w, "The busiest links of %s under the worst traffic, as multiples of their capacity:\n", d.Topology)
-	for _, scheme := range demo.Schemes {
-		o := d.Schemes[string(scheme)]
-		fmt.Fprintf(w, "\n%s, %d of %d packets delivered\tPLANNED\tMEASURED\n", scheme, o.Delivered, o.Sent)
-		for _, l := range o.Links[:min(shown, len(o.Links))] {
-			fmt.Fprintf(w, "  %s > %s\t%.3f\t%.3f\n", l.From, l.To, l.Planned, l.Measured)
+	fmt.Fprintf(w, "The busiest link of %s, as a multiple of its capacity, when every host sends at full rate:\n\n", d.Topology)
+	row(w, "TRAFFIC", "SCHEME", "PLANNED", "MEASURED", "LINKS A PACKET", "DELIVERED")
+	for _, traffic := range []string{"worst", "uniform"} {
+		for _, scheme := range demo.Schemes {
+			o := d.Schemes[string(scheme)].Outcome
+			if traffic == "uniform" {
+				o = d.Schemes[string(scheme)].Uniform
+			}
+			fmt.Fprintf(w, "%s\t%s\t%.3f\t%.3f\t%.2f\t%d of %d\n", traffic, scheme, o.Planned, o.Measured, o.Hops, o.Delivered, o.Sent)
 		}
 	}
-	ecmp, balanced := d.Schemes[string(plan.ECMP)], d.Schemes[string(plan.LBECR)]
-	fmt.Fprintf(w, "\nBalancing leaves the busiest link %.2f times less loaded (planned: %.2f).\n", ecmp.Measured/balanced.Measured, ecmp.Planned/balanced.Planned)
+	ecmp, common, pair := d.Schemes[string(plan.ECMP)], d.Schemes[string(plan.LBECR)], d.Schemes[string(plan.LBPair)]
+	fmt.Fprintf(w, "\nAt worst, lb-pair loads the busiest link %.2f times as much as ecmp. ", pair.Measured/ecmp.Measured)
+	fmt.Fprintf(w, "Uniform traffic crosses %.2f times as many links as with lb-ecr.\n", pair.Uniform.Hops/common.Uniform.Hops)
 }

@@ -49,7 +49,8 @@ func newLabUp() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				settings := fmt.Sprintf("dataplane.mode = %q\nbalance = { scheme = %q, encap = %q, split = %q }\n%s", mode, scheme, encap, split, extra)
+				settings := fmt.Sprintf("dataplane.mode = %q\n%s\nbalance.encap = %q\nbalance.split = %q\n%s",
+					mode, demo.SchemeSetting(scheme), encap, split, extra)
 				return l.Keep(cmd.Context(), func() (*fabriclab.Fabric, error) {
 					return demo.StartFabric(cmd.Context(), t, settings, cmd.ErrOrStderr())
 				})
@@ -62,16 +63,16 @@ func newLabUp() *cobra.Command {
 				return interrupted(cmd, err)
 			}
 			return report(cmd, state, func(w io.Writer, state labowner.State) {
-				row(w, "NODE", "ROUTER", "ADDRESS")
+				row(w, "NODE", "ROUTER", "ADDRESS", "IPV6")
 				for _, n := range state.Nodes {
-					row(w, n.Name, n.Router, n.Address)
+					row(w, n.Name, n.Router, n.Address, n.Address6)
 				}
-				fmt.Fprintln(w, "Try `carom lab exec r1 carom show balance`. `carom lab down` removes it all.")
+				fmt.Fprintln(w, "Try `carom lab send worst` and `carom lab exec r1 carom show balance --links`. `carom lab down` removes it all.")
 			})
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&scheme, "scheme", "lb-ecr", "balance.scheme")
+	flags.StringVar(&scheme, "scheme", "lb-ecr", "balance.scheme, or ecmp for none")
 	flags.StringVar(&encap, "encap", "gre-udp", "balance.encap")
 	flags.StringVar(&split, "split", "flow", "balance.split")
 	flags.StringVar(&mode, "mode", "xdp", "dataplane.mode")

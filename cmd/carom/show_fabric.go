@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -15,9 +14,6 @@ import (
 func init() {
 	register("show", func() *cobra.Command { return newShowOSPF("ospf", "OSPF") })
 	register("show", func() *cobra.Command { return newShowOSPF("ospf3", "OSPFv3") })
-	register("show", func() *cobra.Command {
-		return showCommand("balance", "Two-phase weights, their guarantee and their digest", "/balance", printBalance)
-	})
 	register("show", func() *cobra.Command {
 		return showCommand("energy", "Which links sleep, and why", "/energy", printLiveEnergy)
 	})
@@ -33,37 +29,6 @@ func newShowOSPF(key, name string) *cobra.Command {
 		showCommand("database", "The link-state database", under+"database", ospfview.WriteDatabase),
 		showCommand("routes", name+"'s routes, with their costs", under+"routes", ospfview.WriteRoutes))
 	return cmd
-}
-
-func bitRate(rate float64) string {
-	unit := 0
-	for ; rate >= 1000 && unit < 4; unit++ {
-		rate /= 1000
-	}
-	return fmt.Sprintf("%.4g %sbit/s", rate, []string{"", "k", "M", "G", "T"}[unit])
-}
-
-func printBalance(w io.Writer, b api.Balance) {
-	fmt.Fprintf(w, "scheme %s, encap %s, split %s\n", b.Scheme, b.Encap, b.Split)
-	for _, a := range b.Areas {
-		fmt.Fprintf(w, "\narea %s, %d routers: %s\n", a.Area, a.Routers, a.State)
-		if a.Problem != "" {
-			fmt.Fprintln(w, "no solution:", a.Problem)
-		} else if a.Digest != "" {
-			row(w, "digest", a.Digest)
-			row(w, "guarantee", fmt.Sprintf("%s with %s (%s with ecmp)", bitRate(a.Throughput), a.Scheme, bitRate(a.ECMPThroughput)))
-			row(w, "critical link", fmt.Sprintf("%s, at most %.1f%% used", strings.Join(a.CriticalLink, " > "), 100*a.Utilisation))
-		}
-		for _, warning := range a.Warnings {
-			fmt.Fprintln(w, "warning:", warning)
-		}
-		if len(a.Intermediates) > 0 {
-			row(w, "\nINTERMEDIATE", "WEIGHT", "IN USE", "PACKETS")
-		}
-		for _, via := range a.Intermediates {
-			fmt.Fprintf(w, "%s\t%.4f\t%.4f\t%d\n", via.Router, via.Weight, via.Share, via.Packets)
-		}
-	}
 }
 
 func printLiveEnergy(w io.Writer, e api.Energy) {

@@ -121,7 +121,7 @@ func printTop(w io.Writer, r rates) {
 	fmt.Fprintf(w, "forwarding %.0f packets a second\n\n", r.Forwarded)
 	row(w, "PORT", "STATE", "RX PPS", "RX", "TX PPS", "TX")
 	for _, p := range r.Ports {
-		fmt.Fprintf(w, "%s\t%s\t%.0f\t%s\t%.0f\t%s\n", p.Name, p.State, p.RxPackets, bitRate(p.RxBits), p.TxPackets, bitRate(p.TxBits))
+		fmt.Fprintf(w, "%s\t%s\t%.0f\t%s\t%.0f\t%s\n", p.Name, p.State, p.RxPackets, api.BitRate(p.RxBits), p.TxPackets, api.BitRate(p.TxBits))
 	}
 	row(w, "\nWORKER", "CPU", "RX PPS", "FORWARDED", "SLEEPS/S")
 	for i, worker := range r.Workers {

@@ -98,6 +98,24 @@ func (l *Lab) Node(name string) (*Node, error) {
 	return n, n.SetUp("lo", true)
 }
 
+// Enter adds a node for a namespace that another process has made, and names by its Path.
+func (l *Lab) Enter(name, path string) (*Node, error) {
+	ns, err := netns.GetFromPath(path)
+	if err != nil {
+		return nil, fmt.Errorf("open namespace %s: %w", name, err)
+	}
+	handle, err := netlink.NewHandleAt(ns, unix.NETLINK_ROUTE)
+	if err != nil {
+		_ = ns.Close()
+		return nil, fmt.Errorf("enter namespace %s: %w", name, err)
+	}
+	n := &Node{Name: name, Netlink: handle, lab: l, ns: ns}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.nodes = append(l.nodes, n)
+	return n, nil
+}
+
 // onThread runs f on a thread that it may move to another namespace.
 func onThread(f func() error) error {
 	done := make(chan error, 1)

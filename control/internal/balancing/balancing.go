@@ -13,7 +13,6 @@ import (
 	"sync"
 	"time"
 
-	"carom/balancer/split"
 	"carom/control/internal/config"
 	"carom/control/internal/fabric"
 	"carom/control/internal/fabric/advertise"
@@ -26,14 +25,9 @@ import (
 	"carom/internal/api"
 )
 
-const (
-	// A solve waits for more changes: minDamping after a quiet time, and twice
-	// as long each time that they keep coming, up to maxDamping.
-	minDamping, maxDamping = 100 * time.Millisecond, 3200 * time.Millisecond
-	// linger is how long tunnels still end here after balancing is turned off,
-	// and are still accepted from a router that has left.
-	linger = 5 * time.Second
-)
+// linger is how long tunnels still end here after balancing is turned off,
+// and are still accepted from a router that has left.
+const linger = 5 * time.Second
 
 // Subsystem runs [balance].
 type Subsystem struct {
@@ -47,6 +41,10 @@ type Subsystem struct {
 	declaredConfig *config.Config
 	declaredHost   *kernel.Host
 	declaredLinks  []ospf.ID
+	declaredPeaks  *advertise.Rates
+	// listed is the list of this router's routes, as made from listedFrom.
+	listed     []byte
+	listedFrom listedFrom
 
 	mu       sync.Mutex
 	areas    map[ospf.ID]*balancedArea
@@ -57,6 +55,10 @@ type Subsystem struct {
 	endsUntil time.Time
 	health    fabric.Health
 	solves    uint64
+	measured  measurement
+	// routes is the list that is advertised, or nil.
+	routes   []byte
+	egresses [2]egressCache // by OSPFv2 and OSPFv3
 }
 
 // Needs is what balancing takes from the rest of the router.
@@ -67,28 +69,51 @@ type Needs struct {
 		Areas() []ospf.Snapshot
 		Pin(map[netip.Prefix]fabric.Hop)
 	}
+	// OSPF3 says where IPv6 leaves the fabric. The plan is made from OSPF alone.
+	OSPF3 interface {
+		Speaker() *speaker.Speaker
+		Watch(chan struct{})
+		Areas() []ospf.Snapshot
+	}
 	Plane interface {
+		Bypassed() uint64
+		Ports() map[string]dataplane.PortStatus
+		Counters() dataplane.Counters
 		SyncPorts() error
 		Bounces() map[netip.Addr]uint64
 	}
 	RIB interface {
 		Best(netip.Prefix) (rib.Best, bool)
 		Status() api.FIB
+		Won(func(rib.Source) bool) []netip.Prefix
+		Version() uint64
+		SetFabric(rib.Fabric)
 	}
 	Publish subsystem.Publish
 }
 
 type balancedArea struct {
-	model *fabric.Model // as the area is now
+	// snapshot and model are the area as it is now.
+	snapshot ospf.Snapshot
+	model    *fabric.Model
 	hazards
+	ipv6     ipv6Gaps
 	scheme   string
 	solution *fabric.Solution // nil before the first
-	// cancel is set while a solve is waiting or running.
-	cancel    context.CancelFunc
-	started   time.Time // when the last one did
-	damping   time.Duration
-	solveTime time.Duration
-	owners    []netip.Addr // of the buckets
+	// cancel is set while a solve is waiting or running, and completing once that has given its common weights.
+	completing bool
+	cancel     context.CancelFunc
+	started    time.Time // when the last one did
+	damping    time.Duration
+	solveTime  time.Duration
+	tables     tables
+
+	// shared has the routes that all routers list in sharedFor.
+	shared    map[netip.Prefix]ospf.ID
+	sharedFor *fabric.Model
+	// loads is this router's last measurement, and flooded the one that the others have.
+	loads, flooded *fabric.Loads
+	floodedAt      time.Time
 }
 
 // New returns the subsystem, turned off.
@@ -97,6 +122,8 @@ func New(env *subsystem.Env, needs Needs) *Subsystem {
 	b.advertiser.Speaker, b.advertiser.Log = b.OSPF.Speaker, env.Log
 	b.watcher = &watcher{env: env, wake: b.wake, peers: map[netip.Addr]*peer{}}
 	b.OSPF.Watch(b.wake)
+	b.OSPF3.Watch(b.wake)
+	env.Every(meterTick, nil, b.measure)
 	// The tick notices routes from outside OSPF, for the health LSA.
 	env.Every(5*time.Second, b.wake, b.Update)
 	return b
@@ -111,14 +138,22 @@ func (b *Subsystem) Update() {
 	defer b.mu.Unlock()
 	c, host := b.env.Config(), b.env.Host()
 	areas, pins := map[ospf.ID]*balancedArea{}, map[netip.Prefix]fabric.Hop{}
-	var snapshots []ospf.Snapshot
+	var snapshots, snapshots3 []ospf.Snapshot
+	// These come first, so that no later change is taken for one that the snapshots have.
+	calculation, calculation3 := calculationOf(b.OSPF.Speaker()), calculationOf(b.OSPF3.Speaker())
 	// A router that does not balance still carries the detours of those that do.
 	if c.Balancing() || b.OSPF.Speaker().HasOpaque(fabric.TypeDemand) {
 		snapshots = b.OSPF.Areas()
 	}
 	scheme := "off"
 	if c.Balancing() {
-		scheme = c.Balance.Scheme
+		scheme, snapshots3 = c.Balance.Scheme, b.OSPF3.Areas()
+	}
+	if scheme == "lb-pair" {
+		b.egresses[0].update(b.OSPF.Speaker(), calculation, snapshots)
+		b.egresses[1].update(b.OSPF3.Speaker(), calculation3, snapshots3)
+	} else {
+		clear(b.egresses[:])
 	}
 	for _, snapshot := range snapshots {
 		a := cmp.Or(b.areas[snapshot.Area], &balancedArea{})
@@ -128,8 +163,9 @@ func (b *Subsystem) Update() {
 		if areas[snapshot.Area] = a; a.scheme != scheme {
 			a.scheme, a.solution = scheme, nil
 		}
-		if c.Balancing() && !a.solved() && a.cancel == nil {
-			b.solveLater(snapshot.Area, a)
+		a.snapshot, a.ipv6 = snapshot, compareVersions(snapshot, a.model.Bouncers(), snapshots3)
+		if c.Balancing() {
+			b.keepSolved(snapshot.Area, a)
 		}
 	}
 	for id, a := range b.areas {
@@ -142,59 +178,35 @@ func (b *Subsystem) Update() {
 	health := map[ospf.ID][]byte{}
 	for _, snapshot := range snapshots {
 		if a := areas[snapshot.Area]; a != nil {
-			if health[snapshot.Area] = b.health.Encode(); a.solution != nil && a.suspect == 0 {
+			if health[snapshot.Area] = b.health.Encode(); a.detours(c) {
 				maps.Copy(pins, a.solution.SinglePaths(snapshot.Routes))
 			}
 		}
 	}
 	b.OSPF.Pin(pins)
+	b.markRoutes(c)
 	b.publish(c, host)
 	b.advertiser.Set(fabric.TypeHealth, health)
-	// Others learn of this router only once it can end their tunnels.
+	b.advertiseMeasured()
+	b.declare(c, host)
+}
+
+// detours reports whether the solution is put to use.
+func (a *balancedArea) detours(c *config.Config) bool {
+	return a.solution != nil && a.suspect == 0 && c.Balancing() && !c.Balance.Advise
+}
+
+// declare tells the areas of this router, once it can end their tunnels.
+func (b *Subsystem) declare(c *config.Config, host *kernel.Host) {
 	var links []ospf.ID
 	for _, port := range c.Interfaces {
 		links = append(links, b.OSPF.Speaker().LinkData(port.Name))
 	}
-	if c != b.declaredConfig || host != b.declaredHost || !slices.Equal(links, b.declaredLinks) {
-		b.declaredConfig, b.declaredHost, b.declaredLinks = c, host, links
-		b.advertiser.Declare(c, host)
+	peaks := b.measured.peaks(c)
+	if c != b.declaredConfig || host != b.declaredHost || !slices.Equal(links, b.declaredLinks) || !samePeaks(peaks, b.declaredPeaks) {
+		b.declaredConfig, b.declaredHost, b.declaredLinks, b.declaredPeaks = c, host, links, peaks
+		b.advertiser.Declare(c, host, peaks)
 	}
-}
-
-func (a *balancedArea) solved() bool { return a.solution != nil && a.model.Same(a.solution.Model) }
-
-func (b *Subsystem) solveLater(id ospf.ID, a *balancedArea) {
-	if a.damping = min(2*a.damping, maxDamping); time.Since(a.started) > 2*maxDamping {
-		a.damping = minDamping
-	}
-	ctx, cancel := context.WithCancel(b.env.Context)
-	a.cancel = cancel
-	damping := a.damping
-	b.env.Go(func() {
-		defer cancel()
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(damping):
-		}
-		b.mu.Lock()
-		model, scheme, started := a.model, a.scheme, time.Now()
-		b.mu.Unlock()
-		solution, err := fabric.Solve(ctx, model, scheme)
-		if err != nil {
-			return
-		}
-		b.mu.Lock()
-		if a.cancel, a.started, a.solveTime = nil, started, time.Since(started); scheme == a.scheme {
-			if a.solution == nil || a.solution.Digest != solution.Digest {
-				b.env.Log.Info("balancing weights changed", "area", id, "digest", solution.Digest, "intermediates", len(solution.Weights), "problem", solution.Problem)
-			}
-			a.solution = solution
-		}
-		b.solves++
-		b.mu.Unlock()
-		kernel.Signal(b.wake)
-	})
 }
 
 // publish gives the dataplane its part. Tunnels end here only if the router
@@ -236,7 +248,7 @@ func (b *Subsystem) fabric(c *config.Config, host *kernel.Host) *dataplane.Fabri
 	}
 	for _, id := range slices.Sorted(maps.Keys(ports)) {
 		area := dataplane.Area{Ports: ports[id]}
-		if a := b.areas[id]; a != nil && a.solution != nil && a.suspect == 0 && host.IsLocal(c.RouterID) {
+		if a := b.areas[id]; a != nil && a.detours(c) && host.IsLocal(c.RouterID) {
 			area.InteriorOnly, f.SourceRoute = a.interiorOnly != 0, f.SourceRoute && a.unvouched == 0
 			b.fillBuckets(a, &area, slices.Concat(slices.Collect(maps.Values(ports))...), f.PerPacket)
 		}
@@ -264,47 +276,4 @@ func (b *Subsystem) knownRouters() []netip.Addr {
 		}
 	}
 	return slices.SortedFunc(maps.Keys(b.lastSeen), netip.Addr.Compare)
-}
-
-// fillBuckets shares the traffic among the solution's intermediates that are
-// still in service and within reach.
-func (b *Subsystem) fillBuckets(a *balancedArea, area *dataplane.Area, fabricPorts []int, perPacket bool) {
-	// A route to an intermediate from elsewhere than OSPF may leave the fabric.
-	outside := func(n dataplane.NextHop) bool { return !slices.Contains(fabricPorts, n.Ifindex) }
-	var weights []float64
-	index := map[netip.Addr]int{}
-	for _, id := range slices.Sorted(maps.Keys(a.solution.Weights)) {
-		at, present := a.model.Index(id)
-		via := dataplane.Intermediate{Address: id.Addr()}
-		if !present || a.model.Routers[at].NoIntermediate {
-			continue
-		}
-		if at != a.model.Self {
-			best, _ := b.RIB.Best(netip.PrefixFrom(via.Address, 32))
-			if via.NextHops = best.NextHops; len(via.NextHops) == 0 || slices.ContainsFunc(via.NextHops, outside) {
-				continue
-			}
-		}
-		index[via.Address] = len(weights)
-		weights, area.Intermediates = append(weights, a.solution.Weights[id]), append(area.Intermediates, via)
-	}
-	if len(weights) == 0 {
-		a.owners = nil
-		return
-	}
-	buckets := slices.Repeat([]int{-1}, dataplane.Buckets)
-	for i, addr := range a.owners {
-		if owner, ok := index[addr]; ok {
-			buckets[i] = owner
-		}
-	}
-	if perPacket {
-		split.ByPacket(buckets, weights)
-	} else {
-		split.ByFlow(buckets, weights)
-	}
-	area.Buckets, a.owners = &[dataplane.Buckets]uint16{}, make([]netip.Addr, dataplane.Buckets)
-	for i, owner := range buckets {
-		area.Buckets[i], a.owners[i] = uint16(owner), area.Intermediates[owner].Address
-	}
 }

@@ -75,16 +75,29 @@ func (b *Subsystem) Problems() []problem.Problem {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, id := range slices.Sorted(maps.Keys(b.areas)) {
-		for _, w := range b.areas[id].hazards.warnings(c) {
-			if c.Balancing() {
-				problems = append(problems, problem.Balancing.Of("area-"+id.String(), "balancing: %s", w))
-			}
+		if c.Balancing() {
+			problems = append(problems, b.areas[id].problems(c, id)...)
 		}
+	}
+	if c.Balancing() {
+		problems = append(problems, b.measured.problems()...)
 	}
 	for _, port := range c.Interfaces {
 		if advertise.IsFabricPort(port) && b.areas[port.OSPF.Area] != nil && strictFilter(port.Name) {
 			problems = append(problems, problem.Balancing.Of(port.Name, "balancing: strict rp_filter on %s drops detoured packets for this host: set net.ipv4.conf.%[1]s.rp_filter to 2", port.Name))
 		}
+	}
+	return problems
+}
+
+func (a *balancedArea) problems(c *config.Config, id ospf.ID) (problems []problem.Problem) {
+	subject := "area-" + id.String()
+	for _, w := range append(a.hazards.warnings(c), a.unheeded(c)...) {
+		problems = append(problems, problem.Balancing.Of(subject, "balancing: %s", w))
+	}
+	if shortfall := a.shortfall(); shortfall != "" && !c.Balance.Advise {
+		problems = append(problems, problem.GuaranteeBroken.Of(subject,
+			"balancing: %s: mend the link or router that has failed, add capacity, or lower the demands", shortfall))
 	}
 	return problems
 }

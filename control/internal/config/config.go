@@ -95,6 +95,7 @@ type Interface struct {
 	FilterOut string                `toml:"filter_out"`
 	URPF      string                `toml:"urpf"`
 	Edge      *Edge                 `toml:"edge"`
+	Behind    *Edge                 `toml:"behind"`
 	OSPF      *ospf.InterfaceConfig `toml:"ospf"`
 	OSPF3     *ospf.InterfaceConfig `toml:"ospf3"`
 	BFD       *BFD                  `toml:"bfd"`

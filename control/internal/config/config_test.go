@@ -57,7 +57,7 @@ func TestReferenceHasEveryKeyAndTheDefaults(t *testing.T) {
 		t.Fatal(err)
 	}
 	least.Dataplane.CPUs = c.Dataplane.CPUs
-	if !reflect.DeepEqual(least.Dataplane, c.Dataplane) || least.Kernel != c.Kernel || least.Log != c.Log || *least.Balance != *c.Balance || *least.Energy != *c.Energy {
+	if !reflect.DeepEqual(least.Dataplane, c.Dataplane) || least.Kernel != c.Kernel || least.Log != c.Log || !sameBalance(*least.Balance, *c.Balance) || *least.Energy != *c.Energy {
 		t.Errorf("the defaults differ from the reference:\n%+v\n%+v", least, c)
 	}
 	if c.Interfaces[0].Edge.Ingress.BitsPerSecond != 2e9 || !filepath.IsAbs(c.RouteFiles[0].Path) {
@@ -125,4 +125,11 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("%+v, %v", parsed, err)
 		}
 	})
+}
+
+// sameBalance takes a key that is left out for its default.
+func sameBalance(a, b Balance) bool {
+	same := a.HeadroomOrDefault() == b.HeadroomOrDefault() && a.IsIntermediate() == b.IsIntermediate()
+	a.Headroom, a.Intermediate = b.Headroom, b.Intermediate
+	return same && a == b
 }

@@ -15,7 +15,7 @@ import (
 
 // The formats are a promise to other versions.
 func TestWireFormats(t *testing.T) {
-	demand, capacities := Demand{true, 1, 2e9, 1}, []Capacity{{0xc6120101, 1e10}}
+	demand, capacities := Demand{true, 1, 2e9, 1, nil}, []Capacity{{0xc6120101, 1e10}}
 	energy := Energy{Willing: true, PowersDown: true, Policy: Policy{1, true, 500000}, Plan: 7, Links: []EnergyLink{{Data: 1, Neighbor: 2, NeighborData: 3, Cost: 10, State: Asleep}}}
 	confirming := energy
 	confirming.Confirms, confirming.InUse = true, 9
@@ -44,7 +44,7 @@ func area(rng *rand.Rand, n int) ospf.Snapshot {
 	s := ospf.Snapshot{Self: 1}
 	for id := range ospf.ID(n) {
 		s.Routers = append(s.Routers, ospf.AreaRouter{ID: id + 1, Stubs: []ospf.AreaStub{{Prefix: netip.PrefixFrom((id + 1).Addr(), 32)}}})
-		s.Opaques = append(s.Opaques, ospf.Opaque{Router: id + 1, Type: TypeDemand, Data: Demand{true, 1, 1e9, 1e9}.Encode()})
+		s.Opaques = append(s.Opaques, ospf.Opaque{Router: id + 1, Type: TypeDemand, Data: Demand{true, 1, 1e9, 1e9, nil}.Encode()})
 	}
 	for cable := range n + n/3 {
 		a, b := cable%n, (cable+1)%n
@@ -86,7 +86,7 @@ func TestCostsAreConfirmedByAllWhoCan(t *testing.T) {
 }
 
 func FuzzOpaques(f *testing.F) {
-	f.Add(Demand{true, 1, 1, 1}.Encode(), EncodeCapacities([]Capacity{{1000, 5}}),
+	f.Add(Demand{true, 1, 1, 1, &Wishes{Behind: []LinkRates{{1000, 1, 1}}}}.Encode(), EncodeCapacities([]Capacity{{1000, 5}}),
 		Energy{Willing: true, Links: []EnergyLink{{Data: 1000, Neighbor: 2, NeighborData: 1001, Cost: 3}}}.Encode(),
 		Energy{Willing: true, Links: []EnergyLink{{Data: 1001, Neighbor: 1, NeighborData: 1000}}}.Encode())
 	f.Fuzz(func(t *testing.T, demand, capacity, energy, peer []byte) {

@@ -15,6 +15,8 @@ const (
 	TypeCapacity = 201
 	TypeEnergy   = 202
 	TypeHealth   = 203
+	TypeLoads    = 204
+	TypeRoutes   = 205
 )
 
 // version is the first byte of each. An LSA of another version is ignored.
@@ -30,7 +32,24 @@ type Demand struct {
 	// Scheme is the code of its configured scheme.
 	Scheme          uint8
 	Ingress, Egress uint64
+	// Wishes is nil for a router of an older release.
+	Wishes *Wishes
 }
+
+// Wishes follow the demands in their LSA, where older releases do not look.
+type Wishes struct {
+	// Pairs means lb-pair. Its Scheme is then that of lb-ecr, beside which it can run.
+	Pairs bool
+	// Advises means that it sends nothing on a detour, and Measured that its demands are its recent peaks.
+	NoIntermediate, Advises, Measured bool
+	// Headroom is a multiple of the demands, times HeadroomUnit.
+	Headroom uint32
+	// Behind has the demands of neighbours that declare none themselves.
+	Behind []LinkRates
+}
+
+// HeadroomUnit is a headroom of 1.
+const HeadroomUnit = 1000
 
 // Capacity is that of a link out of a router, which Data names as its router-LSA does.
 type Capacity struct {
@@ -92,6 +111,11 @@ type demandWire struct {
 	Ingress, Egress           uint64
 }
 
+type wishesWire struct {
+	Version, Flags, _, _ uint8
+	Headroom             uint32
+}
+
 type capacityWire struct{ Version, _, _, _ uint8 }
 
 type energyWire struct {
@@ -101,7 +125,11 @@ type energyWire struct {
 }
 
 type header interface {
-	demandWire | capacityWire | energyWire | healthWire
+	demandWire | capacityWire | energyWire | healthWire | wishesWire | loadsWire
+}
+
+type entry interface {
+	Capacity | EnergyLink | LinkRates
 }
 
 func flags(bits ...bool) (all uint8) {
@@ -113,14 +141,14 @@ func flags(bits ...bool) (all uint8) {
 	return all
 }
 
-func encode[H header, E Capacity | EnergyLink](header H, entries []E) []byte {
+func encode[H header, E entry](header H, entries []E) []byte {
 	data, _ := binary.Append(nil, binary.BigEndian, header) // the types have fixed sizes
 	data, _ = binary.Append(data, binary.BigEndian, entries)
 	return data
 }
 
 // decode reads a header and the whole entries after it.
-func decode[H header, E Capacity | EnergyLink](data []byte) (header H, entries []E, ok bool) {
+func decode[H header, E entry](data []byte) (header H, entries []E, ok bool) {
 	n, err := binary.Decode(data, binary.BigEndian, &header)
 	if err != nil || data[0] != version {
 		return header, nil, false
@@ -132,7 +160,13 @@ func decode[H header, E Capacity | EnergyLink](data []byte) (header H, entries [
 
 // Encode returns the body of the LSA.
 func (d Demand) Encode() []byte {
-	return encode[demandWire, Capacity](demandWire{Version: version, Flags: flags(d.Bounces), Scheme: d.Scheme, Ingress: d.Ingress, Egress: d.Egress}, nil)
+	header := demandWire{Version: version, Flags: flags(d.Bounces), Scheme: d.Scheme, Ingress: d.Ingress, Egress: d.Egress}
+	data := encode[demandWire, Capacity](header, nil)
+	if w := d.Wishes; w != nil {
+		wishes := wishesWire{Version: version, Flags: flags(w.Pairs, w.NoIntermediate, w.Advises, w.Measured), Headroom: w.Headroom}
+		data = append(data, encode(wishes, w.Behind)...)
+	}
+	return data
 }
 
 func decodeDemand(data []byte) *Demand {
@@ -140,7 +174,18 @@ func decodeDemand(data []byte) *Demand {
 	if !ok {
 		return nil
 	}
-	return &Demand{w.Flags&1 != 0, w.Scheme, min(w.Ingress, maxRate), min(w.Egress, maxRate)}
+	return &Demand{w.Flags&1 != 0, w.Scheme, min(w.Ingress, maxRate), min(w.Egress, maxRate), decodeWishes(data[binary.Size(w):])}
+}
+
+func decodeWishes(data []byte) *Wishes {
+	w, behind, ok := decode[wishesWire, LinkRates](data)
+	if !ok {
+		return nil
+	}
+	return &Wishes{
+		Pairs: w.Flags&1 != 0, NoIntermediate: w.Flags&2 != 0, Advises: w.Flags&4 != 0, Measured: w.Flags&8 != 0,
+		Headroom: w.Headroom, Behind: boundRates(behind),
+	}
 }
 
 // EncodeCapacities returns the body of the LSA.

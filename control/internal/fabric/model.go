@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"carom/balancer/plan"
 	"carom/balancer/topology"
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/wire"
@@ -23,6 +24,7 @@ type Model struct {
 	Nodes []Node
 	Edges []Edge
 	Self  int
+	Terms plan.Terms
 	index map[ospf.ID]int // of routers
 }
 
@@ -32,9 +34,11 @@ type Node struct {
 	Demand *Demand // nil unless it runs Carom
 	Energy *Energy
 	Health *Health
+	Loads  *Loads
 
 	capacities map[ospf.ID]uint64
 	stubs      []ospf.AreaStub
+	routes     []byte // the body of its list
 }
 
 // Edge is a directed link.
@@ -86,6 +90,7 @@ func build(s ospf.Snapshot, awake bool) *Model {
 	}
 	m.pairLinks()
 	m.fillCapacities()
+	m.heedWishes()
 	return m
 }
 
@@ -102,6 +107,10 @@ func (m *Model) readOpaques(opaques []ospf.Opaque) {
 			m.Nodes[i].capacities = decodeCapacities(o.Data)
 		case TypeHealth:
 			m.Nodes[i].Health = decodeHealth(o.Data)
+		case TypeLoads:
+			m.Nodes[i].Loads = decodeLoads(o.Data)
+		case TypeRoutes:
+			m.Nodes[i].routes = o.Data
 		case TypeEnergy:
 			m.Nodes[i].Energy = decodeEnergy(o.Data)
 		}
@@ -232,5 +241,5 @@ func (m *Model) fillCapacities() {
 
 // Same reports whether two models give the planner the same problem.
 func (m *Model) Same(o *Model) bool {
-	return o != nil && slices.Equal(m.Routers, o.Routers) && slices.Equal(m.Links, o.Links)
+	return o != nil && slices.Equal(m.Routers, o.Routers) && slices.Equal(m.Links, o.Links) && sameTerms(m.Terms, o.Terms)
 }

@@ -91,12 +91,12 @@ func (m *Model) scheme() plan.Scheme {
 			codes = append(codes, d.Scheme)
 		}
 	}
-	if codes = slices.Compact(codes); len(codes) != 1 || codes[0] == 0 || int(codes[0]) >= len(Schemes) {
+	if codes = slices.Compact(codes); len(codes) != 1 || codes[0] == 0 || int(codes[0]) >= len(schemes) {
 		return plan.ECMP
-	} else if Schemes[codes[0]] == "auto" {
+	} else if schemes[codes[0]] == "auto" {
 		return plan.LBECR
 	}
-	return plan.Scheme(Schemes[codes[0]])
+	return plan.Scheme(schemes[codes[0]])
 }
 
 // Choose picks the cables of a marked awake model. After an error the choice is empty.

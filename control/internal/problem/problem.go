@@ -46,6 +46,11 @@ var (
 	Nonstop            = kind("nonstop")
 	ReloadUndone       = kind("reload-undone")
 
+	BalanceBypassed = kind("balance-bypassed")
+	GuaranteeBroken = kind("guarantee-broken")
+	EdgeOverload    = kind("edge-overload")
+	LinkOverload    = kind("link-overload")
+
 	BFDSession  = kind("bfd-session")
 	BFDSlowPeer = kind("bfd-slow-peer")
 	BFDLimit    = kind("bfd-limit")

@@ -66,6 +66,8 @@ type Path struct {
 	Monitored bool
 	// Resilient keeps a flow on its next hop when others come or go.
 	Resilient bool
+	// Unanimous means that every router of the fabric sends the prefix to the same next hop.
+	Unanimous bool
 }
 
 // NextHop is a gateway. With an interface, by index or by name, it is taken to
@@ -104,7 +106,7 @@ type path struct {
 func (r *RIB) intern(source Source, p *Path) *path {
 	distance := cmp.Or(p.Distance, distances[source])
 	key := append(make([]byte, 0, 256), byte(source), distance, byte(p.Action))
-	for _, flag := range [...]bool{p.Watched, p.Linux, p.LastResort, p.Shadows, p.Monitored, p.Resilient} {
+	for _, flag := range [...]bool{p.Watched, p.Linux, p.LastResort, p.Shadows, p.Monitored, p.Resilient, p.Unanimous} {
 		key = strconv.AppendBool(key, flag)
 	}
 	key = appendNumbers(key, p.MTU, int(p.Metric), len(p.Backups))

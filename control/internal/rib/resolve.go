@@ -23,7 +23,9 @@ type resolution struct {
 	winner  *path // nil if none
 	members []dataplane.NextHop
 	action  dataplane.Action
-	transit bool
+	// These three are passed on to dataplane.Group.
+	transit, interior bool
+	egress            netip.Addr
 	// lost marks a discard that only means that a next hop's own route has gone,
 	// and left it to an aggregate.
 	lost   bool
@@ -31,7 +33,8 @@ type resolution struct {
 }
 
 func (a resolution) equal(b resolution) bool {
-	return a.winner == b.winner && a.action == b.action && a.transit == b.transit && slices.Equal(a.members, b.members)
+	return a.winner == b.winner && a.action == b.action && a.transit == b.transit &&
+		a.interior == b.interior && a.egress == b.egress && slices.Equal(a.members, b.members)
 }
 
 // ranked returns the candidates, the preferred first.
@@ -74,6 +77,7 @@ func (v *resolver) entry(e *entry) resolution {
 			}
 		}
 	}
+	best = v.marked(e, best)
 	v.visiting = v.visiting[:len(v.visiting)-1]
 	if v.loops == loops { // otherwise it depends on where the search began
 		v.done[e] = best
@@ -104,7 +108,7 @@ func (v *resolver) path(p *path) resolution {
 }
 
 func (v *resolver) by(p *path, hops []NextHop) resolution {
-	res := resolution{metric: p.Metric, winner: p, action: p.Action, transit: p.source == OSPF || p.source == BGP}
+	res := resolution{metric: p.Metric, winner: p, action: p.Action, transit: v.fabric.isShared(p)}
 	if p.Action != dataplane.Forward {
 		return res
 	}
@@ -114,6 +118,9 @@ func (v *resolver) by(p *path, hops []NextHop) resolution {
 		through, _ := v.nextHop(n)
 		res.lost, res.metric = res.lost || through.lost, max(res.metric, through.metric)
 		res.transit, discard = res.transit || through.transit, max(discard, through.action)
+		if p.Unanimous {
+			res.egress = through.egress
+		}
 		for _, m := range through.members {
 			if v.allows(p, m) {
 				weights[m] = max(weights[m], int(n.Weight), 1)
@@ -267,7 +274,7 @@ func (r *RIB) publish() {
 	for id, e := range r.entries {
 		if e != nil && e.winner != nil {
 			groups[id] = dataplane.Group{
-				Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.winner.source == OSPF,
+				Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.interior, Egress: e.egress,
 				Watched: e.winner.Watched, MTU: e.winner.MTU, Linux: e.winner.Linux, Resilient: e.winner.Resilient,
 			}
 		}

@@ -48,11 +48,12 @@ type RIB struct {
 	Options
 	index   bart.Table[fib.Group]
 	entries []*entry // by group; 0 is unused
-	byPaths map[candidates]*entry
+	byPaths map[entryKey]*entry
 	freeIDs []fib.Group
 	paths   map[string]*path
 	tracked bart.Table[int] // the recursive next hops, with their counts
 	links   map[int]Link
+	fabric  Fabric
 	liveness
 	counts  [sources]int
 	listed  int // the prefixes in all entries' lists
@@ -72,10 +73,16 @@ type RIB struct {
 // candidates has each source's path to a prefix, or nil.
 type candidates [sources]*path
 
-type entry struct {
-	id         fib.Group
+// entryKey is what the prefixes of an entry have in common.
+type entryKey struct {
 	candidates candidates
-	refs       int // prefixes
+	mark       Mark
+}
+
+type entry struct {
+	id fib.Group
+	entryKey
+	refs int // prefixes
 	// prefixes lists them while there are few. Without it, finding them takes a sweep.
 	prefixes map[netip.Prefix]struct{}
 	resolution
@@ -87,7 +94,7 @@ type entry struct {
 
 // New returns an empty RIB.
 func New(options Options) *RIB {
-	return &RIB{Options: options, entries: []*entry{nil}, byPaths: map[candidates]*entry{}, paths: map[string]*path{}}
+	return &RIB{Options: options, entries: []*entry{nil}, byPaths: map[entryKey]*entry{}, paths: map[string]*path{}}
 }
 
 // Close stops background work and returns the table, which is the caller's to close.
@@ -286,7 +293,7 @@ func (r *RIB) move(source Source, c *change, p *path, fresh *[]*entry) (old *Pat
 		case !present && full:
 			err = fmt.Errorf("%s: %w: the limit is %d prefixes", c.prefix, fib.ErrFull, r.MaxPrefixes)
 		default:
-			c.to, err = r.entryFor(want, p != nil && len(p.Backups) > 0, fresh)
+			c.to, err = r.entryFor(entryKey{want, r.fabric.Prefixes[c.prefix]}, p != nil && len(p.Backups) > 0, fresh)
 		}
 		if err != nil {
 			return id, !present
@@ -328,21 +335,21 @@ func (r *RIB) relist(c *change) {
 	}
 }
 
-func (r *RIB) entryFor(want candidates, hasBackups bool, fresh *[]*entry) (*entry, error) {
+func (r *RIB) entryFor(want entryKey, hasBackups bool, fresh *[]*entry) (*entry, error) {
 	if e := r.byPaths[want]; e != nil {
 		return e, nil
 	}
 	if free := int(fib.MaxGroup) - len(r.byPaths); free == 0 || hasBackups && free <= reservedGroups {
 		return nil, ErrGroups
 	}
-	e := &entry{candidates: want, prefixes: map[netip.Prefix]struct{}{}}
+	e := &entry{entryKey: want, prefixes: map[netip.Prefix]struct{}{}}
 	if n := len(r.freeIDs); n > 0 {
 		e.id, r.freeIDs = r.freeIDs[n-1], r.freeIDs[:n-1]
 	} else {
 		e.id, r.entries = fib.Group(len(r.entries)), append(r.entries, nil)
 	}
 	r.entries[e.id], r.byPaths[want], *fresh = e, e, append(*fresh, e)
-	for _, p := range want {
+	for _, p := range want.candidates {
 		if p != nil {
 			r.retain(p)
 		}
@@ -354,7 +361,7 @@ func (r *RIB) entryFor(want candidates, hasBackups bool, fresh *[]*entry) (*entr
 // anew before the table names it again, which waits out every older lookup.
 func (r *RIB) free(e *entry) {
 	r.entries[e.id], r.freeIDs = nil, append(r.freeIDs, e.id)
-	delete(r.byPaths, e.candidates)
+	delete(r.byPaths, e.entryKey)
 	for _, p := range e.candidates {
 		if p != nil {
 			r.release(p)

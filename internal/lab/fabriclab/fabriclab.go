@@ -3,7 +3,8 @@
 //
 // Router n, from 1, has the ID 198.18.0.0 + n on its loopback, and ports named
 // l0, l1 and so on, after the cables. If it has demands, its port "edge" leads
-// to a host with the address 198.19.0.0 + 4n + 2.
+// to a host with the address 198.19.0.0 + 4n + 2. With IPv6, the router also
+// has 2001:db8::n, and its host 2001:db8:n::2, where n is written in decimal.
 package fabriclab
 
 import (
@@ -34,13 +35,25 @@ type Network struct {
 	Links   []Link
 	// Cables lists the links of each cable.
 	Cables [][]int
+	// IPv6 adds that family, with OSPFv3.
+	IPv6 bool
+	// MTU is that of the links between routers. 0 means 1500, as at the edges.
+	MTU int
+}
+
+// Unit returns the bit/s that a rate of 1 stands for. Small numbers have no unit, so they count in Gbit/s.
+func (t Network) Unit() float64 {
+	if slices.ContainsFunc(t.Links, func(l Link) bool { return l.Capacity >= 1e5 }) {
+		return 1
+	}
+	return 1e9
 }
 
 // Router has a host if it has demands, which are in the unit of the capacities.
 type Router struct {
-	Name            string
-	Ingress, Egress float64
-	Segment         bool
+	Name                    string
+	Ingress, Egress         float64
+	Segment, NoIntermediate bool
 }
 
 // Link is one direction of a cable.
@@ -67,8 +80,10 @@ type Site struct {
 	// Router is nil until it is started.
 	Router *lab.Router
 	// Host is nil if the router has no demands.
-	Host     *lab.Node
-	HostAddr netip.Addr
+	Host                *lab.Node
+	HostAddr, HostAddr6 netip.Addr
+	// ID6 is the IPv6 address on its loopback.
+	ID6 netip.Addr
 
 	interfaces string
 }
@@ -80,11 +95,7 @@ func Build(l *lab.Lab, t Network) (*Fabric, error) {
 		return nil, fmt.Errorf("%d routers and %d cables are more than a lab's limit of %d and %d", len(t.Routers), len(cables), MaxRouters, maxCables)
 	}
 	f := &Fabric{Lab: l, Network: t, Ports: make([]string, len(t.Links))}
-	// Small numbers have no unit: they count in Gbit/s here.
-	scale := 1.0
-	if !slices.ContainsFunc(t.Links, func(l Link) bool { return l.Capacity >= 1e5 }) {
-		scale = 1e9
-	}
+	scale := t.Unit()
 	for i, r := range t.Routers {
 		if err := f.addSite(i+1, r, scale); err != nil {
 			return nil, err
@@ -109,6 +120,13 @@ func (f *Fabric) addSite(n int, r Router, scale float64) (err error) {
 		return err
 	}
 	f.Sites = append(f.Sites, s)
+	if f.Network.IPv6 {
+		s.ID6 = netip.MustParseAddr(fmt.Sprint("2001:db8::", n))
+		s.interfaces = "[[interface]]\nname = \"lo\"\nospf3 = { passive = true }\n"
+		if err := s.Node.AddAddr("lo", s.ID6.String()+"/128"); err != nil {
+			return err
+		}
+	}
 	if err := s.Node.AddAddr("lo", s.ID.String()+"/32"); err != nil || r.Ingress+r.Egress == 0 {
 		return err
 	}
@@ -117,14 +135,30 @@ func (f *Fabric) addSite(n int, r Router, scale float64) (err error) {
 	}
 	gateway := address(1<<16, 4*n+1)
 	s.HostAddr = gateway.Next()
-	s.interfaces = fmt.Sprintf("[[interface]]\nname = \"edge\"\nedge = { ingress = \"%.0f\", egress = \"%.0f\" }\nospf = { passive = true }\n", r.Ingress*scale, r.Egress*scale)
+	s.interfaces += fmt.Sprintf("[[interface]]\nname = \"edge\"\nedge = { ingress = \"%.0f\", egress = \"%.0f\" }\n", r.Ingress*scale, r.Egress*scale)
+	s.interfaces += f.ospfKeys("passive = true")
 	err = lab.Connect(
 		lab.End{Node: s.Node, Name: "edge", Addrs: []string{gateway.String() + "/30"}},
 		lab.End{Node: s.Host, Name: "eth0", Addrs: []string{s.HostAddr.String() + "/30"}})
 	if err != nil {
 		return err
 	}
-	return s.Host.AddRoute("0.0.0.0/0", gateway.String())
+	if f.Network.IPv6 {
+		gateway6 := netip.MustParseAddr(fmt.Sprintf("2001:db8:%d::1", n))
+		s.HostAddr6 = gateway6.Next()
+		err = errors.Join(s.Node.AddAddr("edge", gateway6.String()+"/64"),
+			s.Host.AddAddr("eth0", s.HostAddr6.String()+"/64"), s.Host.AddRoute("::/0", gateway6.String()))
+	}
+	return errors.Join(err, s.Host.AddRoute("0.0.0.0/0", gateway.String()))
+}
+
+// ospfKeys gives a port the same settings in each version of OSPF that the lab runs.
+func (f *Fabric) ospfKeys(settings string) string {
+	keys := "ospf = { " + settings + " }\n"
+	if f.Network.IPv6 {
+		keys += "ospf3 = { " + settings + " }\n"
+	}
+	return keys
 }
 
 // LinkAddr returns the address at one end, 0 or 1, of a cable.
@@ -142,9 +176,9 @@ func (f *Fabric) addCable(c int, cable []int, scale float64) error {
 			return fmt.Errorf("the cost %d from %s is above OSPF's limit of 65534", link.Cost, t.Routers[link.From].Name)
 		}
 		site := f.Sites[link.From]
-		f.Ports[index], ends[i] = name, lab.End{Node: site.Node, Name: name, Addrs: []string{LinkAddr(c, i).String() + "/30"}}
-		site.interfaces += fmt.Sprintf("[[interface]]\nname = %q\ncapacity = \"%.0f\"\n"+
-			"ospf = { network = \"point-to-point\", cost = %d, hello = \"1s\", dead = \"6s\", retransmit = \"1s\" }\n", name, link.Capacity*scale, link.Cost)
+		f.Ports[index], ends[i] = name, lab.End{Node: site.Node, Name: name, Addrs: []string{LinkAddr(c, i).String() + "/30"}, MTU: t.MTU}
+		site.interfaces += fmt.Sprintf("[[interface]]\nname = %q\ncapacity = \"%.0f\"\n", name, link.Capacity*scale)
+		site.interfaces += f.ospfKeys(fmt.Sprintf(`network = "point-to-point", cost = %d, hello = "1s", dead = "6s", retransmit = "1s"`, link.Cost))
 	}
 	return lab.Connect(ends[0], ends[1])
 }
@@ -153,6 +187,12 @@ func (f *Fabric) addCable(c int, cable []int, scale float64) error {
 // such as `balance.scheme = "lb-ecr"`.
 func (f *Fabric) Config(site int, settings string) string {
 	cpus := cpupin.Allowed()
+	if f.Network.IPv6 {
+		settings = "ospf3.stub_router = { on_startup = \"0s\" }\n" + settings
+	}
+	if f.Network.Routers[site].NoIntermediate {
+		settings = "balance.intermediate = false\n" + settings
+	}
 	return fmt.Sprintf("router_id = \"%s\"\ndataplane.cpus = [%d]\nospf.stub_router = { on_startup = \"0s\" }\n%s\n%s",
 		f.Sites[site].ID, cpus[site%len(cpus)], settings, f.Sites[site].interfaces)
 }
@@ -188,10 +228,8 @@ func (f *Fabric) Converged(ctx context.Context, routers int) error {
 			continue
 		}
 		for _, other := range f.Sites {
-			if other != s && other.Router != nil {
-				if answer, err := api.Get[api.Lookup](ctx, s.Router.API, "/lookup?address="+other.ID.String()); err != nil || answer.Route == nil {
-					return errors.Join(fmt.Errorf("router %s has no route to %s", s.Name, other.Name), err)
-				}
+			if err := s.routesTo(ctx, other); err != nil {
+				return err
 			}
 		}
 		status, err := api.Get[api.Balance](ctx, s.Router.API, "/balance")
@@ -209,12 +247,36 @@ func (f *Fabric) Converged(ctx context.Context, routers int) error {
 	return nil
 }
 
-// Await waits until every link has a full adjacency and the fabric has stayed
+func (s *Site) routesTo(ctx context.Context, other *Site) error {
+	for _, addr := range []netip.Addr{other.ID, other.HostAddr6} {
+		if other == s || other.Router == nil || !addr.IsValid() {
+			continue
+		}
+		answer, err := api.Get[api.Lookup](ctx, s.Router.API, "/lookup?address="+addr.String())
+		if err != nil || answer.Route == nil {
+			return errors.Join(fmt.Errorf("router %s has no route to %s of %s", s.Name, addr, other.Name), err)
+		}
+	}
+	return nil
+}
+
+// Await waits until every link that is not cut has a full adjacency and the fabric has stayed
 // converged for longer than OSPF holds an LSA back.
 func (f *Fabric) Await(ctx context.Context) error {
 	const settled = 2500 * time.Millisecond
+	cut, err := f.Cut()
+	if err != nil {
+		return err
+	}
+	apart := f.partitioned(cut)
 	for good, deadline := time.Now(), time.Now().Add(3*time.Minute); ; time.Sleep(200 * time.Millisecond) {
-		err := errors.Join(f.allAdjacent(ctx), f.Converged(ctx, len(f.Sites)))
+		err := f.allAdjacent(ctx, "ospf", len(f.Ports)-len(cut))
+		if err == nil && f.Network.IPv6 {
+			err = f.allAdjacent(ctx, "ospf3", len(f.Ports)-len(cut))
+		}
+		if err == nil && !apart {
+			err = f.Converged(ctx, len(f.Sites))
+		}
 		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
@@ -228,17 +290,17 @@ func (f *Fabric) Await(ctx context.Context) error {
 	}
 }
 
-func (f *Fabric) allAdjacent(ctx context.Context) error {
+func (f *Fabric) allAdjacent(ctx context.Context, protocol string, links int) error {
 	full := 0
 	for _, s := range f.Sites {
-		neighbors, err := api.Get[[]ospfview.Neighbor](ctx, s.Router.API, "/ospf/neighbors")
+		neighbors, err := api.Get[[]ospfview.Neighbor](ctx, s.Router.API, "/"+protocol+"/neighbors")
 		if err != nil {
 			return err
 		}
 		full += len(slices.DeleteFunc(neighbors, func(n ospfview.Neighbor) bool { return n.State != "Full" }))
 	}
-	if full != len(f.Ports) {
-		return fmt.Errorf("%d of %d adjacencies are full", full, len(f.Ports))
+	if full != links {
+		return fmt.Errorf("%d of %d adjacencies of %s are full", full, links, protocol)
 	}
 	return nil
 }

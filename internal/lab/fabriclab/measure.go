@@ -1,6 +1,7 @@
 package fabriclab
 
 import (
+	"container/heap"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,17 @@ type Demand struct {
 	Rate     float64
 }
 
+// Traffic says how a matrix is sent.
+type Traffic struct {
+	// Packets is about how many, each a flow of its own.
+	Packets int
+	// Size is that of each IP packet. 0 is the least.
+	Size int
+	// Rate, unless 0, bounds the bits a second of all hosts together.
+	Rate float64
+	IPv6 bool
+}
+
 // Measurement is what a traffic matrix did.
 type Measurement struct {
 	// Loads is the traffic on each of the topology's links, in the matrix's unit,
@@ -34,87 +46,176 @@ const (
 	window = 100
 )
 
-// Measure sends a traffic matrix as about so many packets, each a flow of its own.
-func (f *Fabric) Measure(ctx context.Context, matrix []Demand, packets int) (m Measurement, err error) {
-	var delivered atomic.Int64
-	sockets, total := map[int]*net.UDPConn{}, 0.0
+// Measure sends a traffic matrix as about so many small IPv4 packets.
+func (f *Fabric) Measure(ctx context.Context, matrix []Demand, packets int) (Measurement, error) {
+	return f.Send(ctx, matrix, Traffic{Packets: packets})
+}
+
+// Send sends a traffic matrix, with all its pairs taking turns.
+func (f *Fabric) Send(ctx context.Context, matrix []Demand, t Traffic) (m Measurement, err error) {
+	total := 0.0
 	for _, d := range matrix {
+		if d.Rate > 0 && (f.Sites[d.From].Host == nil || f.Sites[d.To].Host == nil) {
+			return m, fmt.Errorf("%s cannot send to %s: a router without demands has no host", f.Sites[d.From].Name, f.Sites[d.To].Name)
+		}
 		total += d.Rate
 	}
+	perUnit := float64(t.Packets) / total
+	hosts, err := f.openHosts(t.IPv6)
+	defer hosts.close()
+	if err != nil {
+		return m, err
+	}
+	before, err := f.Transmitted()
+	if err != nil {
+		return m, err
+	}
+	m.Sent, err = hosts.send(ctx, scheduleOf(matrix, perUnit), t)
+	m.Delivered = int(hosts.delivered.Load())
+	if err != nil {
+		return m, err
+	}
+	after, err := f.Transmitted()
+	for i := range after {
+		m.Loads = append(m.Loads, float64(after[i].Packets-before[i].Packets)/perUnit)
+	}
+	return m, err
+}
+
+// stream is the packets of one pair.
+type stream struct{ from, to, sent, packets int }
+
+// schedule is a heap of the streams, with the one that is furthest behind on top.
+type schedule []stream
+
+func (s stream) due() float64         { return (float64(s.sent) + 0.5) / float64(s.packets) }
+func (s schedule) Len() int           { return len(s) }
+func (s schedule) Less(i, j int) bool { return s[i].due() < s[j].due() }
+func (s schedule) Swap(i, j int)      { s[i], s[j] = s[j], s[i] }
+func (s *schedule) Push(x any)        { *s = append(*s, x.(stream)) }
+func (s *schedule) Pop() any          { *s = (*s)[:len(*s)-1]; return nil }
+
+func scheduleOf(matrix []Demand, perUnit float64) (s schedule) {
+	for _, d := range matrix {
+		// Traffic between a router's own hosts is not balanced.
+		if packets := int(math.Round(d.Rate * perUnit)); d.From != d.To && packets > 0 {
+			heap.Push(&s, stream{from: d.From, to: d.To, packets: packets})
+		}
+	}
+	return s
+}
+
+// hosts has each host's sockets and address, by site.
+type hosts struct {
+	senders   map[int]*net.UDPConn
+	addresses map[int]netip.Addr
+	sinks     []*net.IPConn
+	delivered atomic.Int64
+}
+
+func (f *Fabric) openHosts(ipv6 bool) (*hosts, error) {
+	h := &hosts{senders: map[int]*net.UDPConn{}, addresses: map[int]netip.Addr{}}
 	for i, s := range f.Sites {
 		if s.Host == nil {
 			continue
 		}
-		// One raw socket receives every port.
-		var sink *net.IPConn
-		err := s.Host.Do(func() (err error) {
-			if sink, err = net.ListenIP("ip4:udp", &net.IPAddr{IP: s.HostAddr.AsSlice()}); err == nil {
-				sockets[i], err = net.ListenUDP("udp4", nil)
+		family := "4"
+		if h.addresses[i] = s.HostAddr; ipv6 {
+			family, h.addresses[i] = "6", s.HostAddr6
+		}
+		err := s.Host.Do(func() error {
+			// One raw socket receives every port.
+			sink, err := net.ListenIP("ip"+family+":udp", &net.IPAddr{IP: h.addresses[i].AsSlice()})
+			if err != nil {
+				return err
+			}
+			h.sinks = append(h.sinks, sink)
+			go h.count(sink)
+			sender, err := net.ListenUDP("udp"+family, nil)
+			if err == nil {
+				h.senders[i] = sender
 			}
 			return err
 		})
 		if err != nil {
-			return m, err
+			return h, err
 		}
-		defer sink.Close()
-		defer sockets[i].Close()
-		if raw, err := sink.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20) })
+	}
+	return h, nil
+}
+
+func (h *hosts) count(sink *net.IPConn) {
+	if raw, err := sink.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20) })
+	}
+	for buffer := make([]byte, 128); ; h.delivered.Add(1) {
+		if _, _, err := sink.ReadFrom(buffer); err != nil {
+			return
 		}
-		go func() {
-			for buffer := make([]byte, 128); ; delivered.Add(1) {
-				if _, _, err := sink.ReadFrom(buffer); err != nil {
-					return
-				}
-			}
-		}()
 	}
-	before, err := f.transmitted()
-	if err != nil {
-		return m, err
+}
+
+func (h *hosts) close() {
+	for _, sink := range h.sinks {
+		_ = sink.Close()
 	}
-	lost := 0
+	for _, sender := range h.senders {
+		_ = sender.Close()
+	}
+}
+
+func (h *hosts) send(ctx context.Context, streams schedule, t Traffic) (sent int, _ error) {
+	headers := 20 + 8
+	if t.IPv6 {
+		headers = 40 + 8
+	}
+	payload, began, lost := make([]byte, max(0, t.Size-headers)), time.Now(), 0
 	await := func(backlog int) {
-		for deadline := time.Now().Add(time.Second); m.Sent-lost-int(delivered.Load()) > backlog; time.Sleep(200 * time.Microsecond) {
+		for deadline := time.Now().Add(time.Second); sent-lost-int(h.delivered.Load()) > backlog; time.Sleep(200 * time.Microsecond) {
 			if time.Now().After(deadline) {
-				lost = m.Sent - int(delivered.Load())
+				lost = sent - int(h.delivered.Load())
 			}
 		}
 	}
-	perUnit := float64(packets) / total
-	for _, d := range matrix {
-		for n := range int(math.Round(d.Rate * perUnit)) {
-			if d.From == d.To { // traffic between a router's own hosts is not balanced
-				break
-			}
-			if lost > 10*window || ctx.Err() != nil {
-				return m, errors.Join(fmt.Errorf("%d of %d packets were lost", lost, m.Sent), ctx.Err())
-			}
-			if _, err := sockets[d.From].WriteToUDPAddrPort(nil, netip.AddrPortFrom(f.Sites[d.To].HostAddr, uint16(firstPort+n%ports))); err != nil {
-				return m, err
-			}
-			m.Sent++
-			await(window)
+	for len(streams) > 0 {
+		// A long run outlasts the losses of a failure, but none goes on when most are lost.
+		if lost > max(10*window, sent/2) || ctx.Err() != nil {
+			return sent, errors.Join(fmt.Errorf("%d of %d packets were lost", lost, sent), ctx.Err())
+		}
+		s := &streams[0]
+		to := netip.AddrPortFrom(h.addresses[s.to], uint16(firstPort+s.sent%ports))
+		if _, err := h.senders[s.from].WriteToUDPAddrPort(payload, to); err != nil {
+			return sent, err
+		}
+		sent++
+		s.sent++
+		if s.sent == s.packets {
+			heap.Pop(&streams)
+		} else {
+			heap.Fix(&streams, 0)
+		}
+		await(window)
+		if t.Rate > 0 {
+			seconds := 8 * float64(sent) * float64(headers+len(payload)) / t.Rate
+			time.Sleep(time.Until(began.Add(time.Duration(seconds * float64(time.Second)))))
 		}
 	}
 	await(0)
-	after, err := f.transmitted()
-	for i := range after {
-		m.Loads = append(m.Loads, float64(after[i]-before[i])/perUnit)
-	}
-	m.Delivered = int(delivered.Load())
-	return m, err
+	return sent, nil
 }
 
-// transmitted reads the packet counter of each link.
-func (f *Fabric) transmitted() ([]uint64, error) {
-	counts := make([]uint64, len(f.Ports))
+// Count is what a link has sent.
+type Count struct{ Packets, Bytes uint64 }
+
+// Transmitted reads the kernel's counters of each link.
+func (f *Fabric) Transmitted() ([]Count, error) {
+	counts := make([]Count, len(f.Ports))
 	for i, port := range f.Ports {
 		link, err := f.Sites[f.Network.Links[i].From].Node.Link(port)
 		if err != nil {
 			return nil, err
 		}
-		counts[i] = link.Statistics.TxPackets
+		counts[i] = Count{link.Statistics.TxPackets, link.Statistics.TxBytes}
 	}
 	return counts, nil
 }

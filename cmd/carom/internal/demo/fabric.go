@@ -1,13 +1,11 @@
 package demo
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"slices"
 
 	"carom/balancer/plan"
 	"carom/balancer/topology"
@@ -16,32 +14,26 @@ import (
 	"carom/internal/lab/fabriclab"
 )
 
-// Outcome is one scheme under the matrix that is worst for it. Loads are in
-// units of link capacity, when each router sends its whole demand.
-type Outcome struct {
-	Planned   float64 `json:"planned_busiest"`
-	Measured  float64 `json:"measured_busiest"`
-	Sent      int     `json:"sent"`
-	Delivered int     `json:"delivered"`
-	Links     []Link  `json:"links"` // the busiest first
-}
-
-// Link is the load of one link.
-type Link struct {
-	From     string  `json:"from"`
-	To       string  `json:"to"`
-	Planned  float64 `json:"planned"`
-	Measured float64 `json:"measured"`
+// Comparison is one scheme under the matrix that is worst for it, and under uniform traffic.
+type Comparison struct {
+	Outcome
+	Uniform Outcome `json:"uniform"`
 }
 
 // Schemes are those that RunFabric compares, in order.
-var Schemes = []plan.Scheme{plan.ECMP, plan.LBECR}
+var Schemes = []plan.Scheme{plan.ECMP, plan.LBECR, plan.LBPair}
+
+// tunnelMTU lets a link carry a full-size packet inside a tunnel.
+const tunnelMTU = 1500 + 32
 
 // StartFabric builds a topology in a new lab, which the caller closes, and waits for it to converge.
+// The settings must have balance.scheme.
 func StartFabric(ctx context.Context, t *topology.Topology, settings string, log io.Writer) (f *fabriclab.Fabric, err error) {
-	network := fabriclab.Network{Cables: t.Cables()}
+	network := fabriclab.Network{Cables: t.Cables(), IPv6: true, MTU: tunnelMTU}
 	for _, r := range t.Routers {
-		network.Routers = append(network.Routers, fabriclab.Router{Name: r.Name, Ingress: r.Ingress, Egress: r.Egress, Segment: r.Segment})
+		network.Routers = append(network.Routers, fabriclab.Router{
+			Name: r.Name, Ingress: r.Ingress, Egress: r.Egress, Segment: r.Segment, NoIntermediate: r.NoIntermediate,
+		})
 	}
 	for _, l := range t.Links {
 		network.Links = append(network.Links, fabriclab.Link{From: l.From, To: l.To, Cost: l.Cost, Capacity: l.Capacity})
@@ -68,69 +60,54 @@ func StartFabric(ctx context.Context, t *topology.Topology, settings string, log
 	return f, nil
 }
 
-// RunFabric sends each scheme the traffic that is worst for it.
-func RunFabric(ctx context.Context, t *topology.Topology, packets int, log io.Writer) (map[string]Outcome, error) {
-	f, err := StartFabric(ctx, t, "", log)
+// SchemeSetting returns the key that makes a router run a scheme.
+func SchemeSetting(scheme string) string {
+	if scheme == string(plan.ECMP) {
+		scheme = "off"
+	}
+	return fmt.Sprintf("balance.scheme = %q", scheme)
+}
+
+// RunFabric sends each scheme the traffic that is worst for it, and uniform traffic.
+func RunFabric(ctx context.Context, t *topology.Topology, traffic fabriclab.Traffic, log io.Writer) (map[string]Comparison, error) {
+	f, err := StartFabric(ctx, t, SchemeSetting(string(Schemes[0])), log)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	outcomes := map[string]Outcome{}
-	for _, scheme := range Schemes {
-		if scheme != plan.ECMP {
+	results := map[string]Comparison{}
+	for i, scheme := range Schemes {
+		if i > 0 {
 			fmt.Fprintf(log, "Turning on %s, and waiting for the routers to agree on weights.\n", scheme)
-			for i, site := range f.Sites {
-				if err := os.WriteFile(site.Router.ConfigPath, []byte(f.Config(i, fmt.Sprintf("balance.scheme = %q", scheme))), 0o600); err != nil {
-					return nil, err
-				}
-				if _, err := api.Call[api.Result](ctx, site.Router.API, http.MethodPost, "/reload", nil); err != nil {
-					return nil, err
-				}
-			}
-			if err := f.Await(ctx); err != nil {
+			if err := switchTo(ctx, f, scheme); err != nil {
 				return nil, err
 			}
 		}
-		fmt.Fprintf(log, "Sending the worst traffic for %s.\n", scheme)
-		if outcomes[string(scheme)], err = measure(ctx, f, t, scheme, packets); err != nil {
+		fmt.Fprintf(log, "Sending the worst traffic for %s, and then uniform traffic.\n", scheme)
+		trial, err := NewTrial(ctx, f)
+		if err != nil {
 			return nil, err
 		}
+		var c Comparison
+		if c.Outcome, err = trial.Run(ctx, trial.Worst(), traffic); err != nil {
+			return nil, err
+		}
+		if c.Uniform, err = trial.Run(ctx, trial.Uniform(), traffic); err != nil {
+			return nil, err
+		}
+		results[string(scheme)] = c
 	}
-	return outcomes, nil
+	return results, nil
 }
 
-func measure(ctx context.Context, f *fabriclab.Fabric, t *topology.Topology, scheme plan.Scheme, packets int) (o Outcome, err error) {
-	p, err := plan.Solve(ctx, t, scheme)
-	if err != nil {
-		return o, err
-	}
-	matrix := p.CriticalMatrix
-	if p.Weights != nil {
-		// Every full matrix is critical for two-phase routing, so take the one that hurt ECMP.
-		ecmp, err := plan.Solve(ctx, t, plan.ECMP)
-		if err != nil {
-			return o, err
+func switchTo(ctx context.Context, f *fabriclab.Fabric, scheme plan.Scheme) error {
+	for i, site := range f.Sites {
+		if err := os.WriteFile(site.Router.ConfigPath, []byte(f.Config(i, SchemeSetting(string(scheme)))), 0o600); err != nil {
+			return err
 		}
-		matrix = ecmp.CriticalMatrix
+		if _, err := api.Call[api.Result](ctx, site.Router.API, http.MethodPost, "/reload", nil); err != nil {
+			return err
+		}
 	}
-	matrix = slices.DeleteFunc(slices.Clone(matrix), func(d plan.Demand) bool { return d.From == d.To })
-	planned, err := p.LinkLoads(ctx, matrix)
-	if err != nil {
-		return o, err
-	}
-	demands := make([]fabriclab.Demand, len(matrix))
-	for i, d := range matrix {
-		demands[i] = fabriclab.Demand(d)
-	}
-	m, err := f.Measure(ctx, demands, packets)
-	if err != nil {
-		return o, err
-	}
-	o.Sent, o.Delivered = m.Sent, m.Delivered
-	for i, l := range t.Links {
-		link := Link{t.Routers[l.From].Name, t.Routers[l.To].Name, planned[i] / l.Capacity, m.Loads[i] / l.Capacity}
-		o.Links, o.Planned, o.Measured = append(o.Links, link), max(o.Planned, link.Planned), max(o.Measured, link.Measured)
-	}
-	slices.SortStableFunc(o.Links, func(a, b Link) int { return cmp.Compare(b.Measured, a.Measured) })
-	return o, nil
+	return f.Await(ctx)
 }

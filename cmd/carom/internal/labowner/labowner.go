@@ -36,6 +36,7 @@ type Node struct {
 	Name      string     `json:"name"`
 	Router    string     `json:"router"`
 	Address   netip.Addr `json:"address"`
+	Address6  netip.Addr `json:"address6,omitzero"`
 	Namespace string     `json:"namespace"`
 	Socket    string     `json:"socket,omitempty"`
 	Config    string     `json:"config,omitempty"`
@@ -68,7 +69,12 @@ func (l Lab) open() (f *os.File, running bool, err error) {
 }
 
 // Read describes the lab.
-func (l Lab) Read() (state State, err error) {
+func (l Lab) Read() (State, error) {
+	r, err := l.read()
+	return r.State, err
+}
+
+func (l Lab) read() (state record, err error) {
 	f, running, err := l.open()
 	if err != nil {
 		return state, err
@@ -119,6 +125,8 @@ func (l Lab) Keep(ctx context.Context, start func() (*fabriclab.Fabric, error)) 
 		return errors.New("this lab is up already: run `carom lab down`, or choose another --name")
 	}
 	defer os.Remove(file.Name())
+	defer os.Remove(l.marksPath())
+	_ = os.Remove(l.marksPath()) // a killed owner leaves it behind
 	if err := file.Truncate(0); err != nil {
 		return err
 	}
@@ -129,12 +137,12 @@ func (l Lab) Keep(ctx context.Context, start func() (*fabriclab.Fabric, error)) 
 	defer f.Close()
 	state := State{PID: os.Getpid()}
 	for _, s := range f.Sites {
-		state.Nodes = append(state.Nodes, Node{s.Node.Name, s.Name, s.ID, s.Node.Path(), string(s.Router.API), s.Router.ConfigPath})
+		state.Nodes = append(state.Nodes, Node{s.Node.Name, s.Name, s.ID, s.ID6, s.Node.Path(), string(s.Router.API), s.Router.ConfigPath})
 		if s.Host != nil {
-			state.Nodes = append(state.Nodes, Node{Name: s.Host.Name, Router: s.Name, Address: s.HostAddr, Namespace: s.Host.Path()})
+			state.Nodes = append(state.Nodes, Node{Name: s.Host.Name, Router: s.Name, Address: s.HostAddr, Address6: s.HostAddr6, Namespace: s.Host.Path()})
 		}
 	}
-	if err := json.NewEncoder(file).Encode(state); err != nil {
+	if err := json.NewEncoder(file).Encode(record{state, f.Network, f.Ports}); err != nil {
 		return err
 	}
 	// Standard output is /dev/null.

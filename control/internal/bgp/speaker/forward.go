@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+	"strconv"
 	"time"
 
 	"carom/control/internal/bgp/wire"
@@ -126,7 +127,9 @@ func (s *Speaker) routeTo(t *table, dest uint32) *rib.Path {
 		rest = without(rest, sameLink)
 	}
 	s.used = used
-	return s.sharedRoute(lead.from.kind == Internal, used, primaries)
+	// In a full mesh, a router that preferred another exit would have told us of it. A reflector hides that.
+	internal := lead.from.kind == Internal
+	return s.sharedRoute(internal, internal && len(used) == 1 && lead.set.originator == 0, used, primaries)
 }
 
 // without reuses a list for the candidates that are not to be dropped.
@@ -143,12 +146,13 @@ func without(list []candidate, drop func(*candidate) bool) []candidate {
 func (h *hop) address() netip.Addr { return h.Addr.WithZone(h.Interface) }
 
 // sharedRoute returns one rib.Path for all prefixes that have these hops.
-func (s *Speaker) sharedRoute(internal bool, hops []uint32, primaries int) *rib.Path {
+func (s *Speaker) sharedRoute(internal, unanimous bool, hops []uint32, primaries int) *rib.Path {
 	distance := uint8(0)
 	if internal {
 		distance = rib.InternalBGP
 	}
 	key := append(make([]byte, 0, 64), distance, byte(len(hops)-primaries))
+	key = strconv.AppendBool(key, unanimous)
 	for _, id := range hops {
 		key = binary.NativeEndian.AppendUint32(key, id)
 	}
@@ -162,7 +166,7 @@ func (s *Speaker) sharedRoute(internal bool, hops []uint32, primaries int) *rib.
 	for i, id := range hops {
 		list[i] = s.hops.at(id).NextHop
 	}
-	route := &rib.Path{Distance: distance, NextHops: list[:primaries], Backups: list[primaries:]}
+	route := &rib.Path{Distance: distance, NextHops: list[:primaries], Backups: list[primaries:], Unanimous: unanimous}
 	s.routes[string(key)] = route
 	return route
 }

@@ -5,7 +5,7 @@ import (
 	"bytes"
 	"cmp"
 	"log/slog"
-	"slices"
+	"math"
 	"strconv"
 	"sync"
 
@@ -64,23 +64,25 @@ func (a *Advertiser) Set(kind uint8, bodies map[ospf.ID][]byte) {
 }
 
 // Declare advertises the router's demands and capacities, if it balances or saves energy.
-func (a *Advertiser) Declare(c *config.Config, host *kernel.Host) {
+// The demands are those of its edges, unless it gives the peaks that it has measured.
+func (a *Advertiser) Declare(c *config.Config, host *kernel.Host, peaks *Rates) {
 	demands, capacities := map[ospf.ID][]byte{}, map[ospf.ID][]byte{}
 	if c.Balancing() || c.Energy != nil {
-		demand := fabric.Demand{Bounces: c.Balancing() && host.IsLocal(c.RouterID)}
-		if c.Balancing() {
-			demand.Scheme = uint8(slices.Index(fabric.Schemes, c.Balance.Scheme))
-		}
-		links := map[ospf.ID][]fabric.Capacity{}
+		links, behind := map[ospf.ID][]fabric.Capacity{}, map[ospf.ID][]fabric.LinkRates{}
 		for _, port := range c.Interfaces {
-			if port.Edge != nil {
-				ingress, egress := edgeDemand(port)
-				demand.Ingress, demand.Egress = demand.Ingress+ingress, demand.Egress+egress
-			} else if IsFabricPort(port) {
-				links[port.OSPF.Area] = append(links[port.OSPF.Area], fabric.Capacity{Data: a.Speaker().LinkData(port.Name), Rate: CapacityOf(port)})
+			if !IsFabricPort(port) {
+				continue
+			}
+			area, data := port.OSPF.Area, a.Speaker().LinkData(port.Name)
+			links[area] = append(links[area], fabric.Capacity{Data: data, Rate: CapacityOf(port)})
+			if port.Behind != nil {
+				rates := ratesOf(port, port.Behind)
+				behind[area] = append(behind[area], fabric.LinkRates{Data: data, In: rates.Ingress, Out: rates.Egress})
 			}
 		}
+		demand := demandOf(c, host, peaks)
 		for area, list := range links {
+			demand.Wishes.Behind = behind[area]
 			demands[area], capacities[area] = demand.Encode(), fabric.EncodeCapacities(list)
 		}
 	}
@@ -88,24 +90,51 @@ func (a *Advertiser) Declare(c *config.Config, host *kernel.Host) {
 	a.Set(fabric.TypeDemand, demands)
 }
 
+func demandOf(c *config.Config, host *kernel.Host, peaks *Rates) fabric.Demand {
+	rates := *cmp.Or(peaks, new(Declared(c)))
+	demand := fabric.Demand{Ingress: rates.Ingress, Egress: rates.Egress, Wishes: &fabric.Wishes{}}
+	if b := c.Balance; c.Balancing() {
+		demand.Bounces, demand.Scheme = host.IsLocal(c.RouterID), fabric.SchemeCode(b.Scheme)
+		demand.Wishes = &fabric.Wishes{
+			Pairs: b.Scheme == "lb-pair", NoIntermediate: !b.IsIntermediate(), Advises: b.Advise, Measured: b.Measures(),
+			Headroom: uint32(math.Round(b.HeadroomOrDefault() * fabric.HeadroomUnit)),
+		}
+	}
+	return demand
+}
+
 // IsFabricPort reports whether a port leads to other routers.
 func IsFabricPort(port config.Interface) bool { return port.OSPF != nil && !port.OSPF.Passive }
 
-func edgeDemand(port config.Interface) (ingress, egress uint64) {
+// Rates are the bits a second that enter the fabric somewhere, and that leave it there.
+type Rates struct{ Ingress, Egress uint64 }
+
+func ratesOf(port config.Interface, edge *config.Edge) Rates {
 	rate := func(r *config.Rate) uint64 {
 		if r == nil {
 			return CapacityOf(port)
 		}
 		return r.BitsPerSecond
 	}
-	return rate(port.Edge.Ingress), rate(port.Edge.Egress)
+	return Rates{rate(edge.Ingress), rate(edge.Egress)}
+}
+
+// DemandOf returns what an edge port declares.
+func DemandOf(port config.Interface) Rates { return ratesOf(port, port.Edge) }
+
+// Declared returns what all edge ports declare together.
+func Declared(c *config.Config) (all Rates) {
+	for _, port := range c.Interfaces {
+		if port.Edge != nil {
+			rates := DemandOf(port)
+			all.Ingress, all.Egress = all.Ingress+rates.Ingress, all.Egress+rates.Egress
+		}
+	}
+	return all
 }
 
 // IngressOf returns the bits a second that may enter the fabric at an edge port.
-func IngressOf(port config.Interface) uint64 {
-	ingress, _ := edgeDemand(port)
-	return ingress
-}
+func IngressOf(port config.Interface) uint64 { return DemandOf(port).Ingress }
 
 // CapacityOf returns a port's configured capacity, or else its link's speed.
 func CapacityOf(port config.Interface) uint64 {
