@@ -8,6 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"carom/cmd/carom/internal/offline"
+	"carom/fib"
+	"carom/fib/polp"
 	"carom/internal/tables/algorithms"
 	"carom/internal/tables/routefile"
 )
@@ -16,6 +18,7 @@ func init() { register("fib", newFIBStats) }
 
 func newFIBStats() *cobra.Command {
 	var name, peer string
+	var split int
 	cmd := &cobra.Command{
 		Use:   "stats FILE...",
 		Short: "Apply route files in order, then show memory, depth and writes per update",
@@ -24,7 +27,12 @@ func newFIBStats() *cobra.Command {
 			if _, err := chosenFIBs([]string{name}); err != nil {
 				return err
 			}
-			result, err := offline.Measure(name, files, func(path string) (*routefile.Routes, error) {
+			table, err := newCutTable(name, split)
+			if err != nil {
+				return err
+			}
+			defer table.Close()
+			result, err := offline.Measure(name, table, files, func(path string) (*routefile.Routes, error) {
 				return loadRoutes(cmd, path, routefile.Options{NoNextHops: true, Peer: peer})
 			})
 			if err != nil {
@@ -39,7 +47,20 @@ func newFIBStats() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&name, "fib", algorithms.Default, "the algorithm: "+strings.Join(algorithms.Names(), ", "))
 	cmd.Flags().StringVar(&peer, "peer", "", "take only this peer's routes from a BGP dump, by address or AS number")
+	cmd.Flags().IntVar(&split, "ipv6-split", 0, "the `depth` at which polp cuts its IPv6 trie, up to 24 (default 16)")
 	return jsonFlag(cmd)
+}
+
+// newCutTable returns an empty table, which if split is not 0 is a POLP with its IPv6 trie cut at that depth.
+func newCutTable(name string, split int) (fib.Table, error) {
+	const ipv4Split = 16
+	if split == 0 {
+		return algorithms.New(name, fib.Options{})
+	}
+	if name != "polp" || split < 1 || split > 24 {
+		return nil, usagef("--ipv6-split needs --fib polp, and a depth from 1 to 24")
+	}
+	return polp.NewSplit(fib.Options{}, ipv4Split, split)
 }
 
 func printFIBFamily(w io.Writer, title string, r offline.FamilyReport) {

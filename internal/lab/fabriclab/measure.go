@@ -3,12 +3,14 @@ package fabriclab
 import (
 	"container/heap"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
 	"net"
 	"net/netip"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -105,51 +107,62 @@ func scheduleOf(matrix []Demand, perUnit float64) (s schedule) {
 	return s
 }
 
-// hosts has each host's sockets and address, by site.
+// hosts has each host's sockets, by site. Flows differ in their source ports, which takes a raw socket.
+// If they went to closed ports instead, the hosts' ICMP errors would load the links too.
 type hosts struct {
-	senders   map[int]*net.UDPConn
-	addresses map[int]netip.Addr
-	sinks     []*net.IPConn
+	senders   map[int]*net.IPConn
+	sinks     map[int]*net.UDPConn
 	delivered atomic.Int64
 }
 
 func (f *Fabric) openHosts(ipv6 bool) (*hosts, error) {
-	h := &hosts{senders: map[int]*net.UDPConn{}, addresses: map[int]netip.Addr{}}
+	h := &hosts{senders: map[int]*net.IPConn{}, sinks: map[int]*net.UDPConn{}}
 	for i, s := range f.Sites {
 		if s.Host == nil {
 			continue
 		}
-		family := "4"
-		if h.addresses[i] = s.HostAddr; ipv6 {
-			family, h.addresses[i] = "6", s.HostAddr6
+		addr := s.HostAddr
+		if ipv6 {
+			addr = s.HostAddr6
 		}
-		err := s.Host.Do(func() error {
-			// One raw socket receives every port.
-			sink, err := net.ListenIP("ip"+family+":udp", &net.IPAddr{IP: h.addresses[i].AsSlice()})
-			if err != nil {
-				return err
-			}
-			h.sinks = append(h.sinks, sink)
-			go h.count(sink)
-			sender, err := net.ListenUDP("udp"+family, nil)
-			if err == nil {
-				h.senders[i] = sender
-			}
-			return err
-		})
-		if err != nil {
+		if err := s.Host.Do(func() error { return h.open(i, addr) }); err != nil {
 			return h, err
 		}
 	}
 	return h, nil
 }
 
-func (h *hosts) count(sink *net.IPConn) {
-	if raw, err := sink.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20) })
+func (h *hosts) open(site int, addr netip.Addr) error {
+	sink, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+	if err != nil {
+		return err
 	}
-	for buffer := make([]byte, 128); ; h.delivered.Add(1) {
-		if _, _, err := sink.ReadFrom(buffer); err != nil {
+	h.sinks[site] = sink
+	go h.count(sink)
+	sender, err := net.ListenIP("ip:udp", &net.IPAddr{IP: addr.AsSlice()})
+	if err != nil {
+		return err
+	}
+	h.senders[site] = sender
+	if addr.Is6() { // which needs the checksum
+		const checksumOffset = 6
+		err = setOption(sender, unix.IPPROTO_IPV6, unix.IPV6_CHECKSUM, checksumOffset)
+	}
+	return errors.Join(err, setOption(sink, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 16<<20))
+}
+
+func setOption(conn syscall.Conn, level, option, value int) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	failure := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), level, option, value) })
+	return errors.Join(failure, err)
+}
+
+func (h *hosts) count(sink *net.UDPConn) {
+	for buffer := make([]byte, 1); ; h.delivered.Add(1) {
+		if _, err := sink.Read(buffer); err != nil {
 			return
 		}
 	}
@@ -164,12 +177,23 @@ func (h *hosts) close() {
 	}
 }
 
+// sendOne fills in the UDP header of a stream's next datagram, and sends it.
+func (h *hosts) sendOne(s *stream, datagram []byte) error {
+	to := h.sinks[s.to].LocalAddr().(*net.UDPAddr)
+	binary.BigEndian.PutUint16(datagram, uint16(firstPort+s.sent%ports))
+	binary.BigEndian.PutUint16(datagram[2:], uint16(to.Port))
+	binary.BigEndian.PutUint16(datagram[4:], uint16(len(datagram)))
+	_, err := h.senders[s.from].WriteToIP(datagram, &net.IPAddr{IP: to.IP})
+	return err
+}
+
 func (h *hosts) send(ctx context.Context, streams schedule, t Traffic) (sent int, _ error) {
-	headers := 20 + 8
+	const udpHeader = 8
+	ipHeader := 20
 	if t.IPv6 {
-		headers = 40 + 8
+		ipHeader = 40
 	}
-	payload, began, lost := make([]byte, max(0, t.Size-headers)), time.Now(), 0
+	datagram, began, lost := make([]byte, max(udpHeader, t.Size-ipHeader)), time.Now(), 0
 	await := func(backlog int) {
 		for deadline := time.Now().Add(time.Second); sent-lost-int(h.delivered.Load()) > backlog; time.Sleep(200 * time.Microsecond) {
 			if time.Now().After(deadline) {
@@ -183,8 +207,7 @@ func (h *hosts) send(ctx context.Context, streams schedule, t Traffic) (sent int
 			return sent, errors.Join(fmt.Errorf("%d of %d packets were lost", lost, sent), ctx.Err())
 		}
 		s := &streams[0]
-		to := netip.AddrPortFrom(h.addresses[s.to], uint16(firstPort+s.sent%ports))
-		if _, err := h.senders[s.from].WriteToUDPAddrPort(payload, to); err != nil {
+		if err := h.sendOne(s, datagram); err != nil {
 			return sent, err
 		}
 		sent++
@@ -196,7 +219,7 @@ func (h *hosts) send(ctx context.Context, streams schedule, t Traffic) (sent int
 		}
 		await(window)
 		if t.Rate > 0 {
-			seconds := 8 * float64(sent) * float64(headers+len(payload)) / t.Rate
+			seconds := 8 * float64(sent) * float64(ipHeader+len(datagram)) / t.Rate
 			time.Sleep(time.Until(began.Add(time.Duration(seconds * float64(time.Second)))))
 		}
 	}

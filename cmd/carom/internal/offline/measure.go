@@ -6,7 +6,6 @@ import (
 	"net/netip"
 
 	"carom/fib"
-	"carom/internal/tables/algorithms"
 	"carom/internal/tables/routefile"
 )
 
@@ -82,14 +81,9 @@ func (m *meteredTable) count(prefix netip.Prefix) {
 	}
 }
 
-// Measure applies files in order to a table of the algorithm with a name.
-func Measure(name string, files []string, load func(path string) (*routefile.Routes, error)) (Report, error) {
+// Measure applies files in order to an empty table of the algorithm with a name.
+func Measure(name string, table fib.Table, files []string, load func(path string) (*routefile.Routes, error)) (Report, error) {
 	r := Report{FIB: name}
-	table, err := algorithms.New(name, fib.Options{})
-	if err != nil {
-		return r, err
-	}
-	defer table.Close()
 	meter := &meteredTable{Table: table}
 	answers := NewAnswers(meter)
 	for _, path := range files {
