@@ -32,6 +32,12 @@ type fabric struct {
 // buildFabric joins so many routers, each with a host, by cables of cost 10.
 func buildFabric(t testing.TB, routers int, cables ...[2]int) *fabric {
 	t.Helper()
+	return buildFabricWith(t, routers, func(*fabriclab.Network) {}, cables...)
+}
+
+// buildFabricWith lets the caller change the network's demands, capacities and settings first.
+func buildFabricWith(t testing.TB, routers int, edit func(*fabriclab.Network), cables ...[2]int) *fabric {
+	t.Helper()
 	planned, network := &topology.Topology{}, fabriclab.Network{}
 	for i := range routers {
 		name := fmt.Sprint("198.18.0.", i+1)
@@ -45,6 +51,13 @@ func buildFabric(t testing.TB, routers int, cables ...[2]int) *fabric {
 		}
 	}
 	network.Cables = planned.Cables()
+	edit(&network)
+	for i, r := range network.Routers {
+		planned.Routers[i].Ingress, planned.Routers[i].Egress = r.Ingress, r.Egress
+	}
+	for i, l := range network.Links {
+		planned.Links[i].Capacity = l.Capacity
+	}
 	built, err := fabriclab.Build(labtest.New(t), network)
 	check(t, err)
 	return &fabric{built, planned, t, make([]*router, routers)}
@@ -151,7 +164,7 @@ func TestEverySchemeLoadsLinksAsPlanned(t *testing.T) {
 	for _, c := range []struct {
 		scheme plan.Scheme
 		more   string
-	}{{plan.LBECR, ""}, {plan.LBSPR, `, encap = "lsrr"`}, {plan.Valiant, `, split = "packet"`}} {
+	}{{plan.LBECR, ""}, {plan.LBSPR, `, encap = "lsrr"`}, {plan.LBPair, ""}, {plan.Valiant, `, split = "packet"`}} {
 		for site, r := range f.routers {
 			check(t, r.reload(f.Config(site, settings(site, fmt.Sprintf("scheme = %q%s", c.scheme, c.more)))))
 		}
@@ -318,16 +331,20 @@ func TestFabricOnABroadcastSegment(t *testing.T) {
 // Not parallel: it runs ten routers.
 func TestFabricDemo(t *testing.T) {
 	labtest.New(t)
-	out, err := exec.CommandContext(t.Context(), binary, "demo", "fabric", "--json").Output()
+	out, err := exec.CommandContext(t.Context(), binary, "demo", "fabric", "--json", "--packets", "30000").Output()
 	var demo struct {
 		Schemes map[string]struct {
 			Planned         float64 `json:"planned_busiest"`
 			Measured        float64 `json:"measured_busiest"`
 			Sent, Delivered int
+			Uniform         struct{ Hops float64 }
 		}
 	}
 	check(t, err, json.Unmarshal(out, &demo))
-	for name, planned := range map[string]float64{"ecmp": 5, "lb-ecr": 20 / 7.4194} {
+	if pair, common := demo.Schemes["lb-pair"].Uniform.Hops, demo.Schemes["lb-ecr"].Uniform.Hops; !(pair < 0.9*common) {
+		t.Errorf("uniform traffic crosses %v links under lb-pair, and %v under lb-ecr", pair, common)
+	}
+	for name, planned := range map[string]float64{"ecmp": 5, "lb-ecr": 20 / 7.4194, "lb-pair": 20 / 7.4194} {
 		if s := demo.Schemes[name]; math.Abs(s.Planned-planned) > 1e-3 || math.Abs(s.Measured/planned-1) > 0.05 || s.Delivered != s.Sent {
 			t.Errorf("%s: %+v", name, s)
 		}
@@ -356,6 +373,22 @@ func TestLabCommands(t *testing.T) {
 	if out, err = run("exec", "r2", "carom", "show", "balance"); !strings.Contains(out, "2 routers") {
 		t.Error(out, err)
 	}
+	_, err = run("exec", "h1", "ping", "-c", "1", "-W", "20", "-M", "do", "-s", "1452", "2001:db8:2::2")
+	check(t, err)
+	if out, err = run("send", "uniform", "-6", "--size=1500", "--packets=2000"); !strings.Contains(out, "2000 of 2000") {
+		t.Error(out, err)
+	}
+	_, err = run("cut", "r1", "r2")
+	check(t, err)
+	if out, err = run("loads"); strings.Count(out, "cut") != 2 {
+		t.Error(out, err)
+	}
+	_, err = run("send", "worst")
+	wantError(t, err, "partitioned", "lab mend")
+	_, err = run("mend", "r2", "r1")
+	check(t, err)
+	_, err = run("exec", "h1", "ping", "-c", "1", "-W", "5", "2001:db8:2::2")
+	check(t, err)
 	_, err = run("down")
 	check(t, err)
 	_, err = run("exec", "r1", "true")

@@ -171,7 +171,7 @@ func collectLoads(m *subsystem.Metrics, a api.BalancedArea) {
 	var labels []string
 	gauge := func(name, help string, value *float64) {
 		if value != nil {
-			m.Gauge("balance_"+name+"_bits_per_second", help, *value, labels...)
+			m.Gauge("balance_"+name+"_bytes_per_second", help, *value/8, labels...)
 		}
 	}
 	// A router of another make may give two links the same name, which a scrape must not repeat.

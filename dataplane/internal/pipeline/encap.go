@@ -24,7 +24,7 @@ func (p *Pipeline) intermediateFor(d Desc, g *Route, hash uint64) *intermediate 
 		}
 	}
 	via.packets[p.worker].Add(1)
-	p.traceIntermediate(via)
+	p.traceIntermediate(g, via)
 	if len(via.Hops) == 0 {
 		return nil
 	}

@@ -103,10 +103,14 @@ func (p *Pipeline) traceLookup(dst netip.Addr, id fib.Group) {
 	}
 }
 
-func (p *Pipeline) traceIntermediate(via *intermediate) {
-	if p.trace != nil && via.address == 0 {
-		p.note("balance", "this route cannot be balanced: shortest path")
-	} else if p.trace != nil {
+func (p *Pipeline) traceIntermediate(g *Route, via *intermediate) {
+	switch {
+	case p.trace == nil:
+	case via.address == 0:
+		p.note("balance", "shortest path: other routers may lack this route, or it has an MTU or a next hop outside the fabric")
+	case g.pair != 0:
+		p.note("balance", fmt.Sprintf("intermediate %s, by the weights for its egress router", fib.Addr4(via.address).Addr()))
+	default:
 		p.note("balance", fmt.Sprintf("intermediate %s", fib.Addr4(via.address).Addr()))
 	}
 }

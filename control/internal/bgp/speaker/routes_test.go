@@ -358,3 +358,22 @@ func TestWatchers(t *testing.T) {
 	s.change(func(c *Config) { c.Neighbors = nil })
 	s.checkEmpty()
 }
+
+func TestOnlyASolePathFromTheMeshIsUnanimous(t *testing.T) {
+	s := start(t, Options{}, passive(2, ourAS), passive(3, ourAS))
+	unanimous := func() bool {
+		s.forwardedMu.Lock()
+		defer s.forwardedMu.Unlock()
+		route := s.forwarded[netip.MustParsePrefix(net1)]
+		return route != nil && route.Unanimous
+	}
+	first, second := s.peer(2, ourAS), s.peer(3, ourAS)
+	first.announce(first.attrs(9), net1)
+	soon(t, "with one path", true, unanimous)
+	second.announce(second.attrs(8, 9), net1)
+	soon(t, "with a second exit", false, unanimous)
+	second.withdraw(net1)
+	soon(t, "without it again", true, unanimous)
+	first.announce(first.attrs(9).WithNumber(wire.OriginatorID, 77), net1)
+	soon(t, "once it is reflected", false, unanimous)
+}
