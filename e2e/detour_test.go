@@ -71,7 +71,7 @@ func newMixedFabric(t *testing.T, seed uint64, balancing bool) *mixedFabric {
 		}
 		link := netip.MustParsePrefix(strings.Fields(ip(t, s.Node, "-4 -brief addr show "+m.port(site, (site+1)%mixedRouters)))[2]).Addr()
 		own := []netip.Addr{s.ID, s.HostAddr.Prev(), link, netip.MustParseAddr(subnet + "2"), netip.AddrFrom4([4]byte{198, 18, 88, byte(site + 1)})}
-		scheme, encap, mode := pick("valiant", "lb-ecr", "lb-spr"), pick("gre-udp", "lsrr", "lsrr"), pick("xdp", "nfqueue")
+		scheme, encap, mode := pick("valiant", "lb-ecr", "lb-spr", "lb-pair"), pick("gre-udp", "lsrr", "lsrr"), pick("xdp", "nfqueue")
 		if !balancing || site == m.roles[roleOff] {
 			scheme = "off"
 		}

@@ -190,11 +190,11 @@ func (m *measurement) checkEdge(c *config.Config, port config.Interface, now tim
 	}
 	switch above := func(rate, demand uint64) bool { return float64(rate) > overDemand*float64(demand) }; {
 	case above(in, demand.Ingress) && !c.Balance.Police:
-		note("balancing: edge %s takes in %s, above its ingress of %s: raise that, or set balance.police", in, demand.Ingress)
+		note("balancing: the edge on %s takes in %s, above its ingress of %s: raise that, or set balance.police", in, demand.Ingress)
 	case above(out, demand.Egress):
-		note("balancing: edge %s sends out %s, above its egress of %s: raise that", out, demand.Egress)
+		note("balancing: the edge on %s sends out %s, above its egress of %s: raise that", out, demand.Egress)
 	case above(in, demand.Ingress):
-		note("balancing: edge %s is offered %s, and drops what is above its ingress of %s: raise that", in, demand.Ingress)
+		note("balancing: the edge on %s is offered %s, and drops what is above its ingress of %s: raise that", in, demand.Ingress)
 	}
 }
 
