@@ -83,7 +83,7 @@ func newMixedFabric(t *testing.T, seed uint64, balancing bool) *mixedFabric {
 			m.startFRR(site)
 		case site == m.roles[roleOld] && *oldCarom != "":
 			// It drops what it unwraps for its own host, and its source routes cross FRR unasked.
-			started, err := s.Node.StartRouter(t.Context(), *oldCarom, strings.Replace(config, "lsrr", "gre-udp", 1))
+			started, err := s.Node.StartRouter(t.Context(), *oldCarom, strings.NewReplacer("lsrr", "gre-udp", "lb-pair", "lb-ecr").Replace(config))
 			check(t, err)
 			m.routers[site], own = &router{started, t, s.Node}, nil
 		default:
