@@ -111,7 +111,8 @@ func (n *neighbor) negotiate(d wire.Description, headers []wire.Header) {
 			if !n.hears(e.Type()) {
 				continue
 			}
-			if e.live() {
+			// FRR 8's ospf6d stays in Loading if it has to ask for our grace-LSA, so that is sent unasked.
+			if e.live() && (e.Type() != wire.TypeGrace || !e.ours) {
 				n.summary = append(n.summary, e.Key)
 			} else {
 				n.expectAck(e)
@@ -126,7 +127,8 @@ func (n *neighbor) acceptDescription(d wire.Description, headers []wire.Header) 
 	for _, h := range headers {
 		db := n.i.databaseOf(h.Key)
 		if db == nil {
-			n.restartExchange(fmt.Sprintf("they described an LSA of type %v, which this area does not carry", h.TypeName()))
+			n.restartExchange(fmt.Sprintf("they described an LSA of type %v, which this area does not carry",
+				h.TypeName()))
 			return
 		}
 		if e := db.entries[h.Key]; e == nil || h.Compare(e.header(n.r.now)) > 0 {
