@@ -276,6 +276,7 @@ func (r *RIB) publish() {
 			groups[id] = dataplane.Group{
 				Action: e.action, NextHops: e.members, Transit: e.transit, Interior: e.interior, Egress: e.egress,
 				Watched: e.winner.Watched, MTU: e.winner.MTU, Linux: e.winner.Linux, Resilient: e.winner.Resilient,
+				Source: e.winner.Source,
 			}
 		}
 	}
