@@ -168,9 +168,8 @@ func BenchmarkAbilene(t *testing.B) {
 		check(t, err, json.Unmarshal(out, &o))
 		furthest := 0.0
 		for _, l := range o.Links {
-			if l.Planned > 0 {
-				furthest = max(furthest, math.Abs(l.Measured/l.Planned-1))
-			}
+			// An almost idle link has too few packets for a ratio of its own.
+			furthest = max(furthest, math.Abs(l.Measured-l.Planned)/max(l.Planned, o.Links[0].Planned/10))
 		}
 		t.Logf("%s: the busiest link has %+v, and no link is more than %.1f%% from its plan", traffic, o.Links[0], 100*furthest)
 		if o.Delivered != o.Sent || furthest > 0.05 {

@@ -121,10 +121,10 @@ func balancedState(table fib.Table) *dataplane.State {
 	return s
 }
 
-// pairState gives each of 64 egress routers its own weights: half of the packets
-// take the direct path, and the others one of four intermediates.
+// pairState gives each router of balancedState's fabric its own weights as an egress: half
+// of the packets take the direct path, and the others one of four intermediates.
 func pairState(table fib.Table) *dataplane.State {
-	const egresses, choices = 64, 4
+	const choices = 4
 	s := balancedState(table)
 	area := &s.Fabric.Areas[0]
 	self := len(area.Intermediates)
@@ -138,7 +138,7 @@ func pairState(table fib.Table) *dataplane.State {
 				buckets[i] = uint16((id + i%choices) % self)
 			}
 		}
-		s.Groups[id].Egress = netip.AddrFrom4([4]byte{198, 18, 254, byte(id % egresses)})
+		s.Groups[id].Egress = s.Fabric.Routers[id%self]
 		area.Pairs[s.Groups[id].Egress] = buckets
 	}
 	return s

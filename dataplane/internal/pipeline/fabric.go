@@ -24,6 +24,7 @@ type fabric struct {
 	// pairs are the tables that some route uses, and pairIndex their places.
 	pairs     []*[PairBuckets]uint16
 	pairIndex map[*[PairBuckets]uint16]int
+	draws     []draw // by group
 }
 
 // Bypass stands for the intermediate of the packets that cannot be balanced, so that every path counts them.
@@ -34,6 +35,14 @@ type mix struct {
 	buckets []uint16
 	shift   uint8 // turns one of the Buckets into one of these
 	pair    int   // one more than its place in the fabric's pairs, or 0
+}
+
+// draw is all that the assembly needs of a Route. It is small, so that those of all groups stay in the first cache.
+type draw struct {
+	area     *area
+	buckets  *uint16
+	maxFrame uint32
+	shift    uint32
 }
 
 // pairStride spreads the turns over the buckets by the golden ratio. All
@@ -171,6 +180,19 @@ func (s *Snapshot) compileMix(g *Route, from *Group) {
 	}
 	if g.Slow { // the slow path will count its packets
 		g.maxFrame = 0
+	}
+}
+
+// compileDraws follows compileMix.
+func (s *Snapshot) compileDraws() {
+	if s.fabric == nil {
+		return
+	}
+	s.fabric.draws = make([]draw, len(s.Routes))
+	for id := range s.Routes {
+		if g := &s.Routes[id]; g.area != nil {
+			s.fabric.draws[id] = draw{g.area, &g.buckets[0], g.maxFrame, uint32(g.shift)}
+		}
 	}
 }
 

@@ -120,8 +120,9 @@ TEXT ·divideAVX2(SB), NOSPLIT, $96-80
 	SUBQ    BX, AX
 	MOVQ    AX, turn-16(SP) // less the packet's place
 	MOVQ    Pipeline_Snapshot(DI), AX
-	VMOVDQU Snapshot_Routes(AX), X0
-	VMOVDQU X0, routes-32(SP)
+	MOVQ    Snapshot_fabric(AX), AX
+	VMOVDQU fabric_draws(AX), X0
+	VMOVDQU X0, draws-32(SP)
 	MOVQ    $-const_tunnelLen, AX
 	VMOVQ   AX, X4
 	NEGQ    AX
@@ -149,13 +150,13 @@ packet:
 	MOVWLZX Pipeline_answers(DI)(BX*2), R10
 	CMPQ    R10, groups-24(SP)
 	JAE     sorted
-	IMUL3Q  $Route__size, R10, R10
-	ADDQ    routes-32(SP), R10
-	CMPQ    R12, Route_area(R10)
+	IMUL3Q  $draw__size, R10, R10
+	ADDQ    draws-32(SP), R10
+	CMPQ    R12, draw_area(R10)
 	JNE     sorted
 	LEAQ    (BX)(BX*1), CX
 	MOVL    (parsed_descs+8)(SI)(CX*8), CX
-	CMPL    CX, Route_maxFrame(R10)
+	CMPL    CX, draw_maxFrame(R10)
 	JA      sorted
 	MOVQ    parsed_hashes(SI)(BX*8), DX
 	SHRQ    $const_bucketShift, DX
@@ -163,9 +164,9 @@ packet:
 	JNE     inTurn
 
 bucket:
-	MOVBLZX (Route_mix+mix_shift)(R10), CX
+	MOVL    draw_shift(R10), CX
 	SHRXL   CX, DX, DX
-	MOVQ    (Route_mix+mix_buckets)(R10), CX
+	MOVQ    draw_buckets(R10), CX
 	MOVWLZX (CX)(DX*2), DX
 	MOVW    DX, BALANCER(balancerState_owners)(BX*2)
 	LEAQ    (R15)(AX*1), CX

@@ -182,6 +182,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 		s.offer(id)
 		s.compileMix(g, &state.Groups[id])
 	}
+	s.compileDraws()
 	s.compileLowered()
 	s.compileGuards()
 	s.compileFeatures()
