@@ -97,6 +97,7 @@ type Interface struct {
 	URPF       string                `toml:"urpf"`
 	SampleRate *int                  `toml:"sample_rate"`
 	Edge       *Edge                 `toml:"edge"`
+	Behind     *Edge                 `toml:"behind"`
 	OSPF       *ospf.InterfaceConfig `toml:"ospf"`
 	OSPF3      *ospf.InterfaceConfig `toml:"ospf3"`
 	BFD        *BFD                  `toml:"bfd"`

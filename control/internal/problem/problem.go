@@ -51,6 +51,11 @@ var (
 	Collector          = kind("collector")
 	ReloadUndone       = kind("reload-undone")
 
+	BalanceBypassed = kind("balance-bypassed")
+	GuaranteeBroken = kind("guarantee-broken")
+	EdgeOverload    = kind("edge-overload")
+	LinkOverload    = kind("link-overload")
+
 	BFDSession  = kind("bfd-session")
 	BFDSlowPeer = kind("bfd-slow-peer")
 	BFDLimit    = kind("bfd-limit")
