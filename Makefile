@@ -68,7 +68,7 @@ test-release:
 
 soak:
 	packaging/install-peers test
-	CAROM_SOAK=$(SOAK) go test -count=1 -timeout 0 -v -run '^TestSoak$$' ./e2e
+	CAROM_SOAK=$(SOAK) go test -count=1 -timeout 0 -v -run '^TestSoak' ./e2e
 
 bench: carom
 	packaging/install-peers bench

@@ -18,14 +18,26 @@ import (
 	"carom/internal/tables/tablegen"
 )
 
+func soakSettings(t *testing.T) (length time.Duration, seed uint64) {
+	length, err := time.ParseDuration(cmp.Or(os.Getenv("CAROM_SOAK"), "3s"))
+	check(t, err)
+	seed, err = strconv.ParseUint(cmp.Or(os.Getenv("CAROM_SOAK_SEED"), "1"), 10, 64)
+	check(t, err)
+	return length, seed
+}
+
+// soakFeatures are on beside the routing protocols. Nothing listens for the samples.
+const soakFeatures = `sampling = { rate = 20, sflow = ["127.0.0.1:6343"], ipfix = ["127.0.0.1:4739"] }
+web.listen = "127.0.0.1:8080"
+ospf3.stub_router.on_startup = "0s"
+filter = [{ name = "lists", rule = [{ destination_list = "list.txt", action = "drop" }] }]
+`
+
 // TestSoak runs traffic through seeded trouble of every kind, at least once. CAROM_SOAK sets
 // the time and CAROM_SOAK_SEED the seed.
 func TestSoak(t *testing.T) {
 	t.Parallel()
-	length, err := time.ParseDuration(cmp.Or(os.Getenv("CAROM_SOAK"), "3s"))
-	check(t, err)
-	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("CAROM_SOAK_SEED"), "1"), 10, 64)
-	check(t, err)
+	length, seed := soakSettings(t)
 	rng, table := rand.New(rand.NewPCG(seed, 0)), tablegen.Generate(seed, 20_000, 5_000)
 	s, _, bird := triangle(t)
 	check(t, tablegen.Write(s.Dir+"/table.txt", table), s.hosts[2].OwnEverything(), s.hosts[3].OwnEverything())
@@ -37,6 +49,7 @@ func TestSoak(t *testing.T) {
 		return peers.StartBIRD(t, s.hosts[1], `router id 198.18.1.2;
 protocol device {}
 protocol static { ipv4; route 198.19.128.0/17 blackhole; }
+protocol ospf v3 { area 0 { interface "eth0" { type ptp; hello 1; dead 4; }; stubnet 2001:db8:f7::/48; }; }
 protocol bgp { local as 65001; neighbor 198.18.1.1 as 65000; bfd on; connect delay time 1; connect retry time 1; error wait time 1, 1; ipv4 { import none; export all; }; }
 `+timers.bird("neighbor 198.18.1.1;"))
 	}
@@ -44,10 +57,17 @@ protocol bgp { local as 65001; neighbor 198.18.1.1 as 65000; bfd on; connect del
 		"[[neighbors]]\n[neighbors.config]\nneighbor-address = \"198.18.1.2\"\npeer-as = 65001\n"), 0o600))
 	config := func(algorithm string) string {
 		nonstop := s.nonstop(map[bool]string{true: "2m", false: "0s"}[algorithm == "direct"])
-		return nonstop + fmt.Sprintf("dataplane.fib = %q\nbgp = { config = \"gobgp.toml\", stale_time = \"1s\" }\n"+timers.on(triangleConfig, "p1")+
+		ports := guarded(timers.on(triangleConfig, "p1"), "p1", `filter_in = "lists"
+ospf3 = { network = "point-to-point", hello = "1s", dead = "4s" }`)
+		return nonstop + soakFeatures + fmt.Sprintf("dataplane.fib = %q\nbgp = { config = \"gobgp.toml\", stale_time = \"1s\" }\n"+ports+
 			"[[route]]\nprefix = \"198.19.64.0/18\"\nvia = [\"198.18.1.2\"]\nbfd = true\n"+
 			"[[route_file]]\npath = \"table.txt\"\nvia = [\"198.19.0.1\", \"2001:db8:2::2\", \"2001:db8:3::2\"]\n", algorithm, dataplane.XDP)
 	}
+	writeList := func() {
+		at := rng.IntN(len(table) - 1000)
+		check(t, tablegen.Write(s.Dir+"/list.txt", table[at:at+1000]))
+	}
+	writeList()
 	r, bgp := startRouter(t, s.r, config("direct")), speaker()
 	r.awaitFull(2)
 	in, gateway, probes := openWire(t, s.hosts[1], "eth0"), macOf(t, s.r, "p1"), tablegen.Probes(seed, table, 10_000)
@@ -77,10 +97,25 @@ protocol bgp { local as 65001; neighbor 198.18.1.1 as 65000; bfd on; connect del
 			traffic(in, gateway, rng, probes, 300)
 			r.awaitBFD(0)
 		},
+		func() {
+			writeList()
+			check(t, r.reload(config("direct")))
+		},
+		func() { // an operator at work
+			r.cli("bgp", "blackhole", "add", "198.19.200.1/32")
+			r.cli("drain")
+			traffic(in, gateway, rng, probes, 300)
+			r.cli("show", "talkers")
+			r.cli("undrain")
+			r.cli("bgp", "clear", "198.18.1.2")
+			r.cli("bgp", "blackhole", "del", "198.19.200.1/32")
+		},
 	}
 	account := func() {
 		check(t, r.reload(config("direct")))
 		r.awaitFull(2)
+		r.awaitFullIn("ospf3", 1)
+		r.routesBy("2001:db8:f7::1", "p1")
 		r.awaitBFD(1)
 		eventually(t, func() error {
 			c := r.counters()
@@ -134,11 +169,7 @@ protocol bgp { local as 65001; neighbor 198.18.1.1 as 65000; bfd on; connect del
 	early := run(length * 2 / 9)
 	late := run(length * 4 / 9)
 	t.Logf("%d restarts, early %+v, late %+v, %+v", restarts, early, late, r.counters())
-	eventually(t, func() error {
-		late = usageOf(r)
-		return expect(late.descriptors <= early.descriptors+4 && late.goroutines <= early.goroutines+8 && late.megabytes <= early.megabytes*1.25+20,
-			"%+v grew to %+v", early, late)
-	})
+	r.staysNear(early)
 	reaches(t, s.hosts[1], "198.19.0.1")
 	check(t, r.Stop())
 }
@@ -165,6 +196,15 @@ func traffic(in *wire, gateway []byte, rng *rand.Rand, probes []netip.Addr, n in
 }
 
 type usage struct{ descriptors, goroutines, megabytes float64 }
+
+func (r *router) staysNear(early usage) {
+	r.t.Helper()
+	eventually(r.t, func() error {
+		late := usageOf(r)
+		grew := late.descriptors > early.descriptors+4 || late.goroutines > early.goroutines+8
+		return expect(!grew && late.megabytes <= early.megabytes*1.25+20, "%+v grew to %+v", early, late)
+	})
+}
 
 func usageOf(r *router) usage {
 	page := r.checkMetrics()

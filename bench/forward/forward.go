@@ -33,7 +33,9 @@ type Options struct {
 	// Search adds the search for the no-loss rate, and the latency at half of it.
 	Search bool
 	// Peak adds trials at rates below overload, for routers that deliver more when offered less.
-	Peak     bool
+	Peak bool
+	// Zipf gives the traffic locality.
+	Zipf     bool
 	Progress func(done, total int64)
 }
 
@@ -111,11 +113,15 @@ func Table(path, dir string) (table []netip.Prefix, file string, err error) {
 
 // Destinations draws addresses of a family from a table, if it has any.
 func Destinations(table []netip.Prefix, family string) []netip.Addr {
+	return destinations(tablegen.Probes, table, family)
+}
+
+func destinations(draw tablegen.Draw, table []netip.Prefix, family string) []netip.Addr {
 	prefixes, ipv6 := tablegen.Split(table)
 	if family == "ipv6" {
 		prefixes = ipv6
 	}
-	return tablegen.Probes(1, prefixes, min(probes, 64*len(prefixes)))
+	return draw(1, prefixes, min(probes, 64*len(prefixes)))
 }
 
 // Run measures. All routers are set up first and take turns, so that a drift of
@@ -152,7 +158,8 @@ func Run(ctx context.Context, o Options) (results []Result, err error) {
 	done, total := int64(0), int64(len(o.Tables)*len(o.Families)*len(o.Sizes))
 	for _, table := range o.Tables {
 		for _, family := range o.Families {
-			load := gen.Load{Destinations: Destinations(rigs[table][0].Table, family), Duration: o.Trial}
+			load := gen.Load{Duration: o.Trial}
+			load.Destinations = destinations(tablegen.DrawFor(o.Zipf), rigs[table][0].Table, family)
 			for _, size := range o.Sizes {
 				if done++; len(load.Destinations) == 0 {
 					continue

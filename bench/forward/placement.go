@@ -16,17 +16,25 @@ import (
 // On veth, the kernel does a port's receive work on the sender's CPU, which
 // would give a router part of a second core. These move it to the router's.
 
-// Place does what a running Carom needs. Where it has moved the work itself, the
-// device is in threaded mode already, and PinXDP leaves it so.
+// Place does what a running Carom needs. Where Carom has moved the work itself, its thread stays as it is.
 func (r *Rig) Place(ctx context.Context, router *lab.Router) error {
 	ports, err := api.Get[[]api.Interface](ctx, router.API, "/interfaces")
 	switch {
 	case err != nil:
 		return err
+	case r.hasReceiveThread():
+		return nil
 	case ports[0].Mode == "nfqueue":
 		return r.SteerReceive()
 	}
 	return r.PinXDP()
+}
+
+func (r *Rig) hasReceiveThread() bool {
+	return r.onIngress(func(d *netdev.Device) error {
+		_, err := d.ReceiveThreads()
+		return err
+	}) == nil
 }
 
 // SteerReceive moves the kernel's own receive path, with RPS.

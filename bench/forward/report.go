@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/spf13/pflag"
+
+	"carom/internal/tables/tablegen"
 )
 
 // Flags registers the options, all but Routers, with their defaults.
@@ -19,6 +21,7 @@ func (o *Options) Flags(flags *pflag.FlagSet) {
 	flags.IntVar(&o.Rounds, "rounds", 3, "trials under overload, and searches for the no-loss rate")
 	flags.BoolVar(&o.Search, "search", true, "also find the no-loss rate, and the latency at half of it")
 	flags.BoolVar(&o.Peak, "peak", false, "also find the most that is delivered at any offered rate")
+	flags.BoolVar(&o.Zipf, "zipf", false, tablegen.ZipfUsage)
 }
 
 // Write prints results as rows of tab-separated cells.

@@ -30,6 +30,8 @@ type Options struct {
 	Packets, Rounds int
 	// Cases, if set, names the cases to run.
 	Cases []string
+	// Zipf gives the traffic locality.
+	Zipf bool
 	// BeforeRound, if set, lets a peer take its turn.
 	BeforeRound func() error
 }
@@ -83,14 +85,11 @@ func Run(ctx context.Context, o Options) ([]Result, error) {
 			return nil, err
 		}
 	}
-	scenarios, free, err := buildScenarios(table, prefixes, o.Packets)
+	scenarios, free, err := o.buildScenarios(table, prefixes)
 	if err != nil {
 		return nil, err
 	}
 	defer free()
-	if o.Cases != nil {
-		scenarios = slices.DeleteFunc(scenarios, func(s scenario) bool { return !slices.Contains(o.Cases, s.name) })
-	}
 	runtime.GC()
 	cpus, results := cpupin.Allowed(), make([]Result, len(scenarios))
 	one, two := make([][]float64, len(scenarios)), make([][]float64, len(scenarios))
@@ -185,14 +184,18 @@ func (s scenario) pass(loop *dataplane.Loopback, parts [2][][]byte, details *Res
 }
 
 // Frames returns the smallest frames for addresses drawn from prefixes of one family.
-func Frames(prefixes []netip.Prefix, n int) [][]byte {
+func Frames(prefixes []netip.Prefix, n int) [][]byte { return Options{Packets: n}.Frames(prefixes) }
+
+// Frames returns those of a run's plain case.
+func (o Options) Frames(prefixes []netip.Prefix) [][]byte {
+	n := o.Packets
 	template := packets.Template{Source: netip.MustParseAddr("198.18.1.2")}
 	if prefixes[0].Addr().Is6() {
 		template.Source = netip.MustParseAddr("2001:db8:1::2")
 	}
 	size := template.Len(64)
 	memory, list := make([]byte, n*size), make([][]byte, n)
-	for i, to := range tablegen.Probes(1, prefixes, n) {
+	for i, to := range tablegen.DrawFor(o.Zipf)(1, prefixes, n) {
 		list[i] = memory[i*size:][:size]
 		template.Write(list[i], &packets.Packet{Destination: to.As16(), SourcePort: uint16(i), Mark: packets.Counted})
 	}

@@ -4,34 +4,91 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
+	"sync"
 
 	"carom/dataplane"
 	"carom/fib"
 	"carom/internal/tables/tablegen"
 )
 
-func buildScenarios(table fib.Table, prefixes []netip.Prefix, packets int) (list []scenario, free func(), err error) {
+// family makes the scenarios of IPv4 or IPv6.
+type family struct {
+	Options
+	table    fib.Table
+	prefixes []netip.Prefix
+	// plain returns the frames of the plain case.
+	plain func() [][]byte
+}
+
+// recipe is a case before its state and its traffic are made.
+type recipe struct {
+	name string
+	make func(family) (*dataplane.State, [][]byte)
+}
+
+// plainly is a case with the plain traffic.
+func plainly(name string, state func(fib.Table) *dataplane.State) recipe {
+	return recipe{name, func(f family) (*dataplane.State, [][]byte) { return state(f.table), f.plain() }}
+}
+
+func withWidth(width int) func(fib.Table) *dataplane.State {
+	return func(table fib.Table) *dataplane.State { return plainState(table, width) }
+}
+
+func withRules(n int) func(family) (*dataplane.State, [][]byte) {
+	return func(f family) (*dataplane.State, [][]byte) { return f.filtered(n) }
+}
+
+func (o Options) buildScenarios(table fib.Table, prefixes []netip.Prefix) (list []scenario, free func(), err error) {
+	var services scenario
 	free = func() {}
+	recipes := []recipe{
+		plainly("ipv4", withWidth(1)),
+		plainly("ipv4-sampled", sampledState),
+		plainly("ipv4-ecmp", withWidth(4)),
+		plainly("ipv4-balanced", balancedState),
+		plainly("ipv4-pair", pairState),
+		{"ipv4-vlan", family.onVLANs},
+		plainly("ipv4-beside-vlans", besideVLANs),
+		{"ipv4-service", func(f family) (*dataplane.State, [][]byte) {
+			services, free, err = serviceScenario(table, f.prefixes, o.Packets)
+			return services.state, services.frames
+		}},
+		{"ipv4-nat", func(f family) (*dataplane.State, [][]byte) {
+			s := natScenario(table, f.prefixes, o.Packets)
+			return s.state, s.frames
+		}},
+		{"ipv4-urpf", family.reverseChecked},
+		{"ipv4-filter-1000", withRules(1000)},
+		{"ipv4-filter-10000", withRules(10_000)},
+		{"ipv4-list", family.listed},
+		{"ipv4-edge", family.edge},
+		plainly("ipv6", withWidth(1)),
+		plainly("ipv6-balanced", balancedState),
+		{"ipv6-filter-1000", withRules(1000)},
+		{"ipv6-edge", family.edge},
+	}
+	for _, name := range o.Cases {
+		if !slices.ContainsFunc(recipes, func(r recipe) bool { return r.name == name }) {
+			return nil, nil, fmt.Errorf("there is no case %q: a run without a list of cases shows them all", name)
+		}
+	}
 	ipv4, ipv6 := tablegen.Split(prefixes)
-	if len(ipv4) > 0 {
-		frames := Frames(ipv4, packets)
-		list = append(list,
-			scenario{"ipv4", plainState(table, 1), frames},
-			scenario{"ipv4-sampled", sampledState(table), frames},
-			scenario{"ipv4-ecmp", plainState(table, 4), frames},
-			scenario{"ipv4-balanced", balancedState(table), frames},
-			scenario{"ipv4-pair", pairState(table), frames},
-			scenario{"ipv4-vlan", vlanState(table), tagged(frames)},
-			scenario{"ipv4-beside-vlans", besideVLANs(table), frames})
-		var services scenario
-		if services, free, err = serviceScenario(table, ipv4, packets); err != nil {
+	families := map[string]family{}
+	for name, own := range map[string][]netip.Prefix{"ipv4": ipv4, "ipv6": ipv6} {
+		families[name] = family{o, table, own, sync.OnceValue(func() [][]byte { return o.Frames(own) })}
+	}
+	for _, r := range recipes {
+		f := families[r.name[:len("ipv4")]]
+		if len(f.prefixes) == 0 || o.Cases != nil && !slices.Contains(o.Cases, r.name) {
+			continue
+		}
+		state, frames := r.make(f)
+		if err != nil {
 			return nil, nil, err
 		}
-		list = append(append(list, services, natScenario(table, ipv4, packets)), guardScenarios(table, ipv4, frames)...)
-	}
-	if len(ipv6) > 0 {
-		frames := Frames(ipv6, packets)
-		list = append(list, scenario{"ipv6", plainState(table, 1), frames}, scenario{"ipv6-balanced", balancedState(table), frames})
+		list = append(list, scenario{r.name, state, frames})
 	}
 	return list, free, nil
 }
@@ -92,12 +149,17 @@ func besideVLANs(table fib.Table) *dataplane.State {
 	return s
 }
 
-func tagged(frames [][]byte) [][]byte {
+func (f family) onVLANs() (*dataplane.State, [][]byte) {
+	rng := rand.New(rand.NewPCG(1, 1))
+	return vlanState(f.table), tagged(f.plain(), func(int) int { return 1 + rng.IntN(vlans) })
+}
+
+func tagged(frames [][]byte, vlanOf func(frame int) int) [][]byte {
 	const macs = 12
-	rng, memory, list := rand.New(rand.NewPCG(1, 1)), make([]byte, 0, len(frames)*(len(frames[0])+4)), make([][]byte, len(frames))
+	memory, list := make([]byte, 0, len(frames)*(len(frames[0])+4)), make([][]byte, len(frames))
 	for i, frame := range frames {
 		start := len(memory)
-		memory = append(append(append(memory, frame[:macs]...), 0x81, 0, 0, byte(1+rng.IntN(vlans))), frame[macs:]...)
+		memory = append(append(append(memory, frame[:macs]...), 0x81, 0, 0, byte(vlanOf(i))), frame[macs:]...)
 		list[i] = memory[start:]
 	}
 	return list

@@ -12,6 +12,7 @@ import (
 	"carom/bench/forward"
 	"carom/bench/pipeline"
 	"carom/internal/tables/algorithms"
+	"carom/internal/tables/tablegen"
 )
 
 func init() {
@@ -86,6 +87,8 @@ func newBenchPipeline() *cobra.Command {
 	cmd.Flags().StringVar(&options.TableFile, "table", "", "a route file (default: a generated table)")
 	cmd.Flags().IntVar(&options.Packets, "packets", 1<<22, "packets in a round")
 	cmd.Flags().IntVar(&options.Rounds, "rounds", 5, "rounds, of which the median counts")
+	cmd.Flags().StringSliceVar(&options.Cases, "cases", nil, "the cases to run, such as ipv4,ipv4-edge (default: all)")
+	cmd.Flags().BoolVar(&options.Zipf, "zipf", false, tablegen.ZipfUsage)
 	fibFlag(cmd, &options.Algorithm)
 	return jsonFlag(cmd)
 }
@@ -94,7 +97,7 @@ func printPipeline(w io.Writer, results []pipeline.Result) {
 	row(w, "CASE", "MPPS", "RANGE", "TWO WORKERS", "ALLOCATIONS", "NS A PACKET")
 	for _, r := range results {
 		var stages []string
-		for _, stage := range []string{"tags", "tunnels", "urpf", "filter", "services", "parse", "lookup", "rewrite", "transmit"} {
+		for _, stage := range []string{"tags", "tunnels", "urpf", "filter", "services", "connections", "parse", "lookup", "rewrite", "transmit"} {
 			if ns, ran := r.Stages[stage]; ran {
 				stages = append(stages, fmt.Sprintf("%s %.1f", stage, ns))
 			}

@@ -1,4 +1,4 @@
-// Package classbench makes IPv4 rules and traffic in the manner of Taylor and
+// Package classbench makes rules and traffic in the manner of Taylor and
 // Turner's "ClassBench: A Packet Classification Benchmark". Three fifths of the
 // rules are like an access list's, and the others like a firewall's, with many wildcards.
 package classbench
@@ -60,13 +60,25 @@ func port(rng *rand.Rand, exact, high, other int) filter.Range {
 	return anyPort
 }
 
+// length6 translates a prefix length of IPv4: a /24 becomes a site's /48, and a /32 a host's /128.
+func length6(length int) int {
+	if length > 24 {
+		return length + 96
+	}
+	return 2 * length
+}
+
 // Rules returns n different ones, the most specific first. Their prefixes nest around some of the hosts.
 func Rules(n int, hosts []netip.Addr) (rules []Rule) {
 	rng, seen := rand.New(rand.NewPCG(1, uint64(n))), map[Rule]bool{}
 	prefix := func(length int) netip.Prefix {
-		host := hosts[rng.IntN(max(n/8, 1))%len(hosts)].As4()
-		host[3] = byte(rng.IntN(16) * 13)
-		return netip.PrefixFrom(netip.AddrFrom4(host), length).Masked()
+		bytes := hosts[rng.IntN(max(n/8, 1))%len(hosts)].AsSlice()
+		bytes[len(bytes)-1] = byte(rng.IntN(16) * 13)
+		host, _ := netip.AddrFromSlice(bytes)
+		if host.Is6() {
+			length = length6(length)
+		}
+		return netip.PrefixFrom(host, length).Masked()
 	}
 	narrow := func() netip.Prefix {
 		return prefix(weighted(rng, [2]int{32, 60}, [2]int{30, 5}, [2]int{28, 7}, [2]int{27, 3}, [2]int{24, 14}, [2]int{23, 3}, [2]int{22, 3}, [2]int{16, 5}))
@@ -102,6 +114,11 @@ func Traffic(rules []Rule, hosts []netip.Addr, n int) []Header {
 		host := hosts[rng.IntN(len(hosts))]
 		if p.Bits() == 0 {
 			return host
+		}
+		if p.Addr().Is6() {
+			addr := p.Addr().As16()
+			binary.BigEndian.PutUint64(addr[8:], binary.BigEndian.Uint64(addr[8:])|rng.Uint64()>>max(p.Bits()-64, 0))
+			return netip.AddrFrom16(addr)
 		}
 		addr := p.Addr().As4()
 		binary.BigEndian.PutUint32(addr[:], binary.BigEndian.Uint32(addr[:])|uint32(rng.Uint64N(1<<(32-p.Bits()))))

@@ -33,14 +33,18 @@ type Workload struct {
 
 // New draws this many probes for each family that a sorted table has.
 func New(prefixes []netip.Prefix, probes int) *Workload {
+	return Drawn(tablegen.Probes, prefixes, probes)
+}
+
+// Drawn is New with any way to draw them.
+func Drawn(way tablegen.Draw, prefixes []netip.Prefix, probes int) *Workload {
 	w := &Workload{Prefixes: prefixes}
 	v4, v6 := tablegen.Split(prefixes)
-	w.IPv4, w.IPv6 = draw(v4, probes, fib.From4), draw(v6, probes, fib.From6)
+	w.IPv4, w.IPv6 = converted(way(1, v4, probes), fib.From4), converted(way(1, v6, probes), fib.From6)
 	return w
 }
 
-func draw[A any](prefixes []netip.Prefix, n int, convert func(netip.Addr) A) []A {
-	addrs := tablegen.Probes(1, prefixes, n)
+func converted[A any](addrs []netip.Addr, convert func(netip.Addr) A) []A {
 	probes := make([]A, len(addrs))
 	for i, a := range addrs {
 		probes[i] = convert(a)

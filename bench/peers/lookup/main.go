@@ -65,17 +65,18 @@ func main() {
 	family := flag.Int("family", 0, "4 or 6 (default: both)")
 	names := flag.String("fib", strings.Join(contenders, ","), "the tables to set against DPDK's")
 	asJSON := flag.Bool("json", false, "print JSON")
+	zipf := flag.Bool("zipf", false, tablegen.ZipfUsage)
 	if flag.Parse(); flag.NArg() > 0 {
 		flag.Usage()
 		os.Exit(2)
 	}
-	if err := run(*table, *groups, *family, strings.Split(*names, ","), *asJSON); err != nil {
+	if err := run(*table, *groups, *family, strings.Split(*names, ","), *zipf, *asJSON); err != nil {
 		fmt.Fprintln(os.Stderr, "lookup:", err)
 		os.Exit(1)
 	}
 }
 
-func run(table string, groups, family int, names []string, asJSON bool) error {
+func run(table string, groups, family int, names []string, zipf, asJSON bool) error {
 	if groups < minGroups || groups > maxGroups {
 		return fmt.Errorf("--groups must be %d to %d", minGroups, maxGroups)
 	}
@@ -92,7 +93,7 @@ func run(table string, groups, family int, names []string, asJSON bool) error {
 	if len(prefixes) == 0 {
 		return errors.New(table + " has no prefixes")
 	}
-	w := lookupload.New(prefixes, lookupload.DefaultProbes)
+	w := lookupload.Drawn(tablegen.DrawFor(zipf), prefixes, lookupload.DefaultProbes)
 	w.Groups = groups
 	c, err := compare(ctx, w, names)
 	if err != nil {

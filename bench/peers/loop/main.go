@@ -29,6 +29,7 @@ func main() {
 	flag.StringVar(&options.TableFile, "table", "", "a route file with both families (default: a generated table)")
 	flag.IntVar(&options.Packets, "packets", 1<<22, "packets in a round")
 	flag.IntVar(&options.Rounds, "rounds", 7, "rounds, of which the median counts")
+	flag.BoolVar(&options.Zipf, "zipf", false, tablegen.ZipfUsage)
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	err := compare(ctx, options)
@@ -90,7 +91,7 @@ func preparePeer(ctx context.Context, options pipeline.Options, dir string) (*ex
 			return nil, errors.New("the table needs both families, and a run some packets and rounds")
 		}
 		args = append(args, filepath.Join(dir, fmt.Sprint("frames", i)))
-		if err := os.WriteFile(args[len(args)-1], bytes.Join(pipeline.Frames(family, options.Packets), nil), 0o600); err != nil {
+		if err := os.WriteFile(args[len(args)-1], bytes.Join(options.Frames(family), nil), 0o600); err != nil {
 			return nil, err
 		}
 	}
