@@ -28,6 +28,7 @@ import (
 	"carom/control/internal/services"
 	"carom/control/internal/subsystem"
 	"carom/control/internal/taps"
+	"carom/control/internal/webpage"
 	"carom/dataplane"
 	"carom/fib"
 	"carom/internal/linux/cpupin"
@@ -157,6 +158,7 @@ func (r *router) build(c *config.Config) (err error) {
 			Route: r.rib.Match, ASPaths: bgp.ASPaths, OwnAS: bgp.OwnAS,
 		}),
 		taps.New(env, r.plane.AddTap, r.rib.Explain),
+		webpage.New(env),
 
 		// After all that have something to undo at a stop.
 		r.nonstop,

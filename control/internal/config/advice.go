@@ -59,6 +59,7 @@ var habits = []struct{ tables, keys, advice string }{
 	{"service", "servers real_servers reals members upstreams", `write "backends"`},
 	{"service", "scheduler algorithm lb_algo", `write "method"`},
 	{"metrics", "port address bind", `write "listen", as in listen = "127.0.0.1:9464"`},
+	{"web", "port address bind", `write "listen", as in listen = "127.0.0.1:8080"`},
 }
 
 var linkName = regexp.MustCompile(`^(lo|(eth|en|wl|bond|br|veth)\w*\d)$`)

@@ -28,6 +28,7 @@ type Config struct {
 	Kernel      Kernel            `toml:"kernel"`
 	Metrics     Metrics           `toml:"metrics"`
 	Sampling    Sampling          `toml:"sampling"`
+	Web         Web               `toml:"web"`
 	Status      Status            `toml:"status"`
 	Log         Log               `toml:"log"`
 	Interfaces  []Interface       `toml:"interface"`
@@ -160,7 +161,7 @@ func firstError(errs ...error) error {
 func (c *Config) validate() error {
 	for _, check := range []func() error{
 		c.validateGlobals, c.validateDataplane, c.validateInterfaces, c.validateRoutes,
-		c.validateStatus, c.validateSampling,
+		c.validateStatus, c.validateSampling, c.validateWeb,
 		c.validateOSPF, c.validateBGP, c.validateBalance, c.validateEnergy, c.validateServices, c.validateAODV,
 		c.validateBFD, c.validateNonstop, c.validateFilters, c.takeLoopback,
 	} {
@@ -179,16 +180,21 @@ func (c *Config) validateGlobals() error {
 	if c.Socket = c.Resolve(c.Socket); len(c.Socket) > maxSocketPath {
 		return c.Errorf("socket", "%s is longer than the limit of %d bytes: choose a shorter path", c.Socket, maxSocketPath)
 	}
-	if listen := c.Metrics.Listen; listen != "" {
-		if _, err := netip.ParseAddrPort(strings.Replace(listen, "localhost:", "127.0.0.1:", 1)); err != nil && !onlyPort.MatchString(listen) {
-			return c.Errorf("metrics.listen", "%q is not an address and a port, such as \"127.0.0.1:9464\"", listen)
-		}
-	}
 	return firstError(
+		c.checkListen("metrics.listen", c.Metrics.Listen, "127.0.0.1:9464"),
 		oneOf(c, "kernel.export", &c.Kernel.Export, "igp", "all", "none"),
 		oneOf(c, "kernel.conflicts", &c.Kernel.Conflicts, "warn", "yield", "accelerate"),
 		oneOf(c, "log.level", &c.Log.Level, "debug", "info", "warn", "error"),
 		oneOf(c, "log.format", &c.Log.Format, "text", "json"))
+}
+
+// checkListen checks where a server listens, which is "" if it is off.
+func (c *Config) checkListen(key, listen, example string) error {
+	_, err := netip.ParseAddrPort(strings.Replace(listen, "localhost:", "127.0.0.1:", 1))
+	if err != nil && listen != "" && !onlyPort.MatchString(listen) {
+		return c.Errorf(key, "%q is not an address and a port, such as %q", listen, example)
+	}
+	return nil
 }
 
 func (c *Config) validateDataplane() error {

@@ -1,0 +1,166 @@
+package e2e
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"regexp"
+	"strings"
+	"testing"
+
+	"carom/dataplane"
+	"carom/internal/lab"
+	"carom/internal/lab/labtest"
+	"carom/internal/lab/peers"
+)
+
+const (
+	webSetting = "web.listen = \"127.0.0.1:8080\"\n"
+	webPage    = "http://127.0.0.1:8080/"
+)
+
+func TestThePageShowsARouter(t *testing.T) {
+	t.Parallel()
+	const markup = `<img src=x onerror=alert(1)> & "so" on`
+	s := newLine(t)
+	bgp := gobgpGlobal(65000, 9) + gobgpNeighbor("198.18.2.2", 65002, fmt.Sprintf(", description = %q", markup)) +
+		gobgpNeighbor("198.18.1.2", 65001, `, description = "`+strings.Repeat("long", 50)+`"`)
+	config := s.config(dataplane.XDP, webSetting+"router_id = \"198.18.255.9\"\nsampling.rate = 1\n"+s.embed(bgp)) +
+		`ospf = { network = "point-to-point", hello = "1s", dead = "10s" }` + "\n" + patientBFD.key() +
+		"[[interface]]\nname = \"<i>p3\"\n[[route]]\nprefix = \"198.19.9.0/24\"\ntype = \"blackhole\"\n"
+	r := startRouter(t, s.r, config)
+	peers.StartBIRD(t, s.hosts[2], birdSpeaker(2, 65002, "neighbor 198.18.2.1 as 65000", "", "")+patientBFD.bird("")+
+		`protocol ospf v2 { area 0 { interface "eth0" { type ptp; hello 1; dead 10; bfd yes; }; }; }`)
+	newSink(t, s.hosts[2])
+	steady(t, s.hosts[1], "198.18.2.2", 100)
+	steady(t, s.hosts[1], "198.19.9.9", 20)
+
+	b := newBrowser(t, s.r, webPage)
+	b.sees("#problems", `interface <i>p3: absent`)
+	b.sees("#drops", `blackhole [12]\d(\.\d)? pps`)
+	// The ticker that sends may miss beats on a busy machine, and never makes more.
+	b.sees("#ports", `p1 ?.* in [\d.]+ kbit/s (9\d|1[012]\d)(\.\d)? pps .* p2.* <i>p3 absent`)
+	b.awaitCount(`.port .line[d^="M"]`, 6)
+	b.inspect("overview")
+	if fetched := evaluate[string](b, `performance.getEntries().map(e => e.name).join()`); strings.Contains(fetched, "talkers?") {
+		t.Errorf("the overview keeps the router sampling: %s", fetched)
+	}
+
+	b.open("neighbours")
+	b.sees("#bgp", `1 of 2 up .* 198.18.2.2 `+regexp.QuoteMeta(markup)+` established`)
+	b.sees("#ospf", `198.18.255.2 Full`)
+	b.sees("#ospf3", `not configured`)
+	b.sees("#bfd", `198.18.2.2 up`)
+	b.inspect("neighbours")
+
+	b.open("talkers")
+	b.sees("#talkers", `Mostly to 198.18.1.2 100% `)
+	b.click(`a[href="#talkers/destination"]`)
+	b.sees("#talkers", `198.18.2.2 .* 0% 198.18.1.2 198.19.9.9 .* 100% 198.18.1.2`)
+	b.inspect("talkers")
+
+	b.click(`a[href="#lookup/198.19.9.9"]`)
+	b.sees("#route", `198.19.9.0/24 from static.* dropped silently`)
+	b.enter("form input", "<i>%")
+	b.sees("#route", `"<i>%" is not an address`)
+	b.enter("form input", "2001:db8:77::1")
+	b.sees("#route", `no route`)
+	b.enter("form input", "198.19.1.7")
+	b.sees("#route", `198.19.1.0/24 from e?bgp.* 198.18.2.2 on p2`)
+	b.sees("#paths", `198.18.2.2 best 65002`)
+	b.inspect("lookup")
+
+	b.open("fabric")
+	b.sees("main", `balancing is off`)
+
+	b.open("overview")
+	r.Kill()
+	b.sees("#away", `has not answered since`)
+	b.inspect("away")
+	startRouter(t, s.r, strings.Replace(config, "<i>p3", "p4", 1))
+	b.sees("#ports", `p1 ?.* in [\d.]+ kbit/s .* p4 absent`)
+	b.awaitCount("#away[hidden]", 1)
+}
+
+// startCrowded runs a router with 2,000 ports, of which the star has a few, and 500 BGP neighbours.
+func (s *star) startCrowded() *router {
+	bgp := gobgpGlobal(65000, 9)
+	for n := range 500 {
+		bgp += gobgpNeighbor(fmt.Sprintf("2001:db8:1::%d", 1000+n), 65001, fmt.Sprintf(`, description = "customer %d"`, n))
+	}
+	config := s.config(dataplane.XDP, webSetting+s.embed(bgp))
+	for n := len(s.hosts); n <= 2000; n++ {
+		config += fmt.Sprintf("[[interface]]\nname = \"p%d\"\n", n)
+	}
+	return startRouter(s.t, s.r, config)
+}
+
+func TestThePageBearsALargeRouter(t *testing.T) {
+	t.Parallel()
+	s := newLine(t)
+	s.startCrowded()
+	b := newBrowser(t, s.r, webPage)
+	b.sees("#ports", `2 of 2,000 up.* 1–12 of 2,000`)
+	b.sees("#problems", `1–5 of [12],\d\d\d`)
+	b.click(`#ports [aria-label="Next page"]`)
+	b.sees("#ports", `13–24 of 2,000 .* p13 `)
+	b.inspect("large-overview")
+	if elements := b.count("*"); elements > 1000 {
+		t.Errorf("the page has %d elements", elements)
+	}
+	b.enter("#ports input", "p1999")
+	b.sees(".port h3", `^p1999$`)
+
+	b.open("neighbours")
+	b.sees("#bgp", `0 of 500 up 1–20 of 500`)
+	b.inspect("large-neighbours")
+	b.enter("#bgp input", "customer 499")
+	b.sees("#bgp", `1–1 of 1 .* 2001:db8:1::1499 customer 499`)
+}
+
+func TestThePageFollowsReloads(t *testing.T) {
+	t.Parallel()
+	s := newStar(t, lab.End{})
+	r := s.start(dataplane.XDP, "")
+	wantListeners := func(want string) {
+		t.Helper()
+		got := regexp.MustCompile(`\S+:\d+`).FindAllString(labtest.Run(t, s.r, "ss", "-Hltn"), -1)
+		if strings.Join(got, " ") != want {
+			t.Fatalf("the router listens on %q, want %q", got, want)
+		}
+	}
+	wantListeners("")
+	check(t, r.reload(s.config(dataplane.XDP, webSetting)))
+	wantListeners("127.0.0.1:8080")
+	wantStatus(t, s.r, "edge.example", 403)
+	check(t, r.reload(s.config(dataplane.XDP, webSetting+`web.hosts = ["edge.example"]`)))
+	wantStatus(t, s.r, "edge.example", 200)
+
+	wantError(t, r.reload(s.config(dataplane.XDP, `web.listen = "8080"`)), "web.listen", "not an address and a port")
+	wantError(t, r.reload(s.config(dataplane.XDP, `web.hosts = ["a:80"]`)), "web.hosts", "no port")
+	wantError(t, r.reload(s.config(dataplane.XDP, `web.listen = "198.18.7.7:8080"`)), "web.listen", "cannot assign")
+	wantStatus(t, s.r, "edge.example", 200)
+
+	check(t, r.reload(s.config(dataplane.XDP, `web.listen = "198.18.1.1:8080"`)))
+	wantListeners("198.18.1.1:8080")
+	eventually(t, func() error { return expect(strings.Contains(r.Output(), "has no login"), "no warning") })
+	check(t, r.reload(s.config(dataplane.XDP, "")))
+	wantListeners("")
+}
+
+// wantStatus asks the page in a node for the router's status, under a host's name.
+func wantStatus(t *testing.T, node *lab.Node, host string, want int) {
+	t.Helper()
+	var conn net.Conn
+	check(t, node.Do(func() (err error) {
+		conn, err = net.Dial("tcp", "127.0.0.1:8080")
+		return err
+	}))
+	defer conn.Close()
+	fmt.Fprintf(conn, "GET /v1/status HTTP/1.0\r\nHost: %s\r\n\r\n", host)
+	answer, err := io.ReadAll(conn)
+	check(t, err)
+	if !strings.HasPrefix(string(answer), fmt.Sprint("HTTP/1.0 ", want)) {
+		t.Fatalf("host %s got %s, want %d", host, answer, want)
+	}
+}
