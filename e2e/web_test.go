@@ -7,6 +7,9 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
 
 	"carom/dataplane"
 	"carom/internal/lab"
@@ -23,6 +26,7 @@ func TestThePageShowsARouter(t *testing.T) {
 	t.Parallel()
 	const markup = `<img src=x onerror=alert(1)> & "so" on`
 	s := newLine(t)
+	ip(t, s.r, "link add <i>p3 type veth peer p4")
 	bgp := gobgpGlobal(65000, 9) + gobgpNeighbor("198.18.2.2", 65002, fmt.Sprintf(", description = %q", markup)) +
 		gobgpNeighbor("198.18.1.2", 65001, `, description = "`+strings.Repeat("long", 50)+`"`)
 	config := s.config(dataplane.XDP, webSetting+"router_id = \"198.18.255.9\"\nsampling.rate = 1\n"+s.embed(bgp)) +
@@ -36,10 +40,10 @@ func TestThePageShowsARouter(t *testing.T) {
 	steady(t, s.hosts[1], "198.19.9.9", 20)
 
 	b := newBrowser(t, s.r, webPage)
-	b.sees("#problems", `interface <i>p3: absent`)
+	b.sees("#problems", `interface <i>p3: down`)
 	b.sees("#drops", `blackhole [12]\d(\.\d)? pps`)
 	// The ticker that sends may miss beats on a busy machine, and never makes more.
-	b.sees("#ports", `p1 ?.* in [\d.]+ kbit/s (9\d|1[012]\d)(\.\d)? pps .* p2.* <i>p3 absent`)
+	b.sees("#ports", `p1 ?.* in [\d.]+ kbit/s (9\d|1[012]\d)(\.\d)? pps .* p2.* <i>p3.* down`)
 	b.awaitCount(`.port .line[d^="M"]`, 6)
 	b.inspect("overview")
 	if fetched := evaluate[string](b, `performance.getEntries().map(e => e.name).join()`); strings.Contains(fetched, "talkers?") {
@@ -54,9 +58,9 @@ func TestThePageShowsARouter(t *testing.T) {
 	b.inspect("neighbours")
 
 	b.open("talkers")
-	b.sees("#talkers", `Mostly to 198.18.1.2 100% `)
+	b.sees("#talkers", `Mostly to 198.18.1.2 \d+% .* 198.18.2.2 ?of 2`)
 	b.click(`a[href="#talkers/destination"]`)
-	b.sees("#talkers", `198.18.2.2 .* 0% 198.18.1.2 198.19.9.9 .* 100% 198.18.1.2`)
+	b.sees("#talkers", `198.18.2.2 .* 0% 198.18.1.2 .*198.19.9.9 .* 100% 198.18.1.2`)
 	b.inspect("talkers")
 
 	b.click(`a[href="#lookup/198.19.9.9"]`)
@@ -78,20 +82,24 @@ func TestThePageShowsARouter(t *testing.T) {
 	b.sees("#away", `has not answered since`)
 	b.inspect("away")
 	startRouter(t, s.r, strings.Replace(config, "<i>p3", "p4", 1))
-	b.sees("#ports", `p1 ?.* in [\d.]+ kbit/s .* p4 absent`)
+	b.sees("#ports", `p1 ?.* in [\d.]+ kbit/s .* p4.* down`)
 	b.awaitCount("#away[hidden]", 1)
 }
 
-// startCrowded runs a router with 2,000 ports, of which the star has a few, and 500 BGP neighbours.
+// startCrowded runs a router with 2,000 ports, most of them macvlans, and 500 BGP neighbours.
 func (s *star) startCrowded() *router {
 	bgp := gobgpGlobal(65000, 9)
 	for n := range 500 {
 		bgp += gobgpNeighbor(fmt.Sprintf("2001:db8:1::%d", 1000+n), 65001, fmt.Sprintf(`, description = "customer %d"`, n))
 	}
 	config := s.config(dataplane.XDP, webSetting+s.embed(bgp))
+	var commands string
 	for n := len(s.hosts); n <= 2000; n++ {
+		commands += fmt.Sprintf("link add p%d up link p1 type macvlan\n", n)
 		config += fmt.Sprintf("[[interface]]\nname = \"p%d\"\n", n)
 	}
+	check(s.t, s.r.Sysctl("net/ipv6/conf/default/disable_ipv6", "1"))
+	batch(s.t, s.r, commands)
 	return startRouter(s.t, s.r, config)
 }
 
@@ -100,22 +108,53 @@ func TestThePageBearsALargeRouter(t *testing.T) {
 	s := newLine(t)
 	s.startCrowded()
 	b := newBrowser(t, s.r, webPage)
-	b.sees("#ports", `2 of 2,000 up.* 1–12 of 2,000`)
-	b.sees("#problems", `1–5 of [12],\d\d\d`)
+	b.sees("#ports", `2,000 of 2,000 up.* 1–12 of 2,000`)
 	b.click(`#ports [aria-label="Next page"]`)
-	b.sees("#ports", `13–24 of 2,000 .* p13 `)
+	b.sees("#ports", `13–24 of 2,000`)
 	b.inspect("large-overview")
 	if elements := b.count("*"); elements > 1000 {
 		t.Errorf("the page has %d elements", elements)
 	}
 	b.enter("#ports input", "p1999")
-	b.sees(".port h3", `^p1999$`)
+	b.sees(".port h3", `^p1999\D*$`)
 
 	b.open("neighbours")
 	b.sees("#bgp", `0 of 500 up 1–20 of 500`)
 	b.inspect("large-neighbours")
 	b.enter("#bgp input", "customer 499")
 	b.sees("#bgp", `1–1 of 1 .* 2001:db8:1::1499 customer 499`)
+}
+
+// BenchmarkOpenPage gives the router's CPU time, in per cent of a core, with no page and with each view open.
+func BenchmarkOpenPage(b *testing.B) {
+	const watched = 20 * time.Second
+	for _, size := range []string{"small", "large"} {
+		b.Run(size, func(b *testing.B) {
+			s := newLine(b)
+			var r *router
+			if size == "large" {
+				r = s.startCrowded()
+			} else {
+				r = s.start(dataplane.XDP, webSetting)
+			}
+			newSink(b, s.hosts[2])
+			steady(b, s.hosts[1], "198.18.2.2", 100)
+			page := newBrowser(b, s.r, "about:blank")
+			measure := func(name string) {
+				time.Sleep(watched / 4)
+				before := cpuTime(b, r.PID())
+				time.Sleep(watched)
+				b.ReportMetric(100*float64(cpuTime(b, r.PID())-before)/float64(watched), "%-"+name)
+			}
+			measure("closed")
+			page.do(chromedp.Navigate(webPage))
+			for _, view := range []string{"overview", "neighbours", "talkers"} {
+				page.open(view)
+				measure(view)
+			}
+			b.ReportMetric(0, "ns/op")
+		})
+	}
 }
 
 func TestThePageFollowsReloads(t *testing.T) {

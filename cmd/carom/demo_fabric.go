@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -19,16 +20,27 @@ type fabricDemo struct {
 
 func newDemoFabric() *cobra.Command {
 	var traffic trafficFlags
+	var listen string
+	var duration time.Duration
 	cmd := &cobra.Command{
 		Use: "fabric [TOPOLOGY]", Short: "ECMP, lb-ecr and lb-pair in a live fabric, under the worst and under uniform traffic", Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := traffic.parse(); err != nil {
 				return err
 			}
+			if cmd.Flags().Changed("duration") && listen == "" || duration < time.Second || duration > 10*time.Minute {
+				return usagef("--duration needs --web, and may be from 1s to 10m")
+			}
+			page, err := demo.NewPage(listen)
+			if err != nil {
+				return err
+			}
+			defer page.Close()
+			options := demo.FabricOptions{Traffic: traffic.Traffic, Page: page, Duration: duration}
 			result := fabricDemo{Topology: append(args, "dragonfly:a=2,h=2,servers=2")[0]}
 			t, err := loadTopology(cmd, result.Topology)
 			if err == nil {
-				result.Schemes, err = demo.RunFabric(cmd.Context(), t, traffic.Traffic, cmd.ErrOrStderr())
+				result.Schemes, err = demo.RunFabric(cmd.Context(), t, options, cmd.ErrOrStderr())
 			}
 			if err != nil {
 				return interrupted(cmd, err)
@@ -37,6 +49,9 @@ func newDemoFabric() *cobra.Command {
 		},
 	}
 	traffic.addTo(cmd, "packets to send of each matrix")
+	webFlag(cmd, &listen)
+	cmd.Flags().DurationVar(&duration, "duration", 20*time.Second, "with --web, how long to send each matrix")
+	cmd.MarkFlagsMutuallyExclusive("web", "packets")
 	return jsonFlag(cmd)
 }
 

@@ -35,7 +35,7 @@ func labOf(cmd *cobra.Command) (labowner.Lab, error) {
 }
 
 func newLabUp() *cobra.Command {
-	var scheme, encap, split, mode, extra string
+	var scheme, encap, split, mode, extra, listen string
 	var owns bool
 	cmd := &cobra.Command{
 		Use: "up TOPOLOGY", Short: "Start a lab, and leave it running once it has converged", Args: cobra.ExactArgs(1),
@@ -49,10 +49,19 @@ func newLabUp() *cobra.Command {
 				if err != nil {
 					return err
 				}
+				page, err := demo.NewPage(listen)
+				if err != nil {
+					return err
+				}
+				defer page.Close()
 				settings := fmt.Sprintf("dataplane.mode = %q\n%s\nbalance.encap = %q\nbalance.split = %q\n%s",
-					mode, demo.SchemeSetting(scheme), encap, split, extra)
+					mode, page.SchemeSetting(scheme), encap, split, extra)
 				return l.Keep(cmd.Context(), func() (*fabriclab.Fabric, error) {
-					return demo.StartFabric(cmd.Context(), t, settings, cmd.ErrOrStderr())
+					f, err := demo.StartFabric(cmd.Context(), t, settings, cmd.ErrOrStderr())
+					if err == nil {
+						page.Show(f, cmd.ErrOrStderr())
+					}
+					return f, err
 				})
 			}
 			state, err := l.Start(cmd.Context(), append([]string{"lab", "up", "--keeper"}, forwardedArguments(cmd)...), cmd.ErrOrStderr())
@@ -77,9 +86,14 @@ func newLabUp() *cobra.Command {
 	flags.StringVar(&split, "split", "flow", "balance.split")
 	flags.StringVar(&mode, "mode", "xdp", "dataplane.mode")
 	flags.StringVar(&extra, "set", "", `further TOML for every router, such as 'energy.window = "01:00-06:00"'`)
+	webFlag(cmd, &listen)
 	flags.BoolVar(&owns, "keeper", false, "")
 	_ = flags.MarkHidden("keeper")
 	return jsonFlag(cmd)
+}
+
+func webFlag(cmd *cobra.Command, listen *string) {
+	cmd.Flags().StringVar(listen, "web", "", "serve the read-only page at this `address`, such as 127.0.0.1:8080")
 }
 
 func forwardedArguments(cmd *cobra.Command) (args []string) {

@@ -66,11 +66,12 @@ function summarise(area) {
   const measured = links.filter((link) => link.measured != null && link.capacity > 0);
   const busiest = Math.max(...measured.map((link) => link.measured / link.capacity));
   const warnings = [area.problem, ...(area.warnings ?? [])].filter(Boolean);
+  const promise = area.state === "advising" ? `${area.scheme} would guarantee` : "Guaranteed throughput";
   const more = warnings.length - mostWarnings;
   return [
     html("div", { class: "tiles" },
       tile("Scheme", area.state === "balancing" ? area.scheme : "ecmp", note(states[area.state] ?? area.state)),
-      tile("Guaranteed throughput", bitRate(area.throughput), note(`ECMP guarantees ${bitRate(area.ecmp_throughput)}.`)),
+      tile(promise, bitRate(area.throughput), note(`ECMP guarantees ${bitRate(area.ecmp_throughput)}.`)),
       tile("Busiest link", measured.length > 0 ? percent(busiest) : "–", note("of its capacity")),
       tile("Above their guarantee", count(number("over")),
         note(`of ${count(links.length)} links, with ${count(number("asleep"))} asleep`))),

@@ -9,12 +9,15 @@ export function layout(names, pairs) {
     neighbors[index.get(a)].add(index.get(b));
     neighbors[index.get(b)].add(index.get(a));
   }
-  const points = names.map((_, i) => {
-    const angle = (2 * Math.PI * i) / names.length;
-    return { x: Math.sin(angle), y: -Math.cos(angle) };
-  });
   // A dense fabric is clearest on the circle, where no link passes under a router.
   const isDense = neighbors.every((set) => set.size >= names.length / 4 && set.size > 2);
+  // Any other starts with neighbours side by side, so that a ring does not settle as a figure of eight.
+  const order = isDense ? names.map((_, i) => i) : depthFirst(neighbors);
+  const points = [];
+  order.forEach((router, place) => {
+    const angle = (2 * Math.PI * place) / names.length;
+    points[router] = { x: Math.sin(angle), y: -Math.cos(angle) };
+  });
   if (!isDense) {
     relax(points, names.map((_, i) => hopsFrom(i, neighbors)));
   }
@@ -24,6 +27,20 @@ export function layout(names, pairs) {
     points.forEach((point) => (point[axis] = high - low > 0.3 ? (point[axis] - low) / (high - low) : 0.5));
   }
   return new Map(names.map((name, i) => [name, points[i]]));
+}
+
+// depthFirst lists the routers in the order in which a walk along the links first meets them.
+function depthFirst(neighbors) {
+  const met = new Set();
+  const waiting = neighbors.map((_, router) => router).reverse();
+  while (waiting.length > 0) {
+    const router = waiting.pop();
+    if (!met.has(router)) {
+      met.add(router);
+      waiting.push(...neighbors[router]);
+    }
+  }
+  return [...met];
 }
 
 // hopsFrom counts the hops to each router. One that cannot be reached counts as just beyond the furthest.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"time"
 
 	"carom/balancer/plan"
 	"carom/balancer/topology"
@@ -60,26 +61,31 @@ func StartFabric(ctx context.Context, t *topology.Topology, settings string, log
 	return f, nil
 }
 
-// SchemeSetting returns the key that makes a router run a scheme.
-func SchemeSetting(scheme string) string {
-	if scheme == string(plan.ECMP) {
-		scheme = "off"
-	}
-	return fmt.Sprintf("balance.scheme = %q", scheme)
+// FabricOptions say how RunFabric sends.
+type FabricOptions struct {
+	Traffic fabriclab.Traffic
+	// Page, unless it is nil, shows the fabric. RunFabric then scales the topology's rates down,
+	// and sends each matrix at its own rates for Duration.
+	Page     *Page
+	Duration time.Duration
 }
 
 // RunFabric sends each scheme the traffic that is worst for it, and uniform traffic.
-func RunFabric(ctx context.Context, t *topology.Topology, traffic fabriclab.Traffic, log io.Writer) (map[string]Comparison, error) {
-	f, err := StartFabric(ctx, t, SchemeSetting(string(Schemes[0])), log)
+func RunFabric(ctx context.Context, t *topology.Topology, o FabricOptions, log io.Writer) (map[string]Comparison, error) {
+	if o.Page != nil {
+		slowDown(t)
+	}
+	f, err := StartFabric(ctx, t, o.Page.SchemeSetting(string(Schemes[0])), log)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
+	o.Page.Show(f, log)
 	results := map[string]Comparison{}
 	for i, scheme := range Schemes {
 		if i > 0 {
 			fmt.Fprintf(log, "Turning on %s, and waiting for the routers to agree on weights.\n", scheme)
-			if err := switchTo(ctx, f, scheme); err != nil {
+			if err := switchTo(ctx, f, o.Page.SchemeSetting(string(scheme))); err != nil {
 				return nil, err
 			}
 		}
@@ -89,10 +95,10 @@ func RunFabric(ctx context.Context, t *topology.Topology, traffic fabriclab.Traf
 			return nil, err
 		}
 		var c Comparison
-		if c.Outcome, err = trial.Run(ctx, trial.Worst(), traffic); err != nil {
+		if c.Outcome, err = o.send(ctx, trial, trial.Worst()); err != nil {
 			return nil, err
 		}
-		if c.Uniform, err = trial.Run(ctx, trial.Uniform(), traffic); err != nil {
+		if c.Uniform, err = o.send(ctx, trial, trial.Uniform()); err != nil {
 			return nil, err
 		}
 		results[string(scheme)] = c
@@ -100,9 +106,16 @@ func RunFabric(ctx context.Context, t *topology.Topology, traffic fabriclab.Traf
 	return results, nil
 }
 
-func switchTo(ctx context.Context, f *fabriclab.Fabric, scheme plan.Scheme) error {
+func (o FabricOptions) send(ctx context.Context, trial *Trial, matrix []plan.Demand) (Outcome, error) {
+	if o.Page == nil {
+		return trial.Run(ctx, matrix, o.Traffic)
+	}
+	return trial.Run(ctx, matrix, paced(o.Traffic, matrix, o.Duration.Seconds()))
+}
+
+func switchTo(ctx context.Context, f *fabriclab.Fabric, settings string) error {
 	for i, site := range f.Sites {
-		if err := os.WriteFile(site.Router.ConfigPath, []byte(f.Config(i, SchemeSetting(string(scheme)))), 0o600); err != nil {
+		if err := os.WriteFile(site.Router.ConfigPath, []byte(f.Config(i, settings)), 0o600); err != nil {
 			return err
 		}
 		if _, err := api.Call[api.Result](ctx, site.Router.API, http.MethodPost, "/reload", nil); err != nil {
