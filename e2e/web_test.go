@@ -58,7 +58,7 @@ func TestThePageShowsARouter(t *testing.T) {
 	b.inspect("neighbours")
 
 	b.open("talkers")
-	b.sees("#talkers", `Mostly to 198.18.1.2 \d+% .* 198.18.2.2 ?of 2`)
+	b.sees("#talkers", `Mostly to 198.18.1.2 \d+% .* 198.18.2.2 of 2`)
 	b.click(`a[href="#talkers/destination"]`)
 	b.sees("#talkers", `198.18.2.2 .* 0% 198.18.1.2 .*198.19.9.9 .* 100% 198.18.1.2`)
 	b.inspect("talkers")

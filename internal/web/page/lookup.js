@@ -51,7 +51,7 @@ const nextHop = (hop) => (hop.address ? `${hop.address} on ${hop.interface}` : `
 
 function explain({ address, route, candidates }) {
   const [tone, outcome] = route ? (outcomes[route.action] ?? ["quiet", route.action]) : ["bad", "dropped"];
-  const step = (label, ...value) => html("li", {}, html("span", {}, label), value);
+  const step = (label, ...value) => html("li", {}, html("span", {}, label), " ", value);
   const hops = route?.next_hops ?? [];
   const weight = (hop) => hops.length > 1 && html("small", {}, `weight ${hop.weight}`);
   return [

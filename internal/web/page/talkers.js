@@ -43,7 +43,7 @@ function draw(all) {
       ["Packets", (talker) => packetRate(talker.packets_per_second), "number"],
       ["Dropped", (talker) => (talker.dropped_per_second > 0 ? badge("bad", dropped(talker)) : "0%"), "number"],
       [all.by === "destination" ? "Mostly from" : "Mostly to",
-        (talker) => [lookupLink(talker.other), talker.others > 1 && html("small", {}, `of ${count(talker.others)}`)]],
+        (talker) => [lookupLink(talker.other), " ", talker.others > 1 && html("small", {}, `of ${count(talker.others)}`)]],
     ], all.talkers),
     note(`All traffic is ${bitRate(all.bits_per_second)} and ${packetRate(all.packets_per_second)}. `,
       `The figures are estimates from ${count(all.samples)} samples in ${seconds} s.`),
