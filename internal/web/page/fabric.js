@@ -17,7 +17,8 @@ export function fabric(routers, router) {
   const nameOf = (id) => names.get(id) ?? id;
   const maps = new Map();
 
-  const [top, picture, choices] = [html("div"), html("div"), html("nav", { class: "choices", "aria-label": "Area" })];
+  const [top, picture, bottom] = [html("div"), html("div"), html("div")];
+  const choices = html("nav", { class: "choices", "aria-label": "Area" });
   const legend = html("ul", { class: "legend" },
     [...loadClasses].map(([kind, words]) => html("li", { class: kind }, words)));
   const head = html("div", { class: "head" }, html("h2", {}, "Measured load against the guarantee"), choices);
@@ -39,6 +40,7 @@ export function fabric(routers, router) {
     const area = data?.areas.find((each) => each.area === argument) ?? data?.areas[0];
     below.hidden = !area?.links?.length;
     show(top, area ? summarise(area) : card("Fabric", note(refusal ?? "This router is in no balanced area yet.")));
+    show(bottom, area && drawWarnings(area, nameOf));
     if (below.hidden) {
       return;
     }
@@ -51,7 +53,7 @@ export function fabric(routers, router) {
     show(picture, maps.get(area.area).draw(area.links, picture.clientWidth, nameOf, self));
     links.update({ items: area.links.toSorted((a, b) => (shareOf(b) ?? -1) - (shareOf(a) ?? -1)) });
   }
-  return { elements: [top, below], refresh };
+  return { elements: [top, below, bottom], refresh };
 }
 
 function drawShare(link) {
@@ -60,23 +62,25 @@ function drawShare(link) {
 }
 
 function summarise(area) {
-  const mostWarnings = 4;
   const links = area.links ?? [];
   const number = (kind) => links.filter((link) => classOf(link) === kind).length;
   const measured = links.filter((link) => link.measured != null && link.capacity > 0);
-  const busiest = Math.max(...measured.map((link) => link.measured / link.capacity));
-  const warnings = [area.problem, ...(area.warnings ?? [])].filter(Boolean);
+  const busiest = measured.reduce((most, link) => Math.max(most, link.measured / link.capacity), 0);
   const promise = area.state === "advising" ? `${area.scheme} would guarantee` : "Guaranteed throughput";
-  const more = warnings.length - mostWarnings;
-  return [
-    html("div", { class: "tiles" },
-      tile("Scheme", area.state === "balancing" ? area.scheme : "ecmp", note(states[area.state] ?? area.state)),
-      tile(promise, bitRate(area.throughput), note(`ECMP guarantees ${bitRate(area.ecmp_throughput)}.`)),
-      tile("Busiest link", measured.length > 0 ? percent(busiest) : "–", note("of its capacity")),
-      tile("Above their guarantee", count(number("over")),
-        note(`of ${count(links.length)} links, with ${count(number("asleep"))} asleep`))),
-    warnings.length > 0 && html("ul", { class: "card warnings" },
-      warnings.slice(0, mostWarnings).map((text) => html("li", {}, text)),
-      more > 0 && html("li", {}, `and ${count(more)} more, which \`carom show balance\` lists`)),
-  ];
+  return html("div", { class: "tiles" },
+    tile("Scheme", area.state === "balancing" ? area.scheme : "ecmp", note(states[area.state] ?? area.state)),
+    tile(promise, bitRate(area.throughput), note(`ECMP guarantees ${bitRate(area.ecmp_throughput)}.`)),
+    tile("Busiest link", measured.length > 0 ? percent(busiest) : "–", note("of its capacity")),
+    tile("Above their guarantee", count(number("over")),
+      note(`of ${count(links.length)} links, with ${count(number("asleep"))} asleep`)));
+}
+
+// The warnings come below the map, which would otherwise move whenever one comes or goes.
+function drawWarnings(area, nameOf) {
+  const most = 8;
+  const warnings = [area.problem, ...(area.warnings ?? [])].filter(Boolean);
+  const named = (text) => text.replace(/\d+\.\d+\.\d+\.\d+/g, (id) => nameOf(id));
+  return warnings.length > 0 && html("ul", { class: "card warnings" },
+    warnings.slice(0, most).map((text) => html("li", {}, named(text))),
+    warnings.length > most && html("li", {}, `and ${count(warnings.length - most)} more, in carom show balance`));
 }

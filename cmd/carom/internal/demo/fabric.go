@@ -73,7 +73,9 @@ type FabricOptions struct {
 // RunFabric sends each scheme the traffic that is worst for it, and uniform traffic.
 func RunFabric(ctx context.Context, t *topology.Topology, o FabricOptions, log io.Writer) (map[string]Comparison, error) {
 	if o.Page != nil {
-		slowDown(t)
+		if err := slowDown(ctx, t); err != nil {
+			return nil, err
+		}
 	}
 	f, err := StartFabric(ctx, t, o.Page.SchemeSetting(string(Schemes[0])), log)
 	if err != nil {

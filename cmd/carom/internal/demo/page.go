@@ -1,6 +1,7 @@
 package demo
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net"
@@ -70,23 +71,28 @@ const (
 	watchedSize  = 1500
 )
 
-// slowDown scales a topology's rates, so that its ingress adds up to watchedRate.
-func slowDown(t *topology.Topology) {
+// slowDown scales a topology's demands so that its ingress adds up to watchedRate.
+// It gives the links just the capacity with which balancing guarantees those demands.
+func slowDown(ctx context.Context, t *topology.Topology) error {
+	balanced, err := plan.Solve(ctx, t, plan.LBECR)
+	if err != nil {
+		return err
+	}
 	ingress := 0.0
 	for _, r := range t.Routers {
 		ingress += r.Ingress
-	}
-	if ingress == 0 {
-		return
 	}
 	scale := watchedRate / ingress
 	for i := range t.Routers {
 		t.Routers[i].Ingress *= scale
 		t.Routers[i].Egress *= scale
 	}
+	// The margin covers the rounding of rates in the routers' files and LSAs.
+	const margin = 1.001
 	for i := range t.Links {
-		t.Links[i].Capacity *= scale
+		t.Links[i].Capacity *= margin * scale * balanced.Utilisation
 	}
+	return nil
 }
 
 // paced returns the traffic that sends a matrix of a slowed topology at its own rates, for so many seconds.
