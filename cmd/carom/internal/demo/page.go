@@ -66,8 +66,9 @@ func (p *Page) SchemeSetting(scheme string) string {
 const (
 	// watchedRate is what all hosts together may send, in bit/s.
 	watchedRate = 40e6
-	// watchedShare of that is sent, which leaves room for the headers of Ethernet and of the tunnel.
-	watchedShare = 0.9
+	// watchedShare of that is sent. The rest is room for the headers of Ethernet and of the tunnel,
+	// and for a sender that catches up after a stall.
+	watchedShare = 0.8
 	watchedSize  = 1500
 )
 
