@@ -108,6 +108,7 @@ func New(options Options) (*Plane, error) {
 		p.workers = append(p.workers, w)
 	}
 	p.queues = nfqueue.New(p.workers, options.Log)
+	p.queues.OwnsCPUs = options.OwnsCPUs
 	if options.Mode != NFQueue {
 		p.xdp = afxdp.New(afxdp.Options{
 			Workers: p.workers, Shortcut: p.shortcut, Keeper: keeper, OwnsCPUs: options.OwnsCPUs,

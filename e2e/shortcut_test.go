@@ -163,3 +163,38 @@ func TestShortcutRunsOnTheNamedCPUs(t *testing.T) {
 		}
 	}
 }
+
+func TestNFQueueGivesReceiveWorkToThreads(t *testing.T) {
+	t.Parallel()
+	f := newFork(t)
+	labtest.Run(t, f.r, "ethtool", "-K", "p1", "gro", "on") // without it, as on p2, a veth cannot have threads
+	settings := func() string {
+		var all []string
+		for _, name := range []string{"p1", "p2"} {
+			check(t, f.r.Do(func() error {
+				device, err := netdev.Open(name)
+				if err != nil {
+					return err
+				}
+				defer device.Close()
+				threaded, _ := device.Get("threaded")
+				timeout, _ := device.Get("gro_flush_timeout")
+				all = append(all, threaded+" "+timeout)
+				return nil
+			}))
+		}
+		return strings.Join(all, ", ")
+	}
+	before := settings()
+	config := f.config(dataplane.NFQueue, fmt.Sprintf("dataplane.cpus = [%d]", cpupin.Allowed()[0]))
+	startRouter(t, f.r, config).Kill()
+	r := startRouter(t, f.r, config)
+	reaches(t, f.hosts[1], "198.18.2.2")
+	if now := settings(); now != "1 202, 0 0" {
+		t.Errorf("the threads and timeouts are %s", now)
+	}
+	check(t, r.Stop())
+	if now := settings(); now != before {
+		t.Errorf("the threads and timeouts were %s, and are left at %s", before, now)
+	}
+}

@@ -51,15 +51,19 @@ func (r *Rig) PinXDP() error {
 	return r.onIngress(func(d *netdev.Device) error { return d.PinReceive([]int{r.CPU}, 19) })
 }
 
-// threadReceive moves it to a kernel thread of the default priority. A veth
-// without a program polls, as a NIC does, only if it has GRO and its peer lacks TSO.
+// threadReceive moves it to a kernel thread of the default priority.
 func (r *Rig) threadReceive() error {
+	return errors.Join(r.pollAsNIC(), r.onIngress(func(d *netdev.Device) error { return d.PinReceive([]int{r.CPU}, 0) }))
+}
+
+// pollAsNIC makes a veth without a program poll, as a NIC does. It must have GRO for that, and its peer lack TSO.
+func (r *Rig) pollAsNIC() error {
 	err := r.source.Do(func() error {
 		return changeFeatures("eth0", false, func(name string) bool { return strings.HasPrefix(name, "tx-tcp") })
 	})
 	return errors.Join(err, r.Router.Do(func() error {
 		return changeFeatures(In, true, func(name string) bool { return name == "rx-gro" })
-	}), r.onIngress(func(d *netdev.Device) error { return d.PinReceive([]int{r.CPU}, 0) }))
+	}))
 }
 
 // hurryReceive lets the receive thread preempt every ordinary task, as `chrt --fifo` would.

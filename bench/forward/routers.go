@@ -21,7 +21,7 @@ type Router struct {
 
 // Builtin returns a carom binary as it comes, with a real-time receive thread, with every
 // packet through the workers, and in NFQUEUE mode; and Linux. Those called threaded have a
-// thread for the kernel's receive work. dataplane is further keys of the [dataplane] table.
+// thread for the kernel's receive work, and nfqueue-rps has a veth that cannot. dataplane is further keys of the [dataplane] table.
 func Builtin(binary, dataplane string) []Router {
 	carom := func(name, key string, place func(*Rig) error) Router {
 		return Router{name, func(ctx context.Context, r *Rig) error {
@@ -36,8 +36,12 @@ func Builtin(binary, dataplane string) []Router {
 		}}
 	}
 	const queued = `mode = "nfqueue"`
+	polled := Router{"nfqueue", func(ctx context.Context, r *Rig) error {
+		return errors.Join(r.pollAsNIC(), carom("", queued, nil).Start(ctx, r))
+	}}
 	return []Router{
-		carom("carom", "", nil), carom("workers", "shortcut = false", nil), carom("nfqueue", queued, nil), carom("nfqueue-threaded", queued, (*Rig).threadReceive), Linux,
+		carom("carom", "", nil), carom("workers", "shortcut = false", nil), polled, Linux,
+		carom("nfqueue-threaded", queued, (*Rig).threadReceive), carom("nfqueue-rps", queued, nil),
 		carom("carom-realtime", "", (*Rig).hurryReceive),
 		{"linux-threaded", func(ctx context.Context, r *Rig) error { return errors.Join(r.threadReceive(), r.LoadKernel(ctx)) }},
 	}

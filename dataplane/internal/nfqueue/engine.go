@@ -18,6 +18,7 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/worker"
 	"carom/internal/api/planeview"
+	"carom/internal/linux/netdev"
 	"carom/internal/traffic/abi"
 
 	"golang.org/x/sys/unix"
@@ -32,6 +33,9 @@ const (
 // each packet, have netfilter drop the original, and send the result through a
 // packet socket. So the kernel needs neither routes nor forwarding turned on.
 type Engine struct {
+	// OwnsCPUs means that the workers' CPUs are set aside for forwarding.
+	OwnsCPUs bool
+
 	workers   []*worker.Worker
 	log       *slog.Logger
 	queues    []*queueIO // by worker
@@ -44,11 +48,13 @@ type Engine struct {
 	// overruns are those of queues that are gone.
 	overruns uint64
 	errors   worker.PortErrors
+	// threaded has the served interfaces by index. One is nil unless the engine has given it threads.
+	threaded map[int]*netdev.Device
 }
 
 // New returns an engine without ports.
 func New(workers []*worker.Worker, log *slog.Logger) *Engine {
-	return &Engine{workers: workers, log: log, errors: worker.PortErrors{Log: log}}
+	return &Engine{workers: workers, log: log, errors: worker.PortErrors{Log: log}, threaded: map[int]*netdev.Device{}}
 }
 
 // Prepare returns why the kernel cannot queue packets, or nil.
@@ -88,6 +94,7 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool, takes func(slot uint16)
 		}
 		e.open = open
 	}
+	e.threadReceive(s)
 }
 
 func (e *Engine) serve(s *pipeline.Snapshot, slots []uint16, active bool) error {
@@ -215,6 +222,9 @@ func (e *Engine) closeQueues() {
 
 // Close gives the ports back to Linux. The engine can be used again.
 func (e *Engine) Close() {
+	for index := range e.threaded {
+		e.unthread(index)
+	}
 	if e.queues == nil {
 		return
 	}

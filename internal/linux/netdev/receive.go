@@ -36,6 +36,31 @@ func (d *Device) DeferInterrupts() error {
 	return errors.Join(d.Set(flushTimeout, deferringTimeout), d.Set(deferCount, "2"))
 }
 
+// Polls reports whether the driver has receive work of its own to give a thread. A veth has only with GRO or XDP.
+func (d *Device) Polls() bool {
+	mode, err := d.Get(threaded)
+	return err == nil && d.Set(threaded, mode) == nil
+}
+
+// ThreadReceive moves the receive work of each queue to a kernel thread, unless the user has.
+func (d *Device) ThreadReceive() error {
+	if !d.ownsThreads() {
+		d.ResetReceive()
+		if !d.is(threaded, "0") {
+			return nil
+		}
+	}
+	d.Pinned = true
+	if d.is(flushTimeout, "0") && d.is(deferCount, "0") {
+		_ = d.Set(flushTimeout, pinnedTimeout) // only a mark
+	}
+	err := d.Set(threaded, "1")
+	if err != nil {
+		d.ResetReceive()
+	}
+	return err
+}
+
 // PinReceive moves the receive work of each queue to a kernel thread with a nice
 // value, on the CPU in that queue's place. veth has no interrupt to steer, and
 // would do the work on whichever CPU sends. It keeps the threads of an earlier
@@ -44,18 +69,11 @@ func (d *Device) PinReceive(cpus []int, nice int) error {
 	// The shortest slice lets the thread preempt others when it wakes, before
 	// veth's ring of 256 frames is full.
 	const slice = 100 * time.Microsecond
-	if !d.ownsThreads() {
-		if d.ResetReceive(); !d.is(threaded, "0") {
-			return nil
-		}
+	err := d.ThreadReceive()
+	if err != nil || !d.Pinned {
+		return err
 	}
-	if d.Pinned = true; d.is(flushTimeout, "0") && d.is(deferCount, "0") {
-		_ = d.Set(flushTimeout, pinnedTimeout) // only a mark
-	}
-	err := d.Set(threaded, "1")
-	if err == nil {
-		d.threads, err = d.ReceiveThreads()
-	}
+	d.threads, err = d.ReceiveThreads()
 	for queue, thread := range d.threads {
 		var set unix.CPUSet
 		set.Set(cpus[queue%len(cpus)])
