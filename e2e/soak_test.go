@@ -119,7 +119,7 @@ ospf3 = { network = "point-to-point", hello = "1s", dead = "4s" }`)
 		r.awaitBFD(1)
 		eventually(t, func() error {
 			c := r.counters()
-			accounted := c.Forwarded - c.Drops["rx_overrun"]
+			accounted := c.Forwarded - c.Drops["rx_overrun"] - c.Drops["rx_unjudged"] // these were never received
 			for _, n := range c.Drops {
 				accounted += n
 			}
