@@ -37,5 +37,5 @@ func natScenario(table fib.Table, prefixes []netip.Prefix, n int) scenario {
 		frames[i] = memory[i*size:][:size]
 		template.Write(frames[i], &all[random.IntN(len(all))])
 	}
-	return scenario{"ipv4-nat", state, frames}
+	return scenario{state: state, frames: frames}
 }

@@ -32,6 +32,8 @@ type Options struct {
 	Cases []string
 	// Zipf gives the traffic locality.
 	Zipf bool
+	// Aligned lays the frames out as for a driver that cannot have them staggered.
+	Aligned bool
 	// BeforeRound, if set, lets a peer take its turn.
 	BeforeRound func() error
 }
@@ -62,9 +64,10 @@ func Group(n int) fib.Group { return fib.Group(1 + uint32(n)*2654435761>>8%NextH
 
 // scenario is a state and the traffic for it.
 type scenario struct {
-	name   string
-	state  *dataplane.State
-	frames [][]byte
+	name    string
+	state   *dataplane.State
+	frames  [][]byte
+	aligned bool
 }
 
 // Run measures every case. The cases take turns, round by round.
@@ -135,6 +138,7 @@ func (s scenario) run(readers *fib.Readers, cpus []int, details *Result) (float6
 			loop, err := dataplane.NewLoopback(s.state, readers, worker, frames)
 			if err == nil {
 				defer loop.Close()
+				loop.Aligned = s.aligned
 				if err = cpupin.Pin(cpu); err == nil {
 					_, err = loop.Receive(0, s.frames[:len(s.frames)/8])
 				}

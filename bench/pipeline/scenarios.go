@@ -88,7 +88,7 @@ func (o Options) buildScenarios(table fib.Table, prefixes []netip.Prefix) (list 
 		if err != nil {
 			return nil, nil, err
 		}
-		list = append(list, scenario{r.name, state, frames})
+		list = append(list, scenario{r.name, state, frames, o.Aligned})
 	}
 	return list, free, nil
 }

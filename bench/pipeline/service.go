@@ -53,7 +53,7 @@ func serviceScenario(table fib.Table, prefixes []netip.Prefix, n int) (_ scenari
 	}
 	state := plainState(table, 1)
 	state.Translator = dataplane.TranslatorOf(b)
-	return scenario{"ipv4-service", state, frames}, b.Close, nil
+	return scenario{state: state, frames: frames}, b.Close, nil
 }
 
 func swapHalves(b []byte) {

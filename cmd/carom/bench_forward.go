@@ -88,6 +88,7 @@ func newBenchPipeline() *cobra.Command {
 	cmd.Flags().IntVar(&options.Packets, "packets", 1<<22, "packets in a round")
 	cmd.Flags().IntVar(&options.Rounds, "rounds", 5, "rounds, of which the median counts")
 	cmd.Flags().StringSliceVar(&options.Cases, "cases", nil, "the cases to run, such as ipv4,ipv4-edge (default: all)")
+	cmd.Flags().BoolVar(&options.Aligned, "aligned", false, "start the frames 2 KiB apart, as on a driver that cannot have them staggered")
 	cmd.Flags().BoolVar(&options.Zipf, "zipf", false, tablegen.ZipfUsage)
 	fibFlag(cmd, &options.Algorithm)
 	return jsonFlag(cmd)

@@ -47,11 +47,12 @@ func (e *Engine) bind(p *port, s *pipeline.Snapshot) (err error) {
 	filled := make([]int, p.rxQueues)
 	config := xsk.Config{
 		Ifindex: p.index, Queues: p.rxQueues, FrameSize: p.umem.frameSize(), WhyCopy: p.askedCopy, MultiBuffer: p.jumbo,
-		FillSize: ringFor(p.demand.rx), RxSize: p.demand.waiting, TxSize: ringFor(p.demand.tx), BusyPollBudget: pipeline.BatchSize,
+		Staggered: p.demand.staggered,
+		FillSize:  ringFor(p.demand.rx), RxSize: p.demand.waiting, TxSize: ringFor(p.demand.tx), BusyPollBudget: pipeline.BatchSize,
 		Fill: func(queue int) []uint64 {
 			cache := frames.NewCache(p.umem.poolOf(queue), 0)
 			defer cache.Release()
-			addrs := lend(cache, p.demand.rx, p.id)
+			addrs := p.lend(cache, p.demand.rx)
 			filled[queue] = len(addrs)
 			return addrs
 		},

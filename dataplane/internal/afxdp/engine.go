@@ -181,6 +181,9 @@ func (e *Engine) socketsFit(p *port, want *pipeline.Interface) bool {
 	if !want.Up && !p.zeroCopy() {
 		return false
 	}
+	if p.demand.staggered && !xsk.FitsStaggered(want.MTU) {
+		return false
+	}
 	return xsk.FrameSizeFor(want.MTU, p.traits.RoundsToKiB) <= p.umem.frameSize() && p.askedCopy == e.whyCopy(p)
 }
 

@@ -71,6 +71,9 @@ func (io *workerIO) Poll(w *worker.Worker) (packets int) {
 			q.Poll()
 		}
 		n := q.Rx.Read(io.batch[:])
+		if q.port.demand.staggered {
+			xsk.JoinOffsets(io.batch[:n])
+		}
 		if q.quiet++; n > 0 {
 			q.quiet, q.lent = 0, q.lent-n
 			if packets += n; q.port.jumbo {
@@ -90,18 +93,21 @@ func (io *workerIO) Poll(w *worker.Worker) (packets int) {
 	return packets
 }
 
-// lend takes up to n frames for a port's rings.
-func lend(cache *frames.Cache, n int, id uint16) []uint64 {
+// lend takes up to n frames for a fill ring, and returns their buffers.
+func (p *port) lend(cache *frames.Cache, n int) []uint64 {
 	addrs := cache.Take(n)
 	for _, addr := range addrs {
-		cache.Lend(addr, id)
+		cache.Lend(addr, p.id)
+	}
+	if p.demand.staggered {
+		return xsk.Stagger(addrs)
 	}
 	return addrs
 }
 
 func (q share) refill() {
 	if room := min(q.quota.rx-q.lent, q.Fill.Room()); room >= pipeline.BatchSize/4 {
-		q.lent += q.Fill.Write(lend(q.cache, room, q.port.id))
+		q.lent += q.Fill.Write(q.port.lend(q.cache, room))
 	}
 }
 

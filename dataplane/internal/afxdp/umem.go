@@ -29,6 +29,8 @@ func (u *umem) frameSize() int { return u.pools[0].FrameSize }
 // demand is what a port needs of a umem.
 type demand struct {
 	queues, frameSize int
+	// staggered means that its buffers start at different places in their frames. See xsk.Stagger.
+	staggered bool
 	quota
 }
 
@@ -62,11 +64,16 @@ func quotaOf(driverRx, driverTx, queues int) quota {
 
 func demandOf(device *netdev.Device, queues, mtu int) demand {
 	driverRx, driverTx := device.Rings()
-	return demand{
+	d := demand{
 		queues:    queues,
 		frameSize: xsk.FrameSizeFor(mtu, device.Traits().RoundsToKiB),
+		staggered: device.Traits().Unaligned && xsk.FitsStaggered(mtu),
 		quota:     quotaOf(driverRx, driverTx, queues),
 	}
+	if d.staggered {
+		d.frameSize = xsk.LargeFrame
+	}
+	return d
 }
 
 // queuesIn returns how many of its queues have one of so many pools.

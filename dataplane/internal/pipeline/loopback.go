@@ -9,6 +9,7 @@ import (
 	"carom/dataplane/internal/frames"
 	"carom/fib"
 	"carom/internal/api/planeview"
+	"carom/internal/linux/xsk"
 	"carom/internal/traffic/sample"
 )
 
@@ -18,6 +19,8 @@ import (
 type Loopback struct {
 	// Sent, if set, sees each frame that is transmitted.
 	Sent func(to string, frame []byte)
+	// Aligned starts the buffers at multiples of 2 KiB, as with a driver that cannot have them staggered.
+	Aligned bool
 
 	p       *Pipeline
 	reader  *fib.Reader
@@ -30,10 +33,10 @@ type Loopback struct {
 // LoopbackSalt is fixed, so that runs repeat.
 const LoopbackSalt = 0x243f6a8885a308d3
 
-// NewLoopback returns a pipeline with so many frames of 2,048 bytes. worker is
+// NewLoopback returns a pipeline with so many buffers of 2,048 bytes. worker is
 // its number for the Translator.
 func NewLoopback(state *State, readers *fib.Readers, worker, size int) (*Loopback, error) {
-	pool, err := frames.NewPool(size, frames.Small)
+	pool, err := frames.NewPool(size, xsk.LargeFrame)
 	if err != nil {
 		return nil, err
 	}
@@ -78,7 +81,7 @@ func (l *Loopback) Receive(from int, received [][]byte) (elapsed time.Duration, 
 		if !p.Frames.Reserve(len(batch)) {
 			return elapsed, fmt.Errorf("fewer than %d frames are free", len(batch))
 		}
-		for i, addr := range p.Frames.Take(len(batch)) {
+		for i, addr := range l.buffers(len(batch)) {
 			room := p.Frames.Memory[addr+frames.Headroom : addr+frames.Small]
 			batch[i] = Desc{Addr: addr + frames.Headroom, Len: uint32(copy(room, received[i]))}
 		}
@@ -97,6 +100,17 @@ func (l *Loopback) Receive(from int, received [][]byte) (elapsed time.Duration, 
 		l.samples, _ = p.ReadSamples(l.samples[:0])
 	}
 	return elapsed, nil
+}
+
+func (l *Loopback) buffers(n int) []uint64 {
+	addrs := l.p.Frames.Take(n)
+	if !l.Aligned {
+		return xsk.Stagger(addrs)
+	}
+	for i := range addrs {
+		addrs[i] += uint64(i % 2 * frames.Small)
+	}
+	return addrs
 }
 
 // inMemory keeps Transmit out of a Loopback's methods.

@@ -5,6 +5,8 @@ package netdev
 type Traits struct {
 	// RoundsToKiB means that it uses only the whole KiB of a zero-copy buffer, and cuts off a longer frame.
 	RoundsToKiB bool
+	// Unaligned means that it takes a zero-copy buffer at any address, at no cost. mlx5 maps such buffers in a slower way.
+	Unaligned bool
 	// SendsOnAnyCPU means that it takes frames from XDP on every CPU. Other
 	// drivers may use the CPU's number as the queue's, and the only way to ask them loses frames.
 	SendsOnAnyCPU bool
@@ -23,23 +25,28 @@ type Traits struct {
 var traits = map[string]Traits{
 	"igb": {
 		RoundsToKiB:   true,        // igb_setup_srrctl
+		Unaligned:     true,        // igb_fill_rx_descs
 		SendsOnAnyCPU: true,        // igb_xdp_tx_queue_mapping
 		BindResets:    "the queue", // igb_xsk_pool_enable
 	},
 	"igc": {
 		RoundsToKiB:   true,        // igc_configure_rx_ring
+		Unaligned:     true,        // igc_alloc_rx_buffers_zc
 		SendsOnAnyCPU: true,        // igc_xdp_get_tx_ring
 		BindResets:    "the queue", // igc_xdp_enable_pool
 	},
 	"ixgbe": {
 		RoundsToKiB:   true,        // ixgbe_configure_srrctl, for the 82599 alone, which has the same driver name
+		Unaligned:     true,        // ixgbe_alloc_rx_buffers_zc
 		SendsOnAnyCPU: true,        // ixgbe_determine_xdp_q_idx
 		BindResets:    "the queue", // ixgbe_xsk_pool_enable
 	},
 	"i40e": { // i40e_xdp_xmit refuses a CPU that has no queue.
+		Unaligned:  true,        // i40e_alloc_rx_buffers_zc
 		BindResets: "the queue", // i40e_xsk_pool_enable
 	},
 	"ice": {
+		Unaligned:     true,          // ice_fill_rx_descs
 		SendsOnAnyCPU: true,          // ice_xdp_xmit
 		BindResets:    "the carrier", // ice_qp_dis
 	},

@@ -21,6 +21,8 @@ type Config struct {
 	// and each interface still gets zero-copy or copy mode as its own driver allows.
 	Memories  [][]byte
 	FrameSize int
+	// Staggered is for frames of LargeFrame whose buffers come from Stagger.
+	Staggered bool
 	// These are ring sizes, in powers of two.
 	FillSize, RxSize, TxSize int
 	// WhyCopy, if set, is the reason not to ask for zero-copy. It must be set
@@ -39,15 +41,16 @@ type Config struct {
 // The sizes of a frame. The kernel allows no more than a page.
 const SmallFrame, LargeFrame = 2048, 4096
 
-// FrameSizeFor returns the size of the frames for an MTU. It leaves room for two VLAN tags and the check
-// sequence, as the kernel demands for zero-copy. Some drivers use only the whole KiB of that room.
+// aroundPacket is Ethernet's header, two VLAN tags and the check sequence. The kernel demands room for them for zero-copy.
+const aroundPacket = 14 + 12
+
+// FrameSizeFor returns the size of the frames for an MTU. Some drivers use only the whole KiB of their room.
 func FrameSizeFor(mtu int, roundsToKiB bool) int {
-	const header, tagsAndCheck = 14, 12
 	room := SmallFrame - Headroom
 	if roundsToKiB {
 		room -= room % 1024
 	}
-	if header+mtu+tagsAndCheck <= room {
+	if mtu+aroundPacket <= room {
 		return SmallFrame
 	}
 	return LargeFrame
@@ -140,7 +143,7 @@ func open(c Config, queue int, owner *Socket, fill []uint64) (*Socket, error) {
 	}
 	s := &Socket{FD: fd, WhyCopy: c.WhyCopy}
 	if owner == nil {
-		err = s.register(c.Memories[queue%len(c.Memories)], c.FrameSize)
+		err = s.register(c.Memories[queue%len(c.Memories)], c)
 	}
 	if err == nil {
 		err = s.mapRings(c)
@@ -209,8 +212,11 @@ func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket, multiBuffer bool) 
 	}
 }
 
-func (s *Socket) register(memory []byte, frameSize int) error {
-	reg := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: uint32(frameSize)}
+func (s *Socket) register(memory []byte, c Config) error {
+	reg := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: uint32(c.FrameSize)}
+	if c.Staggered {
+		reg.Size, reg.Flags = staggeredBuffer, unix.XDP_UMEM_UNALIGNED_CHUNK_FLAG
+	}
 	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(s.FD), unix.SOL_XDP, unix.XDP_UMEM_REG,
 		uintptr(unsafe.Pointer(&reg)), unsafe.Sizeof(reg), 0)
 	switch errno {
