@@ -17,6 +17,7 @@ import (
 	"carom/bench/gen"
 	"carom/bench/internal/median"
 	"carom/internal/tables/tablegen"
+	"carom/internal/traffic/noloss"
 )
 
 // Options select what to measure. Every combination is.
@@ -265,22 +266,13 @@ func (o Options) search(ctx context.Context, rigs []*Rig, load gen.Load, results
 	return nil
 }
 
-func bisect(ctx context.Context, rig *Rig, load gen.Load, high float64) (best float64, _ error) {
-	const steps = 6
-	low := 0.0
-	for range steps {
-		load.Rate = (low + high) / 2
-		trial, err := rig.Send(ctx, load)
-		if err != nil {
-			return 0, err
-		}
-		if trial.Lost > 0 {
-			high = load.Rate
-		} else {
-			low, best = load.Rate, max(best, float64(trial.Sent)/trial.Seconds)
-		}
-	}
-	return best, nil
+func bisect(ctx context.Context, rig *Rig, load gen.Load, high float64) (float64, error) {
+	found, err := noloss.Search{Steps: 6}.Below(high, func(rate float64) (noloss.Trial, error) {
+		load.Rate = rate
+		r, err := rig.Send(ctx, load)
+		return noloss.Trial{Seconds: r.Seconds, Sent: r.Sent, Lost: r.Lost}, err
+	})
+	return found.Rate, err
 }
 
 var megahertz = regexp.MustCompile(`cpu MHz\s*: ([\d.]+)`)

@@ -9,11 +9,7 @@ import (
 	"net/netip"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"carom/bench/internal/packets"
-	"carom/bpf"
-	"carom/internal/linux/xsk"
 )
 
 // MaxDuration bounds a run.
@@ -30,7 +26,7 @@ type Load struct {
 	// Destinations, of the source's family, are used in turn.
 	Destinations []netip.Addr
 	// Flows is the number of different pairs of destination and source port. 0
-	// means one for each destination.
+	// means one for each destination, and at least one for each queue.
 	Flows int
 	// Sizes are frame sizes with the check sequence, used in turn.
 	Sizes []int
@@ -44,6 +40,8 @@ type Load struct {
 	// ExamineEvery has the sink check one packet in so many for order and
 	// delay; 0 means none.
 	ExamineEvery int
+	// Linger is how long the sink waits in silence for packets that are missing at the end. The least is 30 ms.
+	Linger time.Duration
 }
 
 // Result is what a run measured. Without a sink, only what was sent is set.
@@ -57,6 +55,8 @@ type Result struct {
 	Latency   *Latency `json:"latency_us,omitempty"`
 	// Blocked is the fraction of the time that the interface would take no more.
 	Blocked float64 `json:"blocked"`
+	// Missed counts the frames that the sink's own NIC had no room for. They are not the router's loss.
+	Missed uint64 `json:"missed,omitempty"`
 }
 
 // Latency is percentiles of the one-way delay, in microseconds.
@@ -67,55 +67,7 @@ type Latency struct {
 	Max  float64 `json:"max"`
 }
 
-// Sender transmits on the first queue of an interface.
-type Sender struct {
-	port
-	free []uint64
-	// program is attached only for the sake of zero-copy.
-	program *bpf.Program
-	sendErr unix.Errno
-}
-
-// OpenSender opens an interface of the calling thread's namespace.
-func OpenSender(name string) (_ *Sender, err error) {
-	s := &Sender{}
-	if s.iface, err = findInterface(name); err != nil {
-		return nil, err
-	}
-	if err := s.bind(); err != nil {
-		s.Close()
-		return nil, err
-	}
-	s.free = s.frames(0, ringSize)
-	return s, nil
-}
-
-// bind takes zero-copy only with a native program, without which drivers do not send.
-func (s *Sender) bind() (err error) {
-	if err := s.open(1, true); err != nil || !s.sockets[0].ZeroCopy() || hasNativeXDP(s.iface.Index) {
-		return err
-	}
-	if err = s.allowXDP(); err == nil {
-		s.program, err = bpf.Attach(s.iface.Index)
-	}
-	if err == nil && s.program.WhyGeneric == "" {
-		s.awaitCarrier()
-		return nil
-	}
-	s.Close()
-	return s.open(1, false)
-}
-
-// Close releases the interface.
-func (s *Sender) Close() {
-	if s.program != nil {
-		s.program.Close()
-		s.program = nil
-	}
-	s.close()
-}
-
-func (l *Load) check(mtu int) error {
+func (l *Load) check(mtu, queues int) error {
 	if l.Duration <= 0 || l.Duration > MaxDuration || l.Rate < 0 || l.Flows < 0 {
 		return fmt.Errorf("the duration must be above 0 and at most %v, and the rate and flows not negative", MaxDuration)
 	}
@@ -131,6 +83,9 @@ func (l *Load) check(mtu int) error {
 	if len(l.Sizes) == 0 || len(l.Destinations) == 0 || !l.Source.IsValid() {
 		return errors.New("traffic needs a source, a destination and a size")
 	}
+	if l.Flows > 0 && l.Flows < queues {
+		return fmt.Errorf("%d queues need at least as many flows, not %d", queues, l.Flows)
+	}
 	for _, size := range l.Sizes {
 		if size < 64 || size > limit {
 			return fmt.Errorf("frame size %d is outside 64 to %d", size, limit)
@@ -144,10 +99,23 @@ func (l *Load) check(mtu int) error {
 	return nil
 }
 
-// writer returns a function that writes the nth frame and gives its length.
-func (l *Load) writer(from [6]byte) func(frame []byte, n uint64, now time.Time) int {
+// MeanSize returns the mean size of the frames that Sizes gives, with the check sequence.
+// A size that cannot hold the headers counts as the least one that can.
+func (l *Load) MeanSize() float64 {
+	template, sum := packets.Template{Source: l.Source}, 0
+	for _, size := range l.Sizes {
+		sum += template.Len(size) + packets.FCS
+	}
+	return float64(sum) / float64(len(l.Sizes))
+}
+
+// A frameWriter writes the nth frame of a run, and gives its length. Its queue has sent own frames before it.
+type frameWriter func(frame []byte, n, own uint64, now time.Time) int
+
+// writer returns the frameWriter of one of so many queues. Each flow belongs to one queue, which keeps it in order.
+func (l *Load) writer(from [6]byte, queue, queues int) frameWriter {
 	if len(l.Replay) > 0 {
-		return func(frame []byte, n uint64, _ time.Time) int {
+		return func(frame []byte, n, _ uint64, _ time.Time) int {
 			size := copy(frame, l.Replay[n%uint64(len(l.Replay))])
 			*(*[6]byte)(frame), *(*[6]byte)(frame[6:]) = l.Gateway, from
 			return size
@@ -155,14 +123,15 @@ func (l *Load) writer(from [6]byte) func(frame []byte, n uint64, now time.Time) 
 	}
 	const firstPort, ports = 1024, 64000
 	template := packets.Template{From: from, To: l.Gateway, Source: l.Source}
-	flows, count := uint32(l.Flows), uint32(len(l.Destinations))
-	if flows == 0 {
-		flows = count
-	}
-	return func(frame []byte, n uint64, now time.Time) int {
-		flow := uint32(n % uint64(flows))
+	count, all := uint32(len(l.Destinations)), cmp.Or(l.Flows, max(len(l.Destinations), queues))
+	firstFlow, flows := uint32(all*queue/queues), uint32(all*(queue+1)/queues-all*queue/queues)
+	// A destination may be listed twice, so each queue has source ports of its own.
+	ownPorts := uint32(ports / queues)
+	base := uint32(firstPort) + uint32(queue)*ownPorts
+	return func(frame []byte, n, own uint64, now time.Time) int {
+		flow := uint32(own % uint64(flows))
 		p := packets.Packet{
-			Destination: l.Destinations[flow%count].As16(), SourcePort: uint16(firstPort + flow/count%ports),
+			Destination: l.Destinations[(firstFlow+flow)%count].As16(), SourcePort: uint16(base + flow/count%ownPorts),
 			Mark: packets.Counted, Sequence: uint32(n), Time: uint64(now.UnixNano()),
 		}
 		if l.ExamineEvery > 0 && uint32(n)%uint32(l.ExamineEvery) == 0 {
@@ -174,88 +143,29 @@ func (l *Load) writer(from [6]byte) func(frame []byte, n uint64, now time.Time) 
 	}
 }
 
-// Run sends a load on the calling thread, and receives it if sink is not nil.
-// If ctx ends first, the result covers the time until then.
-func (s *Sender) Run(ctx context.Context, load Load, sink *Sink) (result Result, err error) {
-	if err := load.check(s.iface.MTU); err != nil {
-		return result, err
-	}
-	var before uint64
-	if sink != nil {
-		if err := sink.reset(len(load.Replay) > 0); err != nil {
-			return result, err
-		}
-		before = sink.arrivals()
-	}
-	clear(s.memory.Items[:ringSize*s.frameSize])
-	write, socket := load.writer([6]byte(s.iface.HardwareAddr)), s.sockets[0]
-	limit := uint64(1<<32 - 1) // what a sequence number holds
-	if load.Count > 0 {
-		limit = min(limit, load.Count)
-	}
-	var batch [batchSize]xsk.Desc
-	start := time.Now()
-	for now, skipped := start, 0.0; now.Sub(start) < load.Duration && result.Sent < limit && ctx.Err() == nil; now = time.Now() {
-		due := float64(min(limit-result.Sent, batchSize))
-		if load.Rate > 0 {
-			// Time lost to a stall is not made up with a burst.
-			owed := load.Rate*now.Sub(start).Seconds() + 1 - skipped - float64(result.Sent)
-			skipped += max(owed-batchSize, 0)
-			due = max(min(due, owed), 0)
-		}
-		n := min(int(due), len(s.free), socket.Tx.Room())
-		for i, addr := range s.free[len(s.free)-n:] {
-			batch[i] = xsk.Desc{Addr: addr, Len: uint32(write(s.memory.Items[addr:][:s.frameSize], result.Sent+uint64(i), now))}
-		}
-		s.free = s.free[:len(s.free)-n]
-		result.Sent += uint64(socket.Tx.Write(batch[:n]))
-		s.push()
-		if sink != nil && load.ExamineEvery > 0 {
-			sink.examine()
-		}
-		if n < int(due) {
-			result.Blocked += time.Since(now).Seconds()
-		}
-	}
-	result.Seconds = time.Since(start).Seconds()
-	result.Blocked /= result.Seconds
-	for deadline := time.Now().Add(time.Second); len(s.free) < ringSize; s.push() {
-		if time.Now().After(deadline) {
-			return result, fmt.Errorf("%s does not transmit (%w): is its link up?", s.iface.Name, cmp.Or(s.sendErr, unix.ETIMEDOUT))
-		}
-	}
-	if sink != nil {
-		sink.drain(before + result.Sent)
-		sink.report(&result, before)
-	}
-	return result, nil
-}
-
-// push transmits, and takes back the frames that have gone. Frames that the
-// device drops count as sent: on veth, that is the receiver's overflow.
-func (s *Sender) push() {
-	if _, err := s.sockets[0].Flush(); err != 0 {
-		s.sendErr = err
-	}
-	s.free = s.free[:len(s.free)+s.sockets[0].Completion.Read(s.free[len(s.free):ringSize])]
-}
-
 // drain waits for the packets on their way, until all have come or none does.
-func (s *Sink) drain(want uint64) {
-	const quiet = 30 * time.Millisecond
-	count := s.arrivals()
-	for since, deadline := time.Now(), time.Now().Add(2*time.Second); count < want && time.Since(since) < quiet && time.Now().Before(deadline); {
-		if s.examine(); s.arrivals() != count {
-			count, since = s.arrivals(), time.Now()
+func (s *Sink) drain(ctx context.Context, sent uint64, linger time.Duration) {
+	quiet := max(linger, 30*time.Millisecond)
+	count, since := s.received(), time.Now()
+	deadline := since.Add(quiet + 2*time.Second)
+	for count < sent && time.Since(since) < quiet && time.Now().Before(deadline) {
+		if ctx.Err() != nil {
+			quiet = 30 * time.Millisecond
+		}
+		s.examine()
+		if now := s.received(); now != count {
+			count, since = now, time.Now()
 		}
 	}
 	time.Sleep(time.Millisecond) // the last are counted just before they reach the ring
 	s.examine()
 }
 
-func (s *Sink) report(result *Result, before uint64) {
-	result.Received, result.Reordered = s.arrivals()-before, s.reordered
+func (s *Sink) report(result *Result) {
+	result.Received, result.Reordered = s.received(), s.reordered
 	result.Lost = result.Sent - min(result.Received, result.Sent)
+	missed := s.missed()
+	result.Missed = missed - min(s.missedBefore, missed) // a reset of the NIC may clear its counters
 	if h := &s.delays; h.total > 0 {
 		result.Latency = &Latency{h.microseconds(0.5), h.microseconds(0.99), h.microseconds(0.999), h.microseconds(1)}
 	}
@@ -268,7 +178,6 @@ func (s *Sink) Listen(ctx context.Context, duration time.Duration) (result Resul
 	if err := s.reset(false); err != nil {
 		return result, err
 	}
-	before := s.arrivals()
 	for end := time.Now().Add(min(duration, MaxDuration)); time.Now().Before(end) && ctx.Err() == nil; {
 		if s.examine() == 0 && time.Since(s.last) > time.Second {
 			time.Sleep(100 * time.Microsecond)
@@ -277,6 +186,6 @@ func (s *Sink) Listen(ctx context.Context, duration time.Duration) (result Resul
 	if result.Sent = uint64(s.highest + 1); result.Sent > 0 {
 		result.Seconds = s.last.Sub(s.first).Seconds()
 	}
-	s.report(&result, before)
+	s.report(&result)
 	return result, nil
 }

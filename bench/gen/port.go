@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math/bits"
 	"net"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -29,6 +31,37 @@ type port struct {
 	device    *netdev.Device // set by allowXDP
 }
 
+// Port describes how an interface is used.
+type Port struct {
+	Name   string `json:"name"`
+	Driver string `json:"driver"`
+	// Speed is the link's in bit/s. It is 0 if the driver does not say, or if no hardware holds to it.
+	Speed  float64 `json:"speed"`
+	Queues int     `json:"queues"`
+	// XDP is "native" or "generic" on a port that receives.
+	XDP      string `json:"xdp,omitempty"`
+	ZeroCopy bool   `json:"zero_copy"`
+	// WhyCopy is the reason for copy mode.
+	WhyCopy string `json:"why_copy,omitempty"`
+}
+
+// describe must run in the interface's namespace, after open.
+func (p *port) describe() Port {
+	last := p.sockets[len(p.sockets)-1] // if any socket copies, the last one does
+	about := Port{Name: p.iface.Name, Queues: len(p.sockets), ZeroCopy: last.ZeroCopy(), WhyCopy: last.WhyCopy}
+	device, err := netdev.Open(p.iface.Name)
+	if err != nil {
+		return about
+	}
+	defer device.Close()
+	about.Driver = device.Driver()
+	text, _ := device.Get("speed")
+	if megabits, _ := strconv.Atoi(strings.TrimSpace(text)); megabits > 0 && device.IsHardware() {
+		about.Speed = 1e6 * float64(megabits)
+	}
+	return about
+}
+
 func findInterface(name string) (*net.Interface, error) {
 	iface, err := net.InterfaceByName(name)
 	if err != nil {
@@ -40,8 +73,9 @@ func findInterface(name string) (*net.Interface, error) {
 	return iface, nil
 }
 
-// open binds the first queues. The first frames are for sending, and each queue receives into some of the rest.
-func (p *port) open(queues int, tryZeroCopy bool) (err error) {
+// open binds the first queues. So many of the first frames are for sending, and each queue receives into some
+// of the rest.
+func (p *port) open(queues, sending int, tryZeroCopy bool) (err error) {
 	const usualMTU = 1500
 	p.frameSize = xsk.SmallFrame
 	perQueue := ringSize
@@ -52,14 +86,14 @@ func (p *port) open(queues int, tryZeroCopy bool) (err error) {
 		perQueue = 1 << bits.Len(uint(driverRing+ringSize-1))
 		device.Close()
 	}
-	if p.memory, err = hugemem.New[byte]((ringSize + queues*perQueue) * p.frameSize); err != nil {
+	if p.memory, err = hugemem.New[byte]((sending + queues*perQueue) * p.frameSize); err != nil {
 		return err
 	}
 	p.memory.UseHugePages(0)
 	c := xsk.Config{
 		Ifindex: p.iface.Index, Queues: queues, Memories: [][]byte{p.memory.Items}, FrameSize: p.frameSize,
 		FillSize: perQueue, RxSize: ringSize, TxSize: ringSize,
-		Fill: func(queue int) []uint64 { return p.frames(ringSize+queue*perQueue, perQueue) },
+		Fill: func(queue int) []uint64 { return p.frames(sending+queue*perQueue, perQueue) },
 	}
 	if !tryZeroCopy {
 		c.WhyCopy = "it needs native XDP"

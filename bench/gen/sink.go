@@ -20,8 +20,11 @@ type Sink struct {
 	objects sinkObjects
 	link    link.Link
 
+	// The counters at the start of the current run.
+	arrivalsBefore, missedBefore uint64
+
 	// What the examined packets of the current run showed.
-	highest   int64 // sequence number, or -1
+	highest   int64 // sequence number, counted on past 32 bits, or -1
 	reordered uint64
 	first     time.Time
 	last      time.Time
@@ -52,7 +55,7 @@ func OpenSink(name string) (_ *Sink, err error) {
 	}
 	queues, _, err := s.device.Queues()
 	if err == nil {
-		err = s.open(queues, hasNativeXDP(s.iface.Index))
+		err = s.open(queues, 0, hasNativeXDP(s.iface.Index))
 	}
 	for queue, socket := range s.sockets {
 		if err == nil {
@@ -64,6 +67,16 @@ func OpenSink(name string) (_ *Sink, err error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+// Port describes the interface. Call it in the interface's namespace.
+func (s *Sink) Port() Port {
+	about := s.describe()
+	about.XDP = "generic"
+	if hasNativeXDP(s.iface.Index) {
+		about.XDP = "native"
+	}
+	return about
 }
 
 // Close detaches the sink.
@@ -83,8 +96,20 @@ func (s *Sink) arrivals() (total uint64) {
 	return total
 }
 
+// received returns how many packets have come in the current run.
+func (s *Sink) received() uint64 { return s.arrivals() - s.arrivalsBefore }
+
+// missed returns how many frames the NIC has had no room for. Some drivers count one under several names.
+func (s *Sink) missed() (most uint64) {
+	for _, name := range []string{"rx_missed_errors", "rx_fifo_errors", "rx_over_errors"} {
+		most = max(most, s.device.Statistic(name))
+	}
+	return most
+}
+
 func (s *Sink) reset(countAll bool) error {
 	s.examine()
+	s.arrivalsBefore, s.missedBefore = s.arrivals(), s.missed()
 	s.highest, s.reordered, s.first, s.delays = -1, 0, time.Time{}, histogram{}
 	clear(s.flows)
 	flag := uint32(0)
@@ -118,7 +143,11 @@ func (s *Sink) examine() (total int) {
 
 func (s *Sink) record(p packets.Packet) {
 	const trackedFlows = 1 << 20
-	s.highest = max(s.highest, int64(p.Sequence))
+	// Sequence numbers wrap around, on a fast port within a minute.
+	if s.highest < 0 {
+		s.highest = int64(p.Sequence)
+	}
+	s.highest += int64(max(int32(p.Sequence-uint32(s.highest)), 0))
 	// A sender's clock that is ahead would give a huge delay.
 	if delay := (uint64(s.last.UnixNano()) - p.Time) & packets.TimeMask; delay < packets.TimeMask/2 {
 		s.delays.add(delay)
@@ -127,7 +156,7 @@ func (s *Sink) record(p packets.Packet) {
 		s.flows = make([]flowOrder, trackedFlows)
 	}
 	hash := maphash.Comparable(s.seed, packets.Packet{Destination: p.Destination, SourcePort: p.SourcePort})
-	if flow := &s.flows[hash%trackedFlows]; flow.key == uint32(hash>>32) && p.Sequence < flow.highest {
+	if flow := &s.flows[hash%trackedFlows]; flow.key == uint32(hash>>32) && int32(p.Sequence-flow.highest) < 0 {
 		s.reordered++
 	} else {
 		*flow = flowOrder{uint32(hash >> 32), p.Sequence}

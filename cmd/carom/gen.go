@@ -1,14 +1,19 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"net"
 	"net/netip"
+	"runtime"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"carom/bench/forward"
 	"carom/bench/gen"
@@ -21,8 +26,9 @@ func init() { register("", newGen) }
 
 type genFlags struct {
 	tx, rx, gateway, source, destination, table, pcap string
-	sizes                                             []string
-	cpu                                               int
+	sizes, cpuRanges                                  []string
+	cpus                                              []int
+	cpu, queues                                       int
 	load                                              gen.Load
 }
 
@@ -36,6 +42,9 @@ func newGen() *cobra.Command {
 			if err := f.describe(); err != nil {
 				return err
 			}
+			if len(f.cpus) > 0 {
+				f.cpu = f.cpus[0]
+			}
 			var result gen.Result
 			if err := cpupin.Do(f.cpu, func() (err error) { result, err = f.run(cmd); return err }); err != nil {
 				return err
@@ -44,27 +53,66 @@ func newGen() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
+	f.addPathFlags(flags, "--cpu")
+	flags.StringVar(&f.pcap, "pcap", "", "a capture to replay")
+	flags.StringSliceVar(&f.sizes, "size", []string{"64"}, "frame sizes to use in turn, ranges such as 64-1518, or imix")
+	flags.Float64Var(&f.load.Rate, "rate", 0, "packets a second (default: as many as possible)")
+	flags.DurationVar(&f.load.Duration, "duration", 10*time.Second, "how long to run, at most 1h")
+	flags.Uint64Var(&f.load.Count, "count", 0, "stop after this many packets")
+	flags.IntVar(&f.load.ExamineEvery, "examine", 1, "check one packet in so many for order and latency; 0 for none")
+	flags.IntVar(&f.cpu, "cpu", cpupin.Allowed()[0], "the CPU to run on")
+	cmd.MarkFlagsOneRequired("tx", "rx")
+	cmd.MarkFlagsMutuallyExclusive("cpu", "cpus")
+	cmd.MarkFlagsMutuallyExclusive("destination", "table", "pcap")
+	return jsonFlag(cmd)
+}
+
+// addPathFlags adds the flags that say where traffic goes, and what sends it.
+func (f *genFlags) addPathFlags(flags *pflag.FlagSet, defaultCPUs string) {
 	flags.StringVar(&f.tx, "tx", "", "the interface to send on")
 	flags.StringVar(&f.rx, "rx", "", "the interface to receive on")
 	flags.StringVar(&f.gateway, "gateway", "", "the MAC address to send to")
 	flags.StringVar(&f.source, "source", "", "the source address, which also selects the family")
 	flags.StringVar(&f.destination, "destination", "", "an address, or a prefix to draw addresses from")
 	flags.StringVar(&f.table, "table", "", "a route file to draw destinations from")
-	flags.StringVar(&f.pcap, "pcap", "", "a capture to replay")
-	flags.StringSliceVar(&f.sizes, "size", []string{"64"}, "frame sizes to use in turn, ranges such as 64-1518, or imix")
-	flags.Float64Var(&f.load.Rate, "rate", 0, "packets a second (default: as many as possible)")
-	flags.DurationVar(&f.load.Duration, "duration", 10*time.Second, "how long to run, at most 1h")
-	flags.Uint64Var(&f.load.Count, "count", 0, "stop after this many packets")
 	flags.IntVar(&f.load.Flows, "flows", 0, "different flows (default: one for each destination)")
-	flags.IntVar(&f.load.ExamineEvery, "examine", 1, "check one packet in so many for order and latency; 0 for none")
-	flags.IntVar(&f.cpu, "cpu", cpupin.Allowed()[0], "the CPU to run on")
-	cmd.MarkFlagsOneRequired("tx", "rx")
-	cmd.MarkFlagsMutuallyExclusive("destination", "table", "pcap")
-	return jsonFlag(cmd)
+	flags.StringSliceVar(&f.cpuRanges, "cpus", nil, "the CPUs that send, such as 2-5,8 (default: "+defaultCPUs+")")
+	flags.IntVar(&f.queues, "queues", 0, "the number of queues to send on (default: one for each CPU)")
+}
+
+// parseCPUs reads numbers and ranges of CPUs that this process may use.
+func parseCPUs(ranges []string) (cpus []int, err error) {
+	for _, text := range ranges {
+		from, to, isRange := strings.Cut(text, "-")
+		if !isRange {
+			to = from
+		}
+		first, errFirst := strconv.Atoi(from)
+		last, errLast := strconv.Atoi(to)
+		if errFirst != nil || errLast != nil || last < first {
+			return nil, usagef("--cpus %q is neither a number nor a range such as 2-5", text)
+		}
+		for cpu := first; cpu <= last; cpu++ {
+			if !slices.Contains(cpupin.Allowed(), cpu) {
+				return nil, usagef("--cpus has %d, and this process may use only %v", cpu, cpupin.Allowed())
+			}
+			if slices.Contains(cpus, cpu) {
+				return nil, usagef("--cpus has %d twice", cpu)
+			}
+			cpus = append(cpus, cpu)
+		}
+	}
+	return cpus, nil
 }
 
 // describe completes the load from the flags.
 func (f *genFlags) describe() (err error) {
+	if f.cpus, err = parseCPUs(f.cpuRanges); err != nil {
+		return err
+	}
+	if f.queues < 0 || f.queues > 0 && f.queues < len(f.cpus) {
+		return usagef("--queues %d: give each CPU at least one", f.queues)
+	}
 	switch l := &f.load; {
 	case l.Duration <= 0 || l.Duration > gen.MaxDuration || !(l.Rate >= 0) || l.Flows < 0 || l.Flows > 1<<30 || l.ExamineEvery < 0 || l.ExamineEvery > 1<<30:
 		return usagef("--duration must be above 0 and at most %v, and --rate, --flows and --examine from 0 to about a billion", gen.MaxDuration)
@@ -123,12 +171,18 @@ func (f *genFlags) run(cmd *cobra.Command) (result gen.Result, err error) {
 		cmd.PrintErrf("listening on %s for %v\n", f.rx, f.load.Duration)
 		return sink.Listen(cmd.Context(), f.load.Duration)
 	}
-	sender, err := gen.OpenSender(f.tx)
+	sender, err := f.openSender()
 	if err != nil {
 		return result, err
 	}
 	defer sender.Close()
 	return sender.Run(cmd.Context(), f.load, sink)
+}
+
+func (f *genFlags) openSender() (*gen.Sender, error) {
+	// With fewer, the sending threads would take turns.
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), len(f.cpus)+1))
+	return gen.OpenSenderOn(f.tx, f.cpus, cmp.Or(f.queues, len(f.cpus), 1))
 }
 
 func printGen(w io.Writer, r gen.Result, received bool) {
@@ -140,6 +194,9 @@ func printGen(w io.Writer, r gen.Result, received bool) {
 	}
 	row(w, "received", rate(r.Received))
 	row(w, "lost", fmt.Sprintf("%d (%.4f%%)", r.Lost, 100*float64(r.Lost)/float64(max(r.Sent, 1))))
+	if r.Missed > 0 {
+		row(w, "missed", fmt.Sprintf("%d, by this machine's own port", r.Missed))
+	}
 	if l := r.Latency; l != nil {
 		row(w, "reordered", r.Reordered)
 		row(w, "latency", fmt.Sprintf("p50 %v, p99 %v, p99.9 %v, max %v µs", l.P50, l.P99, l.P999, l.Max))
