@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -198,11 +197,10 @@ func TestDriverIgbUnderTheSearch(t *testing.T) {
 	s.setQueues(4)
 	b := newTestBench(t, s)
 	b.usesEveryQueue(100)
-	counters := labtest.Run(t, b.tester, "ethtool", "-S", "p1")
-	t.Log(regexp.MustCompile(`tx_queue_\d_packets: \d+`).FindAllString(counters, -1))
-	r := b.findsTheShapersRate(60_000, 2, "--queues 4 --linger 1s"+testTraffic4)
+	r := b.findsTheShapersRate(60_000, 2, "--queues 4 --rest 1s"+testTraffic4)
 	want := gen.Port{Name: "p1", Driver: "igb", Speed: 1e9, Queues: 4, ZeroCopy: true}
-	if r.Tx != want || int(r.Results[1].Line) != 81274 || !strings.Contains(r.page, "p2: igb, 1 Gbit/s, 4 queues, native XDP, zero-copy") {
+	if r.Tx != want || int(r.Results[1].Line) != 81274 ||
+		!strings.Contains(r.page, "p2: igb, 1 Gbit/s, 4 queues, native XDP, zero-copy") {
 		t.Errorf("%+v, %+v and %+v", r.Tx, r.Rx, r.Results)
 	}
 }

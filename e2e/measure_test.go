@@ -1,12 +1,16 @@
 package e2e
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"net"
 	"os"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
 
 	"carom/bench/gen"
 	"carom/internal/lab"
@@ -41,7 +45,11 @@ const (
 func (b testBench) gen(args string, result any) {
 	b.t.Helper()
 	gateway := net.HardwareAddr(macOf(b.t, b.router, "eth0"))
-	out := labtest.Run(b.t, b.tester, binary, strings.Fields(fmt.Sprint("gen ", args, " --json --tx p1 --rx p2 --gateway ", gateway))...)
+	ctx, cancel := context.WithTimeout(b.t.Context(), 5*time.Minute)
+	defer cancel()
+	command := fmt.Sprint("gen ", args, " --json --tx p1 --rx p2 --gateway ", gateway)
+	out, err := b.tester.Run(ctx, binary, strings.Fields(command)...)
+	check(b.t, err)
 	progress, text, _ := strings.Cut(out, "{")
 	b.t.Log(progress)
 	check(b.t, json.Unmarshal([]byte("{"+text), result))
@@ -72,23 +80,35 @@ func (b testBench) search(args string) (r searchReport) {
 }
 
 // findsTheShapersRate limits the router to some bytes a second, and wants the search to find that for two sizes.
-func (b testBench) findsTheShapersRate(bytes, seconds float64, args string) searchReport {
+func (b testBench) findsTheShapersRate(bytes, seconds float64, args string) (r searchReport) {
 	b.t.Helper()
 	// The bucket and the queue each hold this share of a trial's bytes, which a trial may send on top.
 	const slack = 0.1
-	held := fmt.Sprint(int(slack * bytes * seconds))
-	labtest.Run(b.t, b.router, "tc", "qdisc", "add", "dev", "eth1", "root", "tbf", "rate", fmt.Sprint(bytes, "bps"), "burst", held, "limit", held)
-	r := b.search(fmt.Sprintf("--size 512,1518 --trial %gs --max-rate %g --resolution 7 %s", seconds, bytes/200, args))
-	if len(r.Results) != 2 {
-		b.t.Fatalf("%+v", r)
-	}
-	for _, row := range r.Results {
-		// The shaper does not count the check sequence. A busy machine may hold the generator back, but it must say so.
-		share := row.Rate * (row.Bytes - 4) / bytes
-		if share > 1.05+2*slack || !row.GeneratorLimited && (share < 0.9 || row.Limit != "router") || row.Latency == nil {
-			b.t.Errorf("%.2f of the shaper's rate: %+v", share, row)
+	held := uint32(slack * bytes * seconds)
+	out, err := b.router.Link("eth1")
+	check(b.t, err)
+	check(b.t, b.router.Netlink.QdiscReplace(&netlink.Tbf{
+		QdiscAttrs: netlink.QdiscAttrs{LinkIndex: out.Index, Parent: netlink.HANDLE_ROOT},
+		Rate:       uint64(bytes), Buffer: netlink.Xmittime(uint64(bytes), held), Limit: held,
+	}))
+	args += fmt.Sprintf(" --size 512,1518 --trial %gs --max-rate %g --resolution 7", seconds, bytes/200)
+	// A stall of a busy machine can make a search end too low, but never too high.
+	for attempt, found := 1, 0; found < 2; attempt++ {
+		if attempt > 4 {
+			b.t.Fatalf("%+v", r.Results)
 		}
-		b.t.Logf("%v bytes: %.0f pps, %.2f of the shaper's rate, limited by the %s", row.Bytes, row.Rate, share, row.Limit)
+		r = b.search(args)
+		found = 0
+		for _, row := range r.Results {
+			share := row.Rate * (row.Bytes - 4) / bytes // the shaper does not count the check sequence
+			b.t.Logf("%v bytes: %.0f pps, %.2f of the shaper's rate, limit %s", row.Bytes, row.Rate, share, row.Limit)
+			if share > 1.05+2*slack {
+				b.t.Fatal("the shaper cannot have carried that")
+			}
+			if share > 0.9 && row.Limit == "router" && !row.GeneratorLimited && row.Latency != nil {
+				found++
+			}
+		}
 	}
 	return r
 }
@@ -99,7 +119,8 @@ func (b testBench) usesEveryQueue(rate int) {
 	cpus := cpupin.Allowed()[:min(2, len(cpupin.Allowed()))]
 	list := strings.ReplaceAll(strings.Trim(fmt.Sprint(cpus), "[]"), " ", ",")
 	var r gen.Result
-	b.gen(fmt.Sprintf("--cpus %s --queues 4 --count 403 --rate %d --size imix --duration 1m", list, rate)+testTraffic4, &r)
+	b.gen(fmt.Sprintf("--cpus %s --queues 4 --count 403 --rate %d --size imix --duration 1m%s",
+		list, rate, testTraffic4), &r)
 	// The rate is the sum over the queues.
 	if r.Sent != 403 || r.Received != 403 || r.Reordered != 0 || r.Latency == nil || r.Seconds < 400/float64(rate) {
 		b.t.Errorf("%+v", r)
@@ -126,7 +147,7 @@ func TestGenOnManyQueues(t *testing.T) {
 func TestGenSearchFindsAShapersRate(t *testing.T) {
 	t.Parallel()
 	b := newTestBench(t, newStar(t, lab.End{Queues: 2}, lab.End{}))
-	r := b.findsTheShapersRate(400_000, 0.4, "--queues 2 --linger 200ms"+testTraffic6)
+	r := b.findsTheShapersRate(400_000, 0.4, "--queues 2 --rest 100ms"+testTraffic6)
 	if r.Tx.Queues != 2 || r.Tx.Speed != 0 || r.CPU == "" {
 		t.Errorf("%+v and %q", r.Tx, r.CPU)
 	}
@@ -140,8 +161,9 @@ func TestGenSearchFindsAShapersRate(t *testing.T) {
 // On veth, Linux forwards in the sender's own system calls, so no sender can outrun it.
 func TestGenSearchSaysWhenItIsTheLimit(t *testing.T) {
 	t.Parallel()
-	r := newTestBench(t, newLine(t)).search("--size 64 --trial 100ms --loss 50 --linger 0" + testTraffic4)
-	if row := r.Results[0]; row.Limit != "sender" || !row.GeneratorLimited || !strings.Contains(r.page, "The generator was the limit") {
+	r := newTestBench(t, newLine(t)).search("--size 64 --trial 100ms --loss 50 --rest 0" + testTraffic4)
+	row := r.Results[0]
+	if row.Limit != "sender" || !row.GeneratorLimited || !strings.Contains(r.page, "The generator was the limit") {
 		t.Errorf("%+v", row)
 	}
 }

@@ -32,7 +32,8 @@ func TestQueuesShareTheFlowsAndNoFlowIsSplit(t *testing.T) {
 			}
 		}
 		if seed%2 == 0 && len(owners) != load.Flows || len(destinations) != min(distinct, load.Flows) {
-			t.Fatalf("seed %d: %d flows to %d destinations, want %d to %d", seed, len(owners), len(destinations), load.Flows, distinct)
+			t.Fatalf("seed %d: %d flows to %d destinations, want %d to %d",
+				seed, len(owners), len(destinations), load.Flows, distinct)
 		}
 	}
 }

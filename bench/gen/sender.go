@@ -68,7 +68,8 @@ func OpenSenderOn(name string, cpus []int, queues int) (_ *Sender, err error) {
 	}
 	for i, socket := range s.sockets {
 		free := s.frames(i*ringSize, ringSize)
-		s.queues = append(s.queues, &txQueue{socket: socket, memory: s.memory.Items, frameSize: s.frameSize, free: free})
+		q := &txQueue{socket: socket, memory: s.memory.Items, frameSize: s.frameSize, free: free}
+		s.queues = append(s.queues, q)
 	}
 	return s, nil
 }

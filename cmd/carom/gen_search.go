@@ -51,7 +51,7 @@ func newGenSearch() *cobra.Command {
 	flags.StringSliceVar(&f.sizes, "size", []string{"64", "128", "256", "512", "1024", "1280", "1518"},
 		"the frame sizes to measure; imix, or a range such as 64-1518, is one mix")
 	flags.DurationVar(&f.load.Duration, "trial", 10*time.Second, "the length of one trial; RFC 2544 asks for 60s")
-	flags.DurationVar(&f.load.Linger, "linger", 2*time.Second, "how long to wait for missing frames after a trial")
+	flags.DurationVar(&f.load.Linger, "rest", 2*time.Second, "the pause after a trial, in which late frames count")
 	flags.Float64Var(&f.load.Rate, "max-rate", 0, "the most packets a second to try (default: the line rate)")
 	flags.Float64Var(&f.resolution, "resolution", 1, "how closely to find the rate, in percent")
 	flags.Float64Var(&f.loss, "loss", 0, "the percentage of its frames that a trial may lose")
@@ -68,7 +68,7 @@ func (f *searchFlags) check() (sizes []rfc2544.Size, err error) {
 	case f.tx == "" || f.rx == "":
 		return nil, usagef("give --tx and --rx: the frames must come back to this machine")
 	case l.Duration < 10*time.Millisecond || l.Duration > gen.MaxDuration || l.Linger < 0 || l.Linger > time.Minute:
-		return nil, usagef("--trial must be from 10ms to 1h, and --linger from 0 to 1m")
+		return nil, usagef("--trial must be from 10ms to 1h, and --rest from 0 to 1m")
 	case !(f.resolution >= 0.01 && f.resolution <= 50) || !(f.loss >= 0 && f.loss <= 50):
 		return nil, usagef("--resolution must be from 0.01 to 50, and --loss from 0 to 50")
 	case l.Rate != 0 && !(l.Rate >= 1 && l.Rate <= 1e10) || l.Flows < 0 || l.Flows > maxFlows:

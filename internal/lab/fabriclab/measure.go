@@ -31,6 +31,9 @@ type Traffic struct {
 	// Rate, unless 0, bounds the bits a second of all hosts together.
 	Rate float64
 	IPv6 bool
+	// Idle, unless 0, is how long the links are watched afterwards. What they carry then is the
+	// routers' own talk, and is taken off the loads.
+	Idle time.Duration
 }
 
 // Measurement is what a traffic matrix did.
@@ -72,16 +75,37 @@ func (f *Fabric) Send(ctx context.Context, matrix []Demand, t Traffic) (m Measur
 	if err != nil {
 		return m, err
 	}
+	began := time.Now()
 	m.Sent, err = hosts.send(ctx, scheduleOf(matrix, perUnit), t)
 	m.Delivered = int(hosts.delivered.Load())
 	if err != nil {
 		return m, err
 	}
 	after, err := f.Transmitted()
-	for i := range after {
-		m.Loads = append(m.Loads, float64(after[i].Packets-before[i].Packets)/perUnit)
+	if err != nil {
+		return m, err
+	}
+	seconds := time.Since(began).Seconds()
+	idle, err := f.packetRates(after, t.Idle)
+	for i := range idle {
+		packets := float64(after[i].Packets-before[i].Packets) - idle[i]*seconds
+		m.Loads = append(m.Loads, max(packets, 0)/perUnit)
 	}
 	return m, err
+}
+
+// packetRates waits, and returns each link's packets a second since some counts were just read.
+func (f *Fabric) packetRates(before []Count, wait time.Duration) ([]float64, error) {
+	rates, began := make([]float64, len(before)), time.Now()
+	if wait == 0 {
+		return rates, nil
+	}
+	time.Sleep(wait)
+	after, err := f.Transmitted()
+	for i := range after {
+		rates[i] = float64(after[i].Packets-before[i].Packets) / time.Since(began).Seconds()
+	}
+	return rates, err
 }
 
 // stream is the packets of one pair.

@@ -26,7 +26,8 @@ func (b bench) try(rate float64) (Trial, error) {
 	}
 	count := func(rate float64) uint64 { return uint64(math.Round(rate * seconds)) }
 	received := count(min(forwarded, b.receiver))
-	return Trial{Seconds: seconds, Sent: count(offered), Lost: count(offered) - received, Missed: count(forwarded) - received}, nil
+	sent := count(offered)
+	return Trial{Seconds: seconds, Sent: sent, Lost: sent - received, Missed: count(forwarded) - received}, nil
 }
 
 func TestSearchFindsTheLeastLimitAndNamesIt(t *testing.T) {

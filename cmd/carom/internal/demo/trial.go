@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"carom/balancer/plan"
 	"carom/balancer/topology"
@@ -128,6 +129,7 @@ func (t *Trial) Run(ctx context.Context, matrix []plan.Demand, traffic fabriclab
 		demands[i] = fabriclab.Demand(d)
 		total += d.Rate
 	}
+	traffic.Idle = time.Second // the period of the routers' hellos
 	m, err := t.fabric.Send(ctx, demands, traffic)
 	if err != nil {
 		return Outcome{}, err

@@ -46,8 +46,9 @@ func (b *Bench) NewReport(cpus []int) Report {
 	var host unix.Utsname
 	_ = unix.Uname(&host) // it fails only on a bad pointer
 	r := Report{
-		Time: time.Now().Truncate(time.Second), CPU: cpuModel(), CPUs: cpus, Kernel: unix.ByteSliceToString(host.Release[:]),
-		Tx: b.Tx, Rx: b.Rx, Family: "ipv6", Destinations: len(b.Load.Destinations),
+		Time: time.Now().Truncate(time.Second), CPU: cpuModel(), CPUs: cpus,
+		Kernel: unix.ByteSliceToString(host.Release[:]),
+		Tx:     b.Tx, Rx: b.Rx, Family: "ipv6", Destinations: len(b.Load.Destinations),
 		Flows:        cmp.Or(b.Load.Flows, max(len(b.Load.Destinations), b.Tx.Queues)),
 		TrialSeconds: b.Load.Duration.Seconds(), Resolution: b.Search.Resolution, Tolerance: b.Search.Tolerance,
 		Rows: []Row{},
@@ -104,7 +105,9 @@ func describePort(p gen.Port) string {
 
 // Table returns the results as cells, under a row of titles.
 func (r Report) Table() [][]string {
-	table := [][]string{{"SIZE", "NO-LOSS PPS", "ON THE WIRE", "OF LINE", "LIMIT", "P50 µs", "P99 µs", "P50 AT HALF", "P99 AT HALF"}}
+	table := [][]string{{
+		"SIZE", "NO-LOSS PPS", "ON THE WIRE", "OF LINE", "LIMIT", "P50 µs", "P99 µs", "P50 AT HALF", "P99 AT HALF",
+	}}
 	for _, row := range r.Rows {
 		share := "-"
 		if row.LineRate > 0 {
@@ -139,7 +142,10 @@ var caveats = []struct {
 		"The generator was the limit at size %s: its own port missed frames, so the router may do more. " +
 			"Give that port more queues and larger rings, and send more flows.",
 	},
-	{func(r Row) bool { return r.Limit == maxRate }, "The router carried all of --max-rate at size %s, and may do more."},
+	{
+		func(r Row) bool { return r.Limit == maxRate },
+		"The router carried all of --max-rate at size %s, and may do more.",
+	},
 	{func(r Row) bool { return r.Rate == 0 }, "Every trial lost frames at size %s."},
 	{
 		func(r Row) bool { return r.Rate > 0 && !r.Repeated },

@@ -31,7 +31,17 @@ type Bench struct {
 
 // NewBench joins a sender and a sink of the calling thread's namespace.
 func NewBench(sender *gen.Sender, sink *gen.Sink, load gen.Load) *Bench {
-	send := func(ctx context.Context, load gen.Load) (gen.Result, error) { return sender.Run(ctx, load, sink) }
+	send := func(ctx context.Context, load gen.Load) (gen.Result, error) {
+		result, err := sender.Run(ctx, load, sink)
+		// The sink has lingered if frames are missing. A router that lost none must recover too (RFC 2544 23).
+		if err == nil && result.Lost == 0 && load.Count == 0 {
+			select {
+			case <-time.After(load.Linger):
+			case <-ctx.Done():
+			}
+		}
+		return result, err
+	}
 	return &Bench{Send: send, Load: load, Tx: sender.Port(), Rx: sink.Port()}
 }
 
@@ -78,8 +88,8 @@ func (b *Bench) Check(ctx context.Context, sizes []Size) error {
 			}
 		}
 		if result.Received == 0 {
-			return fmt.Errorf("no frame of size %s came back on %s: check the gateway's MAC address, the router's MTU, "+
-				"and that it routes the destinations to an address of %[2]s", size.Name, b.Rx.Name)
+			return fmt.Errorf("no frame of size %s came back on %s: check the gateway's MAC address, "+
+				"the router's MTU, and that it routes the destinations to an address of %[2]s", size.Name, b.Rx.Name)
 		}
 	}
 	return nil

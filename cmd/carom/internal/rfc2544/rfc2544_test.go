@@ -39,7 +39,8 @@ func modelBench(sender, router, receiver float64) *Bench {
 
 func TestEachLimitIsNamed(t *testing.T) {
 	const plenty = 1e9
-	capped, slowReturn, ipv6 := modelBench(plenty, plenty, plenty), modelBench(plenty, plenty, plenty), modelBench(plenty, plenty, plenty)
+	fast := func() *Bench { return modelBench(plenty, plenty, plenty) }
+	capped, slowReturn, ipv6 := fast(), fast(), fast()
 	capped.Load.Rate, slowReturn.Rx.Speed, ipv6.Load.Source = 5000, 1e8, netip.MustParseAddr("2001:db8::2")
 	for _, c := range []struct {
 		bench *Bench
@@ -47,7 +48,7 @@ func TestEachLimitIsNamed(t *testing.T) {
 		limit noloss.Limit
 		note  string
 	}{
-		{modelBench(plenty, plenty, plenty), 1488095, line, ""}, // RFC 2544's appendix B has a hundredth of it for 10 Mbit/s
+		{fast(), 1488095, line, ""},
 		{slowReturn, 148809, line, ""},
 		{ipv6, 1275510, line, ""}, // its least frame has 78 bytes
 		{capped, 5000, maxRate, "all of --max-rate at size 64"},
