@@ -18,7 +18,7 @@ type balancerState struct {
 	legs  [BatchSize]*leg
 	flows [BatchSize]uint64
 	// owners is where the assembly notes each packet's intermediate.
-	owners [BatchSize]uint16
+	owners [BatchSize]uint16 //nolint:unused // the linter does not read assembly
 }
 
 // balance sends those of n parsed packets that take a tunnel. It moves the
