@@ -125,7 +125,7 @@ func TestThePageBearsALargeRouter(t *testing.T) {
 	b.sees("#bgp", `1–1 of 1 .* 2001:db8:1::1499 customer 499`)
 }
 
-// BenchmarkOpenPage gives the router's CPU time, in per cent of a core, with no page and with each view open.
+// BenchmarkOpenPage gives the router's CPU time, in per cent of a core, with no page, and what each view adds.
 func BenchmarkOpenPage(b *testing.B) {
 	const watched = 20 * time.Second
 	for _, size := range []string{"small", "large"} {
@@ -140,18 +140,24 @@ func BenchmarkOpenPage(b *testing.B) {
 			newSink(b, s.hosts[2])
 			steady(b, s.hosts[1], "198.18.2.2", 100)
 			page := newBrowser(b, s.r, "about:blank")
-			measure := func(name string) {
+			// measure waits for the cost of the last change to pass, and returns the steady cost.
+			measure := func(url string) float64 {
+				page.do(chromedp.Navigate("about:blank"), chromedp.Navigate(url))
 				time.Sleep(watched / 4)
 				before := cpuTime(b, r.PID())
 				time.Sleep(watched)
-				b.ReportMetric(100*float64(cpuTime(b, r.PID())-before)/float64(watched), "%-"+name)
+				return 100 * float64(cpuTime(b, r.PID())-before) / float64(watched)
 			}
-			measure("closed")
-			page.do(chromedp.Navigate(webPage))
-			for _, view := range []string{"overview", "neighbours", "talkers"} {
-				page.open(view)
-				measure(view)
-			}
+			time.Sleep(watched) // the router is still starting
+			before := measure("about:blank")
+			overview, neighbours := measure(webPage), measure(webPage+"#neighbours")
+			closed := (before + measure("about:blank")) / 2
+			b.ReportMetric(closed, "%-closed")
+			b.ReportMetric(2*(before-closed), "%-drift")
+			b.ReportMetric(overview-closed, "%-overview")
+			b.ReportMetric(neighbours-closed, "%-neighbours")
+			// This comes last, because its sampling outlasts it.
+			b.ReportMetric(measure(webPage+"#talkers")-closed, "%-talkers")
 			b.ReportMetric(0, "ns/op")
 		})
 	}
