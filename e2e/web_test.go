@@ -127,7 +127,7 @@ func TestThePageBearsALargeRouter(t *testing.T) {
 
 // BenchmarkOpenPage gives the router's CPU time, in per cent of a core, with no page, and what each view adds.
 func BenchmarkOpenPage(b *testing.B) {
-	const watched = 20 * time.Second
+	const watched = 32 * time.Second
 	for _, size := range []string{"small", "large"} {
 		b.Run(size, func(b *testing.B) {
 			s := newLine(b)

@@ -36,8 +36,8 @@ var questions = map[string][]string{
 const (
 	// An answer to a question without parameters is shared by all browsers. It is kept for keepFactor
 	// times as long as it took to get, so a large router is asked less often than a small one.
-	keepFactor       = 200
-	minKeep, maxKeep = time.Second, 10 * time.Second
+	keepFactor       = 400
+	minKeep, maxKeep = time.Second, 15 * time.Second
 	// maxAsking bounds the questions with parameters that are open at once.
 	maxAsking  = 16
 	askTimeout = 8 * time.Second
