@@ -37,7 +37,9 @@ const (
 	// An answer to a question without parameters is shared by all browsers. It is kept for keepFactor
 	// times as long as it took to get, so a large router is asked less often than a small one.
 	keepFactor       = 400
-	minKeep, maxKeep = time.Second, 15 * time.Second
+	minKeep, maxKeep = time.Second, 10 * time.Second
+	// A long answer also costs garbage collection later, so its length can extend that time.
+	keepPerByte, maxKeepOfLong = 25 * time.Microsecond, 25 * time.Second
 	// maxAsking bounds the questions with parameters that are open at once.
 	maxAsking  = 16
 	askTimeout = 8 * time.Second
@@ -134,6 +136,7 @@ func (k *keptAnswer) get(client api.Client, route string) answer {
 	keep := minKeep
 	if k.last.status == http.StatusOK {
 		keep = min(max(keepFactor*time.Since(began), minKeep), maxKeep)
+		keep = max(keep, min(time.Duration(len(k.last.body))*keepPerByte, maxKeepOfLong))
 	}
 	k.until = time.Now().Add(keep)
 	return k.last

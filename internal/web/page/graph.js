@@ -4,7 +4,7 @@ import { svg } from "./dom.js";
 
 // A graph spans this many milliseconds. Readings that are further apart than maxGap are not joined.
 const span = 120_000;
-const maxGap = 30_000;
+const maxGap = 40_000;
 
 // Meter remembers the recent rates of one counter.
 export class Meter {
