@@ -22,13 +22,22 @@
 	VPCMPGTD Y15, Y0, Y3; VPSRLD $4, Y1, Y4; VPAND Y13, Y4, Y4; VPADDD Y0, Y4, Y4; \
 	VPXOR Y2, Y2, Y2; VPGATHERDD Y3, (AX)(Y4*4), Y2
 
-// RUN replaces the entries Y0 that are nodes, for bytes Y1 and headers Y2.
-#define RUN \
+// PLACE_OF_RUN makes Y4 the places of the runs of nodes Y0, for bytes Y1 and headers Y2.
+#define PLACE_OF_RUN \
 	VPANDN Y13, Y1, Y3; VPAND Y15, Y2, Y4; VPSRLVD Y3, Y4, Y4; \
 	VPSRLD $4, Y4, Y5; VPAND Y12, Y4, Y4; VPAND Y12, Y5, Y5; \
 	VPSHUFB Y4, Y11, Y4; VPSHUFB Y5, Y11, Y5; VPADDB Y5, Y4, Y4; VPMADDUBSW Y10, Y4, Y4; \
-	VPSRLD $16, Y2, Y5; VPADDD Y0, Y5, Y5; VPADDD Y5, Y4, Y4; \
-	VPCMPGTD Y15, Y0, Y3; VPGATHERDD Y3, (AX)(Y4*4), Y0
+	VPSRLD $16, Y2, Y5; VPADDD Y0, Y5, Y5; VPADDD Y5, Y4, Y4
+
+// RUN replaces the entries Y0 that are nodes.
+#define RUN PLACE_OF_RUN; VPCMPGTD Y15, Y0, Y3; VPGATHERDD Y3, (AX)(Y4*4), Y0
+
+// AIM notes the places Y4 for the next loop to read, and asks for their memory. A leaf in Y0 reads word 0.
+#define FETCH(at) FLAT(at); PREFETCHT0 (AX)(DX*4)
+#define AIM \
+	VPCMPGTD Y15, Y0, Y3; VPAND Y3, Y4, Y4; VMOVDQU Y4, (R9)(BX*1); \
+	FETCH(0); FETCH(4); FETCH(8); FETCH(12); FETCH(16); FETCH(20); FETCH(24); FETCH(28)
+#define AIM_AT_HEADER VPSRLD $4, Y1, Y4; VPAND Y13, Y4, Y4; VPADDD Y0, Y4, Y4; AIM
 
 #define STORE VEXTRACTI128 $1, Y0, X1; VPACKUSDW X1, X0, X0; VMOVDQU X0, (DI); ADDQ $16, DI
 
@@ -56,9 +65,7 @@ root:
 	VPSRLVD    Y2, Y1, Y1
 	VPSUBD     Y2, Y0, Y4
 	VPADDD     Y1, Y4, Y4
-	VPCMPGTD   Y15, Y0, Y3
-	VPAND      Y3, Y4, Y4
-	VMOVDQU    Y4, (R9)(BX*1)
+	AIM
 	NEXT(root)
 	XORL BX, BX
 
@@ -101,7 +108,7 @@ TEXT ·lookup6AVX2(SB), 0, $1024-40
 	MOVQ n+24(FP), CX
 	SHLQ $2, CX
 	LEAQ 0(SP), R8    // entries
-	LEAQ 256(SP), R9  // header words
+	LEAQ 256(SP), R9  // the places that the next loop reads
 	LEAQ 512(SP), R10 // address bits 0 to 31
 	LEAQ 768(SP), R11 // address bits 32 to 63
 	CONSTANTS
@@ -133,6 +140,8 @@ root:
 	VPCMPGTD    Y15, Y0, Y3
 	VPGATHERDD  Y3, (AX)(Y1*4), Y0
 	VMOVDQU     Y0, (R8)(BX*1)
+	VMOVDQU     (R10)(BX*1), Y1
+	AIM_AT_HEADER
 	NEXT(root)
 	XORL R12, R12 // where the byte is in the words at R10
 
@@ -143,22 +152,35 @@ level:
 	XORL         BX, BX
 
 headers:
+	EIGHT(FLAT, 0, X2, Y2)
 	VMOVDQU (R8)(BX*1), Y0
 	VMOVDQU (R10)(BX*1), Y1
 	VPSRLVD Y9, Y1, Y1
-	HEADER
-	VMOVDQU Y2, (R9)(BX*1)
+	PLACE_OF_RUN
+	AIM
 	NEXT(headers)
-	XORL BX, BX
+
+	// The next byte is 8 bits lower, or else at the top of the next words.
+	MOVQ         R10, R14
+	MOVL         $24, BX
+	MOVL         R12, DX
+	SUBL         $8, DX
+	CMOVLLT      BX, DX
+	CMOVQLT      R11, R14
+	VMOVD        DX, X9
+	VPBROADCASTD X9, Y9
+	XORL         BX, BX
 
 runs:
-	VMOVDQU (R8)(BX*1), Y0
-	VMOVDQU (R9)(BX*1), Y2
-	VMOVDQU (R10)(BX*1), Y1
-	VPSRLVD Y9, Y1, Y1
-	RUN
-	VMOVDQU Y0, (R8)(BX*1)
-	VPOR    Y0, Y8, Y8
+	EIGHT(FLAT, 0, X2, Y2)
+	VMOVDQU   (R8)(BX*1), Y0
+	VPCMPGTD  Y15, Y0, Y3
+	VPBLENDVB Y3, Y2, Y0, Y0
+	VMOVDQU   Y0, (R8)(BX*1)
+	VPOR      Y0, Y8, Y8
+	VMOVDQU   (R14)(BX*1), Y1
+	VPSRLVD   Y9, Y1, Y1
+	AIM_AT_HEADER
 	NEXT(runs)
 	VPTEST Y8, Y15
 	JCS    done

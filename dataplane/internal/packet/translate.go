@@ -63,14 +63,18 @@ func (f *Frame) replace(at int, value uint64) uint64 {
 
 func adjusted(sum uint16, change uint64) uint16 { return ^checksum.Fold(uint64(^sum) + change) }
 
-// Translate4 makes a mid-stream packet the inverse of a tuple.
+// Translate4 makes a mid-stream packet the inverse of a tuple, with one hop less.
 func (f *Frame) Translate4(addrs, rest uint64) {
 	change := f.replace(EthLen+ip4Source, bits.RotateLeft64(addrs, 32))
-	f.put16(EthLen+ip4Checksum, adjusted(f.le16(EthLen+ip4Checksum), change))
+	f[EthLen+ip4TTL]--
+	f.put16(EthLen+ip4Checksum, adjusted(f.le16(EthLen+ip4Checksum), change+oneHopLess))
 	f.translatePorts(transport4, rest, change)
 }
 
-// Translate6 is Translate4 for IPv6.
+// oneHopLess is -1 in the TTL's byte, in the checksum's arithmetic.
+const oneHopLess = 0xfffe
+
+// Translate6 is Translate4 for IPv6, but leaves the hop limit alone.
 func (f *Frame) Translate6(addrs [4]uint64, rest uint64) {
 	var change uint64
 	for i := range addrs {

@@ -18,11 +18,36 @@ import (
 type connectionBatch struct {
 	hashes [BatchSize]uint64
 	slots  [BatchSize]uint32
+	// places are what to fetch: first in the index, and then among the records.
+	places  [BatchSize]uint32
+	matches [BatchSize]match
 	// others collects the packets that the stage does not forward.
 	others []Desc
 	room   [BatchSize]Desc
-	// sink takes loads that are made only to fill the cache.
-	sink uint64
+}
+
+// match is what an IPv4 packet needs of its connection: the other direction's tuple, and the way out.
+type match struct {
+	addrs, rest uint64
+	out, slot   uint32
+}
+
+// exit is a group's only next hop, if a connection's packet needs no closer look there. Otherwise no packet fits it.
+type exit struct {
+	Adjacency
+	ifindex uint32
+}
+
+func (s *Snapshot) compileExits() {
+	if !s.tracks {
+		return
+	}
+	s.exits = make([]exit, len(s.Routes))
+	for id := range s.Routes {
+		if g := &s.Routes[id]; len(g.Hops) == 1 && !g.Slow && g.Hops[0].Out.Out == nil && s.claims == nil {
+			s.exits[id] = exit{g.Hops[0].Adjacency, uint32(g.Hops[0].Out.Index)}
+		}
+	}
 }
 
 // forwardConnections returns the packets that are for the later steps.
@@ -68,60 +93,93 @@ func tupleOf(f *packet.Frame) (t conntable.Tuple) {
 	return t
 }
 
-// guessSlots looks some hashes up. Each pass is short, so that the processor overlaps the cache misses of many packets.
-func (p *Pipeline) guessSlots(n int) []uint32 {
-	table, hashes, slots := p.Connections, p.connections.hashes[:n], p.connections.slots[:n]
-	for i, hash := range hashes {
-		slots[i] = table.Home(hash)
+// guessSlots looks some hashes up, and asks for the memory of their records.
+func (p *Pipeline) guessSlots(from, to int) {
+	table, c := p.Connections, &p.connections
+	for i := from; i < to; i++ {
+		hash := c.hashes[uint8(i)]
+		slot := table.Guess(hash, table.Home(hash))
+		c.slots[uint8(i)], c.places[uint8(i)] = slot, conntable.NumberOf(slot)
 	}
-	for i, hash := range hashes {
-		slots[i] = table.Guess(hash, slots[i])
-	}
-	var sink uint64
-	for _, slot := range slots {
-		r, _ := table.At(slot)
-		sink += r.First[0]
-	}
-	p.connections.sink = sink
-	return slots
+	table.FetchRecords(c.places[from:to])
 }
 
+// forward4 takes a packet through three steps to find its connection. Each
+// step runs some packets behind the one before, so that the memory has time to answer.
 func (p *Pipeline) forward4(in *Interface, batch []Desc) {
-	base, table, c := p.base(), p.Connections, &p.connections
-	for i, d := range batch {
-		addrs, rest := frameAt(base, d).Tuple4()
-		c.hashes[uint8(i)] = conntable.Hash4(table.Salt(), addrs, rest)
+	const stride, lag = 16, 32
+	n, found := len(batch), 0
+	for at := 0; at < n+2*lag; at += stride {
+		if at < n {
+			p.hashTuples4(batch, at, min(at+stride, n))
+		}
+		if from := at - 2*lag; from >= 0 {
+			found = p.match4(in, batch, from, min(from+stride, n), found)
+		}
+		if from := at - lag; from >= 0 && from < n {
+			p.guessSlots(from, min(from+stride, n))
+		}
 	}
-	slots, n := p.guessSlots(len(batch)), 0
-	for i, d := range batch {
+	p.Table.Lookup4(p.dst4[:found], p.answers[:found])
+	p.sendTranslated(batch[:p.translate4(in, batch[:found])])
+}
+
+func (p *Pipeline) hashTuples4(batch []Desc, from, to int) {
+	base, table, c := p.base(), p.Connections, &p.connections
+	for i := from; i < to; i++ {
+		addrs, rest := frameAt(base, batch[i]).Tuple4()
+		hash := conntable.Hash4(table.Salt(), addrs, rest)
+		c.hashes[uint8(i)], c.places[uint8(i)] = hash, table.PlaceOf(hash)
+	}
+	table.FetchSlots(c.places[from:to])
+}
+
+// match4 moves the packets that have a connection to those found, at the front, and returns their new number.
+func (p *Pipeline) match4(in *Interface, batch []Desc, from, to, found int) int {
+	base, table, c := p.base(), p.Connections, &p.connections
+	for i := from; i < to; i++ {
+		d, slot := batch[i], c.slots[uint8(i)]
 		f := frameAt(base, d)
 		addrs, rest := f.Tuple4()
-		r, own := table.At(slots[i])
-		if slots[i] == 0 || r.First[own&1] != addrs || r.Rest[own&1] != rest || !f.IsMidStream4(d.Len) {
+		r, own := table.At(slot)
+		way := r.Way(own)
+		differences := (r.First[own&1] ^ addrs) | (r.Rest[own&1] ^ rest) | uint64(way.In^uint32(in.Index))
+		if slot == 0 || differences != 0 || r.Ended.Load() || !f.IsMidStream4(d.Len) {
 			c.others = append(c.others, d)
 			continue
 		}
-		batch[n], slots[n] = d, slots[i]
-		p.dst4[uint8(n)] = fib.Addr4(bits.ReverseBytes32(uint32(r.First[own&1^1])))
-		n++
+		if !r.Used.Load() {
+			r.Used.Store(true)
+		}
+		other := r.First[own&1^1]
+		batch[found], c.matches[uint8(found)] = d, match{other, r.Rest[own&1^1], way.Out, slot}
+		p.dst4[uint8(found)] = fib.Addr4(bits.ReverseBytes32(uint32(other)))
+		found++
 	}
-	p.Table.Lookup4(p.dst4[:n], p.answers[:n])
-	sent := 0
-	for i, d := range batch[:n] {
-		r, own := table.At(slots[i])
-		a := p.nextHopOf(in, d, r, own, p.answers[uint8(i)])
+	return found
+}
+
+// translate4 rewrites the found packets that can leave, moves them to the front, and returns their number.
+func (p *Pipeline) translate4(in *Interface, batch []Desc) (sent int) {
+	base, exits, c := p.base(), p.exits, &p.connections
+	for i, d := range batch {
+		m, id := &c.matches[uint8(i)], p.answers[uint8(i)]
+		a := &exits[id].Adjacency
+		if exits[id].ifindex != m.out || d.Len-packet.EthLen > uint32(a.MTU) {
+			r, own := p.Connections.At(m.slot)
+			a = p.nextHopOf(in, d, r, own, id)
+		}
 		if a == nil {
 			c.others = append(c.others, d)
 			continue
 		}
 		f := frameAt(base, d)
-		f.Translate4(r.First[own&1^1], r.Rest[own&1^1])
-		f.DecrementTTL4()
+		f.Translate4(m.addrs, m.rest)
 		f.SetMACs(a.MACs0, a.MACs1)
 		batch[sent], p.slots[uint8(sent)] = d, a.Slot
 		sent++
 	}
-	p.sendTranslated(batch[:sent])
+	return sent
 }
 
 func (p *Pipeline) forward6(in *Interface, batch []Desc) {
@@ -129,8 +187,11 @@ func (p *Pipeline) forward6(in *Interface, batch []Desc) {
 	for i, d := range batch {
 		tuple := tupleOf(p.Frame(d))
 		c.hashes[i] = tuple.Hash(table.Salt())
+		c.places[i] = table.PlaceOf(c.hashes[i])
 	}
-	slots, n := p.guessSlots(len(batch)), 0
+	table.FetchSlots(c.places[:len(batch)])
+	p.guessSlots(0, len(batch))
+	slots, n := c.slots[:len(batch)], 0
 	for i, d := range batch {
 		r, own := table.At(slots[i])
 		if slots[i] == 0 || r.Tuple(own) != tupleOf(p.Frame(d)) || !p.Frame(d).IsMidStream6(d.Len) {

@@ -60,6 +60,7 @@ type Pipeline struct {
 	slots   [BatchSize]uint16 // where rewritten packets leave
 
 	facts       facts
+	sorter      portSorter
 	filters     filterState
 	leaving     leavingBatch
 	services    serviceBatch

@@ -28,6 +28,8 @@ type Snapshot struct {
 	multipath   bool
 	// lowered has them too, if any leads out by a VLAN.
 	lowered []lowered
+	// exits has them for the packets of connections.
+	exits []exit
 
 	Routes  []Route // by group
 	BySlot  [MaxPorts]*Interface
@@ -185,6 +187,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	s.compileDraws()
 	s.compileLowered()
 	s.compileGuards()
+	s.compileExits()
 	s.compileFeatures()
 	s.compileSampling()
 	return s

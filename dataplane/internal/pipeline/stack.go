@@ -139,7 +139,7 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 		}
 	}
 	done, mixed := p.skipVLANs(wire.byVLAN, batch), mixedVLANPath.Covers(all)
-	if mixed && done == len(batch) {
+	if done == len(batch) {
 		p.skipped = wire.byVLAN
 	} else {
 		batch = p.untag(wire, batch, done)
@@ -153,26 +153,42 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 	}
 }
 
+// portSorter is the room in which a batch is sorted by port.
+type portSorter struct {
+	slots  [BatchSize]uint16
+	sorted [BatchSize]Desc
+	// ports are the slots that the batch has. ends has, by slot, first a count and then a place in sorted.
+	ports [BatchSize]uint16
+	ends  [MaxPorts]uint16
+}
+
 // receiveByPort gives each port its frames of a batch, in their order.
 func (p *Pipeline) receiveByPort(batch []Desc) {
-	var room [BatchSize]uint32
-	var unsorted [BatchSize]Desc
-	// Each key is a frame's slot above its place.
-	keys := room[:copy(unsorted[:], batch)]
+	s, ports := &p.sorter, 0
 	for i, d := range batch {
-		keys[i] = uint32(p.portOf(d).Slot)<<8 | uint32(i)
-	}
-	slices.Sort(keys)
-	for i, key := range keys {
-		batch[i] = unsorted[uint8(key)]
-	}
-	for len(batch) > 0 {
-		slot, n := keys[0]>>8, 1
-		for n < len(batch) && keys[n]>>8 == slot {
-			n++
+		slot := p.portOf(d).Slot % MaxPorts
+		if s.ends[slot] == 0 {
+			s.ports[uint8(ports)] = slot
+			ports++
 		}
-		p.receive(p.BySlot[slot], batch[:n])
-		batch, keys = batch[n:], keys[n:]
+		s.slots[uint8(i)] = slot
+		s.ends[slot]++
+	}
+	var start uint16
+	for _, slot := range s.ports[:ports] {
+		s.ends[slot], start = start, start+s.ends[slot]
+	}
+	for i, d := range batch {
+		end := &s.ends[s.slots[uint8(i)]%MaxPorts]
+		s.sorted[uint8(*end)] = d
+		*end++
+	}
+	p.skipped, start = nil, 0
+	p.lap(lapTags)
+	for _, slot := range s.ports[:ports] {
+		end := s.ends[slot]
+		p.receive(p.BySlot[slot], s.sorted[start:end:end])
+		s.ends[slot], start = 0, end
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 	"unsafe"
 
 	"carom/internal/traffic/abi"
+	"carom/internal/traffic/prefetch"
 )
 
 // The capacities that a table can have are the powers of two between these.
@@ -142,8 +143,22 @@ func (t *Table) Room() int { return len(t.records) - t.fresh + len(t.free) }
 // tagOf is never 0.
 func tagOf(hash uint64) uint32 { return uint32(hash)>>tagShift | 1 }
 
-// Home returns the slot at which a search starts. Reading those of a whole batch first lets their cache misses overlap.
+// Home returns the slot at which a search starts.
 func (t *Table) Home(hash uint64) uint32 { return t.index[hash>>(t.shift&63)].Load() }
+
+// PlaceOf returns that of a hash's Home in the index.
+func (t *Table) PlaceOf(hash uint64) uint32 { return uint32(hash >> (t.shift & 63)) }
+
+// FetchSlots starts to bring some places of the index into the cache.
+func (t *Table) FetchSlots(places []uint32) { prefetch.Items(unsafe.Pointer(&t.index[0]), 4, places) }
+
+// NumberOf returns that of the record which a slot leads to.
+func NumberOf(slot uint32) uint32 { return slot >> 1 & (MaxCapacity - 1) }
+
+// FetchRecords starts to bring the first lines of some records into the cache, by their numbers.
+func (t *Table) FetchRecords(numbers []uint32) {
+	prefetch.Items(unsafe.Pointer(&t.records[0]), unsafe.Sizeof(Record{}), numbers)
+}
 
 // Guess returns the first slot that has a hash's tag, or 0. It nearly always belongs to the tuple, if any does.
 func (t *Table) Guess(hash uint64, home uint32) uint32 {
@@ -159,7 +174,7 @@ func (t *Table) Guess(hash uint64, home uint32) uint32 {
 
 // At returns what a slot leads to.
 func (t *Table) At(slot uint32) (*Record, Direction) {
-	return &t.records[slot>>1&(MaxCapacity-1)], Direction(slot & 1)
+	return &t.records[NumberOf(slot)], Direction(slot & 1)
 }
 
 func (t *Table) slot(at uint64) *atomic.Uint32 { return &t.index[at&uint64(len(t.index)-1)] }

@@ -72,9 +72,9 @@ var everyKey = func() (all [BatchSize]uint8) {
 func (f *Filter) searchListed(b *Batch, n int, t *table, is6 bool) {
 	room := everyKey
 	keys := room[:n]
-	for field, line := range t.lists {
-		if line != 0 && !is6 {
-			keys = f.rangesAt(line).keepListed4(b, field, keys)
+	for field, list := range f.Rules[t.firstRule].Lists {
+		if list != nil && !is6 {
+			keys = list.keepListed4(b, field, keys)
 		}
 	}
 	for _, i := range keys {

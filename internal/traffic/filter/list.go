@@ -22,6 +22,7 @@ const MaxListed = 8_000_000
 type List struct {
 	// families has IPv4 and then IPv6, each nil if there is no such prefix.
 	families [2]ranges
+	sieve    sieve
 }
 
 // ranges is one family of a list, as it lies in a filter's lines. An edge is an
@@ -69,7 +70,8 @@ func NewList(prefixes []netip.Prefix) *List {
 		family := familyOf(p.Addr().Is6())
 		spans[family] = append(spans[family], spanOf(p))
 	}
-	return &List{[2]ranges{newRanges(spans[0], 1), newRanges(spans[1], 4)}}
+	families := [2]ranges{newRanges(spans[0], 1), newRanges(spans[1], 4)}
+	return &List{families, newSieve(families[0])}
 }
 
 // String returns a digest, which lists with the same addresses share.
@@ -195,39 +197,3 @@ func (f *Filter) addLists(uses []listUse) {
 	}
 }
 
-// searches are the binary searches of a batch in one list. They take a step
-// each in turn, so that the processor waits for all their reads at once.
-type searches struct {
-	address, below, above [BatchSize]uint32
-	open                  [BatchSize]uint8
-}
-
-// keepListed4 returns, in place, those keys of a batch whose source or destination is listed.
-func (r ranges) keepListed4(b *Batch, field int, keys []uint8) []uint8 {
-	s, shift, edges, open := &b.searches, r[shiftWord]&31, r[r[edgesWord]:], 0
-	for _, i := range keys {
-		address := bits.ReverseBytes32(uint32(b.Addresses[i] >> (32 * field & 63)))
-		place := indexWord + address>>shift
-		below, above := r[place], r[place+1]
-		s.address[i], s.below[i], s.above[i], s.open[uint8(open)] = address, below, above, i
-		open += int((below - above) >> 31)
-	}
-	for open > 0 {
-		stepping := s.open[:open]
-		open = 0
-		for _, i := range stepping {
-			below, above := s.below[i], s.above[i]
-			middle := (below + above) / 2
-			beyond := uint32((int64(s.address[i]) - int64(edges[middle])) >> 63) // all ones if the edge is
-			below, above = below&beyond|(middle+1)&^beyond, middle&beyond|above&^beyond
-			s.below[i], s.above[i], s.open[uint8(open)] = below, above, i
-			open += int((below - above) >> 31)
-		}
-	}
-	kept := 0
-	for _, i := range keys {
-		keys[kept] = i
-		kept += int(s.below[i] & 1)
-	}
-	return keys[:kept]
-}

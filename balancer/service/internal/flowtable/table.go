@@ -16,6 +16,7 @@ import (
 	"unsafe"
 
 	"carom/internal/linux/hugemem"
+	"carom/internal/traffic/prefetch"
 )
 
 const (
@@ -144,7 +145,9 @@ func (t *Table) Bucket(hi, lo uint64, port uint16) uint32 {
 }
 
 // FetchBuckets starts to bring buckets into the cache.
-func (t *Table) FetchBuckets(buckets []uint32) { prefetch(unsafe.Pointer(&t.heads[0]), 4, buckets) }
+func (t *Table) FetchBuckets(buckets []uint32) {
+	prefetch.Items(unsafe.Pointer(&t.heads[0]), 4, buckets)
+}
 
 // FetchEntries replaces buckets by the numbers of their first entries, and
 // starts to bring those into the cache.
@@ -153,7 +156,7 @@ func (t *Table) FetchEntries(buckets []uint32) {
 	for i, bucket := range buckets {
 		buckets[i] = heads[bucket].Load()
 	}
-	prefetch(unsafe.Pointer(&t.entries[0].next), unsafe.Sizeof(Entry{}), buckets)
+	prefetch.Items(unsafe.Pointer(&t.entries[0].next), unsafe.Sizeof(Entry{}), buckets)
 }
 
 // At returns the entry with a number from FetchEntries. That of an empty bucket

@@ -1,7 +1,7 @@
 #include "textflag.h"
 
-// func prefetch(base unsafe.Pointer, size uintptr, indices []uint32)
-TEXT ·prefetch(SB), NOSPLIT, $0-40
+// func Items(base unsafe.Pointer, size uintptr, indices []uint32)
+TEXT ·Items(SB), NOSPLIT, $0-40
 	MOVQ base+0(FP), AX
 	MOVQ size+8(FP), BX
 	MOVQ indices_base+16(FP), SI
