@@ -18,7 +18,8 @@
 	ANDNQ (batch_addrs+8*lane)(SI)(BX*8), R15, key; INCQ key; MOVQ key, KEYS(lane); MOVQ ranges_bounds(R14), at
 #define HALVE(lane, key, at) LEAQ (at)(R13*8), R14; CMPQ (R14), key; CMOVQCS R14, at
 #define SELECT(lane, key, at) \
-	SUBQ R12, at; SHRQ $1, at; MOVL (R13)(at*1), at; MOVL at, PLACE(lane)
+	SUBQ R12, at; SHRQ $1, at; MOVL (R13)(at*1), at; MOVL at, PLACE(lane); \
+	PREFETCHT0 (4*const_keysOffset)(R14)(at*4); PREFETCHT0 (4*const_keysOffset+64)(R14)(at*4)
 
 // A search goes right at its own key, and from there always left, as it does at
 // filler. So the only candidate is the slot of its last right turn.
@@ -62,6 +63,7 @@ halve:
 	MOVQ r+8(FP), R14
 	MOVQ ranges_bounds(R14), R12
 	MOVQ ranges_trees(R14), R13
+	MOVQ words+0(FP), R14
 	FOUR(SELECT)
 	ADDQ $4, BX
 	CMPQ BX, n+40(FP)

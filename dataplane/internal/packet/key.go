@@ -40,16 +40,15 @@ func (f *Frame) KeyBits4() uint32 {
 
 // HasKey6 reports, of an IPv6 frame of a size, a TCP or UDP datagram that is whole and has no extension header.
 func (f *Frame) HasKey6(size uint32) bool {
-	payload := uint32(f.be16(EthLen + ip6Length))
-	whole := payload+IPv6Len <= min(size-EthLen, 0xffff) && size >= EthLen
-	return whole && f[EthLen]>>4 == 6 && keyed[f[EthLen+ip6Next]].length <= min(payload+IPv4Len, 0xffff)
+	length := uint32(f.be16(EthLen+ip6Length)) + IPv6Len
+	return keyed[f[EthLen+ip6Next]].length+IPv6Len-IPv4Len <= length && length+EthLen <= size && length <= 0xffff
 }
 
-// KeyAddresses6 copies both addresses.
-func (f *Frame) KeyAddresses6(to *[4]uint64) {
-	const at = EthLen + ip6Source
-	to[0], to[1], to[2], to[3] = f.le64(at), f.le64(at+8), f.le64(at+16), f.le64(at+24)
-}
+// HasVersion6 reports IPv6 by both the EtherType and the header.
+func (f *Frame) HasVersion6() bool { return f.Is6() && f[EthLen]>>4 == 6 }
+
+// KeyAddresses6 returns both addresses.
+func (f *Frame) KeyAddresses6() *[32]byte { return (*[32]byte)(f[EthLen+ip6Source:]) }
 
 // KeyNumbers6 is KeyNumbers4 for IPv6.
 func (f *Frame) KeyNumbers6() uint64 {

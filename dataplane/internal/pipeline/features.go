@@ -120,8 +120,8 @@ const (
 		Connections | EdgePort | CorePort | PassingRoutes | FiltersOut)
 	// edgePath spares a batch the tunnels' stage: parse sets aside the few packets that need it.
 	edgePath = Path(Checksums | Tunnels | EdgePort | PassingRoutes | FiltersOut | Taps)
-	// mixedVLANPath takes the frames of several ports as one batch.
-	mixedVLANPath = Path(Checksums)
+	// mixedVLANPath takes the frames of several ports as one batch, if they have the same guard.
+	mixedVLANPath = Path(Checksums | ReverseCheck | FiltersIn)
 	// untaggedPath is mixedVLANPath with no pass of its own over the batch: parse sets the tagged frames aside.
 	untaggedPath = Path(0)
 )

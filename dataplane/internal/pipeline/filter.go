@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"carom/dataplane/internal/packet"
 	"carom/internal/traffic/abi"
@@ -99,10 +100,10 @@ func (p *Pipeline) obeyUsual(f *filter.Filter, in *Interface, usual int, kept, o
 func (p *Pipeline) readKeys6(batch []Desc) (usual int, others []Desc) {
 	base, s, odd := p.base(), &p.filters, 0
 	for _, d := range batch {
-		if f := frameAt(base, d); f.Is6() && f.HasKey6(d.Len) {
+		if f := frameAt(base, d); f.HasVersion6() && f.HasKey6(d.Len) {
 			i := uint8(usual)
 			s.usual[i], s.keys.Numbers[i], s.keys.Bits[i] = d, f.KeyNumbers6(), f.KeyBits6()
-			f.KeyAddresses6(&s.keys.Addresses6[i])
+			*(*[32]byte)(unsafe.Pointer(&s.keys.Addresses6[i])) = *f.KeyAddresses6()
 			usual++
 		} else {
 			batch[odd] = d
@@ -242,10 +243,11 @@ func (p *Pipeline) obey(f *filter.Filter, e *filter.Entry, in *Interface, d Desc
 		count.Excess++
 		p.Drop(d, DropPoliced)
 	case filter.Linux:
-		if !p.giveBack(in, d) {
+		if !p.giveBack(p.portOf(in, d), d) {
 			p.Drop(d, DropNotAPort)
 		}
 	case filter.Reject:
+		in = p.portOf(in, d)
 		if d, ok := p.validate(in, d); ok {
 			p.refuse(in, d)
 		}

@@ -105,24 +105,53 @@ func (p *Pipeline) checkSources(in *Interface, batch []Desc) []Desc {
 	p.Table.Lookup4(p.dst4[:n4], p.answers[:n4])
 	p.Table.Lookup6(p.dst6[:n6], p.answers[n4:n4+n6])
 	copy(batch[n4:], p.v6.descs[:n6])
-	first := 0 // that needs a closer look
-	for origins, loose := p.origins, in.Reverse == abi.ReverseLoose; first < len(batch); first++ {
-		if origin := origins[p.answers[uint8(first)]]; origin != in.Slot && (!loose || origin == unrouted) {
-			break
+	kept := 0
+	for i := 0; i < len(batch); i++ {
+		end := p.firstDoubtful(in, batch, i)
+		kept, i = kept+copy(batch[kept:], batch[i:end]), end
+		if i < len(batch) && p.checkSource(in, batch[i], p.answers[i]) {
+			batch[kept] = batch[i]
+			kept++
 		}
 	}
-	kept := batch[:first]
-	for i, d := range batch[first:] {
-		id := p.answers[first+i]
-		// During a hold the earlier run has checked by its routes, and ours are not complete.
-		if in.Reverse == abi.ReverseLoose && p.Routed(int(id)) || slices.Contains(p.Origins[id], in.Slot) || p.heldFor(d) != nil {
-			kept = append(kept, d)
-		} else if d, ok := p.validate(in, d); ok {
-			p.note("urpf", "the route to the source does not allow it here")
-			p.Drop(d, DropReversePath)
+	return batch[:kept]
+}
+
+// firstDoubtful returns the place of the first packet, from one on, whose source needs a closer look.
+func (p *Pipeline) firstDoubtful(in *Interface, batch []Desc, i int) int {
+	origins := p.origins
+	switch {
+	case in.Reverse == abi.ReverseLoose:
+		for i < len(batch) && origins[p.answers[uint8(i)]] != unrouted {
+			i++
+		}
+	case in.isSeveral:
+		for i < len(batch) && origins[p.answers[uint8(i)]] == p.slotOf(batch[i]) {
+			i++
+		}
+	default:
+		for i < len(batch) && origins[p.answers[uint8(i)]] == in.Slot {
+			i++
 		}
 	}
-	return kept
+	return i
+}
+
+// checkSource reports whether the route to a packet's source allows it, and otherwise drops it.
+func (p *Pipeline) checkSource(in *Interface, d Desc, id fib.Group) bool {
+	slot := in.Slot
+	if in.isSeveral {
+		slot = p.slotOf(d)
+	}
+	// During a hold the earlier run has checked by its routes, and ours are not complete.
+	if slices.Contains(p.Origins[id], slot) || p.heldFor(d) != nil {
+		return true
+	}
+	if d, ok := p.validate(p.portOf(in, d), d); ok {
+		p.note("urpf", "the route to the source does not allow it here")
+		p.Drop(d, DropReversePath)
+	}
+	return false
 }
 
 // sources4 notes the sources of the IPv4 packets that a batch starts with, and returns their number.

@@ -4,9 +4,7 @@ import "carom/dataplane/internal/packet"
 
 // slow forwards any packet, by RFC 1812 and RFC 8200.
 func (p *Pipeline) slow(in *Interface, d Desc) {
-	if in == several {
-		in = p.portOf(d)
-	}
+	in = p.portOf(in, d)
 	d, ok := p.validate(in, d)
 	if !ok {
 		return

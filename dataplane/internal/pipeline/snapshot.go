@@ -83,6 +83,9 @@ type Interface struct {
 	byVLAN    *vlans
 	// untagged is the only receiver of such frames, or nil.
 	untagged *Interface
+	// together, unless nil, stands for all of a wire's ports in a batch that has their frames mixed. Only it isSeveral.
+	together  *Interface
+	isSeveral bool
 }
 
 // Adjacency is what sending to a neighbour takes.
@@ -187,6 +190,7 @@ func Compile(state *State, slots map[string]uint16, x Exceptions) *Snapshot {
 	s.compileDraws()
 	s.compileLowered()
 	s.compileGuards()
+	s.compileTogether()
 	s.compileExits()
 	s.compileFeatures()
 	s.compileSampling()

@@ -117,16 +117,46 @@ func (wire *Interface) compileReceivers() {
 	}
 }
 
-// several stands for the ports of a batch that has more than one.
-var several = &Interface{}
+// compileTogether finds the wires whose frames can go through the stages as one batch. Their ports must have one guard.
+func (s *Snapshot) compileTogether() {
+	for _, slot := range s.Slots {
+		wire := s.BySlot[slot]
+		if wire.receivers == nil {
+			continue
+		}
+		first := wire.Identities[0].Receiver.Guard
+		differs := func(id Identity) bool {
+			return id.Receiver.Reverse != first.Reverse || !slices.Equal(id.Receiver.In, first.In)
+		}
+		if !slices.ContainsFunc(wire.Identities, differs) {
+			wire.together = &Interface{Guard: Guard{Reverse: first.Reverse, In: first.In}, isSeveral: true}
+		}
+	}
+}
 
-// portOf returns the port of a frame of several. It is called once for each.
-func (p *Pipeline) portOf(d Desc) *Interface {
+// portOf returns the port of a frame whose batch came in by in, which may stand for several. It restores
+// the frame's addresses, so it is called at most once for a frame, when that leaves the batch.
+func (p *Pipeline) portOf(in *Interface, d Desc) *Interface {
+	if !in.isSeveral {
+		return in
+	}
+	return p.BySlot[p.takeSlot(d)]
+}
+
+func (p *Pipeline) takeSlot(d Desc) uint16 {
 	if p.skipped != nil {
-		return p.BySlot[p.settle(p.skipped, d)]
+		return p.settle(p.skipped, d)
+	}
+	return p.slotOf(d)
+}
+
+// slotOf returns that of the port of a frame from a shared wire, and changes nothing.
+func (p *Pipeline) slotOf(d Desc) uint16 {
+	if p.skipped != nil {
+		return uint16(p.skipped[p.Frame(Desc{Addr: d.Addr - packet.TagLen}).VLAN()] >> 48 % MaxPorts)
 	}
 	row, _ := p.rowOf(d)
-	return p.BySlot[p.facts.ingress[row]]
+	return p.facts.ingress[row]
 }
 
 // divideWire takes a batch from a wire that several ports share.
@@ -138,7 +168,7 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 			return
 		}
 	}
-	done, mixed := p.skipVLANs(wire.byVLAN, batch), mixedVLANPath.Covers(all)
+	done, mixed := p.skipVLANs(wire.byVLAN, batch), wire.together != nil && mixedVLANPath.Covers(all)
 	if done == len(batch) {
 		p.skipped = wire.byVLAN
 	} else {
@@ -146,7 +176,7 @@ func (p *Pipeline) divideWire(wire *Interface, batch []Desc) {
 	}
 	p.lap(lapTags)
 	if mixed {
-		p.forward(several, all, batch)
+		p.forward(wire.together, all, batch)
 		p.skipped = nil
 	} else {
 		p.receiveByPort(batch)
@@ -166,7 +196,7 @@ type portSorter struct {
 func (p *Pipeline) receiveByPort(batch []Desc) {
 	s, ports := &p.sorter, 0
 	for i, d := range batch {
-		slot := p.portOf(d).Slot % MaxPorts
+		slot := p.takeSlot(d) % MaxPorts
 		if s.ends[slot] == 0 {
 			s.ports[uint8(ports)] = slot
 			ports++

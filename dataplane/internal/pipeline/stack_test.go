@@ -25,7 +25,20 @@ func stackedPortsActAsPlainOnes(t *testing.T, k pipeline.Kernels) {
 	plain, rng := planetest.State(t), rand.New(rand.NewPCG(7, 7))
 	plain.Ports[planetest.Edge].Offloaded = false
 	tags := [][]byte{planetest.EdgeTag, planetest.CoreTags, nil}
-	for _, s := range []*pipeline.State{plain, planetest.WithFabric(plain, 0, false), planetest.WithFabric(plain, 0, true)} {
+	states := []*pipeline.State{plain, planetest.WithFabric(plain, 0, false), planetest.WithFabric(plain, 0, true)}
+	// The ports of a wire go through the stages together if they have one guard, and otherwise in turn.
+	for i := range 6 {
+		guarded := planetest.Guarded(plain, rng)
+		for port, g := range guarded.Guards {
+			if i > 0 {
+				g = guarded.Guards[plain.Ports[0].Name]
+			}
+			g.Reverse, g.Out = uint8(i%3), nil
+			guarded.Guards[port] = g
+		}
+		states = append(states, guarded)
+	}
+	for _, s := range states {
 		want, got := planetest.NewRig(t, s), planetest.NewRig(t, planetest.Stacked(s))
 		got.P.Kernels = k
 		given := map[string]int{} // to Linux
@@ -50,6 +63,9 @@ func stackedPortsActAsPlainOnes(t *testing.T, k pipeline.Kernels) {
 			var batch, expected [][]byte
 			for range 1 + rng.IntN(20) {
 				port, frame := ports[rng.IntN(len(ports))], planetest.RandomFrame(rng)
+				if s.Guards != nil {
+					frame = planetest.GuardFrame(rng)
+				}
 				if len(frame) >= packet.EthLen {
 					tag := slices.Clone(tags[port])
 					if tag != nil {

@@ -202,8 +202,11 @@ func startsWithAddress(line string) bool {
 	if end := strings.IndexFunc(line, separates); end >= 0 {
 		word = line[:end]
 	}
+	if strings.Contains(word, "/") {
+		return true
+	}
 	_, err := ParsePrefix(word)
-	return err == nil || strings.Contains(word, "/")
+	return err == nil
 }
 
 // isRow reports whether a line with nothing but punctuation before its first #

@@ -42,15 +42,15 @@ func cutNote(line string) string {
 	if !atStart && !strings.HasSuffix(before, " ") && !strings.HasSuffix(before, "\t") {
 		return line
 	}
-	words := strings.FieldsFunc(after, separates)
+	word := firstWord(after)
 	switch {
-	case len(words) == 0:
+	case word == "":
 		return before
 	case !atStart && !startsWithAddress(strings.TrimLeftFunc(before, separates)):
 		return line
-	case !atStart && couldBeCell(words[0]):
+	case !atStart && couldBeCell(word):
 		return line
-	case atStart && strings.Contains(after, ";") && (parseHeader(line) != nil || couldBeCell(words[0])):
+	case atStart && strings.Contains(after, ";") && (parseHeader(line) != nil || couldBeCell(word)):
 		return line
 	}
 	return before
@@ -61,7 +61,16 @@ var addressLike = regexp.MustCompile(`^(\d+\.\d+\.\d|[0-9a-fA-F]{0,4}:[0-9a-fA-F
 
 func couldBeCell(word string) bool {
 	_, isKind := ParseKind(word)
-	return isKind || strings.EqualFold(word, "via") || word[0] <= 'f' && addressLike.MatchString(word)
+	mayBeAddress := strings.IndexByte("0123456789abcdefABCDEF:/", word[0]) >= 0
+	return isKind || strings.EqualFold(word, "via") || mayBeAddress && addressLike.MatchString(word)
+}
+
+func firstWord(text string) string {
+	text = strings.TrimLeftFunc(text, separates)
+	if end := strings.IndexFunc(text, separates); end >= 0 {
+		return text[:end]
+	}
+	return text
 }
 
 // prefixListEntry returns the prefix that a line of a Cisco prefix list permits, as bgpq4 writes them.

@@ -31,17 +31,24 @@ type Batch struct {
 }
 
 // Lookup4 looks the first n keys up as IPv4. Found then has the results.
-func (f *Filter) Lookup4(b *Batch, n int) { f.lookupBatch(b, n, false, probe, compare) }
+func (f *Filter) Lookup4(b *Batch, n int) { f.lookupBatch(b, n, false, loops4) }
 
 // Lookup6 is Lookup4 for IPv6.
-func (f *Filter) Lookup6(b *Batch, n int) { f.lookupBatch(b, n, true, probe6, compare6) }
+func (f *Filter) Lookup6(b *Batch, n int) { f.lookupBatch(b, n, true, loops6) }
 
-type (
-	prober   = func(b *Batch, n int, t *table, slots unsafe.Pointer, work int) int
-	comparer = func(b *Batch, work int, lines unsafe.Pointer) (left int)
+// loops are the two of a family's lookup.
+type loops struct {
+	probe   func(b *Batch, n int, t *table, slots unsafe.Pointer, work int) int
+	compare func(b *Batch, work int, lines unsafe.Pointer) (left int)
+}
+
+var (
+	portable4, portable6 = loops{probePortable, comparePortable}, loops{probe6, compare6}
+	// loops4 and loops6 are the fastest that the processor can run.
+	loops4, loops6 = portable4, portable6
 )
 
-func (f *Filter) lookupBatch(b *Batch, n int, is6 bool, probe prober, compare comparer) {
+func (f *Filter) lookupBatch(b *Batch, n int, is6 bool, own loops) {
 	lines, none := unsafe.Pointer(&f.Lines[0]), uint64(len(f.Rules)-1)<<32|lastResort<<8
 	for i := range b.best[:n] {
 		b.best[i] = none
@@ -50,13 +57,13 @@ func (f *Filter) lookupBatch(b *Batch, n int, is6 bool, probe prober, compare co
 	for i := 0; i < int(tables.count) && n > 0; i++ {
 		t := lineAs[table](f, tables.first+uint32(i))
 		if t.lists == [2]uint32{} {
-			work = probe(b, n, t, unsafe.Pointer(&f.Lines[t.slots]), work)
+			work = own.probe(b, n, t, unsafe.Pointer(&f.Lines[t.slots]), work)
 		} else {
 			f.searchListed(b, n, t, is6)
 		}
 	}
 	for work > 0 {
-		work = compare(b, work, lines)
+		work = own.compare(b, work, lines)
 	}
 }
 
@@ -100,8 +107,6 @@ func entryAt(lines unsafe.Pointer, at uint32) *Entry {
 	return (*Entry)(unsafe.Add(lines, uintptr(at)*unsafe.Sizeof(Line{})))
 }
 
-var probe, compare = probePortable, comparePortable
-
 // probePortable adds to the work a task for each of n keys whose slot is in use.
 func probePortable(b *Batch, n int, t *table, slots unsafe.Pointer, work int) int {
 	addresses, numbers, shift := t.addresses[0], t.numbers, t.shift&63
@@ -113,7 +118,8 @@ func probePortable(b *Batch, n int, t *table, slots unsafe.Pointer, work int) in
 	return work
 }
 
-// comparePortable does so many tasks, and returns how many that leaves: the entries after those that failed.
+// comparePortable does so many tasks, and returns how many that leaves: the entries after those
+// that failed, unless the key has matched an earlier rule.
 func comparePortable(b *Batch, work int, lines unsafe.Pointer) (left int) {
 	for _, task := range b.tasks[:work] {
 		i, e := uint8(task), entryAt(lines, task>>8)
@@ -121,10 +127,13 @@ func comparePortable(b *Batch, work int, lines unsafe.Pointer) (left int) {
 		failed := uint64(int64(differences|-differences) >> 63)
 		b.best[i] = min(b.best[i], uint64(e.Rule)<<32|uint64(task)|failed)
 		*(*uint32)(unsafe.Add(unsafe.Pointer(&b.tasks), left*4)) = task + 1<<8
-		left += int(failed & uint64(e.more))
+		left += int(failed & uint64(e.more) & e.isBefore(b.best[i]))
 	}
 	return left
 }
+
+// isBefore is 1 if an entry's rule comes before that of a result, and otherwise 0.
+func (e *Entry) isBefore(result uint64) uint64 { return (uint64(e.Rule) - result>>32) >> 63 }
 
 // probe6 is probePortable for IPv6.
 func probe6(b *Batch, n int, t *table, slots unsafe.Pointer, work int) int {
@@ -147,7 +156,7 @@ func compare6(b *Batch, work int, lines unsafe.Pointer) (left int) {
 		failed := uint64(int64(differences|-differences) >> 63)
 		b.best[i] = min(b.best[i], uint64(e.Rule)<<32|uint64(task)|failed)
 		*(*uint32)(unsafe.Add(unsafe.Pointer(&b.tasks), left*4)) = task + 2<<8
-		left += int(failed & uint64(e.more))
+		left += int(failed & uint64(e.more) & e.isBefore(b.best[i]))
 	}
 	return left
 }

@@ -11,11 +11,14 @@ import (
 // For the assembly.
 //
 //nolint:unused // which the linter does not read
-const mixFirst, mixSecond, keySpares = abi.MixFirst, abi.MixSecond, abi.KeySpares
+const mixFirst, mixSecond, mixFinal, keySpares = abi.MixFirst, abi.MixSecond, abi.MixFinal, abi.KeySpares
 
 func init() {
+	if cpu.X86.HasBMI1 && cpu.X86.HasBMI2 {
+		loops4.compare, loops6 = compare4BMI, loops{probe6BMI, compare6BMI}
+	}
 	if cpu.X86.HasAVX512F && cpu.X86.HasAVX512DQ && cpu.X86.HasAVX512VL && cpu.X86.HasBMI2 {
-		probe, compare = probeAVX512, compareAVX512
+		loops4 = loops{probeAVX512, compareAVX512}
 	}
 }
 
@@ -24,3 +27,12 @@ func probeAVX512(b *Batch, n int, t *table, slots unsafe.Pointer, work int) int
 
 //go:noescape
 func compareAVX512(b *Batch, work int, lines unsafe.Pointer) (left int)
+
+//go:noescape
+func compare4BMI(b *Batch, work int, lines unsafe.Pointer) (left int)
+
+//go:noescape
+func compare6BMI(b *Batch, work int, lines unsafe.Pointer) (left int)
+
+//go:noescape
+func probe6BMI(b *Batch, n int, t *table, slots unsafe.Pointer, work int) int

@@ -193,9 +193,9 @@ func TestAgreesWithALinearScan(t *testing.T) {
 
 func eachImplementation(test func(name string)) {
 	test("the best for this processor")
-	bestProbe, bestCompare := probe, compare
-	defer func() { probe, compare = bestProbe, bestCompare }()
-	probe, compare = probePortable, comparePortable
+	best4, best6 := loops4, loops6
+	defer func() { loops4, loops6 = best4, best6 }()
+	loops4, loops6 = portable4, portable6
 	test("portable")
 }
 

@@ -51,11 +51,13 @@ func (l *List) keepListed4(b *Batch, field int, keys []uint8) []uint8 {
 	s, words, shift, kept := &b.searches, l.sieve.words, l.sieve.shift&31, 0
 	for n, i := range keys {
 		address := bits.ReverseBytes32(uint32(b.Addresses[i] >> (32 * field & 63)))
-		s.address[i], s.places[uint8(n)] = address, words[address>>shift/32]>>(address>>shift%32)
+		s.address[i], s.places[uint8(n)] = address, address>>shift/32
 	}
-	for n, i := range keys {
+	prefetch.Items(unsafe.Pointer(&words[0]), 4, s.places[:len(keys)])
+	for _, i := range keys {
+		block := s.address[i] >> shift
 		keys[kept] = i
-		kept += int(s.places[uint8(n)] & 1)
+		kept += int(words[block/32] >> (block % 32) & 1)
 	}
 	return s.search(l.families[0], keys[:kept])
 }
@@ -63,7 +65,11 @@ func (l *List) keepListed4(b *Batch, field int, keys []uint8) []uint8 {
 func (s *searches) search(r ranges, keys []uint8) []uint8 {
 	shift, edges, open := r[shiftWord]&31, r[r[edgesWord]:], 0
 	for n, i := range keys {
-		place := indexWord + s.address[i]>>shift
+		s.places[uint8(n)] = indexWord + s.address[i]>>shift
+	}
+	prefetch.Items(unsafe.Pointer(&r[0]), 4, s.places[:len(keys)])
+	for n, i := range keys {
+		place := s.places[uint8(n)]
 		s.below[i], s.above[i], s.places[uint8(n)] = r[place], r[place+1], r[place]
 	}
 	prefetch.Items(unsafe.Pointer(&edges[0]), 4, s.places[:len(keys)])
