@@ -19,13 +19,13 @@ type Router struct {
 	Start func(context.Context, *Rig) error
 }
 
-// Builtin returns a carom binary as it comes, with a real-time receive thread, with every
+// Builtin returns a carom binary as it comes, with sampling, with a real-time receive thread, with every
 // packet through the workers, and in NFQUEUE mode; and Linux. Those called threaded have a
 // thread for the kernel's receive work, and nfqueue-rps has a veth that cannot. dataplane is further keys of the [dataplane] table.
 func Builtin(binary, dataplane string) []Router {
 	carom := func(name, key string, place func(*Rig) error) Router {
 		return Router{name, func(ctx context.Context, r *Rig) error {
-			router, err := r.Router.StartRouter(ctx, binary, r.Config(key+"\n"+dataplane))
+			router, err := r.Router.StartRouter(ctx, binary, r.Config(dataplane+"\n"+key))
 			switch {
 			case err != nil:
 				return err
@@ -42,6 +42,7 @@ func Builtin(binary, dataplane string) []Router {
 	return []Router{
 		carom("carom", "", nil), carom("workers", "shortcut = false", nil), polled, Linux,
 		carom("nfqueue-threaded", queued, (*Rig).threadReceive), carom("nfqueue-rps", queued, nil),
+		carom("carom-sampled", "[sampling]\nrate = 1000", nil),
 		carom("carom-realtime", "", (*Rig).hurryReceive),
 		{"linux-threaded", func(ctx context.Context, r *Rig) error { return errors.Join(r.threadReceive(), r.LoadKernel(ctx)) }},
 	}

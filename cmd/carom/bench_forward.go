@@ -62,7 +62,7 @@ func newBenchForward() *cobra.Command {
 	}
 	options.Flags(cmd.Flags())
 	fibFlag(cmd, &algorithm)
-	cmd.Flags().StringSliceVar(&names, "routers", []string{"carom", "workers", "nfqueue", "linux"}, "the routers to measure; workers is carom without the shortcut. There are also carom-realtime, nfqueue-threaded, nfqueue-rps and linux-threaded")
+	cmd.Flags().StringSliceVar(&names, "routers", []string{"carom", "workers", "nfqueue", "linux"}, "the routers to measure; workers is carom without the shortcut. There are also carom-sampled, carom-realtime, nfqueue-threaded, nfqueue-rps and linux-threaded")
 	return jsonFlag(cmd)
 }
 

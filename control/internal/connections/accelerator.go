@@ -22,7 +22,7 @@ const interval = 200 * time.Millisecond
 type accelerator struct {
 	Needs
 	witness *witness
-	endings *socket
+	endings *endings
 	started time.Time
 	stop    context.CancelFunc
 	tasks   sync.WaitGroup
@@ -118,10 +118,11 @@ func (a *accelerator) closeSockets() {
 	if a.witness != nil {
 		_ = a.witness.Close()
 	}
-	for _, s := range []*socket{a.endings, a.tracking.socket} {
-		if s != nil {
-			_ = s.Close()
-		}
+	if a.tracking.socket != nil {
+		_ = a.tracking.Close()
+	}
+	if a.endings != nil {
+		a.endings.close()
 	}
 }
 
@@ -213,7 +214,7 @@ func portsOf(served []dataplane.Port) (ports map[uint32]port, interfaces []audit
 // followEndings removes each connection that Linux forgets.
 func (a *accelerator) followEndings() {
 	for {
-		messages, err := a.endings.read(true)
+		messages, err := a.endings.next()
 		lost := errors.Is(err, unix.ENOBUFS)
 		if err != nil && !lost {
 			return

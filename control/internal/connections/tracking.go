@@ -46,20 +46,6 @@ func openTracking() (tracking, error) {
 	return tracking{s}, err
 }
 
-// openEndings returns a socket on which the kernel announces the connections that it forgets.
-func openEndings() (*socket, error) {
-	const queue = 16 << 20
-	s, err := dial(queue)
-	if err != nil {
-		return nil, err
-	}
-	if err := s.JoinGroup(unix.NFNLGRP_CONNTRACK_DESTROY); err != nil {
-		_ = s.Close()
-		return nil, err
-	}
-	return s, nil
-}
-
 func nested(kind uint16, children ...netfilter.Attribute) netfilter.Attribute {
 	return netfilter.Attribute{Type: kind, Nested: true, Children: children}
 }

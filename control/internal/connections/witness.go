@@ -23,7 +23,7 @@ import (
 // The witness reports the first packets at once while there are few. Beyond that it draws
 // one in sampleOdds, so that busy connections are found first, and most short ones never.
 const (
-	eagerRate  = 500
+	eagerRate  = 200
 	sampleOdds = 16
 	sampleRate = 25_000
 )
