@@ -42,15 +42,15 @@
 #define STORE VEXTRACTI128 $1, Y0, X1; VPACKUSDW X1, X0, X0; VMOVDQU X0, (DI); ADDQ $16, DI
 
 // func lookup4AVX2(words *uint32, addrs *fib.Addr4, groups *fib.Group, n int)
-TEXT ·lookup4AVX2(SB), NOSPLIT, $576-32
+TEXT ·lookup4AVX2(SB), 0, $2112-32
 	MOVQ words+0(FP), AX
 	MOVQ addrs+8(FP), SI
 	MOVQ groups+16(FP), DI
 	MOVQ n+24(FP), CX
 	SHLQ $2, CX
 	LEAQ 63(SP), R8
-	ANDQ $-64, R8    // entries
-	LEAQ 256(R8), R9 // offsets in flat nodes
+	ANDQ $-64, R8     // entries
+	LEAQ 1024(R8), R9 // offsets in flat nodes
 	CONSTANTS
 	SPLAT(3, X9, Y9); SPLAT(5, X8, Y8); SPLAT(31, X7, Y7); SPLAT(32, X6, Y6)
 	XORL BX, BX

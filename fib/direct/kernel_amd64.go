@@ -7,8 +7,8 @@ import (
 )
 
 var (
-	avx512 = &kernel{name: "avx512", lanes: 16}
-	avx2   = &kernel{name: "avx2", lanes: 8}
+	avx512 = &kernel{name: "avx512", lanes: 16, chunk4: chunk}
+	avx2   = &kernel{name: "avx2", lanes: 8, chunk4: 4 * chunk}
 )
 
 // kernels lists what this processor can run, the fastest first.

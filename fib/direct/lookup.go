@@ -9,10 +9,10 @@ import (
 )
 
 // kernel is a batch lookup in assembly. It takes a multiple of lanes
-// addresses, at least one lane's worth and at most chunk.
+// addresses, at least one lane's worth and at most chunk, or for IPv4 chunk4.
 type kernel struct {
-	name  string
-	lanes int
+	name          string
+	lanes, chunk4 int
 }
 
 // chunk is how many lookups go through the levels together. It is enough to
@@ -41,7 +41,7 @@ func (t *table) Lookup4(addrs []fib.Addr4, groups []fib.Group) {
 	words, k := t.v4.words, t.kernel
 	groups = groups[:len(addrs)]
 	for k.lanes > 0 && len(addrs) >= k.lanes {
-		n := min(len(addrs), chunk) &^ (k.lanes - 1)
+		n := min(len(addrs), k.chunk4) &^ (k.lanes - 1)
 		k.lookup4(&words[0], &addrs[0], &groups[0], n)
 		addrs, groups = addrs[n:], groups[n:]
 	}

@@ -3,11 +3,12 @@
 
 // DI p   SI from   BX the packet's place   R8 its address   R9 its length
 
-// Frames lie a power of two apart, so all headers share a few sets of the first
+// Unless frames are staggered, all headers share a few sets of the first
 // cache. If the reads ran twenty packets ahead of the writes, each line would be
 // evicted between the two, which doubles the loop's time. PACE prevents that, by
 // filling the processor's queue of stores.
-#define PACE MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP)
+#define PACE CMPB pace+49(FP), $0; JEQ 7(PC); \
+	MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP)
 
 // PICK makes AX the index of a packet's adjacency, and ONLY does if no group has several.
 #define ONLY MOVWLZX Pipeline_answers(DI)(BX*2), AX; CMPQ AX, R12; JAE done
@@ -27,7 +28,7 @@
 	ADDQ AX, AX; FITS(Adjacency_MTU); VMOVDQU (R13)(AX*8), X2; VPEXTRW $(Adjacency_Slot/2), X2, Pipeline_slots(DI)(BX*2); \
 	HOP; VPBLENDD $7, Y2, Y1, Y1; VMOVDQU Y1, (R10)(R8*1); PACE
 
-// func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower bool) int
+// func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower, pace bool) int
 TEXT ·sendAVX2(SB), NOSPLIT, $8-64
 	MOVQ     p+0(FP), DI
 	MOVQ     base+8(FP), R10

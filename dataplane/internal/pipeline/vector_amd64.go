@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/cpu"
 
+	"carom/dataplane/internal/frames"
 	"carom/dataplane/internal/packet"
 	"carom/internal/traffic/abi"
 	"carom/internal/traffic/filter"
@@ -178,11 +179,13 @@ func (p *Pipeline) sendVector(from *parsed, i, n int, is4 bool) int {
 	if is4 {
 		edit = &hopEdits.v4
 	}
-	return sendAVX2(p, p.base(), from, i, n, edit, p.lowered != nil && taggingPath.Covers(p.features))
+	lower := p.lowered != nil && taggingPath.Covers(p.features)
+	aligned := (from.descs[i].Addr^from.descs[uint8(i+1)].Addr)%frames.Small == 0
+	return sendAVX2(p, p.base(), from, i, n, edit, lower, aligned)
 }
 
 //go:noescape
-func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower bool) int
+func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower, pace bool) int
 
 // divideVector is divide and tunnel.
 func (p *Pipeline) divideVector(a *area, from *parsed, i, kept, n int, is4 bool) (stop, nowKept int) {
