@@ -66,20 +66,14 @@ func BenchmarkBGPFullTable(b *testing.B) {
 		f.goesTo(farV4, 2)
 		before := f.sinks[2].count.Load()
 		stop := steady(b, f.hosts[1], farV4, 1000)
-		caromTime := timeFeed(session, func() bool {
-			route := r.routeTo(farV6)
-			return route != nil && route.Prefix == lastPrefix
-		})
+		caromTime := timeFeed(session, func() bool { return get[api.FIB](r, "/fib").Routes["bgp"] == len(prefixes)+2 })
 		sent, memory := stop(), peakMemory(b, r.PID())
-		if got := get[api.FIB](r, "/fib").Routes["bgp"]; got != len(prefixes)+2 {
-			b.Errorf("%d routes, want %d", got, len(prefixes)+2)
-		}
 		f.sinks[2].await(b, int(before)+sent)
 		r.wantVerified()
 		r.Kill()
 		for unit, value := range map[string]float64{
 			"ns/op": 0, "prefixes": float64(len(prefixes)), "gobgp-s": aloneTime, "carom-s": caromTime, "ratio": caromTime / aloneTime,
-			"gobgp-MB": aloneMemory, "added-MB": memory - aloneMemory, "sent": float64(sent), "lost": float64(before + int64(sent) - f.sinks[2].count.Load()),
+			"gobgp-MB": aloneMemory, "carom-MB": memory, "sent": float64(sent), "lost": float64(before + int64(sent) - f.sinks[2].count.Load()),
 		} {
 			b.ReportMetric(value, unit)
 		}
