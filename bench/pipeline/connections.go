@@ -23,10 +23,7 @@ func natScenario(table fib.Table, prefixes []netip.Prefix, n int) scenario {
 		port, to := uint16(1024+i%60000), netip.AddrPortFrom(server, packets.Port)
 		original := conntable.TupleOf(udp, netip.AddrPortFrom(template.Source, port), to)
 		r := state.Connections.Add(original, conntable.TupleOf(udp, to, netip.AddrPortFrom(outside, ^port)))
-		// About one in 3,000 lies behind another with the same tag, and XDP leaves that one to Linux.
-		hash := original.Hash(state.Connections.Salt())
-		guessed, direction := state.Connections.At(state.Connections.Guess(hash, state.Connections.Home(hash)))
-		if guessed == r && direction == conntable.Original {
+		if r != nil {
 			r.SetWay(conntable.Original, conntable.Way{In: in, Out: out})
 			all = append(all, packets.Packet{Destination: server.As16(), SourcePort: port, Mark: packets.Counted})
 		}

@@ -187,7 +187,12 @@ func (a *accelerator) makeRoom(wanted int) error {
 		return err
 	}
 	old.CopyTo(larger.Table)
-	a.table = larger
+	a.table, a.silent = larger, 0
+	for r := range larger.All() { // a few may have found no room
+		if r.Silent {
+			a.silent++
+		}
+	}
 	a.use(larger.Table)
 	// A port whose program could not be told must not go on with the old table.
 	old.Clear()

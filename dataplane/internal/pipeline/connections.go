@@ -30,6 +30,8 @@ type connectionBatch struct {
 type match struct {
 	addrs, rest uint64
 	out, slot   uint32
+	// used means that the connection has that mark already.
+	used bool
 }
 
 // exit is a group's only next hop, if a connection's packet needs no closer look there. Otherwise no packet fits it.
@@ -148,11 +150,8 @@ func (p *Pipeline) match4(in *Interface, batch []Desc, from, to, found int) int 
 			c.others = append(c.others, d)
 			continue
 		}
-		if !r.Used.Load() {
-			r.Used.Store(true)
-		}
 		other := r.First[own&1^1]
-		batch[found], c.matches[uint8(found)] = d, match{other, r.Rest[own&1^1], way.Out, slot}
+		batch[found], c.matches[uint8(found)] = d, match{other, r.Rest[own&1^1], way.Out, slot, r.Used.Load()}
 		p.dst4[uint8(found)] = fib.Addr4(bits.ReverseBytes32(uint32(other)))
 		found++
 	}
@@ -165,7 +164,7 @@ func (p *Pipeline) translate4(in *Interface, batch []Desc) (sent int) {
 	for i, d := range batch {
 		m, id := &c.matches[uint8(i)], p.answers[uint8(i)]
 		a := &exits[id].Adjacency
-		if exits[id].ifindex != m.out || d.Len-packet.EthLen > uint32(a.MTU) {
+		if !m.used || exits[id].ifindex != m.out || d.Len-packet.EthLen > uint32(a.MTU) {
 			r, own := p.Connections.At(m.slot)
 			a = p.nextHopOf(in, d, r, own, id)
 		}

@@ -60,6 +60,9 @@ func TestConnectionsLeaveAsTheirTranslationWould(t *testing.T) {
 		route, size := []int{2, 4, 5, 6, 7, 12}[rng.IntN(6)], []int{32, 33, 1400}[rng.IntN(3)]
 		arriving, leaving := conntable.TupleOf(protocol, end(1), end(15)), conntable.TupleOf(protocol, end(16), end(route))
 		r, in := table.Add(arriving, leaving.Inverse()), uint32(1+rng.IntN(8)/7)
+		if r == nil {
+			continue
+		}
 		r.SetWay(conntable.Original, conntable.Way{In: in, Out: 2})
 
 		before := oracle.Counters().Forwarded

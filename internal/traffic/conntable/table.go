@@ -160,7 +160,7 @@ func (t *Table) FetchRecords(numbers []uint32) {
 	prefetch.Items(unsafe.Pointer(&t.records[0]), unsafe.Sizeof(Record{}), numbers)
 }
 
-// Guess returns the first slot that has a hash's tag, or 0. It nearly always belongs to the tuple, if any does.
+// Guess returns the first slot that has a hash's tag, or 0. That is the tuple's, if the table has it.
 func (t *Table) Guess(hash uint64, home uint32) uint32 {
 	at, tag, slot := hash>>(t.shift&63), tagOf(hash), home
 	for probe := uint64(1); slot != 0 && slot>>tagShift != tag; probe++ {
@@ -205,7 +205,8 @@ func (t *Table) Find(tuple Tuple) (*Record, Direction) {
 	return t.At(slot)
 }
 
-// Add enters a connection, with neither direction forwarded yet. It returns nil if a tuple is taken, or there is no room.
+// Add enters a connection, with neither direction forwarded yet. It returns nil if a tuple is taken,
+// or there is no room. About one in a thousand finds none where readers would look, and stays with Linux.
 func (t *Table) Add(original, reply Tuple) *Record {
 	if t.Room() == 0 {
 		return nil
@@ -224,11 +225,13 @@ func (t *Table) Add(original, reply Tuple) *Record {
 	t.count++
 	for d, tuple := range [2]Tuple{original, reply} {
 		at, taken, ok := t.search(tuple)
-		if !ok || taken != 0 {
+		hash := tuple.Hash(t.salt)
+		// A reader tries only the first slot with its tag, so it would never get past another.
+		if !ok || taken != 0 || t.Guess(hash, t.Home(hash)) != 0 {
 			t.Remove(r)
 			return nil
 		}
-		t.slot(at).Store(tagOf(tuple.Hash(t.salt))<<tagShift | number<<1 | uint32(d))
+		t.slot(at).Store(tagOf(hash)<<tagShift | number<<1 | uint32(d))
 	}
 	return r
 }

@@ -1,6 +1,7 @@
 package conntable
 
 import (
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"testing"
@@ -29,6 +30,10 @@ func TestTableAgreesWithAMap(t *testing.T) {
 		if held != (r != nil) || held && (r.Tuple(d) != a || r.Tuple(d^1) != want) {
 			t.Fatalf("step %d: found %+v for %+v, want %+v (%t)", step, r, a, want, held)
 		}
+		hash := a.Hash(table.Salt())
+		if guessed, _ := table.At(table.Guess(hash, table.Home(hash))); held && guessed != r {
+			t.Fatalf("step %d: a reader does not find %+v", step, a)
+		}
 		_, taken := other[b]
 		switch {
 		case step%100_000 == 99_999:
@@ -37,7 +42,14 @@ func TestTableAgreesWithAMap(t *testing.T) {
 		case step == 150_000:
 			larger := New(make([]byte, Size(2*MinCapacity)), 2*MinCapacity)
 			table.CopyTo(larger)
+			if lost := table.Len() - larger.Len(); lost > 20 {
+				t.Fatalf("%d connections found no room in a larger table", lost)
+			}
 			table = larger
+			maps.DeleteFunc(other, func(tuple, _ Tuple) bool {
+				r, _ := table.Find(tuple)
+				return r == nil
+			})
 		case step%50 == 0:
 			table.Reuse(func() {})
 		case held && rng.IntN(4) == 0:
@@ -72,7 +84,7 @@ func TestAMillionConnectionsFit(t *testing.T) {
 		table.Add(TupleOf(6, client, server), TupleOf(6, server, client))
 	}
 	// A few find no slot near enough, and stay with Linux.
-	if table.Len() < million-200 {
+	if table.Len() < million-2000 {
 		t.Errorf("only %d fit", table.Len())
 	}
 }

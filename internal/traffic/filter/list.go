@@ -196,4 +196,3 @@ func (f *Filter) addLists(uses []listUse) {
 		}
 	}
 }
-
