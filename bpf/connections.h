@@ -80,7 +80,7 @@ static __always_inline __u64 hash_tuple(struct tuple *t, __u64 salt)
 {
 	if (t->rest & TUPLE_IS6)
 		salt = stir(stir(stir(salt, t->addrs[1]), t->addrs[2]), t->addrs[3]);
-	return (stir(salt, t->addrs[0]) ^ t->rest) * MIX_SECOND;
+	return stir(stir(salt, t->addrs[0]), t->rest) * MIX_SECOND;
 }
 
 // read_tuple fails for all but TCP and UDP that is no fragment, and has no options or extension headers.

@@ -75,7 +75,7 @@ func stir(hash, word uint64) uint64 {
 }
 
 // Hash4 is the hash of an IPv4 tuple, which is given by its two words.
-func Hash4(salt, addrs, rest uint64) uint64 { return (stir(salt, addrs) ^ rest) * abi.MixSecond }
+func Hash4(salt, addrs, rest uint64) uint64 { return stir(stir(salt, addrs), rest) * abi.MixSecond }
 
 // Hash has a twin in bpf/connections.h.
 func (t *Tuple) Hash(salt uint64) uint64 {
