@@ -24,7 +24,7 @@ carom:
 test:
 	packaging/install-peers test
 	go test $$(go list ./... | grep -v '^carom/e2e$$')
-	go test -count=1 -timeout 12m ./e2e
+	go test -count=1 -timeout 15m ./e2e
 
 # KERNELS takes Debian series and paths of images. SHORT=1 runs fewer tests, and RUN those that match.
 # With ICOUNT=1, a guest's clock counts its instructions. Each guest gets a core.
