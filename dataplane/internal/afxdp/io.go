@@ -11,6 +11,7 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/dataplane/internal/worker"
 	"carom/internal/linux/xsk"
+	"carom/internal/traffic/stagger"
 )
 
 // queue is one queue of a port. One worker receives from it.
@@ -100,7 +101,7 @@ func (p *port) lend(cache *frames.Cache, n int) []uint64 {
 		cache.Lend(addr, p.id)
 	}
 	if p.demand.staggered {
-		return xsk.Stagger(addrs)
+		return stagger.Buffers(addrs)
 	}
 	return addrs
 }

@@ -7,6 +7,7 @@ import (
 	"carom/dataplane/internal/pipeline"
 	"carom/internal/linux/netdev"
 	"carom/internal/linux/xsk"
+	"carom/internal/traffic/stagger"
 )
 
 // Ports share their frames, so that a packet leaves in the frame that it came in.
@@ -29,7 +30,7 @@ func (u *umem) frameSize() int { return u.pools[0].FrameSize }
 // demand is what a port needs of a umem.
 type demand struct {
 	queues, frameSize int
-	// staggered means that its buffers start at different places in their frames. See xsk.Stagger.
+	// staggered means that its buffers start at different places in their frames.
 	staggered bool
 	quota
 }
@@ -71,7 +72,7 @@ func demandOf(device *netdev.Device, queues, mtu int) demand {
 		quota:     quotaOf(driverRx, driverTx, queues),
 	}
 	if d.staggered {
-		d.frameSize = xsk.LargeFrame
+		d.frameSize = stagger.Frame
 	}
 	return d
 }

@@ -9,8 +9,8 @@ import (
 	"carom/dataplane/internal/frames"
 	"carom/fib"
 	"carom/internal/api/planeview"
-	"carom/internal/linux/xsk"
 	"carom/internal/traffic/sample"
+	"carom/internal/traffic/stagger"
 )
 
 // Loopback is a worker's pipeline between ports in memory. It is what is left
@@ -36,7 +36,7 @@ const LoopbackSalt = 0x243f6a8885a308d3
 // NewLoopback returns a pipeline with so many buffers of 2,048 bytes. worker is
 // its number for the Translator.
 func NewLoopback(state *State, readers *fib.Readers, worker, size int) (*Loopback, error) {
-	pool, err := frames.NewPool(size, xsk.LargeFrame)
+	pool, err := frames.NewPool(size, stagger.Frame)
 	if err != nil {
 		return nil, err
 	}
@@ -105,7 +105,7 @@ func (l *Loopback) Receive(from int, received [][]byte) (elapsed time.Duration, 
 func (l *Loopback) buffers(n int) []uint64 {
 	addrs := l.p.Frames.Take(n)
 	if !l.Aligned {
-		return xsk.Stagger(addrs)
+		return stagger.Buffers(addrs)
 	}
 	for i := range addrs {
 		addrs[i] += uint64(i % 2 * frames.Small)

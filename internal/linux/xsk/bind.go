@@ -10,6 +10,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"carom/internal/traffic/stagger"
 )
 
 // Config describes the sockets of one interface.
@@ -21,7 +23,7 @@ type Config struct {
 	// and each interface still gets zero-copy or copy mode as its own driver allows.
 	Memories  [][]byte
 	FrameSize int
-	// Staggered is for frames of LargeFrame whose buffers come from Stagger.
+	// Staggered is for buffers that come from package stagger.
 	Staggered bool
 	// These are ring sizes, in powers of two.
 	FillSize, RxSize, TxSize int
@@ -215,7 +217,7 @@ func (s *Socket) attach(addr unix.SockaddrXDP, owner *Socket, multiBuffer bool) 
 func (s *Socket) register(memory []byte, c Config) error {
 	reg := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: uint32(c.FrameSize)}
 	if c.Staggered {
-		reg.Size, reg.Flags = staggeredBuffer, unix.XDP_UMEM_UNALIGNED_CHUNK_FLAG
+		reg.Size, reg.Flags = stagger.Buffer, unix.XDP_UMEM_UNALIGNED_CHUNK_FLAG
 	}
 	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(s.FD), unix.SOL_XDP, unix.XDP_UMEM_REG,
 		uintptr(unsafe.Pointer(&reg)), unsafe.Sizeof(reg), 0)
