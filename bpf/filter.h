@@ -38,8 +38,8 @@ struct search {
 	struct key key;
 	__u32 array, filter;
 	struct verdict best;
-	// A search in a list keeps its bounds here, where the verifier does not follow their values.
-	__u32 below, above;
+	// A search in a list keeps its numbers here, where the verifier does not follow their values.
+	__u32 edges, below, middle, above;
 };
 
 enum fate { FATE_WORKER, FATE_FORWARD, FATE_LINUX, FATE_FILTERED, FATE_POLICED, FATE_REVERSE };
@@ -168,38 +168,53 @@ static __always_inline __u32 address_word(struct key *k, __u32 field, __u32 part
 	return __builtin_bswap32(((__u32 *)k->addrs)[bounded(k->is6 ? 4 * field + part : field, 8)]);
 }
 
-// edge_is_beyond reports whether the edge at a word is above a key's source or destination.
-__noinline int edge_is_beyond(struct search *s, __u32 at, __u32 field)
+// halve takes one step of a search in a list.
+__noinline int halve(struct search *s, __u32 field)
 {
 	void *array = s ? bpf_map_lookup_elem(&tries, &s->array) : 0;
-	for (int part = 0; array && part < (s->key.is6 ? 4 : 1); part++) {
-		__u32 edge = word(array, at + part), address = address_word(&s->key, field, part);
+	if (!array)
+		return 0;
+	s->middle = (s->below + s->above) / 2;
+	int beyond = 0;
+	for (int part = 0; part < (s->key.is6 ? 4 : 1); part++) {
+		__u32 edge = word(array, s->edges + (s->middle << (2 * s->key.is6 & 2)) + part);
+		__u32 address = address_word(&s->key, field, part);
+		beyond = edge > address;
 		if (edge != address)
-			return edge > address;
+			break;
 	}
+	if (beyond)
+		s->above = s->middle;
+	else
+		s->below = s->middle + 1;
 	return 0;
 }
 
-// is_listed searches the list at a line, as list.go does. It returns -1 if it was disturbed.
-__noinline int is_listed(struct search *s, __u32 list, __u32 field)
+// start_search reads the index of the list at a line. It fails if it was disturbed.
+__noinline int start_search(struct search *s, __u32 list, __u32 field)
 {
 	void *array = s ? bpf_map_lookup_elem(&tries, &s->array) : 0;
 	__u32 *header = array ? line(array, s->filter + list) : 0;
 	if (!header)
-		return -1;
-	__u32 start = 16 * (s->filter + list), edges = start + header[1];
-	__u32 place = start + 2 + (address_word(&s->key, field, 0) >> (header[0] & 31));
+		return 0;
+	__u32 start = 16 * (s->filter + list), place = start + 2 + (address_word(&s->key, field, 0) >> (header[0] & 31));
+	s->edges = start + header[1];
 	s->below = word(array, place);
 	s->above = word(array, place + 1);
+	return 1;
+}
+
+// is_listed searches a list, as list.go does. It returns -1 if it was disturbed. It is no
+// function of its own, because Linux 6.12 counts at least 32 of a program's 512 bytes of stack for each.
+static __always_inline int is_listed(struct search *s, __u32 list, __u32 field)
+{
+	if (!start_search(s, list, field))
+		return -1;
 #pragma nounroll
 	for (int step = 0; step < LIST_STEPS; step++) {
 		if (s->below >= s->above)
 			return s->below & 1;
-		__u32 middle = (s->below + s->above) / 2;
-		if (edge_is_beyond(s, edges + (middle << (2 * s->key.is6 & 2)), field))
-			s->above = middle;
-		else
-			s->below = middle + 1;
+		halve(s, field);
 	}
 	return -1;
 }
