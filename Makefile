@@ -10,6 +10,7 @@ SOAK ?= 10m
 CASES ?= 100
 GENERATED := bpf/abi.h bpf/*_bpfel.* bench/gen/*_bpfel.* bench/peers/routers/*_bpfel.*
 RACE_PACKAGES := ./control/internal/rib ./control/internal/kernelimport
+RACE_SUITES := ./e2e/ports ./e2e/forwarding ./e2e/nonstop ./e2e/bgp
 RACE_TESTS := ^Test(QueuesAddedWhileRunning|GatewayComesAndGoes|NonstopAnswersBFD|BGPFollowsBIRDAndFRR)$$
 KERNELS ?= 6.12 6.1 6.18
 
@@ -20,17 +21,18 @@ export CGO_ENABLED := 0
 carom:
 	go build -trimpath -ldflags '-X main.releaseVersion=$(VERSION)' -o carom ./cmd/carom
 
-# The namespace tests run after the others, so that those do not starve the routers.
+# The namespace tests run after the others, and one suite at a time, so that nothing starves the routers.
 test:
 	packaging/install-peers test
-	go test $$(go list ./... | grep -v '^carom/e2e$$')
-	go test -count=1 -timeout 15m ./e2e
+	go test $$(go list ./... | grep -v '^carom/e2e')
+	dir=$$(mktemp -d) && chmod 755 $$dir && go build -o $$dir/carom ./cmd/carom && \
+		CAROM_BINARY=$$dir/carom go test -count=1 -p 1 ./e2e/...; status=$$?; rm -rf $$dir; exit $$status
 
 # KERNELS takes Debian series and paths of images. SHORT=1 runs fewer tests, and RUN those that match.
 # With ICOUNT=1, a guest's clock counts its instructions. Each guest gets a core.
 test-kernels:
 	packaging/install-peers kernels
-	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_ICOUNT=$(ICOUNT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -parallel $$(nproc) -v -run '^TestKernels$$' ./e2e
+	CAROM_KERNELS='$(KERNELS)' CAROM_SHORT=$(SHORT) CAROM_ICOUNT=$(ICOUNT) CAROM_RUN='$(RUN)' go test -tags kernels -count=1 -timeout 0 -parallel $$(nproc) -v -run '^TestKernels$$' ./e2e/kernels
 
 # The race detector watches the packages that share memory, and then a router under changes.
 test-race: export CGO_ENABLED := 1
@@ -38,7 +40,7 @@ test-race:
 	packaging/install-peers test
 	go test -race -short $(RACE_PACKAGES)
 	go build -race -o .tools/carom-race ./cmd/carom
-	CGO_ENABLED=0 CAROM_BINARY=$(CURDIR)/.tools/carom-race go test -count=1 -timeout 10m -run '$(RACE_TESTS)' ./e2e
+	CGO_ENABLED=0 CAROM_BINARY=$(CURDIR)/.tools/carom-race go test -count=1 -timeout 10m -p 1 -run '$(RACE_TESTS)' $(RACE_SUITES)
 
 # A shared cache would hold the paths of other checkouts, and fail once those are gone.
 lint: $(LINT)
@@ -64,11 +66,11 @@ test-release:
 	rm -rf .tools/release && mkdir -p .tools/release
 	git archive $(RELEASED) | tar -x -C .tools/release
 	cd .tools/release && go build -o ../carom-$(RELEASED) ./cmd/carom; status=$$?; rm -rf $(CURDIR)/.tools/release; exit $$status
-	CAROM_RELEASE=$(CURDIR)/.tools/carom-$(RELEASED) CAROM_BGP_CASES=$(CASES) go test -count=1 -timeout 0 -run '^TestBGPSpeakersAgree$$' ./e2e
+	CAROM_RELEASE=$(CURDIR)/.tools/carom-$(RELEASED) CAROM_BGP_CASES=$(CASES) go test -count=1 -timeout 0 -run '^TestBGPSpeakersAgree$$' ./e2e/bgp
 
 soak:
 	packaging/install-peers test
-	CAROM_SOAK=$(SOAK) go test -count=1 -timeout 0 -v -run '^TestSoak' ./e2e
+	CAROM_SOAK=$(SOAK) go test -count=1 -timeout 0 -v ./e2e/soak
 
 bench: carom
 	packaging/install-peers bench
@@ -76,7 +78,7 @@ bench: carom
 	go run ./bench/peers/loop $(TABLE_FLAG)
 	go run ./bench/peers/acl
 	go run ./bench/peers/routers --carom ./carom $(TABLE_FLAG)
-	CAROM_BINARY=$(CURDIR)/carom CAROM_TABLE=$(abspath $(TABLE)) go test ./e2e -run '^$$' -bench 'BGPBesideBIRD|BenchmarkNAT' -benchtime 1x -timeout 30m
+	CAROM_BINARY=$(CURDIR)/carom CAROM_TABLE=$(abspath $(TABLE)) go test -p 1 ./e2e/bgp ./e2e/host -run '^$$' -bench 'BGPBesideBIRD|BenchmarkNAT' -benchtime 1x -timeout 30m
 
 package:
 	packaging/build $(VERSION) dist

@@ -15,7 +15,7 @@ import (
 	"carom/internal/lab/labtest"
 )
 
-// TestBGPSpeakersAgree, in e2e, compares the conditions and actions with GoBGP's. These tests cover what it cannot.
+// TestBGPSpeakersAgree, in e2e/bgp, compares the conditions and actions with GoBGP's. These tests cover what it cannot.
 
 var somePrefix = rapid.Custom(func(t *rapid.T) netip.Prefix {
 	addr := netip.AddrFrom4([4]byte{10, 0, rapid.ByteRange(0, 7).Draw(t, "net"), 0})
