@@ -25,7 +25,7 @@ func addSystemd(files map[string]string) {
 	for _, unit := range []string{"carom.service", "carom-cleanup.service"} {
 		files["/lib/systemd/system/"+unit] = "../../packaging/" + unit
 	}
-	files["/postinst"], files["/prerm"] = "../../packaging/maintainer-script", "../packaging/maintainer-script"
+	files["/postinst"], files["/prerm"] = "../../packaging/maintainer-script", "../../packaging/maintainer-script"
 }
 
 // bootSystemd makes it the first process of a namespace on the router's node, and
