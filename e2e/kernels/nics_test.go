@@ -26,18 +26,22 @@ import (
 // plug returns a way to join two nodes by the NICs that a test accepts.
 func plug(t *testing.T, isEnd func(link *netlink.LinkAttrs, far bool) bool) func(near, far lab.End) error {
 	return func(near, far lab.End) error {
-		var links []netlink.Link
-		// The NICs of an earlier test may still be coming back, which interrupts the list.
-		Eventually(t, func() (err error) {
-			links, err = netlink.LinkList()
-			return err
-		})
 		for i, end := range []lab.End{near, far} {
-			at := slices.IndexFunc(links, func(l netlink.Link) bool { return isEnd(l.Attrs(), i == 1) })
-			if at < 0 {
-				return errors.New("there is no such NIC: this test runs in a guest")
-			}
-			Check(t, end.Node.Take(links[at], end.Name))
+			var nic netlink.Link
+			// An earlier test's NICs come back only when the kernel has removed its namespaces.
+			Eventually(t, func() error {
+				links, err := netlink.LinkList()
+				if err != nil {
+					return err
+				}
+				at := slices.IndexFunc(links, func(l netlink.Link) bool { return isEnd(l.Attrs(), i == 1) })
+				if at < 0 {
+					return errors.New("there is no such NIC: this test runs in a guest")
+				}
+				nic = links[at]
+				return nil
+			})
+			Check(t, end.Node.Take(nic, end.Name))
 		}
 		return lab.Configure(near, far)
 	}
