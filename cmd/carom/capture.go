@@ -10,11 +10,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"carom/cmd/carom/internal/cli"
 	"carom/dataplane"
 	"carom/internal/api"
 )
-
-func init() { register("", newCapture) }
 
 func newCapture() *cobra.Command {
 	var f tapFlags
@@ -27,11 +26,11 @@ func newCapture() *cobra.Command {
 				return err
 			}
 			if f.request.Sample < 1 {
-				return usagef("--sample %d: use a number from 1 up", f.request.Sample)
+				return cli.Usagef("--sample %d: use a number from 1 up", f.request.Sample)
 			}
 			out := cmd.OutOrStdout()
 			if file, ok := out.(*os.File); path == "-" && ok && term.IsTerminal(int(file.Fd())) {
-				return usagef("pcapng is not for a terminal: give -w FILE, or pipe it to `tcpdump -r -`")
+				return cli.Usagef("pcapng is not for a terminal: give -w FILE, or pipe it to `tcpdump -r -`")
 			}
 			var writer *captureWriter
 			var file *os.File

@@ -10,11 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"carom/cmd/carom/internal/cli"
 	"carom/control"
 	"carom/internal/api"
 )
-
-func init() { register("", newDoctor) }
 
 func newDoctor() *cobra.Command {
 	var path string
@@ -29,26 +28,26 @@ func newDoctor() *cobra.Command {
 				return err
 			}
 			diagnosis.Version = version()
-			if err := report(cmd, diagnosis, printDiagnosis); err != nil || len(diagnosis.Problems) == 0 {
+			if err := cli.Report(cmd, diagnosis, printDiagnosis); err != nil || len(diagnosis.Problems) == 0 {
 				return err
 			}
 			return errors.New("traffic would be lost, or a rule ignored")
 		},
 	}
 	cmd.Flags().StringVarP(&path, "config", "c", defaultConfig, "the configuration file; if the default one is absent, every interface is examined")
-	return jsonFlag(cmd)
+	return cli.JSONFlag(cmd)
 }
 
 func printDiagnosis(w io.Writer, d api.Diagnosis) {
 	fmt.Fprintf(w, "carom %s on Linux %s, with %s\n\n", d.Version, d.Kernel, cmp.Or(d.Config, "no configuration"))
-	row(w, "PORT", "DRIVER", "MTU", "QUEUES", "MODE")
+	cli.Row(w, "PORT", "DRIVER", "MTU", "QUEUES", "MODE")
 	var notes []string
 	for _, p := range d.Ports {
 		mode := cmp.Or(p.Mode, "unknown")
 		if p.ZeroCopy {
 			mode += ", zero-copy"
 		}
-		row(w, p.Name, cmp.Or(p.Driver, "-"), p.MTU, p.Queues, mode)
+		cli.Row(w, p.Name, cmp.Or(p.Driver, "-"), p.MTU, p.Queues, mode)
 		for _, note := range p.Notes {
 			notes = append(notes, p.Name+": "+note)
 		}

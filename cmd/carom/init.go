@@ -9,8 +9,6 @@ import (
 	"carom/control"
 )
 
-func init() { register("", newInit) }
-
 func newInit() *cobra.Command {
 	return &cobra.Command{
 		Use: "init", Short: "Print a configuration that accelerates this host as it is", Args: cobra.NoArgs,

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"carom/cmd/carom/internal/cli"
 	"carom/internal/api"
 )
 
@@ -21,9 +22,9 @@ func newReload() *cobra.Command {
 			path := "/reload"
 			switch confirmed := cmd.Flags().Changed("confirm"); {
 			case confirmed && dryRun:
-				return usagef("give either --dry-run or --confirm")
+				return cli.Usagef("give either --dry-run or --confirm")
 			case confirmed && (patience < time.Second || patience > 24*time.Hour):
-				return usagef("--confirm takes a time from 1s to 24h, such as 2m")
+				return cli.Usagef("--confirm takes a time from 1s to 24h, such as 2m")
 			case confirmed:
 				path += fmt.Sprint("/confirmed?seconds=", patience.Seconds())
 			case dryRun:
@@ -38,9 +39,9 @@ func newReload() *cobra.Command {
 				return err
 			}
 			result.Warnings = append([]string{}, result.Warnings...)
-			return report(cmd, result, func(w io.Writer, result api.Reload) {
+			return cli.Report(cmd, result, func(w io.Writer, result api.Reload) {
 				for _, warning := range result.Warnings {
-					warn(cmd, warning)
+					cli.Warn(cmd, warning)
 				}
 				printReload(w, result)
 			})
@@ -48,7 +49,7 @@ func newReload() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "say what would change, and change nothing")
 	cmd.Flags().DurationVar(&patience, "confirm", 0, "go back after this `time`, such as 2m, unless carom confirm is run")
-	return jsonFlag(configFlag(cmd))
+	return cli.JSONFlag(configFlag(cmd))
 }
 
 func printReload(w io.Writer, r api.Reload) {
@@ -89,7 +90,7 @@ func confirmLine(seconds float64) string {
 }
 
 func newConfirm() *cobra.Command {
-	return jsonFlag(configFlag(&cobra.Command{
+	return cli.JSONFlag(configFlag(&cobra.Command{
 		Use: "confirm", Short: "Keep the configuration of reload --confirm", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			router, _, err := configuredClient(cmd)
@@ -100,7 +101,7 @@ func newConfirm() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return reportChange(cmd, result, "confirmed")
+			return cli.ReportChange(cmd, result, "confirmed")
 		},
 	}))
 }

@@ -12,15 +12,19 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"carom/cmd/carom/internal/cli"
+	"carom/cmd/carom/internal/showcmd"
 	"carom/internal/api"
 	"carom/internal/tables/routefile"
 )
 
-func init() {
-	register("", func() *cobra.Command { return group("route", "Change and inspect routes at run time") })
-	for _, build := range []func() *cobra.Command{newRouteAdd, newRouteDel, newRouteGet, newRouteLoad, newRouteVerify} {
-		register("route", func() *cobra.Command { return jsonFlag(build()) })
+func newRoute() *cobra.Command {
+	cmd := cli.Group("route", "Change and inspect routes at run time",
+		newRouteAdd(), newRouteDel(), newRouteGet(), newRouteLoad(), newRouteVerify())
+	for _, sub := range cmd.Commands() {
+		cli.JSONFlag(sub)
 	}
+	return cmd
 }
 
 func newRouteAdd() *cobra.Command {
@@ -32,17 +36,17 @@ func newRouteAdd() *cobra.Command {
 			if _, isType := routefile.ParseKind(args[1]); isType && len(args) == 2 {
 				route.Type = args[1]
 			} else if route.Via = slices.DeleteFunc(slices.Clone(args[1:]), func(s string) bool { return s == "via" }); args[1] != "via" || len(route.Via) == 0 {
-				return usagef("after the prefix, write \"via\" and the next hops, or blackhole, unreachable or prohibit")
+				return cli.Usagef("after the prefix, write \"via\" and the next hops, or blackhole, unreachable or prohibit")
 			}
 			_, badPrefix := routefile.ParsePrefix(route.Prefix)
 			if _, badHop := routefile.ParseNextHops(route.Via); badPrefix != nil || badHop != nil {
-				return usageError{cmp.Or(badPrefix, badHop)}
+				return cli.Usage(cmp.Or(badPrefix, badHop))
 			}
-			result, err := api.Post(cmd.Context(), client(cmd), "/routes", route)
+			result, err := api.Post(cmd.Context(), cli.Client(cmd), "/routes", route)
 			if err != nil {
 				return err
 			}
-			return reportChange(cmd, result, "")
+			return cli.ReportChange(cmd, result, "")
 		},
 	}
 	cmd.Flags().IntVar(&route.Distance, "distance", 1, "the administrative distance, 1 to 254; the lowest wins")
@@ -54,13 +58,13 @@ func newRouteDel() *cobra.Command {
 		Use: "del PREFIX", Short: "Delete a route that was added, configured or loaded", Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if _, err := routefile.ParsePrefix(args[0]); err != nil {
-				return usageError{err}
+				return cli.Usage(err)
 			}
-			result, err := api.Call[api.Result](cmd.Context(), client(cmd), http.MethodDelete, "/routes?"+url.Values{"prefix": args}.Encode(), nil)
+			result, err := api.Call[api.Result](cmd.Context(), cli.Client(cmd), http.MethodDelete, "/routes?"+url.Values{"prefix": args}.Encode(), nil)
 			if err != nil {
 				return err
 			}
-			return reportChange(cmd, result, "")
+			return cli.ReportChange(cmd, result, "")
 		},
 	}
 }
@@ -70,11 +74,11 @@ func newRouteGet() *cobra.Command {
 		Use: "get ADDR", Short: "Explain how an address is forwarded; exit with 1 if it has no route", Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if _, err := netip.ParseAddr(args[0]); err != nil {
-				return usagef("%q is not an address such as 198.18.1.2 or 2001:db8::2", args[0])
+				return cli.Usagef("%q is not an address such as 198.18.1.2 or 2001:db8::2", args[0])
 			}
-			answer, err := api.Get[api.Lookup](cmd.Context(), client(cmd), "/lookup?"+url.Values{"address": args}.Encode())
+			answer, err := api.Get[api.Lookup](cmd.Context(), cli.Client(cmd), "/lookup?"+url.Values{"address": args}.Encode())
 			if err == nil {
-				err = report(cmd, answer, printLookup)
+				err = cli.Report(cmd, answer, printLookup)
 			}
 			if err == nil && answer.Route == nil {
 				return fmt.Errorf("no route to %s", answer.Address)
@@ -86,7 +90,7 @@ func newRouteGet() *cobra.Command {
 
 func printLookup(w io.Writer, answer api.Lookup) {
 	if answer.Route != nil {
-		fmt.Fprintf(w, "%s: %s\n", answer.Address, describeRoute(*answer.Route))
+		fmt.Fprintf(w, "%s: %s\n", answer.Address, showcmd.DescribeRoute(*answer.Route))
 	}
 	for _, c := range answer.Candidates {
 		mark := " "
@@ -103,9 +107,9 @@ func printLookup(w io.Writer, answer api.Lookup) {
 			case g.Problem != "":
 				fmt.Fprintf(w, "%s%s: %s\n", indent, name, g.Problem)
 			case g.Through.IsValid():
-				fmt.Fprintf(w, "%s%s: through %s [%s]: %s\n", indent, name, g.Through, g.Source, cmp.Or(describeNextHops(g.NextHops), "discarded"))
+				fmt.Fprintf(w, "%s%s: through %s [%s]: %s\n", indent, name, g.Through, g.Source, cmp.Or(showcmd.DescribeNextHops(g.NextHops), "discarded"))
 			default:
-				fmt.Fprintf(w, "%s%s\n", indent, describeNextHops(g.NextHops))
+				fmt.Fprintf(w, "%s%s\n", indent, showcmd.DescribeNextHops(g.NextHops))
 			}
 		}
 	}
@@ -118,10 +122,10 @@ func newRouteLoad() *cobra.Command {
 		Use: "load FILE", Short: "Apply a route file, or standard input for -; a bad one changes nothing", Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if _, err := routefile.ParseNextHops(via); err != nil {
-				return usagef("--via: %w", err)
+				return cli.Usagef("--via: %w", err)
 			}
 			body := cmd.InOrStdin()
-			update, finish := progress(cmd, args[0])
+			update, finish := cli.Progress(cmd, args[0])
 			if args[0] != "-" {
 				f, err := os.Open(args[0])
 				if err != nil {
@@ -131,11 +135,12 @@ func newRouteLoad() *cobra.Command {
 				body = routefile.WithProgress(f, update)
 			}
 			query := url.Values{"name": args, "via": via, "peer": {peer}}
-			result, err := api.Call[api.Result](cmd.Context(), client(cmd), http.MethodPost, "/routes/load?"+query.Encode(), body)
+			result, err := api.Call[api.Result](cmd.Context(), cli.Client(cmd), http.MethodPost, "/routes/load?"+query.Encode(), body)
 			if finish(); err != nil {
 				return err
 			}
-			return reportChange(cmd, result, fmt.Sprintf("applied %d announcements and withdrawals", result.Changes))
+			return cli.ReportChange(cmd, result,
+				fmt.Sprintf("applied %d announcements and withdrawals", result.Changes))
 		},
 	}
 	cmd.Flags().StringSliceVar(&via, "via", nil, "next hops for routes that name none, by address family")
@@ -147,9 +152,9 @@ func newRouteVerify() *cobra.Command {
 	return &cobra.Command{
 		Use: "verify", Short: "Compare the FIB with the RIB; exit with 1 if they differ", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			v, err := api.Get[api.Verification](cmd.Context(), client(cmd), "/verify")
+			v, err := api.Get[api.Verification](cmd.Context(), cli.Client(cmd), "/verify")
 			if err == nil {
-				err = report(cmd, v, func(w io.Writer, v api.Verification) {
+				err = cli.Report(cmd, v, func(w io.Writer, v api.Verification) {
 					fmt.Fprintf(w, "%d prefixes checked, %d mismatches\n", v.Checked, v.Mismatches)
 					for _, example := range v.Examples {
 						fmt.Fprintln(w, example)

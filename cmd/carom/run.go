@@ -11,15 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"carom/cmd/carom/internal/cli"
 	"carom/control"
 	"carom/fib/direct"
 )
-
-func init() {
-	register("", newRun)
-	register("", newCheck)
-	register("", newVersion)
-}
 
 const defaultConfig = "/etc/carom/carom.toml"
 
@@ -47,7 +42,7 @@ func newRun() *cobra.Command {
 			leave := make(chan os.Signal, 1)
 			signal.Notify(leave, syscall.SIGUSR2)
 			defer signal.Stop(leave)
-			update, finish := progress(cmd, "loading routes")
+			update, finish := cli.Progress(cmd, "loading routes")
 			defer finish()
 			return control.Run(cmd.Context(), path, control.Options{
 				Socket: socket, DefaultSocket: os.Getenv("CAROM_SOCKET"), Log: cmd.ErrOrStderr(), Reload: hangups, Leave: leave, Progress: update, Version: version(),
@@ -77,9 +72,9 @@ func newCheck() *cobra.Command {
 			} else {
 				v.Speaker, v.Reason = control.BGPSpeaker(path)
 			}
-			err := report(cmd, v, func(w io.Writer, v verdict) {
+			err := cli.Report(cmd, v, func(w io.Writer, v verdict) {
 				for _, warning := range v.Warnings {
-					warn(cmd, warning)
+					cli.Warn(cmd, warning)
 				}
 				if v.Speaker != "" {
 					fmt.Fprintf(cmd.ErrOrStderr(), "BGP's speaker is %s, because %s\n", v.Speaker, v.Reason)
@@ -95,7 +90,7 @@ func newCheck() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVarP(&path, "config", "c", defaultConfig, "the configuration file")
-	return jsonFlag(cmd)
+	return cli.JSONFlag(cmd)
 }
 
 func newVersion() *cobra.Command {
@@ -105,10 +100,10 @@ func newVersion() *cobra.Command {
 		Architecture string `json:"architecture"`
 		LookupKernel string `json:"lookup_kernel"`
 	}
-	return jsonFlag(&cobra.Command{
+	return cli.JSONFlag(&cobra.Command{
 		Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return report(cmd, build{version(), runtime.Version(), runtime.GOARCH, direct.Kernel()}, func(w io.Writer, b build) {
+			return cli.Report(cmd, build{version(), runtime.Version(), runtime.GOARCH, direct.Kernel()}, func(w io.Writer, b build) {
 				fmt.Fprintf(w, "carom %s (%s, %s, %s lookups)\n", b.Version, b.Go, b.Architecture, b.LookupKernel)
 			})
 		},

@@ -11,11 +11,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"carom/cmd/carom/internal/cli"
 	"carom/control"
 	"carom/internal/api"
 )
-
-func init() { register("", newStop) }
 
 func newStop() *cobra.Command {
 	var request api.Stop
@@ -36,21 +35,22 @@ func newStop() *cobra.Command {
 			case err != nil:
 				return err
 			case request.KeepForwarding && remains != nil:
-				return reportChange(cmd, result, "stopped; "+remains.String())
+				return cli.ReportChange(cmd, result, "stopped; "+remains.String())
 			case request.KeepForwarding && !ran:
 				return fmt.Errorf("no router listens on %s, and nothing forwards", router)
 			case ran:
-				return reportChange(cmd, result, "stopped")
+				return cli.ReportChange(cmd, result, "stopped")
 			case remains != nil:
-				return reportChange(cmd, result, "removed what an ended run left on "+strings.Join(remains.Interfaces, ", "))
+				return cli.ReportChange(cmd, result, "removed what an ended run left on "+strings.Join(remains.Interfaces, ", "))
 			case os.Geteuid() != 0:
 				result.Warnings = []string{"only root can see what an ended run has left"}
 			}
-			return reportChange(cmd, result, fmt.Sprintf("no router listens on %s, and none has left anything", router))
+			return cli.ReportChange(cmd, result,
+				fmt.Sprintf("no router listens on %s, and none has left anything", router))
 		},
 	}
 	cmd.Flags().BoolVar(&request.KeepForwarding, "keep-forwarding", false, "leave the XDP program forwarding, for the time in dataplane.nonstop")
-	return jsonFlag(configFlag(cmd))
+	return cli.JSONFlag(configFlag(cmd))
 }
 
 // stopRouter returns when the process has ended, so that another may start at once.

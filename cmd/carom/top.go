@@ -12,11 +12,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"carom/cmd/carom/internal/cli"
 	"carom/dataplane"
 	"carom/internal/api"
 )
-
-func init() { register("", newTop) }
 
 // rates are changes in a second.
 type rates struct {
@@ -51,8 +50,8 @@ type sample struct {
 }
 
 func takeSample(cmd *cobra.Command) (s sample, err error) {
-	if s.ports, err = api.Get[[]api.Interface](cmd.Context(), client(cmd), "/interfaces"); err == nil {
-		s.counters, err = api.Get[dataplane.Counters](cmd.Context(), client(cmd), "/counters")
+	if s.ports, err = api.Get[[]api.Interface](cmd.Context(), cli.Client(cmd), "/interfaces"); err == nil {
+		s.counters, err = api.Get[dataplane.Counters](cmd.Context(), cli.Client(cmd), "/counters")
 	}
 	s.at = time.Now()
 	return s, err
@@ -87,7 +86,7 @@ func newTop() *cobra.Command {
 		Use: "top", Short: "Show live rates by port and worker, and drops", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if interval < 50*time.Millisecond || count < 0 {
-				return usagef("--interval must be at least 50ms, and --count not negative")
+				return cli.Usagef("--interval must be at least 50ms, and --count not negative")
 			}
 			file, isFile := cmd.OutOrStdout().(*os.File)
 			redraw := isFile && term.IsTerminal(int(file.Fd())) && !cmd.Flags().Changed("json")
@@ -103,7 +102,7 @@ func newTop() *cobra.Command {
 					fmt.Fprint(file, "\x1b[H\x1b[2J")
 				}
 				if err == nil {
-					err, old = report(cmd, now.since(old), printTop), now
+					err, old = cli.Report(cmd, now.since(old), printTop), now
 				}
 			}
 			if errors.Is(err, cmd.Context().Err()) {
@@ -114,20 +113,20 @@ func newTop() *cobra.Command {
 	}
 	cmd.Flags().DurationVar(&interval, "interval", time.Second, "the time between updates")
 	cmd.Flags().IntVarP(&count, "count", "n", 0, "stop after this many updates")
-	return jsonFlag(cmd)
+	return cli.JSONFlag(cmd)
 }
 
 func printTop(w io.Writer, r rates) {
 	fmt.Fprintf(w, "forwarding %.0f packets a second\n\n", r.Forwarded)
-	row(w, "PORT", "STATE", "RX PPS", "RX", "TX PPS", "TX")
+	cli.Row(w, "PORT", "STATE", "RX PPS", "RX", "TX PPS", "TX")
 	for _, p := range r.Ports {
 		fmt.Fprintf(w, "%s\t%s\t%.0f\t%s\t%.0f\t%s\n", p.Name, p.State, p.RxPackets, api.BitRate(p.RxBits), p.TxPackets, api.BitRate(p.TxBits))
 	}
-	row(w, "\nWORKER", "CPU", "RX PPS", "FORWARDED", "SLEEPS/S")
+	cli.Row(w, "\nWORKER", "CPU", "RX PPS", "FORWARDED", "SLEEPS/S")
 	for i, worker := range r.Workers {
 		fmt.Fprintf(w, "%d\t%d\t%.0f\t%.0f\t%.0f\n", i, worker.CPU, worker.Received, worker.Forwarded, worker.Sleeps)
 	}
-	row(w, "\nDROPS", "PPS", "TOTAL")
+	cli.Row(w, "\nDROPS", "PPS", "TOTAL")
 	for _, reason := range slices.Sorted(maps.Keys(r.Drops)) {
 		if total := r.totals.Drops[reason]; total > 0 {
 			fmt.Fprintf(w, "%s\t%.0f\t%d\n", reason, r.Drops[reason], total)

@@ -13,11 +13,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"carom/cmd/carom/internal/cli"
+	"carom/cmd/carom/internal/showcmd"
 	"carom/internal/api"
 	"carom/internal/tables/routefile"
 )
-
-func init() { register("", newTrace) }
 
 // tapFlags are what trace and capture share.
 type tapFlags struct {
@@ -43,7 +43,7 @@ func (f *tapFlags) parse() (err error) {
 	for prefix, text := range map[*netip.Prefix]string{&filter.Source: f.source, &filter.Destination: f.destination, &filter.Host: f.host} {
 		if text != "" {
 			if *prefix, err = routefile.ParsePrefix(text); err != nil {
-				return usageError{err}
+				return cli.Usage(err)
 			}
 		}
 	}
@@ -52,11 +52,11 @@ func (f *tapFlags) parse() (err error) {
 	if filter.Protocol, known = names[strings.ToLower(f.protocol)]; !known {
 		number, err := strconv.ParseUint(f.protocol, 10, 8)
 		if filter.Protocol = uint8(number); err != nil || number == 0 {
-			return usagef("--protocol %q: use tcp, udp, icmp, icmpv6, sctp or a number from 1 to 255", f.protocol)
+			return cli.Usagef("--protocol %q: use tcp, udp, icmp, icmpv6, sctp or a number from 1 to 255", f.protocol)
 		}
 	}
 	if f.request.Count < 0 || f.duration < 0 || f.request.SnapLen < 0 {
-		return usagef("a count, duration or length cannot be negative")
+		return cli.Usagef("a count, duration or length cannot be negative")
 	}
 	return nil
 }
@@ -74,7 +74,7 @@ func (f *tapFlags) run(cmd *cobra.Command, path string, each func(api.Tapped) er
 		return err
 	}
 	started, missed := false, uint64(0)
-	err = api.Stream(ctx, client(cmd), path+"?"+url.Values{"request": {string(request)}}.Encode(), func(item api.Tapped) error {
+	err = api.Stream(ctx, cli.Client(cmd), path+"?"+url.Values{"request": {string(request)}}.Encode(), func(item api.Tapped) error {
 		if !started {
 			cmd.PrintErrln("waiting for packets")
 		}
@@ -82,7 +82,8 @@ func (f *tapFlags) run(cmd *cobra.Command, path string, each func(api.Tapped) er
 		return each(item)
 	})
 	if missed > 0 {
-		warn(cmd, fmt.Sprintf("%d matching packets were forwarded but not shown, because they came too fast", missed))
+		cli.Warn(cmd, fmt.Sprintf(
+			"%d matching packets were forwarded but not shown, because they came too fast", missed))
 	}
 	if started && ctx.Err() != nil {
 		return nil
@@ -102,12 +103,12 @@ func newTrace() *cobra.Command {
 				if item.Trace == nil {
 					return nil
 				}
-				return report(cmd, item, printTrace)
+				return cli.Report(cmd, item, printTrace)
 			})
 		},
 	}
 	f.register(cmd, 10)
-	return jsonFlag(cmd)
+	return cli.JSONFlag(cmd)
 }
 
 func printTrace(w io.Writer, item api.Tapped) {
@@ -116,12 +117,12 @@ func printTrace(w io.Writer, item api.Tapped) {
 	for _, step := range t.Steps {
 		if step.Stage == "lookup" {
 			if step.Decision = "no route"; item.Route != nil {
-				step.Decision = describeRoute(*item.Route)
+				step.Decision = showcmd.DescribeRoute(*item.Route)
 			}
 		}
-		row(w, "  "+step.Stage, step.Decision)
+		cli.Row(w, "  "+step.Stage, step.Decision)
 	}
 	if t.Drop != "" {
-		row(w, "  drop", t.Drop)
+		cli.Row(w, "  drop", t.Drop)
 	}
 }
