@@ -13,8 +13,9 @@ import (
 func (e *Engine) threadReceive(s *pipeline.Snapshot) {
 	served := map[int]string{}
 	for _, slot := range s.Slots {
-		if e.open[slot] {
-			served[s.BySlot[slot].Index] = s.BySlot[slot].Name
+		// A VLAN, a bond or a macvlan has no receive work of its own.
+		if port := s.BySlot[slot]; e.open[slot] && port.Stack == nil {
+			served[port.Index] = port.Name
 		}
 	}
 	for index, device := range e.threaded {

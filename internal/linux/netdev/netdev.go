@@ -37,10 +37,12 @@ func Open(name string) (*Device, error) {
 	}
 	defer sysfs.Close()
 	d := &Device{name: name}
-	iface, err := net.InterfaceByName(name)
+	// Package net would list every interface to find this one.
+	link, err := links.LinkByName(name)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("interface %s: %w", name, err)
 	}
+	iface := link.Attrs()
 	d.index = iface.Index
 	index, _ := sysfs.ReadFile("class/net/" + name + "/ifindex")
 	address, _ := sysfs.ReadFile("class/net/" + name + "/address")
