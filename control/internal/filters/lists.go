@@ -18,8 +18,20 @@ const shortList = 256
 // listFile is a file of prefixes, which is read once however many rules name it.
 type listFile struct {
 	prefixes []netip.Prefix
-	list     *filter.List
-	digest   string
+	// list is nil if the file is short.
+	list *filter.List
+	// digest tells a reload whether the file has changed.
+	digest string
+}
+
+func newListFile(prefixes []netip.Prefix) *listFile {
+	if len(prefixes) > shortList {
+		list := filter.NewList(prefixes)
+		return &listFile{prefixes: prefixes, list: list, digest: list.String()}
+	}
+	// The order of a file's lines means nothing.
+	slices.SortFunc(prefixes, netip.Prefix.Compare)
+	return &listFile{prefixes: prefixes, digest: fmt.Sprint(prefixes)}
 }
 
 // listReader gives the rules of one configuration their lists.
@@ -66,8 +78,7 @@ func (r *listReader) read(ctx context.Context, path string) (*listFile, error) {
 		if err != nil {
 			return nil, err
 		}
-		list := filter.NewList(prefixes)
-		r.files[path] = &listFile{prefixes, list, list.String()}
+		r.files[path] = newListFile(prefixes)
 		r.warnings = append(r.warnings, noted...)
 	}
 	return r.files[path], nil
@@ -85,7 +96,7 @@ func (r *listReader) add(rule *filter.Rule, isSource bool, file *listFile) error
 	own := *field(&rule.Matches[0]) // a configured rule's matches have the same addresses
 	var inRule []netip.Prefix
 	switch {
-	case len(file.prefixes) <= shortList:
+	case file.list == nil:
 		inRule = slices.Concat(own, file.prefixes)
 	case own == nil:
 		rule.Lists[side] = file.list

@@ -2,7 +2,6 @@ package routefile
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -76,14 +75,14 @@ func firstWord(text string) string {
 // prefixListEntry returns the prefix that a line of a Cisco prefix list permits, as bgpq4 writes them.
 // It returns "" for the list's other lines, and the line itself if it is none of a list's.
 func prefixListEntry(line string) (string, error) {
-	if !strings.Contains(line, " prefix-list ") {
+	if !strings.Contains(line, "prefix-list") {
 		return line, nil
 	}
 	words := strings.FieldsFunc(line, separates)
 	if words[0] == "!" || words[0] == "no" {
 		return "", nil
 	}
-	if len(words) < 5 || words[1] != "prefix-list" {
+	if len(words) < 5 || words[0] != "ip" && words[0] != "ipv6" || words[1] != "prefix-list" {
 		return line, nil
 	}
 	entry := words[3:]
@@ -100,11 +99,17 @@ func prefixListEntry(line string) (string, error) {
 	return "", errors.New("a prefix list may only permit, because its order is not kept")
 }
 
-var jsonList = regexp.MustCompile(`^\s*\{\s*"(cidr"\s*:|type"\s*:\s*"metadata"|[^"]*"\s*:\s*\[\s*\{\s*"prefix"\s*:)`)
+// These are the starts of the two kinds of JSON. Any of a record's keys may come first, as after `jq --sort-keys`.
+var (
+	spamhausJSON = regexp.MustCompile(`^\s*\{\s*"((cidr|sblid|rir)"\s*:|type"\s*:\s*"metadata")`)
+	bgpq4JSON    = regexp.MustCompile(`^\s*\{\s*"[^"]*"\s*:\s*\[\s*\{\s*"(prefix|exact|(less|greater)-equal)"\s*:`)
+	// emptyJSON is bgpq4's for a set without routes. Any program may write that, so it counts only in a list.
+	emptyJSON = regexp.MustCompile(`^\s*\{\s*"[^"]*"\s*:\s*\[\s*\]`)
+)
 
-func isJSONList(in *bufio.Reader) bool {
+func (r *textReader) isJSONList(in *bufio.Reader) bool {
 	head, _ := in.Peek(512)
-	return jsonList.Match(head)
+	return spamhausJSON.Match(head) || bgpq4JSON.Match(head) || r.opts.Kind != Unicast && emptyJSON.Match(head)
 }
 
 // listRecord is a line of Spamhaus's. The last has no prefix, and counts the others.
@@ -116,7 +121,7 @@ type listRecord struct {
 // readJSONList reads Spamhaus's lines, or bgpq4's objects of named lists.
 func (r *textReader) readJSONList(in *bufio.Reader) error {
 	head, _ := in.Peek(512)
-	named := bytes.Contains(jsonList.Find(head), []byte("["))
+	named := !spamhausJSON.Match(head)
 	counter := &lineCounter{LimitedReader: io.LimitedReader{R: in, N: maxFiller}, line: 1}
 	decoder := json.NewDecoder(counter)
 	add := func(text string) error {
@@ -136,12 +141,26 @@ func (r *textReader) readJSONList(in *bufio.Reader) error {
 		read = readNamedLists
 	}
 	err := read(decoder, add)
+	if err == nil {
+		err = checkEnd(decoder)
+	}
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && wrong.Field != "" {
+		err = fmt.Errorf("%q has a value of the wrong type: %s", strings.ToLower(wrong.Field), wrong.Value)
+	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		err = errors.New("the file is cut short")
 	}
 	if err != nil {
 		r.line = counter.lineAt(decoder.InputOffset())
 		return r.errorf("%v", err)
+	}
+	return nil
+}
+
+// checkEnd fails unless the file has ended. A decoder also has no more values at a stray bracket, or if a read fails.
+func checkEnd(decoder *json.Decoder) error {
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
+		return err
 	}
 	return nil
 }
@@ -153,6 +172,9 @@ func readRecords(decoder *json.Decoder, add func(prefix string) error) error {
 			return err
 		}
 		if record.Type != "metadata" {
+			if record.CIDR == "" {
+				return errors.New(`a record has no "cidr", and its "type" is not "metadata"`)
+			}
 			uncounted++
 			if err := add(record.CIDR); err != nil {
 				return err
@@ -173,6 +195,9 @@ func readNamedLists(decoder *json.Decoder, add func(prefix string) error) error 
 			var entry struct{ Prefix string }
 			if err := decoder.Decode(&entry); err != nil {
 				return err
+			}
+			if entry.Prefix == "" {
+				return errors.New(`an entry has no "prefix"`)
 			}
 			if err := add(entry.Prefix); err != nil {
 				return err

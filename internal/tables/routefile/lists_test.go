@@ -15,6 +15,14 @@ var lists = map[string]string{
 		"! generated prefix-list X is empty\nip prefix-list X deny 0.0.0.0/0\nipv6 prefix-list NN permit 2001:db8::/32\n",
 	"bgpq4": `{ "NN": [` + "\n" + `{ "prefix": "198.51.100.0\/24", "exact": true },` + "\n" + `{ "prefix": "203.0.113.7\/32", "exact": true }` +
 		"\n] }\n" + `{ "N6": [ { "prefix": "2001:db8::\/32", "exact": false, "less-equal": 48 } ] }`,
+	"lines with their keys in another order": `{"sblid":"SBL1","cidr":"198.51.100.0/24"}{"cidr":"203.0.113.7/32"}` +
+		`{"rir":"x","cidr":"2001:db8::/32"}{"records":3,"type":"metadata"}`,
+	"bgpq4 with sorted keys": `{"NN":[{"exact":true,"prefix":"198.51.100.0/24"},{"prefix":"203.0.113.7/32"},` +
+		`{"prefix":"2001:db8::/32"}]}`,
+	"bgpq4 whose first list is empty": `{ "N0": [` + "\n] }\n" +
+		`{"NN":[{"prefix":"198.51.100.0/24"},{"prefix":"203.0.113.7/32"},{"prefix":"2001:db8::/32"}]}`,
+	"cisco from a web page": "# prefix-list of our first customer\nip\u00a0prefix-list\u00a0NN permit 198.51.100.0/24\n" +
+		"ip\tprefix-list\tNN\tpermit\t203.0.113.7/32\nipv6 prefix-list NN permit 2001:db8::/32\n",
 }
 
 func TestListsReadAlike(t *testing.T) {
@@ -40,15 +48,21 @@ func TestSemicolonsStillDivideCells(t *testing.T) {
 
 func TestBadListsAreRefused(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                                 "f holds no prefixes",
-		"; nothing today\n":                "f holds no prefixes",
-		"198.51.100.0/24\n203.0.113.0/2":   "f:2: 203.0.113.0/2 has host bits set, so the list may be cut short",
-		"198.51.100.0/24\n203.0.":          "f:2",
-		"198.51.100.0/24 ; 198.18.1.\n":    "f:1",
-		`{"cidr":"198.51.100.0/24"}`:       "f:1: the file is cut short",
-		lists["lines"][52:]:                "it has 1 of its 2 records",
-		lists["bgpq4"][:70]:                "the file is cut short",
-		"ip prefix-list N deny 10.0.0.0/8": "f:1: a prefix list may only permit",
+		"":                                    "f holds no prefixes",
+		"; nothing today\n":                   "f holds no prefixes",
+		"198.51.100.0/24\n203.0.113.0/2":      "f:2: 203.0.113.0/2 has host bits set, so the list may be cut short",
+		"198.51.100.0/24\n203.0.":             "f:2",
+		"198.51.100.0/24 ; 198.18.1.\n":       "f:1",
+		`{"cidr":"198.51.100.0/24"}`:          "f:1: the file is cut short",
+		lists["lines"][52:]:                   "it has 1 of its 2 records",
+		lists["bgpq4"][:70]:                   "the file is cut short",
+		"ip prefix-list N deny 10.0.0.0/8":    "f:1: a prefix list may only permit",
+		`{ "NN": [ ] }`:                       "f holds no prefixes",
+		`{"NN":[{"exact":true}]}`:             `f:1: an entry has no "prefix"`,
+		`{"cidr":"10.0.0.0/8"}{"type":"x"}`:   `f:1: a record has no "cidr"`,
+		`{"type":"metadata","records":"1"}`:   `f:1: "records" has a value of the wrong type: string`,
+		lists["lines"] + "}" + lists["lines"]: "f:4: invalid character '}'",
+		lists["bgpq4"] + "]" + lists["bgpq4"]: "f:5: invalid character ']'",
 	} {
 		if _, err := Read(strings.NewReader(text), "f", Options{Kind: Blackhole}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)

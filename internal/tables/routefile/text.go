@@ -116,7 +116,7 @@ func readText(routes *Routes, text io.Reader, name string, opts Options) (*Route
 	}
 	if isJSON(in) {
 		err = r.readJSON(in)
-	} else if isJSONList(in) {
+	} else if r.isJSONList(in) {
 		err = r.readJSONList(in)
 	} else if err = r.readLines(in); err != nil && nameForm(head) != "" {
 		err = fmt.Errorf("%w; the file seems to be %s", err, nameForm(head))
