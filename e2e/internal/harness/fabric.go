@@ -3,9 +3,9 @@ package harness
 import (
 	"context"
 	"fmt"
-	"math"
 	"slices"
 	"testing"
+	"time"
 
 	"carom/balancer/plan"
 	"carom/balancer/topology"
@@ -101,9 +101,13 @@ func (f *Fabric) MatchesPlan(scheme plan.Scheme) {
 	want, err := p.LinkLoads(f.T.Context(), matrix)
 	Check(f.T, err)
 	Eventually(f.T, func() error {
-		m, err := f.Measure(f.T.Context(), matrix, 3000*len(matrix))
+		const packets, ownPerSecond = 3000, 10
+		began := time.Now()
+		m, err := f.Measure(f.T.Context(), matrix, packets*len(matrix))
 		Check(f.T, err)
-		near := func(a, b float64) bool { return math.Abs(a-b) < 0.06 }
+		// A link also carries the routers' own packets, which add up while an emulated guest sends.
+		own := ownPerSecond * time.Since(began).Seconds() / packets
+		near := func(got, want float64) bool { return got > want-0.06 && got < want+0.06+own }
 		return Expect(m.Delivered == m.Sent && slices.EqualFunc(m.Loads, want, near), "%s: %d of %d arrived, with loads\n%.2f, want\n%.2f", scheme, m.Delivered, m.Sent, m.Loads, want)
 	})
 }
