@@ -25,11 +25,8 @@ const (
 
 const (
 	batchSize = 256
-	// stride is how many packets take a step together: about as many cache
-	// misses as a core can have under way.
-	stride = 16
-	// lag is how many packets each step is behind the one before.
-	lag = 2 * stride
+	// lookAhead is how many packets before its turn a packet's entry is asked for.
+	lookAhead = 24
 )
 
 var (
@@ -40,8 +37,8 @@ var (
 // batch is a worker's notes on each packet.
 type batch struct {
 	items [batchSize]item
-	// places holds each packet's bucket, and then the first entry of that.
-	places [batchSize]uint32
+	// places holds each packet's bucket, and then the first entry of that. Those past the last packet are old ones.
+	places [batchSize + lookAhead]uint32
 	// later lists the later fragments.
 	later  [batchSize]uint8
 	laters int
@@ -72,10 +69,9 @@ const (
 // need not be valid, and a wrong checksum stays wrong. Workers are numbered
 // from 0. It neither allocates nor waits.
 //
-// A packet takes three steps: classify it and ask for its bucket, read that and
-// ask for its entry, and rewrite it. Each step runs behind the one
-// before, so that the memory has time to answer. Whatever is unusual goes to
-// general.go.
+// A batch takes three steps: classify each packet and ask for its bucket, read
+// the buckets, and rewrite each packet while asking for the entry of a later one.
+// So the memory has time to answer. Whatever is unusual goes to general.go.
 func (b *Balancer) Translate(worker int, packets [][]byte, verdicts []Verdict) {
 	b.translateAll(worker, packets, verdicts, NoService, Untouched)
 }
@@ -91,18 +87,14 @@ func (b *Balancer) translateAll(worker int, packets [][]byte, verdicts []Verdict
 	d, w := b.directory.Load(), b.batches[worker]
 	for len(packets) > 0 {
 		n := min(len(packets), batchSize)
-		for at := 0; at < n+2*lag; at += stride {
-			if end := min(at+stride, n); at < end {
-				b.classify(d, w, at, packets[:end])
-				b.table.FetchBuckets(w.places[at:end])
-			}
-			if from := at - 2*lag; from >= 0 {
-				b.rewrite(d, w, from, packets[:min(from+stride, n)], verdicts)
-			}
-			if from := at - lag; from >= 0 && from < n {
-				b.table.FetchEntries(w.places[from:min(from+stride, n)])
-			}
+		b.classify(d, w, packets[:n])
+		b.table.FirstEntries(w.places[:n])
+		if hasAssembly {
+			b.table.FetchEntries(w.places[:min(n, lookAhead)])
+		} else {
+			b.table.FetchEntries(w.places[:n])
 		}
+		b.rewrite(d, w, packets[:n], verdicts)
 		// These come last, to find a first fragment that they overtook within the batch.
 		for _, i := range w.later[:w.laters] {
 			var p packet.Packet
@@ -119,15 +111,25 @@ func carries(protocol uint8, length int) bool {
 	return protocol == packet.UDP && length >= 8 || protocol == packet.TCP && length >= 20
 }
 
-// classify fills in the notes on the packets from an index on.
-func (b *Balancer) classify(d *directory, w *batch, from int, packets [][]byte) {
-	for i := from; i < len(packets); i++ {
-		if w.generalOnly {
+// classify fills in the notes on the packets, and asks for their buckets.
+func (b *Balancer) classify(d *directory, w *batch, packets [][]byte) {
+	for i := 0; i < len(packets); i++ {
+		switch {
+		case w.generalOnly:
 			w.items[i], w.places[i] = item{kind: unusual}, 0
-		} else if i = b.classify4(d, w, i, packets); i < len(packets) {
-			if w.items[i], w.places[i] = b.classifyAny(d, packets[i]); w.items[i].kind == plain4 {
-				w.direction = w.items[i].direction
-			}
+			continue
+		case hasAssembly:
+			i = b.classifyInAssembly(d, w, i, packets)
+		default:
+			i = b.classify4(d, w, i, packets)
+		}
+		if i == len(packets) {
+			return
+		}
+		w.items[i], w.places[i] = b.classifyAny(d, packets[i])
+		b.table.FetchBuckets(w.places[i : i+1])
+		if w.items[i].kind == plain4 {
+			w.direction = w.items[i].direction
 		}
 	}
 }
@@ -164,10 +166,15 @@ func (b *Balancer) classifyAny(d *directory, ip []byte) (_ item, bucket uint32) 
 	return item{kind: unrelated}, 0
 }
 
-// rewrite translates the packets from an index on.
-func (b *Balancer) rewrite(d *directory, w *batch, from int, packets [][]byte, verdicts []Verdict) {
-	for i := from; i < len(packets); i++ {
-		end := b.rewrite4(w, i, packets)
+// rewrite translates the packets.
+func (b *Balancer) rewrite(d *directory, w *batch, packets [][]byte, verdicts []Verdict) {
+	for i := 0; i < len(packets); i++ {
+		var end int
+		if hasAssembly {
+			end = b.rewriteInAssembly(w, i, packets)
+		} else {
+			end = b.rewrite4(w, i, packets)
+		}
 		for ; i < end; i++ {
 			verdicts[i] = Translated
 		}
@@ -204,11 +211,18 @@ func (b *Balancer) rewriteAny(d *directory, w *batch, i uint8, ip []byte) Verdic
 	return b.translate(d, &p)
 }
 
+// The states in which a flow can be steady, and the flags with which a segment of TCP is not.
+const (
+	openStream    = flowtable.Live | flowtable.Established
+	unanswered    = flowtable.Live | flowtable.Datagram
+	openDatagrams = openStream | unanswered
+	unsteadyFlags = tcpSYN | tcpFIN | tcpRST
+)
+
 // steady reports whether a packet leaves its flow's state as it is.
 func steady(state uint32, payload []byte, direction flowtable.Direction, target uint64) bool {
-	const open, unanswered = flowtable.Live | flowtable.Established, flowtable.Live | flowtable.Datagram
-	if state == open {
-		return payload[13]&(tcpSYN|tcpFIN|tcpRST) == 0
+	if state == openStream {
+		return payload[13]&unsteadyFlags == 0
 	}
-	return (state == open|unanswered || state == unanswered && direction == flowtable.FromClient) && target&targetDown == 0
+	return (state == openDatagrams || state == unanswered && direction == flowtable.FromClient) && target&targetDown == 0
 }

@@ -99,11 +99,13 @@ type directory struct {
 
 // shortcuts is a direct-mapped cache of an index. A word holds an address, a
 // port and a number; the protocol is implied by the place.
-type shortcuts [1 << 13]uint64
+type shortcuts [1 << (64 - shortcutShift)]uint64
+
+const shortcutFactor, shortcutShift = 0x9e3779b97f4a7c15, 51
 
 func shortcutOf(addr uint32, port uint16, protocol uint8) (place, key uint64) {
 	key = uint64(addr)<<32 | uint64(port)<<16
-	return key*0x9e3779b97f4a7c15>>51 ^ uint64(protocol&1), key
+	return key*shortcutFactor>>shortcutShift ^ uint64(protocol&1), key
 }
 
 // find returns an endpoint's number. Anything but 1 to 65535 is a miss.

@@ -9,7 +9,7 @@ import (
 
 // These loops take runs of the commonest packets, from an index on, and return
 // the index of the first that they leave. They call nothing that is not
-// inlined, so that their variables stay in registers.
+// inlined, so that their variables stay in registers. They have twins in assembly.
 
 func isPlain4(ip []byte) bool {
 	return len(ip) >= 28 && ip[0] == 0x45 && le.Uint16(ip[6:8])&0xff3f == 0 &&

@@ -1,6 +1,9 @@
 package flowtable
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+	"unsafe"
+)
 
 // Direction is the way that a packet goes.
 type Direction uint8
@@ -66,6 +69,9 @@ type Entry struct {
 	// last sweep that found it changed.
 	swept, moved uint32
 }
+
+// The places of an entry's own fields, for assembly.
+const NextOffset, PacketsOffset = unsafe.Offsetof(Entry{}.next), unsafe.Offsetof(Entry{}.packets)
 
 // Count records a packet. It is a plain store, because a locked instruction
 // would cost as much as the translation. Two workers that carry the same

@@ -144,22 +144,30 @@ func (t *Table) Bucket(hi, lo uint64, port uint16) uint32 {
 	return uint32(hi^lo>>32) & uint32(len(t.heads)-1)
 }
 
+// Buckets returns what a twin of Bucket in assembly needs.
+func (t *Table) Buckets() (heads unsafe.Pointer, seed [2]uint64, mask uint32) {
+	return unsafe.Pointer(&t.heads[0]), t.seed, uint32(len(t.heads) - 1)
+}
+
 // FetchBuckets starts to bring buckets into the cache.
 func (t *Table) FetchBuckets(buckets []uint32) {
 	prefetch.Items(unsafe.Pointer(&t.heads[0]), 4, buckets)
 }
 
-// FetchEntries replaces buckets by the numbers of their first entries, and
-// starts to bring those into the cache.
-func (t *Table) FetchEntries(buckets []uint32) {
+// FirstEntries replaces buckets by the numbers of their first entries.
+func (t *Table) FirstEntries(buckets []uint32) {
 	heads := t.heads
 	for i, bucket := range buckets {
 		buckets[i] = heads[bucket].Load()
 	}
-	prefetch.Items(unsafe.Pointer(&t.entries[0].next), unsafe.Sizeof(Entry{}), buckets)
 }
 
-// At returns the entry with a number from FetchEntries. That of an empty bucket
+// FetchEntries starts to bring entries into the cache.
+func (t *Table) FetchEntries(numbers []uint32) {
+	prefetch.Items(unsafe.Pointer(&t.entries[0].next), unsafe.Sizeof(Entry{}), numbers)
+}
+
+// At returns the entry with a number from FirstEntries. That of an empty bucket
 // matches no flow.
 func (t *Table) At(at uint32) *Entry { return &t.entries[at] }
 
