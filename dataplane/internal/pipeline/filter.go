@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"fmt"
+	"math/bits"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -31,9 +32,9 @@ func NewLedger(monotonic func() time.Duration) *Ledger {
 
 type filterState struct {
 	keys filter.Batch
-	// usual and others divide a batch by whether keys has the packet.
-	usual, others [BatchSize]Desc
-	spare         []byte
+	// ipv6 has the IPv6 packets that keys has, and others those that are judged one by one.
+	ipv6, others [BatchSize]Desc
+	spare        []byte
 	// counts is made when the first packet meets a filter.
 	counts atomic.Pointer[filter.Counts]
 }
@@ -57,18 +58,23 @@ func (p *Pipeline) ruleCounts() *filter.Counts {
 
 // sift returns the packets that a filter lets go on, in place.
 func (p *Pipeline) sift(f *filter.Filter, in *Interface, batch []Desc, onFabric bool) []Desc {
-	s, usual, kept := &p.filters, 0, batch[:0]
+	s, kept := &p.filters, batch[:0]
 	now, inBatches := p.Ledger.Monotonic(), p.trace == nil && !p.SlowOnly
-	if inBatches && len(batch) > 0 {
-		usual, batch = p.readKeys(batch, onFabric)
+	var usual laneSet
+	if inBatches {
+		usual = p.readKeys(batch, onFabric)
 	}
-	others := s.others[:copy(s.others[:], batch)]
-	f.Lookup4(&s.keys, usual)
-	kept, others = p.obeyUsual(f, in, usual, kept, others, now)
+	others := usual.others(s.others[:0], batch, len(batch))
+	if len(others) < len(batch) {
+		// Looking up the other packets' meaningless keys costs less than moving the usual ones together.
+		f.Lookup4(&s.keys, len(batch))
+		kept, others = p.obeyUsual(f, in, batch, usual, kept, others, now)
+	}
 	if inBatches && len(others) > 0 {
-		usual, others = p.readKeys6(others)
-		f.Lookup6(&s.keys, usual)
-		kept, others = p.obeyUsual(f, in, usual, kept, others, now)
+		var n int
+		n, others = p.readKeys6(others)
+		f.Lookup6(&s.keys, n)
+		kept, others = p.obeyUsual(f, in, s.ipv6[:n], firstLanes(n), kept, others, now)
 	}
 	for _, d := range others {
 		if p.judge(f, in, d, onFabric, now) {
@@ -79,30 +85,35 @@ func (p *Pipeline) sift(f *filter.Filter, in *Interface, batch []Desc, onFabric 
 }
 
 // obeyUsual adds each usual packet that goes on to kept, or to others if later rules must see it.
-func (p *Pipeline) obeyUsual(f *filter.Filter, in *Interface, usual int, kept, others []Desc, now time.Duration) (_, _ []Desc) {
+func (p *Pipeline) obeyUsual(
+	f *filter.Filter, in *Interface, batch []Desc, usual laneSet, kept, others []Desc, now time.Duration,
+) (_, _ []Desc) {
 	s := &p.filters
-	for i := 0; i < usual; i++ {
-		i, kept = p.accept(f, i, usual, kept)
-		if i == usual {
-			break
-		}
-		d, e, length := s.usual[i], f.Found(&s.keys, i), uint16(s.keys.Numbers[i]>>abi.KeyLength)
-		if e.Continue {
-			others = append(others, d)
-		} else if p.obey(f, e, in, d, int(length), now) {
-			kept = append(kept, d)
+	for word, set := range usual {
+		for ; set != 0; set &= set - 1 {
+			set, kept = p.accept(f, batch, 64*word, set, kept)
+			if set == 0 {
+				break
+			}
+			i := 64*word + bits.TrailingZeros64(set)
+			d, e, length := batch[i], f.Found(&s.keys, i), uint16(s.keys.Numbers[i]>>abi.KeyLength)
+			if e.Continue {
+				others = append(others, d)
+			} else if p.obey(f, e, in, d, int(length), now) {
+				kept = append(kept, d)
+			}
 		}
 	}
 	return kept, others
 }
 
-// readKeys6 is readKeys for IPv6, which the fabric's tunnels do not use.
+// readKeys6 moves the usual IPv6 packets to ipv6, with their keys, and returns the others. No tunnel is IPv6.
 func (p *Pipeline) readKeys6(batch []Desc) (usual int, others []Desc) {
 	base, s, odd := p.base(), &p.filters, 0
 	for _, d := range batch {
 		if f := frameAt(base, d); f.HasVersion6() && f.HasKey6(d.Len) {
 			i := uint8(usual)
-			s.usual[i], s.keys.Numbers[i], s.keys.Bits[i] = d, f.KeyNumbers6(), f.KeyBits6()
+			s.ipv6[i], s.keys.Numbers[i], s.keys.Bits[i] = d, f.KeyNumbers6(), f.KeyBits6()
 			*(*[32]byte)(unsafe.Pointer(&s.keys.Addresses6[i])) = *f.KeyAddresses6()
 			usual++
 		} else {
@@ -113,43 +124,46 @@ func (p *Pipeline) readKeys6(batch []Desc) (usual int, others []Desc) {
 	return usual, batch[:odd]
 }
 
-// readKeys moves the usual packets of a batch to their place, and returns the others.
-func (p *Pipeline) readKeys(batch []Desc, onFabric bool) (usual int, others []Desc) {
-	base, s, odd, tunnel := p.base(), &p.filters, 0, uint32(1<<16)
+// readKeys returns the usual IPv4 packets of a batch. The key of each is at the packet's own place.
+func (p *Pipeline) readKeys(batch []Desc, onFabric bool) (usual laneSet) {
+	base, keys, tunnel, done := p.base(), &p.filters.keys, uint32(1<<16), 0
 	if onFabric {
 		tunnel = packet.TunnelPort
 	}
 	if p.usesAssembly() && len(batch) >= p.Kernels.lanes {
-		usual, batch = p.readKeysVector(batch, tunnel)
+		done = len(batch) &^ (p.Kernels.lanes - 1)
+		p.checkKeys(batch[:done], tunnel, &usual)
 	}
-	for _, d := range batch {
-		if f := frameAt(base, d); f.IsPlain4() && f.HasKey4(d.Len) && uint32(f.DestinationPort4()) != tunnel {
-			i := uint8(usual)
-			s.usual[i], s.keys.Addresses[i], s.keys.Numbers[i], s.keys.Bits[i] = d, f.KeyAddresses4(), f.KeyNumbers4(), f.KeyBits4()
-			usual++
-		} else {
-			batch[odd] = d
-			odd++
+	for i := done; i < len(batch); i++ {
+		f := frameAt(base, batch[i])
+		if f.IsPlain4() && f.HasKey4(batch[i].Len) && uint32(f.DestinationPort4()) != tunnel {
+			keys.Addresses[i], keys.Numbers[i], keys.Bits[i] = f.KeyAddresses4(), f.KeyNumbers4(), f.KeyBits4()
+			usual[i/64] |= 1 << (i % 64)
 		}
 	}
-	return usual, batch[:odd]
+	return usual
 }
 
-// accept counts and keeps the usual packets from one on, up to the first that is not simply accepted.
+// accept counts and keeps a set of 64 packets from a place on, up to the first that is not simply accepted.
+// It returns those that are left. kept has room for all.
 //
 //go:norace
-func (p *Pipeline) accept(f *filter.Filter, i, usual int, kept []Desc) (int, []Desc) {
-	s, counts, first := &p.filters, p.ruleCounts(), i
-	for ; i < usual; i++ {
-		e := f.Found(&s.keys, i)
+func (p *Pipeline) accept(f *filter.Filter, batch []Desc, first int, set uint64, kept []Desc) (uint64, []Desc) {
+	keys, counts := &p.filters.keys, p.ruleCounts()
+	room, n := kept[:cap(kept)], len(kept)
+	for ; set != 0; set &= set - 1 {
+		i := first + bits.TrailingZeros64(set)
+		e := f.Found(keys, i)
 		if e.Action != filter.Accept {
 			break
 		}
 		count := &counts[e.Account%abi.RuleAccounts]
 		count.Packets++
-		count.Bytes += uint64(uint16(s.keys.Numbers[uint8(i)] >> abi.KeyLength))
+		count.Bytes += uint64(uint16(keys.Numbers[uint8(i)] >> abi.KeyLength))
+		room[n] = batch[i]
+		n++
 	}
-	return i, append(kept, s.usual[first:i]...)
+	return set, room[:n]
 }
 
 // judge reports whether a filter lets any packet go on, and otherwise disposes of it.

@@ -125,6 +125,12 @@ func (p *Pipeline) firstDoubtful(in *Interface, batch []Desc, i int) int {
 		for i < len(batch) && origins[p.answers[uint8(i)]] != unrouted {
 			i++
 		}
+	case in.isSeveral && p.skipped != nil:
+		for base, table := p.base(), p.skipped; i < len(batch); i++ {
+			if origins[p.answers[uint8(i)]] != table.slotOf(frameAt(base, tagOf(batch[i]))) {
+				break
+			}
+		}
 	case in.isSeveral:
 		for i < len(batch) && origins[p.answers[uint8(i)]] == p.slotOf(batch[i]) {
 			i++

@@ -194,8 +194,10 @@ func (p *Pipeline) forward(in *Interface, ports Features, batch []Desc) {
 }
 
 func bytesIn(batch []Desc) (n int) {
-	for ; len(batch) >= 4; batch = batch[4:] {
-		n += int(batch[0].Len + batch[1].Len + batch[2].Len + batch[3].Len)
+	for ; len(batch) >= 16; batch = batch[16:] {
+		b := (*[16]Desc)(batch)
+		n += int(b[0].Len + b[1].Len + b[2].Len + b[3].Len + b[4].Len + b[5].Len + b[6].Len + b[7].Len +
+			b[8].Len + b[9].Len + b[10].Len + b[11].Len + b[12].Len + b[13].Len + b[14].Len + b[15].Len)
 	}
 	for i := range batch {
 		n += int(batch[i].Len)

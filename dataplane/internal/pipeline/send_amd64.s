@@ -7,8 +7,7 @@
 // cache. If the reads ran twenty packets ahead of the writes, each line would be
 // evicted between the two, which doubles the loop's time. PACE prevents that, by
 // filling the processor's queue of stores.
-#define PACE CMPB pace+49(FP), $0; JEQ 7(PC); \
-	MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP)
+#define PACE MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP); MOVQ BX, (SP)
 
 // PICK makes AX the index of a packet's adjacency, and ONLY does if no group has several.
 #define ONLY MOVWLZX Pipeline_answers(DI)(BX*2), AX; CMPQ AX, R12; JAE done
@@ -26,7 +25,15 @@
 
 #define REWRITE \
 	ADDQ AX, AX; FITS(Adjacency_MTU); VMOVDQU (R13)(AX*8), X2; VPEXTRW $(Adjacency_Slot/2), X2, Pipeline_slots(DI)(BX*2); \
-	HOP; VPBLENDD $7, Y2, Y1, Y1; VMOVDQU Y1, (R10)(R8*1); PACE
+	HOP; VPBLENDD $7, Y2, Y1, Y1; VMOVDQU Y1, (R10)(R8*1)
+
+// TAG is REWRITE by a lowered adjacency. BP has the counters.
+#define TAG \
+	SHLQ $2, AX; FITS(lowered_MTU); MOVWLZX lowered_Slot(R13)(AX*8), DX; MOVW DX, Pipeline_slots(DI)(BX*2); \
+	HOP; VMOVDQU lowered_header(R13)(AX*8), X2; VMOVDQU Y1, (R10)(R8*1); VMOVDQU X2, -4(R10)(R8*1); \
+	IMUL3Q $traffic__size, lowered_counted(R13)(AX*8), DX; \
+	INCQ (Counters_ports+traffic_txPackets)(BP)(DX*1); ADDQ R9, (Counters_ports+traffic_txBytes)(BP)(DX*1); \
+	MOVL lowered_grows(R13)(AX*8), DX; SUBQ DX, (R15); ADDL DX, 8(R15)
 
 // func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower, pace bool) int
 TEXT ·sendAVX2(SB), NOSPLIT, $8-64
@@ -50,7 +57,9 @@ TEXT ·sendAVX2(SB), NOSPLIT, $8-64
 	CMPB     lower+48(FP), $0
 	JNE      vlans
 	CMPB     Snapshot_multipath(AX), $0
-	JNE      multipath
+	JNE      groups
+	CMPB     pace+49(FP), $0
+	JNE      pacedSingle
 
 single:
 	ONLY; REWRITE; NEXT(single)
@@ -60,34 +69,35 @@ done:
 	VZEROUPPER
 	RET
 
+pacedSingle:
+	ONLY; REWRITE; PACE; NEXT(pacedSingle)
+	JMP done
+
+groups:
+	CMPB pace+49(FP), $0
+	JNE  pacedMultipath
+
 multipath:
 	PICK; REWRITE; NEXT(multipath)
 	JMP done
 
+pacedMultipath:
+	PICK; REWRITE; PACE; NEXT(pacedMultipath)
+	JMP done
+
 vlans:
 	MOVQ Snapshot_lowered(AX), R13
+	MOVQ Pipeline_Counters(DI), BP
+	CMPB Snapshot_multipath(AX), $0
+	JNE  taggedMultipath
 
-vlan:
-	PICK
-	SHLQ    $2, AX
-	FITS(lowered_MTU)
-	MOVWLZX lowered_Slot(R13)(AX*8), DX
-	MOVW    DX, Pipeline_slots(DI)(BX*2)
-	HOP
-	VMOVDQU lowered_header(R13)(AX*8), X2
-	VMOVDQU Y1, (R10)(R8*1)
-	VMOVDQU X2, -4(R10)(R8*1)
-	IMUL3Q  $traffic__size, lowered_counted(R13)(AX*8), DX
-	ADDQ    Pipeline_Counters(DI), DX
-	INCQ    (Counters_ports+traffic_txPackets)(DX)
-	ADDQ    R9, (Counters_ports+traffic_txBytes)(DX)
-	MOVL    lowered_grows(R13)(AX*8), DX
-	SUBQ    DX, R8
-	ADDL    DX, R9
-	MOVQ    R8, (R15)
-	MOVL    R9, 8(R15)
-	NEXT(vlan)
-	JMP     done
+taggedSingle:
+	ONLY; TAG; NEXT(taggedSingle)
+	JMP done
+
+taggedMultipath:
+	PICK; TAG; NEXT(taggedMultipath)
+	JMP done
 
 // The places in a tunnel's headers.
 #define IP const_ethLen

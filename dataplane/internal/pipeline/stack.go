@@ -38,6 +38,12 @@ type vlans [1 << 12]uint64
 
 const knownVLAN = 1 << 15
 
+// slotOf returns that of the port of a tagged frame.
+func (v *vlans) slotOf(tagged *packet.Frame) uint16 { return uint16(v[tagged.VLAN()] >> 48 % MaxPorts) }
+
+// tagOf returns where a frame started before skipVLANs moved past its tag.
+func tagOf(d Desc) Desc { return Desc{Addr: d.Addr - packet.TagLen} }
+
 func (r receivers) find(mac uint64, tags packet.Tags) *receiver {
 	for i := (mac ^ uint64(tags)) * 0x9e3779b97f4a7c15 >> 48; ; i++ {
 		if e := &r[i&uint64(len(r)-1)]; e.mac == mac && e.tags == tags || e.port == nil {
@@ -153,7 +159,7 @@ func (p *Pipeline) takeSlot(d Desc) uint16 {
 // slotOf returns that of the port of a frame from a shared wire, and changes nothing.
 func (p *Pipeline) slotOf(d Desc) uint16 {
 	if p.skipped != nil {
-		return uint16(p.skipped[p.Frame(Desc{Addr: d.Addr - packet.TagLen}).VLAN()] >> 48 % MaxPorts)
+		return p.skipped.slotOf(p.Frame(tagOf(d)))
 	}
 	row, _ := p.rowOf(d)
 	return p.facts.ingress[row]
@@ -242,6 +248,9 @@ func (p *Pipeline) takeUntagged(wire *Interface, batch []Desc) []Desc {
 // skipVLANs moves the descriptors of frames past their tags, for as long as the table has
 // them, and returns how many. Writing to the frames would double its time, so settle does that.
 func (p *Pipeline) skipVLANs(table *vlans, batch []Desc) int {
+	if p.Kernels.lanes > 0 {
+		return p.skipVLANsVector(table, batch)
+	}
 	base, counters := p.base(), &p.Counters.ports
 	for i := range batch {
 		d := &batch[i]
@@ -259,8 +268,8 @@ func (p *Pipeline) skipVLANs(table *vlans, batch []Desc) int {
 
 // settle moves the addresses of a frame past the tag that skipVLANs skipped, and returns the slot of its port.
 func (p *Pipeline) settle(table *vlans, d Desc) uint16 {
-	tagged := p.Frame(Desc{Addr: d.Addr - packet.TagLen})
-	slot := uint16(table[tagged.VLAN()] >> 48 % MaxPorts)
+	tagged := p.Frame(tagOf(d))
+	slot := table.slotOf(tagged)
 	p.Frame(d).SetMACs(tagged.MACs())
 	return slot
 }

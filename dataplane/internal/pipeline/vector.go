@@ -42,35 +42,25 @@ func (p *Pipeline) parseVector(batch []Desc, is4 bool, self uint32) (taken int, 
 	default:
 		pack(&ordinary, &p.v6, &p.dst6)
 	}
-	return taken, ordinary.others(batch, n)
+	return taken, ordinary.others(batch[:0], batch, n)
 }
 
-// others moves to the front, and returns, the packets that are not among the first n's chosen.
-func (s *laneSet) others(batch []Desc, n int) []Desc {
-	left := 0
-	for word, set := range s[:(n+63)/64] {
-		for others := ^set & (1<<min(n-64*word, 64) - 1); others != 0; others &= others - 1 {
-			batch[left] = batch[64*word+bits.TrailingZeros64(others)]
-			left++
-		}
+// firstLanes returns the set of the first n packets.
+func firstLanes(n int) (s laneSet) {
+	for word := range (n + 63) / 64 {
+		s[word] = 1<<min(n-64*word, 64) - 1
 	}
-	return append(batch[:left], batch[n:]...)
+	return s
 }
 
-// readKeysVector is readKeys for whole vectors.
-func (p *Pipeline) readKeysVector(batch []Desc, tunnel uint32) (usual int, rest []Desc) {
-	s, n := &p.filters, len(batch)&^(p.Kernels.lanes-1)
-	var chosen laneSet
-	if p.checkKeys(batch[:n], tunnel, &chosen); chosen.count() == n {
-		return copy(s.usual[:], batch[:n]), batch[n:]
-	}
-	for word, set := range chosen {
-		for ; set != 0; set, usual = set&(set-1), usual+1 {
-			i, to := uint8(64*word+bits.TrailingZeros64(set)), uint8(usual)
-			s.usual[to], s.keys.Addresses[to], s.keys.Numbers[to], s.keys.Bits[to] = batch[i], s.keys.Addresses[i], s.keys.Numbers[i], s.keys.Bits[i]
+// others appends to a list the packets of a batch that are not among the first n's chosen.
+func (s *laneSet) others(list, batch []Desc, n int) []Desc {
+	for word, all := range firstLanes(n) {
+		for others := all &^ s[word]; others != 0; others &= others - 1 {
+			list = append(list, batch[64*word+bits.TrailingZeros64(others)])
 		}
 	}
-	return usual, chosen.others(batch, n)
+	return append(list, batch[n:]...)
 }
 
 // pack moves the chosen packets, with their destinations, to the front.

@@ -32,6 +32,9 @@ const (
 	ethLen, tunnelLen = packet.EthLen, packet.TunnelLen
 	tunnelPort        = packet.TunnelPort
 
+	// A tag's length, and its two EtherTypes as a little-endian word has them.
+	tagLen, wireVLAN, wireQinQ = packet.TagLen, 0x0081, 0xa888
+
 	keyAddresses, keyNumbers, keyBits                   = unsafe.Offsetof(filter.Batch{}.Addresses), unsafe.Offsetof(filter.Batch{}.Numbers), unsafe.Offsetof(filter.Batch{}.Bits)
 	keyDestinationPort, keyLength, keyProtocol, keyDSCP = abi.KeyDestinationPort, abi.KeyLength, abi.KeyProtocol, abi.KeyDscp
 	keyDontFragment                                     = 20 // the bit's number
@@ -186,6 +189,13 @@ func (p *Pipeline) sendVector(from *parsed, i, n int, is4 bool) int {
 
 //go:noescape
 func sendAVX2(p *Pipeline, base unsafe.Pointer, from *parsed, i, n int, edit *hopEdit, lower, pace bool) int
+
+func (p *Pipeline) skipVLANsVector(table *vlans, batch []Desc) int {
+	return skipVLANsBMI(p.base(), table, &p.Counters.ports[0], batch)
+}
+
+//go:noescape
+func skipVLANsBMI(base unsafe.Pointer, table *vlans, ports *traffic, batch []Desc) int
 
 // divideVector is divide and tunnel.
 func (p *Pipeline) divideVector(a *area, from *parsed, i, kept, n int, is4 bool) (stop, nowKept int) {

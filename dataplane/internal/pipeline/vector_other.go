@@ -12,6 +12,8 @@ func (*Pipeline) checkKeys([]Desc, uint32, *laneSet) { panic("no vector kernel")
 
 func (*Pipeline) sendVector(*parsed, int, int, bool) int { panic("no vector kernel") }
 
+func (*Pipeline) skipVLANsVector(*vlans, []Desc) int { panic("no vector kernel") }
+
 func (*Pipeline) divideVector(*area, *parsed, int, int, int, bool) (int, int) {
 	panic("no vector kernel")
 }

@@ -61,6 +61,34 @@ func TestKernelsParseAlike(t *testing.T) {
 	})
 }
 
+func TestKernelsSkipTagsAlike(t *testing.T) {
+	s := planetest.Stacked(planetest.State(t))
+	good := planetest.Tagged(planetest.UDP(addr("10.1.0.7"), addr("10.2.0.1"), 7, 18, func([]byte) {}), planetest.EdgeTag)
+	var frames [][]byte
+	for at := range 20 {
+		frames = append(frames, good[:at+1])
+		for value := range 256 {
+			frame := slices.Clone(good)
+			frame[at] = byte(value)
+			frames = append(frames, frame)
+		}
+	}
+	frames = append(frames, planetest.Tagged(good, planetest.EdgeTag))
+	frames = append(frames, planetest.Tagged(slices.Concat(good[:12], []byte{0x88, 0xa8}, good[14:]), planetest.EdgeTag))
+	eachKernel(t, func(t *testing.T, k pipeline.Kernels) {
+		fast, portable := planetest.NewRig(t, s).P, planetest.NewRig(t, s).P
+		fast.Kernels, portable.Kernels = k, pipeline.Kernels{}
+		for _, frame := range frames {
+			batch := [][]byte{good, frame, good}
+			done, lengths, counted := fast.SkipVLANs(batch)
+			wantDone, wantLengths, wantCounted := portable.SkipVLANs(batch)
+			if done == 0 || done != wantDone || !slices.Equal(lengths, wantLengths) || counted != wantCounted {
+				t.Fatalf("%x: skipped %d to %v, want %d to %v", frame, done, lengths, wantDone, wantLengths)
+			}
+		}
+	})
+}
+
 func TestKernelsAgreeWithSlowPath(t *testing.T) {
 	eachKernel(t, func(t *testing.T, k pipeline.Kernels) {
 		c, rng := planetest.NewComparison(t), rand.New(rand.NewPCG(4, 1))

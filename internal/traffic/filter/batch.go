@@ -24,7 +24,9 @@ type Batch struct {
 	best [BatchSize]uint64
 	// tasks are the comparisons to make: an entry's line above a key's index.
 	tasks [maxWork]uint32
-	// The vector code has each task above its key's bits, and carries the rest of the key along.
+	// places has each key's slot in the table that AVX2 is probing.
+	places [BatchSize]uint32 //nolint:unused // by the assembly
+	// The AVX-512 code has each task above its key's bits, and carries the rest of the key along.
 	vectorTasks, vectorAddresses, vectorNumbers, results [maxWork]uint64 //nolint:unused // by the assembly
 
 	searches searches
