@@ -56,10 +56,12 @@ func Run(ctx context.Context, configPath string, options Options) error {
 		case <-r.env.Interrupted.Done():
 		}
 	}()
-	if err := r.start(); err != nil {
-		if errors.Is(err, context.Canceled) {
-			return nil
-		}
+	r.configured.Store(r.avoidUnconfirmed(c))
+	err = r.start()
+	if errors.Is(err, context.Canceled) {
+		return nil
+	}
+	if err := r.settleUnconfirmed(err); err != nil {
 		r.keep.Store(r.env.Resumed) // a start that fails spares what still forwards
 		return err
 	}

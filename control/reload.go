@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -27,6 +28,17 @@ type trial struct {
 	timer    *time.Timer
 	// outcome says that the last trial was not confirmed, until the next reload.
 	outcome string
+	// stored is what a restart would find, or nil.
+	stored *unconfirmed
+}
+
+// outcomeOf words the end of a trial that was not confirmed. err is why the router could not go back.
+func outcomeOf(err error) string {
+	if err != nil {
+		return fmt.Sprintf("a reload was not confirmed, but cannot be undone (%v): mend the files, and reload", err)
+	}
+	return "a reload was not confirmed, so the router runs its earlier configuration, and no longer the files: " +
+		"mend them, and reload"
 }
 
 // left returns the time that remains to confirm in, or 0.
@@ -88,10 +100,15 @@ func (r *router) reloadFor(patience time.Duration) (result api.Reload, err error
 	if r.env.Phase() != subsystem.Forwarding {
 		return result, fmt.Errorf("the router is %s", r.env.Phase())
 	}
-	earlier := r.env.Config()
+	// A trial that follows another goes back past both.
+	earlier := cmp.Or(r.trial.earlier, r.env.Config())
 	c, err := config.Load(r.configPath)
 	if err == nil {
-		result, err = r.change(c)
+		var record *unconfirmed
+		if patience > 0 || r.trial.earlier != nil {
+			record = &unconfirmed{Tried: c.Texts().Digest(), Earlier: earlier.Texts()}
+		}
+		result, err = r.changeRecorded(c, record)
 	}
 	if err != nil {
 		r.env.Log.Error("reload refused; nothing changed", "error", err)
@@ -108,11 +125,24 @@ func (r *router) reloadFor(patience time.Duration) (result api.Reload, err error
 	return result, nil
 }
 
-// beginTrial keeps the last configuration that was confirmed, if there is a trial already.
-func (r *router) beginTrial(earlier *config.Config, patience time.Duration) {
-	if first := r.trial.end(); first != nil {
-		earlier = first
+// changeRecorded stores the record before the change, since the change itself may be what ends the process.
+func (r *router) changeRecorded(c *config.Config, record *unconfirmed) (api.Reload, error) {
+	before := r.trial.stored
+	if before == nil && record == nil {
+		return r.change(c)
 	}
+	if err := r.storeUnconfirmed(record); err != nil {
+		return api.Reload{}, err
+	}
+	result, err := r.change(c)
+	if err != nil {
+		err = errors.Join(err, r.storeUnconfirmed(before))
+	}
+	return result, err
+}
+
+func (r *router) beginTrial(earlier *config.Config, patience time.Duration) {
+	r.trial.end()
 	r.trial.Lock()
 	defer r.trial.Unlock()
 	r.trial.earlier, r.trial.deadline, r.trial.timer = earlier, time.Now().Add(patience), time.AfterFunc(patience, r.goBack)
@@ -121,7 +151,11 @@ func (r *router) beginTrial(earlier *config.Config, patience time.Duration) {
 func (r *router) confirm() error {
 	r.reloadMu.Lock()
 	defer r.reloadMu.Unlock()
-	if r.trial.end() != nil {
+	if r.trial.earlier != nil {
+		if err := r.storeUnconfirmed(nil); err != nil {
+			return err
+		}
+		r.trial.end()
 		r.env.Log.Info("the reload is confirmed")
 		return nil
 	} else if r.trial.outcome != "" {
@@ -137,10 +171,8 @@ func (r *router) goBack() {
 	if r.env.Phase() != subsystem.Forwarding || r.trial.earlier == nil || time.Now().Before(r.trial.deadline) {
 		return
 	}
-	outcome := "a reload was not confirmed, so the router runs its earlier configuration, and no longer the files: mend them, and reload"
-	if _, err := r.change(r.trial.end()); err != nil {
-		outcome = fmt.Sprintf("a reload was not confirmed, but cannot be undone (%v): mend the files, and reload", err)
-	}
+	_, err := r.change(r.trial.end())
+	outcome := outcomeOf(err)
 	r.env.Log.Warn(outcome)
 	r.trial.setOutcome(outcome)
 }

@@ -104,7 +104,7 @@ func (c *Config) validateBGP() (err error) {
 		return err
 	}
 	b.Config = c.Resolve(b.Config)
-	if b.File, err = conf.Read(b.Config); err != nil {
+	if b.File, err = c.readBGPFile(b.Config); err != nil {
 		return c.Errorf("bgp.config", "%w", err)
 	}
 	if speaker, _, err := b.File.Speaker(b.Speaker); err != nil {

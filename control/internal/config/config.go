@@ -51,6 +51,7 @@ type Config struct {
 	bfdGateways []bfd.Peer
 
 	path  string
+	texts Texts
 	lines map[string]int // by key, as in "interface[1].ospf.cost"
 }
 

@@ -32,9 +32,13 @@ func Load(path string) (*Config, error) {
 	return parse(path, text)
 }
 
-func parse(path string, text []byte) (*Config, error) {
-	c := Default()
-	c.path = path
+func parse(path string, text []byte) (*Config, error) { return Restore(path, Texts{Main: text}) }
+
+// Restore is Load for the texts that the files once had.
+// Route files, lists and certificates are taken as they are now.
+func Restore(path string, texts Texts) (*Config, error) {
+	c, text := Default(), texts.Main
+	c.path, c.texts = path, texts
 	if line := tooManyRules(text); line != 0 {
 		return nil, fmt.Errorf("%s:%d: filter.rule: %w", path, line, errTooManyRules)
 	}

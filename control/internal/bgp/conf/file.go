@@ -45,12 +45,15 @@ type File struct {
 // Read reads and validates a file. It needs no privileges, looks at no
 // interface, and shares nothing with a running speaker.
 func Read(path string) (*File, error) {
-	text, err := textfile.ReadFile(path, maxFileSize)
+	text, err := ReadText(path)
 	if err != nil {
 		return nil, err
 	}
-	return parse(path, text)
+	return Parse(path, text)
 }
+
+// ReadText is the first half of Read.
+func ReadText(path string) ([]byte, error) { return textfile.ReadFile(path, maxFileSize) }
 
 // No TOML file begins in either of these ways.
 var (
@@ -71,7 +74,8 @@ func formatOf(path string, text []byte) string {
 	return "toml"
 }
 
-func parse(path string, text []byte) (*File, error) {
+// Parse is the second half of Read.
+func Parse(path string, text []byte) (*File, error) {
 	format := formatOf(path, text)
 	if nesting(text) > maxNesting {
 		return nil, fmt.Errorf("%s: brackets are nested deeper than the limit of %d", path, maxNesting)

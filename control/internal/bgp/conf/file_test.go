@@ -199,7 +199,7 @@ func FuzzParse(f *testing.F) {
 	}
 	f.Add("global: {config: {as: 1, router-id: 198.18.255.1}}\nneighbors: [{config: {neighbor-interface: a}}]", "g.yaml")
 	f.Fuzz(func(t *testing.T, text, name string) {
-		file, err := parse(name, []byte(text))
+		file, err := Parse(name, []byte(text))
 		if err == nil {
 			file.PolicyWarnings(true)
 		} else if strings.Contains(err.Error(), "runtime error") {
