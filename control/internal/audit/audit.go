@@ -62,10 +62,13 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 		link := host.Link(name)
 		if vrf := vrfOf(host, link); vrf != "" {
 			r.Ports[link.Name] = Port{Left: "it is in the VRF " + vrf, InVRF: true}
-			r.Notices = append(r.Notices, problem.LeftToLinux.Of(link.Name, "interface %s is in the VRF %s, so Linux forwards its traffic", link.Name, vrf))
-			r.needForwarding(link, "its VRF")
+			r.Notices = append(r.Notices, problem.LeftToLinux.Of(link.Name,
+				"interface %s is in the VRF %s, so Linux forwards its traffic; "+
+					"take it out of the VRF, or acknowledge this",
+				link.Name, vrf))
+			r.needForwarding(c, link, "its VRF")
 		} else if link.Index != 0 {
-			ports, conflicts = append(ports, link), append(conflicts, r.readSettings(link, shared)...)
+			ports, conflicts = append(ports, link), append(conflicts, r.readSettings(c, link, shared)...)
 		}
 	}
 	xdp := c.Dataplane.Mode == dataplane.XDP
@@ -87,13 +90,13 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 	if c.Kernel.Conflicts == "accelerate" {
 		conflicts = r.track(c, ports, conflicts)
 	}
-	r.settle(conflicts, c.Kernel.Conflicts != "warn")
+	r.settle(c, conflicts)
 	r.Claims = a.claims
 	for _, link := range ports {
 		if port := r.Ports[link.Name]; port.Left != "" {
-			r.needForwarding(link, "the port")
+			r.needForwarding(c, link, "the port")
 		} else if port.Tracked {
-			r.needForwarding(link, "the start of each connection")
+			r.needForwarding(c, link, "the start of each connection")
 		}
 	}
 	r.checkClaims(c)
@@ -114,8 +117,7 @@ func slug(what string) string {
 
 // track marks the ports whose connections Carom can take over, and returns the conflicts that remain.
 func (r *Report) track(c *config.Config, ports []kernel.Link, conflicts []conflict) (remaining []conflict) {
-	// In NFQUEUE mode Linux is faster by itself, and a fabric's tunnels hide their connections from it.
-	if c.Dataplane.Mode != dataplane.XDP || c.Balance != nil {
+	if !canAccelerate(c) {
 		return conflicts
 	}
 	served := map[string]bool{}
@@ -150,22 +152,27 @@ func (r *Report) setTracked(name string) {
 }
 
 // settle leaves the ports of each conflict to Linux, or else names it.
-func (r *Report) settle(conflicts []conflict, yield bool) {
+func (r *Report) settle(c *config.Config, conflicts []conflict) {
 	const named = 20
-	for i, c := range conflicts {
-		for _, name := range c.ports {
+	yield := c.Kernel.Conflicts != "warn"
+	for i, found := range conflicts {
+		for _, name := range found.ports {
 			if port := r.Ports[name]; yield && port.Left == "" {
-				port.Left = "Carom would bypass " + c.what
+				port.Left = "Carom would bypass " + found.what
 				r.Ports[name] = port
 			}
 		}
-		switch on := some(c.ports); {
+		switch on := some(found.ports); {
 		case i >= named && !yield:
-			r.problem(problem.HostRule, "more", `Carom bypasses %d more of the host's rules; set kernel.conflicts = "accelerate" or "yield"`, len(conflicts)-named)
+			r.problem(problem.HostRule, "more", "Carom bypasses %d more of the host's rules; to have them obeyed, %s",
+				len(conflicts)-named, r.ruleCure(c, conflicts[named]))
 		case !yield:
-			r.problem(problem.HostRule, slug(c.what), `Carom bypasses %s on %s; remove that, or set kernel.conflicts = "accelerate" or "yield" to have it obeyed`, c.what, on)
+			r.problem(problem.HostRule, slug(found.what),
+				"Carom bypasses %s on %s; remove that, or to have it obeyed, %s",
+				found.what, on, r.ruleCure(c, found))
 		case i < named:
-			r.Notices = append(r.Notices, problem.LeftToLinux.Of(slug(c.what), "Linux forwards the traffic of %s, because of %s", on, c.what))
+			r.Notices = append(r.Notices, problem.LeftToLinux.Of(slug(found.what),
+				"Linux forwards the traffic of %s, because of %s; remove that, or acknowledge this", on, found.what))
 		}
 	}
 }

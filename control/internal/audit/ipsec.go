@@ -100,12 +100,16 @@ func (r *Report) checkClaims(c *config.Config) {
 		}
 		for _, port := range r.Ports {
 			if port.Left == "" && (is4 && !port.IPv4.LinuxForwards && !port.IPv4.Ignored || !is4 && !port.IPv6.LinuxForwards) {
-				r.problem(problem.LinuxMustForward, "ipsec", "transit traffic that an IPsec policy selects is dropped, because Linux does not forward; run `sysctl %s`", sysctl)
+				r.problem(problem.LinuxMustForward, "ipsec",
+					"transit traffic that an IPsec policy selects is dropped, because Linux does not forward; %s",
+					Forwarding(c, sysctl))
 			}
 		}
 	}
 	problem.Sort(r.Problems)
 	if len(r.Claims) > 0 && c.Balance != nil {
-		r.problem(problem.IPsecBypassed, "", "the tunnels of balancing do not pass the IPsec policies between routers; turn balancing off if they must")
+		r.problem(problem.IPsecBypassed, "",
+			"the tunnels of balancing do not pass the IPsec policies between routers; "+
+				"remove [balance] if they must, or else acknowledge this")
 	}
 }

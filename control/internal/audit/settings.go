@@ -10,15 +10,10 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"carom/control/internal/config"
 	"carom/control/internal/kernel"
 	"carom/control/internal/problem"
 	"carom/dataplane"
-)
-
-// The sysctls that turn Linux's forwarding on.
-const (
-	Forward4 = "net.ipv4.ip_forward=1"
-	Forward6 = "net.ipv6.conf.all.forwarding=1"
 )
 
 // setting is the sysctl net.FAMILY.conf.LINK.KEY.
@@ -68,7 +63,7 @@ func readShared() shared {
 }
 
 // readSettings follows a port's own sysctls, and names those that its set-up needs.
-func (r *Report) readSettings(link kernel.Link, all shared) []conflict {
+func (r *Report) readSettings(c *config.Config, link kernel.Link, all shared) []conflict {
 	v4 := func(key string) setting { return setting{"ipv4", link.Name, key} }
 	v6 := func(key string) setting { return setting{"ipv6", link.Name, key} }
 	port := Port{IPv6: dataplane.Family{Ignored: v6("disable_ipv6").value() != 0}}
@@ -84,11 +79,14 @@ func (r *Report) readSettings(link kernel.Link, all shared) []conflict {
 	r.Ports[link.Name] = port
 
 	if !port.IPv4.LinuxForwards && (all.proxyARP || v4("proxy_arp").value() != 0 || v4("proxy_arp_pvlan").value() != 0 || all.proxyEntries[link.Index]) {
-		r.problem(problem.LinuxMustForward, link.Name, "Linux answers proxy ARP on %s only while it forwards; run `sysctl %s`", link.Name, Forward4)
+		r.problem(problem.LinuxMustForward, link.Name, "Linux answers proxy ARP on %s only while it forwards; %s",
+			link.Name, Forwarding(c, forward4(link.Name)))
 	}
 	if v6("forwarding").value() == 0 && !port.IPv6.Ignored {
 		if all.proxyNDP || v6("proxy_ndp").value() != 0 {
-			r.problem(problem.LinuxMustForward, link.Name, "Linux answers proxy neighbour discovery on %s only while it forwards; run `sysctl %s`", link.Name, Forward6)
+			r.problem(problem.LinuxMustForward, link.Name,
+				"Linux answers proxy neighbour discovery on %s only while it forwards; %s",
+				link.Name, Forwarding(c, Forward6))
 		}
 		if all.routers[link.Name] || hasAdvertised(link) {
 			r.problem(problem.LinuxMustForward, link.Name, "Linux tells the hosts on %s that it is no router, so they drop the default route that is advertised there; run `sysctl %s=1`",
@@ -110,14 +108,16 @@ func hasAdvertised(link kernel.Link) bool {
 }
 
 // needForwarding names the sysctls without which Linux drops what a link is left to it for.
-func (r *Report) needForwarding(link kernel.Link, what string) {
+func (r *Report) needForwarding(c *config.Config, link kernel.Link, what string) {
 	v4, v6 := setting{"ipv4", link.Name, "forwarding"}.value() != 0, setting{"ipv6", "all", "forwarding"}.value() != 0
 	for _, family := range []struct {
 		is4, on bool
 		sysctl  string
-	}{{true, v4, Forward4}, {false, v6, Forward6}} {
+	}{{true, v4, forward4(link.Name)}, {false, v6, Forward6}} {
 		if !family.on && slices.ContainsFunc(link.Addrs, func(a kernel.Addr) bool { return a.Addr().Is4() == family.is4 && !a.Addr().IsLinkLocalUnicast() }) {
-			r.problem(problem.LinuxMustForward, link.Name, "interface %s: %s is left to Linux, which does not forward; run `sysctl %s`", link.Name, what, family.sysctl)
+			r.problem(problem.LinuxMustForward, link.Name,
+				"interface %s: %s is left to Linux, which does not forward; %s",
+				link.Name, what, Forwarding(c, family.sysctl))
 		}
 	}
 }

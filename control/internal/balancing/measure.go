@@ -175,7 +175,8 @@ func (m *measurement) findOverloads(c *config.Config, now time.Time) {
 			_, out := m.rates(port.Name, framing)
 			if capacity := advertise.CapacityOf(port); float64(out) > overCapacity*float64(capacity) {
 				m.note(now.Add(overloadHold), problem.LinkOverload.Of(port.Name,
-					"balancing: %s sends %.0f%% of its capacity: `carom show balance --links` shows whether an edge is above its demand",
+					"balancing: %s sends %.0f%% of its capacity: add capacity, or send less; "+
+						"`carom show balance --links` shows whether an edge is above its demand",
 					port.Name, percent(out, capacity)))
 			}
 		}
@@ -190,7 +191,8 @@ func (m *measurement) checkEdge(c *config.Config, port config.Interface, now tim
 	}
 	switch above := func(rate, demand uint64) bool { return float64(rate) > overDemand*float64(demand) }; {
 	case above(in, demand.Ingress) && !c.Balance.Police:
-		note("balancing: the edge on %s takes in %s, above its ingress of %s: raise that, or set balance.police", in, demand.Ingress)
+		note("balancing: the edge on %s takes in %s, above its ingress of %s: raise that, or send less; "+
+			"meanwhile balance.police would spare the other edges", in, demand.Ingress)
 	case above(out, demand.Egress):
 		note("balancing: the edge on %s sends out %s, above its egress of %s: raise that", out, demand.Egress)
 	case above(in, demand.Ingress):
@@ -204,7 +206,8 @@ func (m *measurement) findBypass(bypassed uint64, now time.Time) {
 	if bypassed > m.bypassed && len(m.samples) > 1 {
 		m.note(now.Add(bypassHold), problem.BalanceBypassed.Of("",
 			"balancing: some traffic from the edges cannot be balanced, and the guarantee does not cover it: "+
-				"`carom trace` shows why; give every router its route, or set balance.shared_routes if all have it"))
+				"`carom trace` shows why; give every router its route, or set balance.shared_routes if all have it; "+
+				"this passes %v after the last such packet", bypassHold))
 	}
 	m.bypassed = bypassed
 }

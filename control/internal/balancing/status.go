@@ -130,18 +130,20 @@ func (a *balancedArea) unheeded(c *config.Config) (warnings []string) {
 			continue
 		}
 		if _, ok := m.ForeignNeighbor(m.Self, edge.Data); !ok {
-			add("the demands behind %s do not count, because it needs exactly one neighbour that declares none itself", edge.Local.Interface)
+			add("the demands behind %s do not count, because it needs exactly one neighbour "+
+				"that declares none itself: take behind off the port", edge.Local.Interface)
 		} else if older != 0 {
 			add("the demands behind %s do not count, because router %s runs an older release: upgrade that", edge.Local.Interface, older)
 		}
 	}
 	if s := a.solution; s != nil && s.Plan != nil && a.scheme == "lb-pair" && s.Scheme != "lb-pair" {
-		add("the area uses lb-ecr, because %v", plan.ErrTooLarge)
+		add(`the area uses lb-ecr, because %v: set balance.scheme = "lb-ecr"`, plan.ErrTooLarge)
 	}
 	if a.ipv6.lacking != 0 && !c.Balance.SharedRoutes {
 		add("router %s does not run OSPFv3, so its routes take shortest paths: run it there", a.ipv6.lacking)
 	} else if a.ipv6.differing != 0 {
-		add("router %s has other links or costs in OSPFv3 than in OSPFv2, so the guarantee does not cover IPv6", a.ipv6.differing)
+		add("router %s has other links or costs in OSPFv3 than in OSPFv2, "+
+			"so the guarantee does not cover IPv6: make them the same", a.ipv6.differing)
 	}
 	return warnings
 }

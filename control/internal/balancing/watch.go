@@ -98,7 +98,8 @@ func (w *watcher) problems() (problems []string) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.problem != nil {
-		problems = append(problems, fmt.Sprintf("balancing: other routers would not notice this one's death before OSPF does: %v", w.problem))
+		problems = append(problems, fmt.Sprintf("balancing: other routers would not notice this one's death "+
+			"before OSPF does: %v: stop the program that has TCP port %d", w.problem, watchPort))
 	}
 	return problems
 }

@@ -62,7 +62,8 @@ func (f *Follower) Problems() (problems []problem.Problem) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.status.Connected && f.status.Error != "" {
-		add(problem.BGPSpeakerLost, "", "GoBGP at %s cannot be followed, so its routes may be out of date: %s", f.status.API, f.status.Error)
+		add(problem.BGPSpeakerLost, "", "GoBGP at %s cannot be followed, so its routes may be out of date: %s; "+
+			"Carom tries again by itself, so see that GoBGP runs and listens there", f.status.API, f.status.Error)
 		return problems
 	}
 	for _, n := range f.surveyed.Neighbors {

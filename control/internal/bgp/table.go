@@ -208,7 +208,7 @@ func (t *Table) describeShortage() {
 	}
 	var problems []problem.Problem
 	if n := len(t.waiting); n > 0 {
-		cure := "raise dataplane.max_prefixes"
+		cure := "raise dataplane.max_prefixes and restart"
 		if !t.hasRoom() {
 			cure = "raise bgp.max_prefixes"
 		} else if errors.Is(t.refusal, rib.ErrGroups) {

@@ -112,6 +112,11 @@ func (c *Config) Filter(name string) *Filter {
 // FiltersUseLinux reports whether any rule gives packets to Linux.
 func (c *Config) FiltersUseLinux() bool { return c.filtersUseLinux }
 
+// JudgesIncoming reports whether the port has a filter_in or a reverse-path check.
+func (i Interface) JudgesIncoming() bool {
+	return i.FilterIn != "" || i.URPF == "strict" || i.URPF == "loose"
+}
+
 func (c *Config) validateFilters() error {
 	if len(c.Filters) > maxFilters {
 		return c.Errorf(fmt.Sprintf("filter[%d]", maxFilters), "more than the limit of %d filters", maxFilters)

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"carom/control/internal/audit"
 	"carom/control/internal/mgmt"
 	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
@@ -79,7 +80,9 @@ func (s *Subsystem) Problems() (problems []problem.Problem) {
 		}
 		if time.Since(a.fullAt) < remembered {
 			problems = append(problems, problem.ConnectionLimit.Of("table",
-				"the table of %d connections is full, so Linux forwards the others; acknowledge this if it keeps up", a.table.Capacity()))
+				"the table of %d connections is full, so Linux forwards the others; "+
+					"this passes a minute after there is room again, or acknowledge it if Linux keeps up",
+				a.table.Capacity()))
 		}
 		if time.Since(a.silentAt) < remembered {
 			problems = append(problems, problem.ConnectionLimit.Of("events",
@@ -89,7 +92,7 @@ func (s *Subsystem) Problems() (problems []problem.Problem) {
 	})
 	if err := cmp.Or(startErr, failure); err != nil {
 		problems = append(problems, problem.NotAccelerated.Of("",
-			`Linux forwards connections that Carom should take over: %v; mend that, or set kernel.conflicts = "yield"`, err))
+			"Linux forwards connections that Carom should take over: %v; mend that, or %s", err, audit.Yielding))
 	}
 	return problems
 }

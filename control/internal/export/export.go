@@ -271,7 +271,9 @@ func (e *Subsystem) Problems() []problem.Problem {
 		return nil
 	}
 	first := slices.MinFunc(slices.Collect(maps.Keys(e.refused)), netip.Prefix.Compare)
-	return []problem.Problem{problem.KernelRouteRefused.Of("", "the kernel refused routes, so Linux cannot forward by them; the first is %s (%v): check its next hop", first, e.refused[first])}
+	return []problem.Problem{problem.KernelRouteRefused.Of("",
+		"the kernel refused routes, so Linux cannot forward by them; the first is %s (%v): "+
+			"mend its next hop, or remove it", first, e.refused[first])}
 }
 
 func (e *Subsystem) Collect(m *subsystem.Metrics) {

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"carom/control/internal/audit"
 	"carom/control/internal/config"
 	"carom/control/internal/problem"
 	"carom/dataplane"
@@ -86,7 +87,7 @@ func Gaps(c *config.Config, served []dataplane.Port) (problems []problem.Problem
 	}
 	var open, left []string
 	for _, port := range c.Interfaces {
-		in, out := port.FilterIn != "" || port.URPF == "strict" || port.URPF == "loose", port.FilterOut != ""
+		in, out := port.JudgesIncoming(), port.FilterOut != ""
 		if forwarded, isServed := forwards[port.Name]; !isServed && (in || out) || tracked[port.Name] && out {
 			left = append(left, port.Name)
 		} else if in && forwarded || out && anyForwards {
@@ -94,14 +95,21 @@ func Gaps(c *config.Config, served []dataplane.Port) (problems []problem.Problem
 		}
 	}
 	if left != nil {
-		problems = append(problems, problem.FilterNotEnforced.Of("", "the filters and urpf of %s are not enforced, because Linux forwards for it: see `carom show interfaces`, or filter there with nftables and acknowledge this", few(left)))
+		problems = append(problems, problem.FilterNotEnforced.Of("",
+			"the filters and urpf of %s are not enforced, because Linux forwards for it; "+
+				"move them to nftables, or remove the cause that `carom show interfaces` gives", few(left)))
 	}
 	if open != nil {
-		problems = append(problems, problem.FilterOpenInLinux.Of("", "Linux's forwarding is on, so traffic through %s is unfiltered whenever Carom is not running, and what Linux forwards passes no filter_out; "+
-			"run `sysctl net.ipv4.ip_forward=0 net.ipv6.conf.all.forwarding=0`, or acknowledge this if Linux must forward", few(open)))
+		problems = append(problems, problem.FilterOpenInLinux.Of("",
+			"Linux's forwarding is on, so traffic through %s is unfiltered whenever Carom is not running, "+
+				"and what Linux forwards passes no filter_out; if Linux must forward, %s; "+
+				"if not, run `sysctl net.ipv4.ip_forward=0 net.ipv6.conf.all.forwarding=0`",
+			few(open), audit.MovingFilters(c)))
 	}
 	if c.FiltersUseLinux() && stops {
-		problems = append(problems, problem.LinuxMustForward.Of("filter", `packets that a filter gives to Linux are dropped where Linux does not forward; run `+"`sysctl net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1`"))
+		problems = append(problems, problem.LinuxMustForward.Of("filter",
+			"packets that a filter gives to Linux are dropped where Linux does not forward; "+
+				"give those rules another action, or %s", audit.Forwarding(c, audit.ForwardBoth)))
 	}
 	return problems
 }

@@ -69,7 +69,10 @@ func (s *Subsystem) Problems() []problem.Problem {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.refused) > 0 {
-		problems = append(problems, problem.FlowSpecNotEnforced.Of("", "FlowSpec rules are not enforced, such as %s: %s; `carom show filters` lists them", s.refused[0].Match, s.refused[0].NotEnforced))
+		problems = append(problems, problem.FlowSpecNotEnforced.Of("",
+			"FlowSpec rules are not enforced, such as %s: %s; "+
+				"have their senders change or withdraw those that `carom show filters` marks",
+			s.refused[0].Match, s.refused[0].NotEnforced))
 	}
 	return problems
 }

@@ -270,14 +270,17 @@ func (im *Importer) Once(subnetsOnly bool) error {
 // Problems names the kernel's routes that Carom does not forward by.
 func (im *Importer) Problems() (problems []problem.Problem) {
 	if prefix := im.unsupported.Load(); prefix != nil && prefix.IsValid() {
-		problems = append(problems, problem.KernelRouteIgnored.Of("", "the kernel's route to %s matches on a source or a TOS, so Carom ignores it; remove it, or its interface from the configuration", prefix))
+		problems = append(problems, problem.KernelRouteIgnored.Of("",
+			"the kernel's route to %s matches on a source or a TOS, so Carom ignores it; "+
+				"remove it, or acknowledge this if no transit traffic needs it", prefix))
 	}
 	if im.full.Load() {
 		problems = append(problems, problem.TableFull.Of("kernel", "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart"))
 	}
 	if im.behind.Load() {
 		problems = append(problems,
-			problem.KernelRoutesBehind.Of("", "Carom is behind the kernel's routes, because many have changed at once; it is catching up"))
+			problem.KernelRoutesBehind.Of("",
+				"Carom is behind the kernel's routes, because many have changed at once; it catches up by itself"))
 	}
 	return problems
 }

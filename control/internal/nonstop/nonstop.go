@@ -216,14 +216,15 @@ func (n *Subsystem) Warnings() (problems []string) {
 	if n.overruling.Load() && !n.canJudge.Load() {
 		problems = append(problems, changes+"wait for the takeover, because the earlier run's program cannot hand its packets to this one")
 	} else if n.overruling.Load() {
-		problems = append(problems, changes+"would lapse if this process ended before it has taken over from the earlier run")
+		problems = append(problems, changes+"would lapse if this process ended before it has taken over "+
+			"from the earlier run; this passes with the takeover")
 	}
 	if !n.env.Config().Nonstop() {
 		return problems
 	}
 	reasons, err := n.Keeper.Reasons()
 	if err != nil {
-		problems = append(problems, "nonstop: "+err.Error())
+		problems = append(problems, "nonstop: "+err.Error()+"; mend that, or remove dataplane.nonstop")
 	}
 	stopping := map[string][]string{}
 	for name, why := range reasons {
@@ -246,7 +247,8 @@ func (n *Subsystem) Warnings() (problems []string) {
 
 // Stops words the problem of ports whose traffic does not outlast the process.
 func Stops(ports, why string) string {
-	return fmt.Sprintf("nonstop: traffic through %s would be left to Linux without the process: %s", ports, why)
+	return fmt.Sprintf("nonstop: traffic through %s would be left to Linux without the process: %s; "+
+		"change that, or remove dataplane.nonstop", ports, why)
 }
 
 // Check returns the warnings about a configuration.

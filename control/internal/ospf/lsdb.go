@@ -146,8 +146,11 @@ func (db *database) hasRoom(l wire.LSA, old *entry) bool {
 	return db.use.live < limit
 }
 
+// DatabaseFull begins the problem of a neighbour whose LSAs find no room.
+const DatabaseFull = "the database is full"
+
 func (r *Router) databaseFull() string {
-	return fmt.Sprintf("the database is full: raise %s.max_lsas from %d", r.version.Key(), r.config.maxLSAs())
+	return fmt.Sprintf("%s: raise %s.max_lsas from %d", DatabaseFull, r.version.Key(), r.config.maxLSAs())
 }
 
 // install replaces the database's copy (RFC 2328 13.2).

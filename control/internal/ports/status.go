@@ -55,7 +55,10 @@ func (p *Subsystem) Problems() (problems []problem.Problem) {
 			problems = append(problems, problem.PortTrouble.Of(port.Name, "interface %s: %s", port.Name, trouble))
 		}
 		if port.Error != "" {
-			problems = append(problems, problem.PortFailed.Of(port.Name, "interface %s: %s", port.Name, port.Error))
+			problems = append(problems, problem.PortFailed.Of(port.Name,
+				"interface %s: %s; Carom tries again by itself, "+
+					"so mend that, or take the port out of the configuration",
+				port.Name, port.Error))
 		} else if port.State != "up" {
 			problems = append(problems, problem.PortDown.Of(port.Name, "%s", StateProblem(p.env.Host().Link(port.Name))))
 		}

@@ -186,8 +186,11 @@ func (v View) Detours(detours []rib.Detour, dropping bool) (problems []problem.P
 		}
 		slices.Sort(links)
 		if _, off := v.forwards(family.is4); off > 0 && (len(links) > 0 || dropping) {
-			problems = append(problems, problem.LinuxMustForward.Of(strings.ToLower(family.name), "%s that leaves by %s is dropped, because only Linux can send it there and Linux does not forward; run `sysctl %s`",
-				family.name, cmp.Or(strings.Join(slices.Compact(links), ", "), "an interface that is no port"), family.sysctl))
+			problems = append(problems, problem.LinuxMustForward.Of(strings.ToLower(family.name),
+				"%s that leaves by %s is dropped, because only Linux can send it there and Linux does not forward; "+
+					"make that a working port, or %s",
+				family.name, cmp.Or(strings.Join(slices.Compact(links), ", "), "an interface that is no port"),
+				audit.Forwarding(v.Config, family.sysctl)))
 		}
 	}
 	if detours = slices.DeleteFunc(detours, func(d rib.Detour) bool { return !d.Shadowed.IsValid() }); len(detours) > 0 {

@@ -94,7 +94,8 @@ func (s *Subsystem) Problems() (problems []problem.Problem) {
 	for _, c := range s.report.collectors {
 		if c.failure != nil {
 			problems = append(problems, problem.Collector.Of(c.address.String(),
-				"samples do not reach the collector %s: %v; start it, or take it out of sampling.%s", c.address, c.failure, c.format))
+				"samples do not reach the collector %s: %v; start it, or take it out of sampling.%s; "+
+					"this passes a minute after the last failure", c.address, c.failure, c.format))
 		}
 	}
 	return problems

@@ -271,7 +271,8 @@ func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 			"which XDP cannot judge; fragments are judged")
 	}
 	if e.backErr != nil {
-		status.Problems = append(status.Problems, "packets that Linux should forward are dropped: "+e.backErr.Error())
+		status.Problems = append(status.Problems, "packets that Linux should forward are dropped: "+e.backErr.Error()+
+			`; mend that, or set dataplane.mode = "nfqueue" and restart`)
 	}
 }
 

@@ -218,7 +218,8 @@ func (p *port) describe(status *planeview.PortStatus) {
 	}
 	p.shortcut.describe(status)
 	if err := cmp.Or(p.flaw, p.loss); err != nil {
-		status.Problems = append(status.Problems, err.Error())
+		status.Problems = append(status.Problems,
+			err.Error()+"; mend either, or take the port out of the configuration")
 	}
 	status.Problems = append(status.Problems, p.lossProblems()...)
 	var failure unix.Errno

@@ -63,7 +63,9 @@ func (b *Subsystem) Problems() (problems []problem.Problem) {
 	for _, s := range b.sessions() {
 		switch silent := s.State != bfd.Up.String() && s.StateSeconds > gatewayPatience.Seconds(); {
 		case s.Problem != "":
-			add(problem.BFDSession, s.Peer.String(), "no session with %s on %s: %s", s.Peer, s.Interface, s.Problem)
+			add(problem.BFDSession, s.Peer.String(),
+				"no session with %s on %s: %s; Carom tries again, or you can remove bfd",
+				s.Peer, s.Interface, s.Problem)
 		case silent && slices.Contains(s.Clients, static) && s.PeerState == bfd.AdminDown.String():
 			add(problem.BFDSession, s.Peer.String(), "the gateway %s on %s has turned BFD off, so routes with bfd = true avoid it: turn it on there, or remove bfd", s.Peer, s.Interface)
 		case silent && slices.Contains(s.Clients, static):

@@ -123,7 +123,8 @@ func (b *Subsystem) undutiful() (problems []problem.Problem) {
 		"carom bgp disable": len(orders.Disabled) > 0, "carom bgp blackhole": len(orders.Blackholes) > 0,
 	} {
 		if _, err := b.ownSpeaker(what); asked && err != nil {
-			problems = append(problems, problem.BGPNeedsOwnSpeaker.Of("", "%v", err))
+			problems = append(problems, problem.BGPNeedsOwnSpeaker.Of("",
+				"%v; take that setting or order back, or end the need for GoBGP", err))
 		}
 	}
 	problem.Sort(problems)

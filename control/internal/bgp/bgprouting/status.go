@@ -54,7 +54,9 @@ func standing(c *config.Config) (warnings []problem.Problem) {
 		warnings = append(warnings, problem.BGPNoFlowSpec.Of("", `bgp.flowspec is set, but no neighbour has the family: add an afi-safi named "ipv4-flowspec" or "ipv6-flowspec"`))
 	}
 	if exposed(b.API) {
-		warnings = append(warnings, problem.BGPOpenAPI.Of("", "bgp.api listens on %s without authentication, so whoever reaches it controls BGP: use a unix:// path or a loopback address", b.API))
+		warnings = append(warnings, problem.BGPOpenAPI.Of("",
+			"bgp.api listens on %s without authentication, so whoever reaches it controls BGP: "+
+				"use a unix:// path or a loopback address, and restart", b.API))
 	}
 	if exposed(b.Remote) && (b.TLS == nil || b.TLS.Cert == "") {
 		warnings = append(warnings, problem.BGPOpenAPI.Of("", "gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: use bgp.tls with a client certificate", b.Remote))

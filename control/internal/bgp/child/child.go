@@ -186,8 +186,10 @@ func (c *Child) search(ctx context.Context) {
 func (c *Child) publishProblems() {
 	var problems []problem.Problem
 	if c.crash != nil && (c.process == nil || time.Since(c.crashedAt) < crashShown) {
-		problems = append(problems, problem.GoBGPCrashed.Of("", "GoBGP's process ended at %s (%v), with its sessions and the routes that were added through its API",
-			c.crashedAt.Format(time.TimeOnly), c.crash))
+		problems = append(problems, problem.GoBGPCrashed.Of("",
+			"GoBGP's process ended at %s (%v), with its sessions and the routes that were added through its API; "+
+				"Carom starts it again, and this passes %.0f minutes after the crash",
+			c.crashedAt.Format(time.TimeOnly), c.crash, crashShown.Minutes()))
 	}
 	for name, why := range c.waiting {
 		problems = append(problems, problem.BGPNeighborMissing.Of(name, "%s", why))

@@ -128,7 +128,9 @@ func (o *own) problems() []problem.Problem {
 			c.Error = "it does not answer"
 		}
 		if c.Error != "" && !c.Disabled {
-			problems = append(problems, problem.RPKICache.Of(c.Address, "the RPKI cache %s has failed, %s: %s", c.Address, effect, c.Error))
+			problems = append(problems, problem.RPKICache.Of(c.Address,
+				"the RPKI cache %s has failed, %s: %s; start it, or take it out of GoBGP's file",
+				c.Address, effect, c.Error))
 		}
 	}
 	return problems

@@ -155,9 +155,11 @@ func (m *Monitors) Problems() (problems []problem.Problem) {
 	defer m.mu.Unlock()
 	for _, j := range m.jobs {
 		if j.failure != nil && j.dump.FileName != "" {
-			problems = append(problems, problem.MRTDump.Of(j.dump.FileName, "%s cannot be written: %v", j, j.failure))
+			problems = append(problems, problem.MRTDump.Of(j.dump.FileName,
+				"%s cannot be written: %v; mend its folder, or take it out of GoBGP's file", j, j.failure))
 		} else if j.failure != nil {
-			problems = append(problems, problem.BMPStation.Of(j.address(), "%s is not being fed: %v", j, j.failure))
+			problems = append(problems, problem.BMPStation.Of(j.address(),
+				"%s is not being fed: %v; start it, or take it out of GoBGP's file", j, j.failure))
 		}
 	}
 	problem.Sort(problems)

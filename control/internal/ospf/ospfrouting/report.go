@@ -3,6 +3,7 @@ package ospfrouting
 import (
 	"fmt"
 	"net/http"
+	"strings"
 
 	"carom/control/internal/mgmt"
 	"carom/control/internal/ospf"
@@ -42,8 +43,12 @@ func (o *Subsystem) Problems() (problems []problem.Problem) {
 			if o.version == ospf.V3 { // other links may have the same link-local address
 				subject += "%" + n.Interface
 			}
-			problems = append(problems, problem.OSPFNeighbor.Of(subject, "%v: neighbour %s on %s: %s",
-				o.version, n.Address, n.Interface, n.Problem))
+			cure := "; make the settings of both ends agree, and check the link"
+			if strings.HasPrefix(n.Problem, ospf.DatabaseFull) { // it has a cure of its own
+				cure = ""
+			}
+			problems = append(problems, problem.OSPFNeighbor.Of(subject, "%v: neighbour %s on %s: %s%s",
+				o.version, n.Address, n.Interface, n.Problem, cure))
 		}
 	}
 	for _, area := range s.Stranded() {
