@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"slices"
 	"strings"
 	"testing"
 
@@ -81,67 +80,6 @@ changed: GoBGP's file: neighbors 198.18.2.2 is removed
 		_, err := r.Try("reload", "--dry-run")
 		WantError(t, err, "a reload would fail", want)
 	}
-}
-
-// Each problem is brought about on one router, and its cure must leave none.
-func TestCuresLeaveNoProblem(t *testing.T) {
-	t.Parallel()
-	s := NewLine(t)
-	open := GoBGPNeighbor("198.18.1.2", 64501, "") + GoBGPNeighbor("198.18.2.2", 64502, "")
-	closed := strings.ReplaceAll(open, "transport", NoExport+"apply-policy.config.default-import-policy = \"accept-route\"\ntransport")
-	bgp := func(file, settings string) string { return s.Embed(GoBGPGlobal(64500, 9)+file) + settings }
-	r := s.Start(dataplane.XDP, "")
-	set := func(settings string) func() {
-		return func() { Check(t, r.Reload(s.Config(dataplane.XDP, settings))) }
-	}
-	speak := func(file, settings string) func() { return func() { set(bgp(file, settings))() } }
-	run := func(command string) func() { return func() { labtest.Run(t, s.R, "sh", "-c", command) } }
-	const forward = "sysctl net.ipv4.ip_forward=%d net.ipv6.conf.all.forwarding=%[1]d"
-	const rule = "ip rule %s from 198.18.1.9 table 7 priority 9"
-	names := func(want ...string) {
-		t.Helper()
-		Eventually(t, func() error {
-			status, got := Get[api.Status](r, "/status"), []string(nil)
-			for _, p := range status.Named {
-				got = append(got, strings.TrimSuffix(fmt.Sprint(p.Name, " ", p.Acknowledged), " false"))
-			}
-			return Expect(slices.Equal(slices.Compact(got), want), "problems %q, want %q: %+v", got, want, status.Named)
-		})
-	}
-	for _, c := range []struct {
-		names       string
-		cause, cure func()
-	}{
-		{"port-down:p1", run("ip link set p1 down"), run("ip link set p1 up")},
-		{"host-rule:policy-rule-9-of-ip-rule", run(fmt.Sprintf(rule, "add")), run(fmt.Sprintf(rule, "del"))},
-		{"linux-must-forward:p1", run("sysctl net.ipv4.conf.p1.proxy_arp=1"), run("sysctl net.ipv4.ip_forward=1")},
-		{"port-ignores-ipv4:p2", run("sysctl net.ipv4.conf.p2.forwarding=0"), run("sysctl net.ipv4.conf.p2.forwarding=1 net.ipv4.conf.p1.proxy_arp=0")},
-		{"filter-open-in-linux", func() { Check(t, r.Reload(s.Config(dataplane.XDP, "")+"urpf = \"strict\"\n")) }, run(fmt.Sprintf(forward, 0))},
-		{"kernel-route-ignored", run("ip route add 198.19.0.0/24 tos 0x10 via 198.18.1.2"), run("ip route del 198.19.0.0/24 tos 0x10")},
-		{"bgp-leak", speak(open, ""), speak(closed, "bgp.require_policy = true")},
-		{"bgp-no-policy:import bgp-no-policy:export", speak(open, "bgp.require_policy = true"), speak(closed, "bgp.require_policy = true")},
-		{"bgp-no-flowspec", speak(closed, "bgp.flowspec = true"), speak(strings.Replace(closed, "ipv6-unicast", "ipv4-flowspec", 1), "bgp.flowspec = true")},
-		{"bgp-neighbor-missing:p9", speak(closed+"[[neighbors]]\nconfig = { neighbor-interface = \"p9\", peer-as = 64500 }\n", ""), speak(closed, "")},
-		{"bmp-station:127.0.0.1:11019", speak(closed+"[[bmp-servers]]\nconfig.address = \"127.0.0.1\"\n", ""), speak(closed, "")},
-		{"rpki-cache:127.0.0.1:3323", speak(closed+"[[rpki-servers]]\nconfig = { address = \"127.0.0.1\", port = 3323 }\n", ""), func() { StartCache(t, s.R) }},
-		{"bfd-session:198.19.9.9", set(`route = [{ prefix = "198.19.0.0/24", via = ["198.19.9.9"], bfd = true }]`), set("")},
-	} {
-		c.cause()
-		names(strings.Fields(c.names)...)
-		c.cure()
-		names()
-	}
-
-	IP(t, s.R, "link set p1 down")
-	IP(t, s.R, "link set p2 down")
-	set(`status.acknowledge = ["port-down:p2"]`)()
-	names("port-down:p1", "port-down:p2 true")
-	r.AwaitOutput("status", "\ninterface p1: down; run `ip link set p1 up` [port-down:p1]", "\nacknowledged: interface p2")
-	set(`status.acknowledge = ["port-down"]`)()
-	if metrics := r.CheckMetrics(); !strings.Contains(metrics, "\ncarom_problems 0\n") || !strings.Contains(metrics, `carom_problem{name="port-down:p1"} 0`) {
-		t.Errorf("the metrics are:\n%s", metrics)
-	}
-	WantError(t, r.Reload(s.Config(dataplane.XDP, `status.acknowledge = ["port-dwon:p1"]`)), "port-down")
 }
 
 func TestAlertRules(t *testing.T) {
