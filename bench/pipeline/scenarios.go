@@ -40,9 +40,18 @@ func withRules(n int) func(family) (*dataplane.State, [][]byte) {
 	return func(f family) (*dataplane.State, [][]byte) { return f.filtered(n) }
 }
 
+func (o Options) wants(name string) bool { return o.Cases == nil || slices.Contains(o.Cases, name) }
+
 func (o Options) buildScenarios(table fib.Table, prefixes []netip.Prefix) (list []scenario, free func(), err error) {
+	ipv4, ipv6 := tablegen.Split(prefixes)
 	var services scenario
 	free = func() {}
+	if len(ipv4) > 0 && o.wants("ipv4-service") {
+		services, free, err = serviceScenario(table, ipv4, o.Packets)
+		if err != nil {
+			return nil, nil, err
+		}
+	}
 	recipes := []recipe{
 		plainly("ipv4", withWidth(1)),
 		plainly("ipv4-sampled", sampledState),
@@ -51,10 +60,7 @@ func (o Options) buildScenarios(table fib.Table, prefixes []netip.Prefix) (list 
 		plainly("ipv4-pair", pairState),
 		{"ipv4-vlan", family.onVLANs},
 		plainly("ipv4-beside-vlans", besideVLANs),
-		{"ipv4-service", func(f family) (*dataplane.State, [][]byte) {
-			services, free, err = serviceScenario(table, f.prefixes, o.Packets)
-			return services.state, services.frames
-		}},
+		{"ipv4-service", func(family) (*dataplane.State, [][]byte) { return services.state, services.frames }},
 		{"ipv4-nat", func(f family) (*dataplane.State, [][]byte) {
 			s := natScenario(table, f.prefixes, o.Packets)
 			return s.state, s.frames
@@ -71,23 +77,20 @@ func (o Options) buildScenarios(table fib.Table, prefixes []netip.Prefix) (list 
 	}
 	for _, name := range o.Cases {
 		if !slices.ContainsFunc(recipes, func(r recipe) bool { return r.name == name }) {
+			free()
 			return nil, nil, fmt.Errorf("there is no case %q: a run without a list of cases shows them all", name)
 		}
 	}
-	ipv4, ipv6 := tablegen.Split(prefixes)
 	families := map[string]family{}
 	for name, own := range map[string][]netip.Prefix{"ipv4": ipv4, "ipv6": ipv6} {
 		families[name] = family{o, table, own, sync.OnceValue(func() [][]byte { return o.Frames(own) })}
 	}
 	for _, r := range recipes {
 		f := families[r.name[:len("ipv4")]]
-		if len(f.prefixes) == 0 || o.Cases != nil && !slices.Contains(o.Cases, r.name) {
+		if len(f.prefixes) == 0 || !o.wants(r.name) {
 			continue
 		}
 		state, frames := r.make(f)
-		if err != nil {
-			return nil, nil, err
-		}
 		list = append(list, scenario{r.name, state, frames, o.Aligned})
 	}
 	return list, free, nil

@@ -55,12 +55,15 @@ func (s *Snapshot) compileExits() {
 // forwardConnections returns the packets that are for the later steps.
 func (p *Pipeline) forwardConnections(in *Interface, batch []Desc) []Desc {
 	if p.Connections != nil {
+		// A connection's packet needs no flow hash.
+		hashing := p.hashing
 		p.hashing = false
 		n4, n6, odd := p.parse(batch, 0)
+		p.hashing = hashing
 		p.connections.others = append(p.connections.room[:0], odd...)
 		p.forward4(in, p.v4.descs[:n4])
 		p.forward6(in, p.v6.descs[:n6])
-		p.hashing, batch = p.multipath || in.edge, p.connections.others
+		batch = p.connections.others
 	}
 	return slices.DeleteFunc(batch, func(d Desc) bool { return p.leaveToLinux(in, d) })
 }
