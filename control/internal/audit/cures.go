@@ -64,7 +64,7 @@ func (r *Report) ruleCure(c *config.Config, found conflict) string {
 		cure = obeying(c) + ` (or "yield", and acknowledge left-to-linux)`
 	}
 	for _, port := range r.Ports {
-		if !port.InVRF && !(port.IPv4.LinuxForwards && port.IPv6.LinuxForwards) {
+		if !port.InVRF && (!port.IPv4.LinuxForwards || !port.IPv6.LinuxForwards) {
 			return Forwarding(c, ForwardBoth) + ", and " + cure
 		}
 	}
