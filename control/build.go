@@ -120,7 +120,8 @@ func (r *router) build(c *config.Config) (err error) {
 	})
 	balancer := balancing.New(env, balancing.Needs{OSPF: ospf.V2, OSPF3: ospf.V3, Plane: r.plane, RIB: r.rib, Publish: r.publish})
 
-	portList := ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed, Overruns: r.watcher.Overruns.Load})
+	portList := ports.New(env, ports.Needs{Plane: r.plane, RIB: r.rib, Publish: r.publish, SetNeed: exporter.SetNeed,
+		Overruns: r.watcher.Overruns.Load})
 
 	// They are prepared and committed in this order, and stopped in reverse.
 	r.subsystems = []subsystem.Subsystem{

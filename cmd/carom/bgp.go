@@ -71,7 +71,8 @@ func newBlackholeDel() *cobra.Command {
 			if err := cli.CheckPrefix(args[0]); err != nil {
 				return err
 			}
-			result, err := api.Call[api.Result](cmd.Context(), cli.Client(cmd), http.MethodDelete, "/bgp/blackhole?"+url.Values{"prefix": args}.Encode(), nil)
+			result, err := api.Call[api.Result](cmd.Context(), cli.Client(cmd), http.MethodDelete,
+				"/bgp/blackhole?"+url.Values{"prefix": args}.Encode(), nil)
 			if err != nil {
 				return err
 			}

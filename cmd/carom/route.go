@@ -107,7 +107,8 @@ func printLookup(w io.Writer, answer api.Lookup) {
 			case g.Problem != "":
 				fmt.Fprintf(w, "%s%s: %s\n", indent, name, g.Problem)
 			case g.Through.IsValid():
-				fmt.Fprintf(w, "%s%s: through %s [%s]: %s\n", indent, name, g.Through, g.Source, cmp.Or(showcmd.DescribeNextHops(g.NextHops), "discarded"))
+				fmt.Fprintf(w, "%s%s: through %s [%s]: %s\n", indent, name, g.Through, g.Source,
+					cmp.Or(showcmd.DescribeNextHops(g.NextHops), "discarded"))
 			default:
 				fmt.Fprintf(w, "%s%s\n", indent, showcmd.DescribeNextHops(g.NextHops))
 			}

@@ -58,7 +58,8 @@ func newStatus() *cobra.Command {
 			if errors.Is(err, api.ErrNoRouter) {
 				if remains, _ := control.Remains(path, string(router), false); remains != nil {
 					status = api.Status{State: "stopped", Problems: []string{remains.String()}, Remains: remains}
-					return errors.Join(cli.Report(cmd, status, func(w io.Writer, s api.Status) { fmt.Fprintf(w, "%s\n%s\n", s.State, s.Remains) }), err)
+					return errors.Join(cli.Report(cmd, status,
+						func(w io.Writer, s api.Status) { fmt.Fprintf(w, "%s\n%s\n", s.State, s.Remains) }), err)
 				}
 			}
 			if err != nil {

@@ -84,7 +84,8 @@ func (a *Auditor) Read(c *config.Config, host *kernel.Host) Report {
 	} {
 		found, err := source.read()
 		if conflicts = append(conflicts, found...); err != nil {
-			r.problem(problem.HostUnreadable, slug(source.name), "cannot read %s, which Carom may bypass: %v; it needs CAP_NET_ADMIN, or root", source.name, err)
+			r.problem(problem.HostUnreadable, slug(source.name),
+				"cannot read %s, which Carom may bypass: %v; it needs CAP_NET_ADMIN, or root", source.name, err)
 		}
 	}
 	if c.Kernel.Conflicts == "accelerate" {

@@ -99,7 +99,9 @@ func policyRules(ports []kernel.Link, host *kernel.Host) (conflicts []conflict, 
 			hasRules, reachesMain = true, reachesMain || r.table == unix.RT_TABLE_MAIN && !r.selective && !r.inverted
 		}
 		if hasRules && !reachesMain && len(names) > 0 {
-			conflicts = append(conflicts, conflict{what: fmt.Sprintf("the lack of a policy rule for the main table in `%s`", family.command), ports: names})
+			conflicts = append(conflicts,
+				conflict{what: fmt.Sprintf("the lack of a policy rule for the main table in `%s`", family.command),
+					ports: names})
 		}
 	}
 	return conflicts, err

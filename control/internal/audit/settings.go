@@ -74,7 +74,10 @@ func (r *Report) readSettings(c *config.Config, link kernel.Link, all shared) []
 	}
 	// With forwarding off everywhere, Carom is meant to forward in Linux's place.
 	if port.IPv4.Ignored = !port.IPv4.LinuxForwards && all.forwarding4; port.IPv4.Ignored {
-		r.Notices = append(r.Notices, problem.PortIgnoresIPv4.Of(link.Name, "IPv4 from %s is not forwarded, as in Linux; if it should be, run `sysctl %s=1`", link.Name, v4("forwarding")))
+		r.Notices = append(r.Notices,
+			problem.PortIgnoresIPv4.Of(link.Name,
+				"IPv4 from %s is not forwarded, as in Linux; if it should be, run `sysctl %s=1`", link.Name,
+				v4("forwarding")))
 	}
 	r.Ports[link.Name] = port
 
@@ -89,7 +92,9 @@ func (r *Report) readSettings(c *config.Config, link kernel.Link, all shared) []
 				link.Name, Forwarding(c, Forward6))
 		}
 		if all.routers[link.Name] || hasAdvertised(link) {
-			r.problem(problem.LinuxMustForward, link.Name, "Linux tells the hosts on %s that it is no router, so they drop the default route that is advertised there; run `sysctl %s=1`",
+			r.problem(problem.LinuxMustForward, link.Name,
+				"Linux tells the hosts on %s that it is no router, "+
+					"so they drop the default route that is advertised there; run `sysctl %s=1`",
 				link.Name, v6("forwarding"))
 		}
 	}

@@ -84,7 +84,10 @@ func (b *Subsystem) Problems() []problem.Problem {
 	}
 	for _, port := range c.Interfaces {
 		if advertise.IsFabricPort(port) && b.areas[port.OSPF.Area] != nil && strictFilter(port.Name) {
-			problems = append(problems, problem.Balancing.Of(port.Name, "balancing: strict rp_filter on %s drops detoured packets for this host: set net.ipv4.conf.%[1]s.rp_filter to 2", port.Name))
+			problems = append(problems,
+				problem.Balancing.Of(port.Name,
+					"balancing: strict rp_filter on %s drops detoured packets for this host: "+
+						"set net.ipv4.conf.%[1]s.rp_filter to 2", port.Name))
 		}
 	}
 	return problems

@@ -76,7 +76,8 @@ func (a *balancedArea) status(c *config.Config, id ospf.ID, packets map[netip.Ad
 	}
 	for _, router := range intermediatesOf(s) {
 		addr := router.Addr()
-		status.Intermediates = append(status.Intermediates, api.Intermediate{Router: addr, Weight: s.Weights[router], Share: shares[router], Packets: packets[addr]})
+		status.Intermediates = append(status.Intermediates,
+			api.Intermediate{Router: addr, Weight: s.Weights[router], Share: shares[router], Packets: packets[addr]})
 	}
 	status.Pairs = map[netip.Addr]map[netip.Addr]float64{}
 	for egress, weights := range s.Pairs {

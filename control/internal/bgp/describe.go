@@ -155,7 +155,8 @@ func otherAttributes(attrs wire.Attrs) []string {
 }
 
 // ListRoutes is Source.Routes for the prefixes that match accepts, or for all if that is nil.
-func ListRoutes(ctx context.Context, s *speaker.Speaker, neighbor string, sent bool, match func(netip.Prefix) bool, each func(api.BGPRoute) bool) error {
+func ListRoutes(ctx context.Context, s *speaker.Speaker, neighbor string, sent bool, match func(netip.Prefix) bool,
+	each func(api.BGPRoute) bool) error {
 	if _, err := s.Neighbor(neighbor); err != nil {
 		return Naming(neighbor, err)
 	}

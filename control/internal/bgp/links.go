@@ -12,7 +12,8 @@ import (
 // linksTo names the links that an address is on.
 func linksTo(host *kernel.Host, addr netip.Addr, onlyRunning bool) (names []string) {
 	for _, l := range host.Links {
-		on := l.Name == addr.Zone() || addr.Zone() == "" && slices.ContainsFunc(l.Addrs, func(a kernel.Addr) bool { return a.Contains(addr) || a.Subnet.Contains(addr) })
+		on := l.Name == addr.Zone() || addr.Zone() == "" && slices.ContainsFunc(l.Addrs,
+			func(a kernel.Addr) bool { return a.Contains(addr) || a.Subnet.Contains(addr) })
 		if on && (l.Running || !onlyRunning) {
 			names = append(names, l.Name)
 		}

@@ -162,7 +162,8 @@ func (o *own) Survey(_ context.Context, wanted []netip.Prefix) (Survey, error) {
 		}
 		if !n.Address.IsValid() {
 			if n.Admin == speaker.Up {
-				v.Problems = append(v.Problems, problem.BGPNeighborMissing.Of(n.Name, "no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Name))
+				v.Problems = append(v.Problems, problem.BGPNeighborMissing.Of(n.Name,
+					"no neighbour is found on %s: it needs a link with IPv6 and exactly one other host", n.Name))
 			}
 			continue
 		}

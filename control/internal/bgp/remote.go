@@ -152,7 +152,8 @@ func (r *remote) Survey(ctx context.Context, wanted []netip.Prefix) (v Survey, e
 	}
 	for _, p := range *r.known.Load() {
 		state := stateName(p.GetState())
-		n := Neighbor{Name: p.GetState().GetNeighborAddress(), External: isExternal(p), Established: state == "established", Limited: state == "prefix-limit"}
+		n := Neighbor{Name: p.GetState().GetNeighborAddress(), External: isExternal(p),
+			Established: state == "established", Limited: state == "prefix-limit"}
 		// The links of a gobgpd on another host are not ours to watch.
 		n.Source = p.GetTransport().GetLocalAddress()
 		local, _ := netip.ParseAddr(n.Source)
@@ -161,7 +162,8 @@ func (r *remote) Survey(ctx context.Context, wanted []netip.Prefix) (v Survey, e
 			networks[peerAS(p)] = true
 		}
 		if n.Established && len(v.Sent) < len(wanted) && err == nil {
-			err = r.list(ctx, &gobgp.ListPathRequest{TableType: gobgp.TableType_ADJ_OUT, Name: n.Name}, wanted, func(prefix netip.Prefix, _ []*gobgp.Path) { v.Sent[prefix] = true })
+			err = r.list(ctx, &gobgp.ListPathRequest{TableType: gobgp.TableType_ADJ_OUT, Name: n.Name}, wanted,
+				func(prefix netip.Prefix, _ []*gobgp.Path) { v.Sent[prefix] = true })
 		}
 	}
 	if len(networks) < 2 || err != nil {
@@ -170,7 +172,10 @@ func (r *remote) Survey(ctx context.Context, wanted []netip.Prefix) (v Survey, e
 	stream, err := r.client.ListPolicyAssignment(ctx, &gobgp.ListPolicyAssignmentRequest{Name: "global", Direction: gobgp.PolicyDirection_EXPORT})
 	err = drain(stream, err, func(response *gobgp.ListPolicyAssignmentResponse) {
 		if a := response.GetAssignment(); len(a.GetPolicies()) == 0 && a.GetDefaultAction() != gobgp.RouteAction_REJECT {
-			v.Problems = append(v.Problems, problem.BGPLeak.Of("", "routes leak between gobgpd's eBGP neighbours, for it has no export policy: give it one in [global.apply-policy], since it ignores a neighbour's own"))
+			v.Problems = append(v.Problems,
+				problem.BGPLeak.Of("",
+					"routes leak between gobgpd's eBGP neighbours, for it has no export policy: "+
+						"give it one in [global.apply-policy], since it ignores a neighbour's own"))
 		}
 	})
 	return v, err

@@ -68,17 +68,24 @@ func (f *Follower) Problems() (problems []problem.Problem) {
 	}
 	for _, n := range f.surveyed.Neighbors {
 		if n.Limited {
-			add(problem.BGPPrefixLimit, n.Name, "%s passed its prefix limit and is held down: raise the limit, or run `carom bgp enable %[1]s` once it sends fewer", n.Name)
+			add(problem.BGPPrefixLimit, n.Name,
+				"%s passed its prefix limit and is held down: raise the limit, "+
+					"or run `carom bgp enable %[1]s` once it sends fewer", n.Name)
 		}
 	}
 	if f.surveyed.Deferring {
 		if awaited := f.surveyed.Awaited; len(awaited) > 0 {
-			add(problem.BGPRestartWaits, "", "after the restart, our routes wait for %s, for at most bgp.stale_time: `carom bgp disable` ends the wait for one that is down",
+			add(problem.BGPRestartWaits, "",
+				"after the restart, our routes wait for %s, for at most bgp.stale_time: "+
+					"`carom bgp disable` ends the wait for one that is down",
 				strings.Join(awaited[:min(len(awaited), 8)], ", "))
 		}
-	} else if _, withheld := f.announced(); len(withheld) > 0 && slices.ContainsFunc(f.surveyed.Neighbors, func(n Neighbor) bool { return n.Established }) {
+	} else if _, withheld := f.announced(); len(withheld) > 0 &&
+		slices.ContainsFunc(f.surveyed.Neighbors, func(n Neighbor) bool { return n.Established }) {
 		const shown = 8
-		add(problem.BGPWithheld, "", "no neighbour has been sent %d of our prefixes (%s): they need a session of their family, and an export policy that accepts them",
+		add(problem.BGPWithheld, "",
+			"no neighbour has been sent %d of our prefixes (%s): they need a session of their family, "+
+				"and an export policy that accepts them",
 			len(withheld), strings.Trim(fmt.Sprint(withheld[:min(len(withheld), shown)]), "[]"))
 	}
 	problems = append(problems, f.surveyed.Problems...)

@@ -217,7 +217,8 @@ func (t *Table) describeShortage() {
 		problems = append(problems, problem.TableFull.Of("bgp", "%d prefixes are over the limit, and not forwarded: %s", n, cure))
 	}
 	if n := len(t.simplified); n > 0 {
-		problems = append(problems, problem.BGPNextHops.Of("", "%d prefixes are forwarded without their backups or with fewer next hops: %s", n, groupsCure))
+		problems = append(problems, problem.BGPNextHops.Of("",
+			"%d prefixes are forwarded without their backups or with fewer next hops: %s", n, groupsCure))
 	}
 	t.shortage.Store(&problems)
 	if short && !t.warned {

@@ -275,7 +275,8 @@ func (im *Importer) Problems() (problems []problem.Problem) {
 				"remove it, or acknowledge this if no transit traffic needs it", prefix))
 	}
 	if im.full.Load() {
-		problems = append(problems, problem.TableFull.Of("kernel", "the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart"))
+		problems = append(problems, problem.TableFull.Of("kernel",
+			"the table has no room for all of the kernel's routes; raise dataplane.max_prefixes and restart"))
 	}
 	if im.behind.Load() {
 		problems = append(problems,

@@ -195,7 +195,10 @@ func (v View) Detours(detours []rib.Detour, dropping bool) (problems []problem.P
 	}
 	if detours = slices.DeleteFunc(detours, func(d rib.Detour) bool { return !d.Shadowed.IsValid() }); len(detours) > 0 {
 		d := slices.MinFunc(detours, func(a, b rib.Detour) int { return a.Shadowed.Compare(b.Shadowed) })
-		problems = append(problems, problem.RouteShadowed.Of("", "%s should leave by %s, but Linux forwards it and prefers its own route; give that a metric above %d", d.Shadowed, d.Link, kernel.Metric))
+		problems = append(problems,
+			problem.RouteShadowed.Of("",
+				"%s should leave by %s, but Linux forwards it and prefers its own route; give that a metric above %d",
+				d.Shadowed, d.Link, kernel.Metric))
 	}
 	return problems
 }

@@ -61,7 +61,9 @@ func (r *RIB) AnyWithin(prefix netip.Prefix, test func(Cover) bool) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for inner, id := range r.index.Subnets(prefix) {
-		if e := r.entries[id]; e.winner != nil && test(Cover{Best{Source: e.winner.source, Action: e.action, NextHops: e.members}, inner, e.winner.Distance}) {
+		e := r.entries[id]
+		if e.winner != nil &&
+			test(Cover{Best{Source: e.winner.source, Action: e.action, NextHops: e.members}, inner, e.winner.Distance}) {
 			return true
 		}
 	}

@@ -94,7 +94,8 @@ func (a *sflowAgent) addFlow(r *record, ownAS uint32) {
 	frame := r.Frame()
 	header := append(words(nil, ethernet, uint32(r.Length+checkSequence), checkSequence, uint32(len(frame))), frame...)
 	records, count := tagged(nil, rawHeader, append(header, make([]byte, -len(frame)&3)...)), uint32(2)
-	records = tagged(records, routerRecord, words(xdrAddress(nil, r.nextHop), uint32(max(r.from.prefix.Bits(), 0)), uint32(max(r.to.prefix.Bits(), 0))))
+	records = tagged(records, routerRecord,
+		words(xdrAddress(nil, r.nextHop), uint32(max(r.from.prefix.Bits(), 0)), uint32(max(r.to.prefix.Bits(), 0))))
 	if r.from.path != nil || r.to.path != nil {
 		gateway := words(xdrAddress(nil, r.nextHop), ownAS, r.from.origin(), r.from.peer())
 		if path := r.to.path; len(path) == 0 {

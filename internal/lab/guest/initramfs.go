@@ -17,7 +17,8 @@ var programs = []string{"sh", "ip", "ethtool", "nft", "ping", "modprobe"}
 
 // modules are loaded on demand, as on an installed system.
 var modules = regexp.MustCompile(`/(virtio_pci|virtio_net|igb|e1000e|vmxnet3|veth|dummy|tun|bridge|br_netfilter|8021q|bonding|vrf|macvlan|` +
-	`wireguard|nf_tables|nf_nat|nf_conntrack|nfnetlink\w*|nft_\w+|xt_NFQUEUE|xfrm_user|sch_fq_codel|sch_tbf|sch_ingress|cls_bpf|crc32c\w*|libcrc32c)\.ko`)
+	`wireguard|nf_tables|nf_nat|nf_conntrack|nfnetlink\w*|nft_\w+|xt_NFQUEUE|xfrm_user|` +
+	`sch_fq_codel|sch_tbf|sch_ingress|cls_bpf|crc32c\w*|libcrc32c)\.ko`)
 
 // The second serial port carries the program's output, and the first the kernel's.
 const initScript = `#!/bin/busybox sh

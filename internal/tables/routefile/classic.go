@@ -101,7 +101,8 @@ func (w row) classicKind(prefix netip.Prefix, gateway string) (Kind, tie) {
 // isOwn reports whether a row is about the host itself, and not about forwarding.
 func (w row) isOwn(prefix netip.Prefix) bool {
 	flags := w.first(flagsRole)
-	return prefix.Addr().Is4In6() || prefix.Addr().IsMulticast() || prefix.Addr().IsLoopback() || prefix.Addr() == netip.AddrFrom4([4]byte{255, 255, 255, 255}) ||
+	return prefix.Addr().Is4In6() || prefix.Addr().IsMulticast() || prefix.Addr().IsLoopback() ||
+		prefix.Addr() == netip.AddrFrom4([4]byte{255, 255, 255, 255}) ||
 		flags == "Un" || flags == "!n" && w.first(metricRole) == "-1"
 }
 

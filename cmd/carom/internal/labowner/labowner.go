@@ -139,7 +139,8 @@ func (l Lab) Keep(ctx context.Context, start func() (*fabriclab.Fabric, error)) 
 	for _, s := range f.Sites {
 		state.Nodes = append(state.Nodes, Node{s.Node.Name, s.Name, s.ID, s.ID6, s.Node.Path(), string(s.Router.API), s.Router.ConfigPath})
 		if s.Host != nil {
-			state.Nodes = append(state.Nodes, Node{Name: s.Host.Name, Router: s.Name, Address: s.HostAddr, Address6: s.HostAddr6, Namespace: s.Host.Path()})
+			state.Nodes = append(state.Nodes, Node{Name: s.Host.Name, Router: s.Name, Address: s.HostAddr,
+				Address6: s.HostAddr6, Namespace: s.Host.Path()})
 		}
 	}
 	if err := json.NewEncoder(file).Encode(record{state, f.Network, f.Ports}); err != nil {

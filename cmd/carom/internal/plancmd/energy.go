@@ -92,7 +92,8 @@ func runPlanEnergy(cmd *cobra.Command, argument string, f sleepFlags) error {
 		return err
 	}
 	if len(p.Asleep) == 0 && p.Before.Load < o.Load*(1-1e-9) {
-		cli.Warn(cmd, fmt.Sprintf("nothing sleeps: with every link awake, %s guarantees only %.4g of the demands, less than --load %v", o.Scheme, p.Before.Load, o.Load))
+		cli.Warn(cmd, fmt.Sprintf("nothing sleeps: with every link awake, %s guarantees only %.4g of the demands, "+
+			"less than --load %v", o.Scheme, p.Before.Load, o.Load))
 	}
 	if f.svg != "" {
 		if err := cli.SaveFile(f.svg, sleepPicture(argument, t, o.Method, p).WriteSVG); err != nil {

@@ -106,7 +106,8 @@ func runPlanSimulate(cmd *cobra.Command, argument string, f curveFlags) error {
 		for _, p := range plans {
 			curve := r.Schemes[p.Scheme]
 			for _, point := range curve.Points {
-				cli.Row(w, p.Scheme, planRate(curve.Limit), planRate(point.Offered), planRate(point.Delivered), planPercent(1-point.Delivered/point.Offered))
+				cli.Row(w, p.Scheme, planRate(curve.Limit), planRate(point.Offered), planRate(point.Delivered),
+					planPercent(1-point.Delivered/point.Offered))
 			}
 		}
 	})

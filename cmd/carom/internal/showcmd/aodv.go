@@ -50,6 +50,7 @@ func printAODV(w io.Writer, s api.AODV) {
 		if r.Valid {
 			state = "valid"
 		}
-		cli.Row(w, r.Destination, state, r.NextHop, r.Hops, r.Sequence, fmt.Sprintf("%.1fs", r.ExpiresSeconds), strings.Trim(fmt.Sprint(r.Precursors), "[]"))
+		cli.Row(w, r.Destination, state, r.NextHop, r.Hops, r.Sequence, fmt.Sprintf("%.1fs", r.ExpiresSeconds),
+			strings.Trim(fmt.Sprint(r.Precursors), "[]"))
 	}
 }

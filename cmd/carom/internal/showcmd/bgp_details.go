@@ -119,7 +119,8 @@ func printBGPDestination(w io.Writer, d api.BGPDestination) {
 		if p.Stale {
 			from += " (stale)"
 		}
-		fmt.Fprintf(w, "%s from %s, %v old: %s\n", mark, from, wholeSeconds(p.AgeSeconds), strings.Join(append([]string{describeBGPAttributes(p.BGPRoute)}, p.Others...), " "))
+		fmt.Fprintf(w, "%s from %s, %v old: %s\n", mark, from, wholeSeconds(p.AgeSeconds),
+			strings.Join(append([]string{describeBGPAttributes(p.BGPRoute)}, p.Others...), " "))
 		fmt.Fprintf(w, "    %s%s\n", verdict, oneLine(p.Reason))
 	}
 	for _, e := range d.Exports {

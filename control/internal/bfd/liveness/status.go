@@ -67,9 +67,13 @@ func (b *Subsystem) Problems() (problems []problem.Problem) {
 				"no session with %s on %s: %s; Carom tries again, or you can remove bfd",
 				s.Peer, s.Interface, s.Problem)
 		case silent && slices.Contains(s.Clients, static) && s.PeerState == bfd.AdminDown.String():
-			add(problem.BFDSession, s.Peer.String(), "the gateway %s on %s has turned BFD off, so routes with bfd = true avoid it: turn it on there, or remove bfd", s.Peer, s.Interface)
+			add(problem.BFDSession, s.Peer.String(),
+				"the gateway %s on %s has turned BFD off, so routes with bfd = true avoid it: turn it on there, "+
+					"or remove bfd", s.Peer, s.Interface)
 		case silent && slices.Contains(s.Clients, static):
-			add(problem.BFDSession, s.Peer.String(), "the gateway %s on %s does not answer, so routes with bfd = true avoid it: check the path, and that it runs BFD", s.Peer, s.Interface)
+			add(problem.BFDSession, s.Peer.String(),
+				"the gateway %s on %s does not answer, so routes with bfd = true avoid it: check the path, "+
+					"and that it runs BFD", s.Peer, s.Interface)
 		case silent && s.StateSeconds > neighborPatience.Seconds():
 			add(problem.BFDSession, s.Peer.String(), "the session with %s on %s does not come up, so a failure would be found late: "+
 				"turn BFD on there, or take bfd off the port", s.Peer, s.Interface)
@@ -84,13 +88,19 @@ func (b *Subsystem) Problems() (problems []problem.Problem) {
 		}
 	}
 	if slices.Sort(slow); slow != nil {
-		add(problem.BFDSlowPeer, "", "the sessions with %s would fail without the process, for the peer sends too seldom to be answered in time: raise our multiplier", strings.Join(slow, ", "))
+		add(problem.BFDSlowPeer, "",
+			"the sessions with %s would fail without the process, "+
+				"for the peer sends too seldom to be answered in time: raise our multiplier", strings.Join(slow, ", "))
 	}
 	for _, addr := range b.unplaced {
-		add(problem.BFDSession, addr.String(), "the gateway %s is in no port's subnet, so routes with bfd = true avoid it: name a neighbour, or remove bfd", addr)
+		add(problem.BFDSession, addr.String(),
+			"the gateway %s is in no port's subnet, so routes with bfd = true avoid it: name a neighbour, "+
+				"or remove bfd", addr)
 	}
 	if b.excess > 0 {
-		add(problem.BFDLimit, "", "%d sessions are over the limit of %d, and do not run: take bfd off some ports or routes", b.excess, speaker.MaxSessions)
+		add(problem.BFDLimit, "",
+			"%d sessions are over the limit of %d, and do not run: take bfd off some ports or routes", b.excess,
+			speaker.MaxSessions)
 	}
 	return problems
 }

@@ -60,7 +60,8 @@ func (b *Subsystem) collectNeighbors(m *subsystem.Metrics, peers []api.BGPPeer) 
 	for _, p := range peers {
 		m.Gauge("bgp_neighbor_up", "Whether a BGP session is established.", subsystem.Boolean(p.State == "established"), "neighbor", p.Address)
 		m.Gauge("bgp_neighbor_disabled", "Whether a BGP neighbour is disabled.", subsystem.Boolean(p.State == "disabled"), "neighbor", p.Address)
-		m.Gauge("bgp_neighbor_info", "A BGP neighbour's AS and description.", 1, "neighbor", p.Address, "as", fmt.Sprint(p.AS), "description", p.Description)
+		m.Gauge("bgp_neighbor_info", "A BGP neighbour's AS and description.", 1,
+			"neighbor", p.Address, "as", fmt.Sprint(p.AS), "description", p.Description)
 	}
 	s, err := b.ownSpeaker("counting by family")
 	if err != nil {
@@ -74,10 +75,12 @@ func (b *Subsystem) collectNeighbors(m *subsystem.Metrics, peers []api.BGPPeer) 
 		m.Counter("bgp_neighbor_updates", "UPDATE messages.", n.MessagesSent.Update, "neighbor", n.Address, "direction", "sent")
 		for _, f := range n.Families {
 			for table, count := range map[string]int{"received": f.Received, "accepted": f.Accepted, "advertised": f.Advertised} {
-				m.Gauge("bgp_neighbor_prefixes", "A BGP neighbour's routes.", float64(count), "neighbor", n.Address, "family", f.Family, "table", table)
+				m.Gauge("bgp_neighbor_prefixes", "A BGP neighbour's routes.", float64(count), "neighbor", n.Address,
+					"family", f.Family, "table", table)
 			}
 			if f.Limit > 0 {
-				m.Gauge("bgp_neighbor_prefix_limit", "The most routes that a BGP neighbour may send.", float64(f.Limit), "neighbor", n.Address, "family", f.Family)
+				m.Gauge("bgp_neighbor_prefix_limit", "The most routes that a BGP neighbour may send.", float64(f.Limit),
+					"neighbor", n.Address, "family", f.Family)
 			}
 		}
 	}

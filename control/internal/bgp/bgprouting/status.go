@@ -51,7 +51,10 @@ func standing(c *config.Config) (warnings []problem.Problem) {
 		warnings = b.File.PolicyWarnings(b.RequirePolicy)
 	}
 	if b.FlowSpec && b.File != nil && !b.File.HasFlowSpec() {
-		warnings = append(warnings, problem.BGPNoFlowSpec.Of("", `bgp.flowspec is set, but no neighbour has the family: add an afi-safi named "ipv4-flowspec" or "ipv6-flowspec"`))
+		warnings = append(warnings,
+			problem.BGPNoFlowSpec.Of("",
+				`bgp.flowspec is set, but no neighbour has the family: `+
+					`add an afi-safi named "ipv4-flowspec" or "ipv6-flowspec"`))
 	}
 	if exposed(b.API) {
 		warnings = append(warnings, problem.BGPOpenAPI.Of("",
@@ -59,10 +62,16 @@ func standing(c *config.Config) (warnings []problem.Problem) {
 				"use a unix:// path or a loopback address, and restart", b.API))
 	}
 	if exposed(b.Remote) && (b.TLS == nil || b.TLS.Cert == "") {
-		warnings = append(warnings, problem.BGPOpenAPI.Of("", "gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: use bgp.tls with a client certificate", b.Remote))
+		warnings = append(warnings,
+			problem.BGPOpenAPI.Of("",
+				"gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: "+
+					"use bgp.tls with a client certificate", b.Remote))
 	}
 	if b.KeepsRoutes() && !c.Nonstop() && c.Kernel.Export != "all" {
-		warnings = append(warnings, problem.BGPRestartDrops.Of("", "during a graceful restart neighbours go on sending traffic, and Linux has no BGP routes to forward it by: set kernel.export = \"all\""))
+		warnings = append(warnings,
+			problem.BGPRestartDrops.Of("",
+				"during a graceful restart neighbours go on sending traffic, "+
+					"and Linux has no BGP routes to forward it by: set kernel.export = \"all\""))
 	}
 	return warnings
 }

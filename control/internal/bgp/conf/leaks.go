@@ -127,11 +127,15 @@ func (f *File) PolicyWarnings(required bool) (warnings []problem.Problem) {
 		if required {
 			cure = "give each a default-export-policy"
 		}
-		warnings = append(warnings, problem.BGPLeak.Of("", "routes from other eBGP neighbours leak to %s, which no export policy restricts: %s", some(leaks), cure))
+		warnings = append(warnings, problem.BGPLeak.Of("",
+			"routes from other eBGP neighbours leak to %s, which no export policy restricts: %s", some(leaks), cure))
 	}
 	for d, names := range unnamed {
 		if len(names) > 0 {
-			warnings = append(warnings, problem.BGPNoPolicy.Of(Directions[d], "bgp.require_policy lets no route be %[1]sed for %[2]s: give each an %[1]s policy, or a default-%[1]s-policy", Directions[d], some(names)))
+			warnings = append(warnings,
+				problem.BGPNoPolicy.Of(Directions[d],
+					"bgp.require_policy lets no route be %[1]sed for %[2]s: give each an %[1]s policy, "+
+						"or a default-%[1]s-policy", Directions[d], some(names)))
 		}
 	}
 	return warnings

@@ -19,7 +19,9 @@ func (f *File) checkInversions() {
 	for _, n := range all {
 		for d := range Directions {
 			own, global := f.statements(Applied(&n.ApplyPolicy, d)), f.statements(Applied(&f.Global.ApplyPolicy, d))
-			inverted, closed := map[oc.AfiSafiType]string{}, Applied(&n.ApplyPolicy, d).Default == policy.Reject || Applied(&f.Global.ApplyPolicy, d).Default == policy.Reject
+			inverted := map[oc.AfiSafiType]string{}
+			closed := Applied(&n.ApplyPolicy, d).Default == policy.Reject ||
+				Applied(&f.Global.ApplyPolicy, d).Default == policy.Reject
 			for _, s := range slices.Concat(global, own) {
 				m := s.Conditions.MatchPrefixSet
 				if s.Actions.RouteDisposition != oc.ROUTE_DISPOSITION_REJECT_ROUTE || !f.concerns(s, n.State.NeighborAddress) {

@@ -241,7 +241,8 @@ func (l *lister) advertised(dest uint32) (paths []Path) {
 		return paths
 	}
 	e := exporter{output: o, policy: o.neighbor.config.Export}
-	if verdict := e.best(dest); verdict.Accept && o.told.has(dest) || !verdict.Accept && l.WithFiltered && (verdict.Attrs != "" || l.Explain && d.hasBest) {
+	if verdict := e.best(dest); verdict.Accept && o.told.has(dest) ||
+		!verdict.Accept && l.WithFiltered && (verdict.Attrs != "" || l.Explain && d.hasBest) {
 		add(d.head, verdict)
 	}
 	return paths
