@@ -55,7 +55,7 @@ func newTransit(t testing.TB, table []netip.Prefix) *transit {
 	up.WriteString(session(2, "198.18.2.", "ipv4 { import none; export all; }; ipv6 { import none; export all; };"))
 	x.upstream = peers.StartBIRD(t, x.Hosts[2], "router id 198.18.2.2; protocol device {}\n"+up.String())
 	x.downstream = peers.StartBIRD(t, x.Hosts[1], "router id 198.18.1.2; protocol device {}\n"+down.String())
-	x.config = x.Fork.Config(ViaShortcut, x.Nonstop("5m")+x.Embed(file)+"bgp.graceful_restart = true")
+	x.config = x.Config(ViaShortcut, x.Nonstop("5m")+x.Embed(file)+"bgp.graceful_restart = true")
 	x.defaults("del")
 	return x
 }
@@ -118,7 +118,7 @@ func BenchmarkNonstopFullTable(b *testing.B) {
 		for _, target := range x.targets {
 			x.GoesTo(target, 2)
 		}
-		detached, verify := watchAttachments(x.Fork.Star), x.Lossless(10_000, x.targets...)
+		detached, verify := watchAttachments(x.Star), x.Lossless(10_000, x.targets...)
 		takeOver := func() {
 			x.awaitTable(r)
 			if got := Get[api.FIB](r, "/fib").Routes["bgp"]; got != prefixes {
