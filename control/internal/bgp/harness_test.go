@@ -79,11 +79,9 @@ func start(t *testing.T, text string, required bool) *subject {
 }
 
 func startAs(t *testing.T, kind, text string, required bool) *subject {
-	free, err := net.Listen("tcp", "127.0.0.1:0")
-	labtest.Check(t, err)
-	s, host := &subject{t: t, kind: kind, port: free.Addr().(*net.TCPAddr).Port, igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
-	labtest.Check(t, free.Close())
+	s, host := &subject{t: t, kind: kind, port: int(labtest.FreePort(t)), igp: &igp{}, rib: newRoutes(1 << 20)}, &kernel.Host{}
 	s.last = s.read(text)
+	var err error
 	s.Embedded, err = Start(Settings{File: s.last, RequirePolicy: required, Speaker: kind}, "unix://"+filepath.Join(t.TempDir(), "a"), false,
 		Options{Log: quiet, Host: func() *kernel.Host { return host }, RIB: s.igp, ID: 77})
 	labtest.Check(t, err)

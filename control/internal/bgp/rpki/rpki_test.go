@@ -257,14 +257,13 @@ func TestAgainstStayRTR(t *testing.T) {
 				labtest.Check(t, os.WriteFile(file+".new", []byte(`{"roas": [`+strings.Join(roas, ",")+`]}`), 0o600), os.Rename(file+".new", file))
 			}
 			publish(1, 2)
-			free, err := net.Listen("tcp", "127.0.0.1:0")
-			labtest.Check(t, err, free.Close())
-			cache := exec.CommandContext(t.Context(), program, "-bind", free.Addr().String(), "-cache", file, "-checktime=false",
+			address := fmt.Sprint("127.0.0.1:", labtest.FreePort(t))
+			cache := exec.CommandContext(t.Context(), program, "-bind", address, "-cache", file, "-checktime=false",
 				"-refresh", "1", "-metrics.addr", "", "-protocol", fmt.Sprint(version))
 			labtest.Check(t, cache.Start())
 			t.Cleanup(func() { _ = cache.Wait() })
 			c := New(quiet, func([]netip.Prefix) {})
-			c.Configure([]Server{{Address: free.Addr().String()}})
+			c.Configure([]Server{{Address: address}})
 			defer c.Configure(nil)
 			awaitRecords(t, c, 1, 2, 9)
 			publish(2, 3)

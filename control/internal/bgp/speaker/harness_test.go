@@ -71,19 +71,12 @@ type subject struct {
 	forwarded   map[netip.Prefix]*rib.Path
 }
 
-func freePort(t testing.TB) uint16 {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	labtest.Check(t, err)
-	defer l.Close()
-	return endpoint(l.Addr()).Port()
-}
-
 func start(t testing.TB, options Options, neighbors ...Neighbor) *subject {
 	s, host := &subject{t: t, igp: &igp{hops: map[netip.Addr]rib.Reach{}}, forwarded: map[netip.Prefix]*rib.Path{}}, &kernel.Host{}
 	options.Log, options.Routes, options.Host = slog.New(slog.DiscardHandler), s.igp, func() *kernel.Host { return host }
 	s.Speaker = New(options)
 	s.change(func(c *Config) {
-		c.Global = Global{AS: ourAS, RouterID: ourID, Port: freePort(t), Listen: []netip.Addr{loopback}}
+		c.Global = Global{AS: ourAS, RouterID: ourID, Port: labtest.FreePort(t), Listen: []netip.Addr{loopback}}
 		c.CompareRouterID, c.Neighbors = true, neighbors
 	})
 	ctx, cancel := context.WithCancel(context.Background())
