@@ -100,10 +100,12 @@ func (r *router) refresh() {
 	if len(r.paths) > maxPaths || time.Since(r.pathsAt) > pathAge {
 		r.paths, r.pathsAt = map[netip.Prefix][]uint32{}, time.Now()
 	}
+	// A neighbour that has just been resolved is in the very next samples.
+	r.known = r.State().Neighbors
 	if time.Since(r.neighborsAt) < time.Second {
 		return
 	}
-	r.known, r.neighbors, r.neighborsAt = r.State().Neighbors, map[neighbor]netip.Addr{}, time.Now()
+	r.neighbors, r.neighborsAt = map[neighbor]netip.Addr{}, time.Now()
 	for next, mac := range r.known {
 		r.neighbors[neighbor{next.Ifindex, mac, next.Addr.Is4()}] = next.Addr
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"carom/dataplane"
 	"carom/internal/traffic/sample"
 )
 
@@ -76,5 +77,18 @@ func TestAFloodFromRandomSourcesTakesBoundedMemory(t *testing.T) {
 	}
 	if got.Talkers[0].Name != heavy || math.Abs(got.PacketsPerSecond*step.Seconds()-2) > 0.01 {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestANewNeighborIsTheNextHopAtOnce(t *testing.T) {
+	var state dataplane.State
+	gateway, mac := netip.MustParseAddr("198.18.2.2"), dataplane.MAC{2, 0, 0, 0, 0, 1}
+	r := router{Needs: Needs{State: func() dataplane.State { return state }}}
+	r.refresh()
+	state.Neighbors = map[dataplane.NextHop]dataplane.MAC{{Ifindex: 7, Addr: gateway}: mac}
+	r.refresh()
+	sent := record{Sample: &sample.Sample{Out: 7, NextMAC: mac}}
+	if got := r.nextHop(&sent, []netip.Addr{gateway}); got != gateway {
+		t.Errorf("the next hop is %v", got)
 	}
 }
