@@ -137,7 +137,8 @@ func newRouteLoad() *cobra.Command {
 			}
 			query := url.Values{"name": args, "via": via, "peer": {peer}}
 			result, err := api.Call[api.Result](cmd.Context(), cli.Client(cmd), http.MethodPost, "/routes/load?"+query.Encode(), body)
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			return cli.ReportChange(cmd, result,

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -36,7 +35,7 @@ func BenchmarkBGPFullTable(b *testing.B) {
 	feed := slices.Concat(Updates(b, 2, ipv4), Updates(b, 2, append(ipv6, lastPrefix)))
 	file := "[global.config]\nas = 64500\nrouter-id = \"198.18.255.1\"\n" + GoBGPNeighbor("198.18.2.2", 64502, "")
 	baseline := filepath.Join(b.TempDir(), "gobgp")
-	Check(b, exec.Command("go", "build", "-o", baseline, "./testdata/gobgp").Run())
+	Check(b, Go("build", "-o", baseline, "./testdata/gobgp"))
 	timeFeed := func(session net.Conn, done func() bool) float64 {
 		began := time.Now()
 		go func() { _, _ = session.Write(feed) }()

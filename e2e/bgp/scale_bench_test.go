@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -144,7 +143,7 @@ func BenchmarkBGPBesideBIRD(b *testing.B) {
 func BenchmarkBGPRemote(b *testing.B) {
 	ipv4, _ := benchTable(b)
 	daemon := filepath.Join(b.TempDir(), "gobgp")
-	Check(b, exec.Command("go", "build", "-o", daemon, "./testdata/gobgp").Run())
+	Check(b, Go("build", "-o", daemon, "./testdata/gobgp"))
 	for b.Loop() {
 		s, socket := NewStar(b, lab.End{}, lab.End{}, lab.End{}), "unix://"+filepath.Join(b.TempDir(), "api")
 		s.Embed("[global.config]\nas = 64500\nrouter-id = \"198.18.255.1\"\n[global.apply-policy.config]\ndefault-export-policy = \"reject-route\"\n" +

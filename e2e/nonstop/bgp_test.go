@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
@@ -105,7 +104,7 @@ func BenchmarkNonstopFullTable(b *testing.B) {
 	table, err := tablegen.Table(os.Getenv("CAROM_TABLE"))
 	Check(b, err)
 	newer := b.TempDir() + "/carom"
-	Check(b, exec.Command("go", "build", "-ldflags", "-X main.releaseVersion=newer", "-o", newer, "../../cmd/carom").Run())
+	Check(b, Go("build", "-ldflags", "-X main.releaseVersion=newer", "-o", newer, "../../cmd/carom"))
 	for b.Loop() {
 		x := newTransit(b, slices.Clone(table))
 		r, began := StartRouter(b, x.R, x.config), time.Now()

@@ -48,7 +48,8 @@ func (b BFDTimers) Frr(addrs ...string) string {
 // Silence makes a host deaf and dumb, with its carrier up.
 func Silence(t testing.TB, n *lab.Node) (undo func()) {
 	t.Helper()
-	labtest.Run(t, n, "nft", "table inet cut { chain i { type filter hook input priority 0; policy drop; }; chain o { type filter hook output priority 0; policy drop; }; }")
+	labtest.Run(t, n, "nft", "table inet cut { chain i { type filter hook input priority 0; policy drop; }; "+
+		"chain o { type filter hook output priority 0; policy drop; }; }")
 	return func() { labtest.Run(t, n, "nft", "delete table inet cut") }
 }
 

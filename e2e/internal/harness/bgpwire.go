@@ -28,7 +28,8 @@ func Updates(t testing.TB, n int, prefixes []netip.Prefix) (feed []byte) {
 		origin++
 		attrs := []bgp.PathAttributeInterface{
 			bgp.NewPathAttributeOrigin(0),
-			bgp.NewPathAttributeAsPath([]bgp.AsPathParamInterface{bgp.NewAs4PathParam(2, append(slices.Repeat([]uint32{64500 + uint32(n)}, n-1), 64510, 1+origin%5000, origin))}),
+			bgp.NewPathAttributeAsPath([]bgp.AsPathParamInterface{bgp.NewAs4PathParam(2,
+				append(slices.Repeat([]uint32{64500 + uint32(n)}, n-1), 64510, 1+origin%5000, origin))}),
 		}
 		var ipv4 []*bgp.IPAddrPrefix
 		var ipv6 []bgp.AddrPrefixInterface
@@ -55,7 +56,8 @@ func (f *Fork) OpenSession(n int, more ...bgp.RouteFamily) (conn net.Conn) {
 	for _, family := range append(more, bgp.RF_IPv4_UC, bgp.RF_IPv6_UC) {
 		capabilities = append(capabilities, bgp.NewCapMultiProtocol(family))
 	}
-	open := bgp.NewBGPOpenMessage(64500+uint16(n), 0, fmt.Sprint("198.18.255.", n), []bgp.OptionParameterInterface{bgp.NewOptionParameterCapability(capabilities)})
+	open := bgp.NewBGPOpenMessage(64500+uint16(n), 0, fmt.Sprint("198.18.255.", n),
+		[]bgp.OptionParameterInterface{bgp.NewOptionParameterCapability(capabilities)})
 	labtest.Eventually(f.T, Patience, func() error {
 		err := f.Hosts[n].Do(func() (err error) {
 			conn, err = net.DialTimeout("tcp", fmt.Sprintf("198.18.%d.1:179", n), Patience)

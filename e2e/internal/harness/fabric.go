@@ -108,6 +108,7 @@ func (f *Fabric) MatchesPlan(scheme plan.Scheme) {
 		// A link also carries the routers' own packets, which add up while an emulated guest sends.
 		own := ownPerSecond * time.Since(began).Seconds() / packets
 		near := func(got, want float64) bool { return got > want-0.06 && got < want+0.06+own }
-		return Expect(m.Delivered == m.Sent && slices.EqualFunc(m.Loads, want, near), "%s: %d of %d arrived, with loads\n%.2f, want\n%.2f", scheme, m.Delivered, m.Sent, m.Loads, want)
+		return Expect(m.Delivered == m.Sent && slices.EqualFunc(m.Loads, want, near),
+			"%s: %d of %d arrived, with loads\n%.2f, want\n%.2f", scheme, m.Delivered, m.Sent, m.Loads, want)
 	})
 }

@@ -21,7 +21,8 @@ func SetHops(t testing.TB, conn *net.UDPConn, hops int) {
 	raw, err := conn.SyscallConn()
 	Check(t, err)
 	Check(t, raw.Control(func(fd uintptr) {
-		Check(t, unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TTL, hops), unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, hops))
+		Check(t, unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TTL, hops),
+			unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, hops))
 	}))
 }
 

@@ -24,7 +24,8 @@ func (r *Router) AwaitOutput(command string, parts ...string) {
 	r.T.Helper()
 	Eventually(r.T, func() error {
 		out, err := r.Try(strings.Fields(command)...)
-		return Expect(!slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(out, part) }), "carom %s lacks one of %q: %v\n%s", command, parts, err, out)
+		return Expect(!slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(out, part) }),
+			"carom %s lacks one of %q: %v\n%s", command, parts, err, out)
 	})
 }
 

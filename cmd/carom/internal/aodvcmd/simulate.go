@@ -31,7 +31,8 @@ func newAODVSimulate() *cobra.Command {
 			}
 			update, finish := cli.Progress(cmd, "simulating")
 			result, err := aodvlab.Simulate(cmd.Context(), e, update)
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			if err := cli.Report(cmd, result, printAODVSimulation); err != nil || folder == "" {

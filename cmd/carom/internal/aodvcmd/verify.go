@@ -23,7 +23,8 @@ func newAODVVerify() *cobra.Command {
 			}
 			update, finish := cli.Progress(cmd, "exploring")
 			result, err := aodvlab.Verify(cmd.Context(), b, update)
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			err = cli.Report(cmd, result, func(w io.Writer, v aodvlab.Verification) { printAODVVerification(w, b, v) })

@@ -39,7 +39,8 @@ func newBenchForward() *cobra.Command {
 			update, finish := cli.Progress(cmd, "measuring")
 			options.Progress = update
 			results, err := forward.Run(cmd.Context(), options)
-			if finish(); err != nil {
+			finish()
+			if err != nil {
 				return err
 			}
 			return cli.Report(cmd, results, forward.Write)

@@ -23,7 +23,8 @@ func LoadRoutes(cmd *cobra.Command, path string, opts routefile.Options) (*route
 	update, finish := cli.Progress(cmd, path)
 	opts.Progress = update
 	routes, err := routefile.Load(path, opts)
-	if finish(); err != nil {
+	finish()
+	if err != nil {
 		return nil, err
 	}
 	for _, w := range routes.Warnings {

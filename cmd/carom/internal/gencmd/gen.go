@@ -191,7 +191,8 @@ func printGen(w io.Writer, r gen.Result, received bool) {
 	rate := func(n uint64) string {
 		return fmt.Sprintf("%d packets, %.3f Mpps", n, float64(n)/max(r.Seconds, 1e-6)/1e6)
 	}
-	if cli.Row(w, "sent", rate(r.Sent)); !received {
+	cli.Row(w, "sent", rate(r.Sent))
+	if !received {
 		return
 	}
 	cli.Row(w, "received", rate(r.Received))
