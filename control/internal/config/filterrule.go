@@ -108,12 +108,16 @@ func (r *FilterRule) parse(number int) (key string, err error) {
 
 func (r *FilterRule) parseAction() (key string, err error) {
 	r.Action = strings.ToLower(strings.TrimSpace(r.Action))
-	at := slices.IndexFunc(actions, func(a filter.Action) bool { return a.String() == r.Action })
+	var names []string
+	for _, action := range actions {
+		names = append(names, action.String())
+	}
+	at := slices.Index(names, r.Action)
 	switch {
 	case r.Action == "":
-		return "", fmt.Errorf("the rule needs an action, one of %q", actions)
+		return "", fmt.Errorf("the rule needs an action, one of %q", names)
 	case at < 0:
-		return "action", fmt.Errorf("%q is not known: use one of %q", r.Action, actions)
+		return "action", fmt.Errorf("%q is not known: use one of %q", r.Action, names)
 	}
 	switch r.Parsed.Action = actions[at]; {
 	case r.Parsed.Action == filter.Police && r.Rate.Text == "":
