@@ -3,6 +3,7 @@ package fibtable
 
 import (
 	"net/http"
+	"time"
 
 	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
@@ -11,6 +12,9 @@ import (
 	"carom/fib"
 	"carom/internal/api"
 )
+
+// tidyPause is how long a next-hop group may outlast its last prefix.
+const tidyPause = 2 * time.Second
 
 // Subsystem runs dataplane.fib.
 type Subsystem struct {
@@ -24,6 +28,7 @@ type Subsystem struct {
 
 // New returns the subsystem. newTable makes the empty table that a configuration asks for.
 func New(env *subsystem.Env, routes *rib.RIB, newTable func(*config.Config) (fib.Table, error), custom bool) *Subsystem {
+	env.Every(tidyPause, nil, routes.Tidy)
 	return &Subsystem{env: env, rib: routes, newTable: newTable, custom: custom}
 }
 

@@ -280,7 +280,18 @@ func (r *RIB) publish() {
 			}
 		}
 	}
+	r.freed = false
 	r.Publish(r.Table, groups)
+}
+
+// Tidy takes the groups that no prefix uses any longer out of the dataplane, where they count against XDP's limits.
+// A withdrawal does not do that itself, because publishing takes as long as there are groups.
+func (r *RIB) Tidy() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.freed && !r.closed {
+		r.publish()
+	}
 }
 
 // SetLinks replaces what is known of the interfaces, by index.

@@ -50,6 +50,8 @@ type RIB struct {
 	entries []*entry // by group; 0 is unused
 	byPaths map[entryKey]*entry
 	freeIDs []fib.Group
+	// freed means that the dataplane still has a group whose entry is gone.
+	freed   bool
 	paths   map[string]*path
 	tracked bart.Table[int] // the recursive next hops, with their counts
 	links   map[int]Link
@@ -362,6 +364,7 @@ func (r *RIB) entryFor(want entryKey, hasBackups bool, fresh *[]*entry) (*entry,
 func (r *RIB) free(e *entry) {
 	r.entries[e.id], r.freeIDs = nil, append(r.freeIDs, e.id)
 	delete(r.byPaths, e.entryKey)
+	r.freed = true
 	for _, p := range e.candidates {
 		if p != nil {
 			r.release(p)
