@@ -1,21 +1,12 @@
 package monitor
 
 import (
-	"bufio"
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"io"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
-	"syscall"
 	"time"
-
-	"github.com/osrg/gobgp/v3/pkg/config/oc"
 
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/bgp/wire"
@@ -36,40 +27,6 @@ func interval(seconds uint64) time.Duration {
 	return max(time.Duration(min(seconds, year))*time.Second, minInterval)
 }
 
-// open appends to the present file of a dump. As in GoBGP, the name of one that rotates is a
-// layout for the time. A dump of UPDATEs whose name has the year rotates even without an interval.
-func open(c oc.MrtConfig) (*os.File, error) {
-	name := c.FileName
-	if c.RotationInterval != 0 || c.DumpType != oc.MRT_TYPE_TABLE && strings.Contains(name, "2006") {
-		name = time.Now().Format(name)
-	}
-	if err := os.MkdirAll(filepath.Dir(name), 0o755); err != nil {
-		return nil, err
-	}
-	// A pipe that nobody reads must not hold us up.
-	return os.OpenFile(name, os.O_CREATE|os.O_WRONLY|os.O_APPEND|syscall.O_NONBLOCK, 0o644)
-}
-
-// CheckDump opens a dump's file, so that a mistake in its name is found at once.
-func CheckDump(c oc.MrtConfig) error {
-	file, err := open(c)
-	if err != nil {
-		return fmt.Errorf("mrt-dump: %w", err)
-	}
-	return file.Close()
-}
-
-// withFile gives write the present file, until it returns.
-func (j *job) withFile(ctx context.Context, write func(*bufio.Writer) error) error {
-	file, err := open(j.dump)
-	if err != nil {
-		return err
-	}
-	defer context.AfterFunc(ctx, func() { _ = file.SetWriteDeadline(time.Now().Add(time.Second)) })()
-	out := bufio.NewWriterSize(file, 1<<16)
-	return errors.Join(write(out), out.Flush(), file.Close())
-}
-
 func writeRecord(out io.Writer, at time.Time, kind, subtype uint16, body []byte) error {
 	header := be.AppendUint16(be.AppendUint16(be.AppendUint32(make([]byte, 0, 12), uint32(at.Unix())), kind), subtype)
 	_, _ = out.Write(be.AppendUint32(header, uint32(len(body)))) // a buffered writer repeats its error
@@ -81,7 +38,7 @@ func (j *job) dumpUpdates(ctx context.Context) (err error) {
 	watcher := j.speaker.Watch(speaker.Interest{Updates: true})
 	defer watcher.Close()
 	for err == nil {
-		err = j.withFile(ctx, func(out *bufio.Writer) error {
+		err = j.withFile(ctx, func(out *dumpFile) error {
 			j.works()
 			for end := time.Now().Add(interval(j.dump.RotationInterval)); time.Now().Before(end); {
 				events, err := next(ctx, watcher, time.Until(end))
@@ -90,7 +47,7 @@ func (j *job) dumpUpdates(ctx context.Context) (err error) {
 						writeUpdate(out, &events[i])
 					}
 				}
-				if err = cmp.Or(err, out.Flush()); err != nil {
+				if err = cmp.Or(err, out.commit()); err != nil {
 					return err
 				}
 			}
@@ -101,7 +58,7 @@ func (j *job) dumpUpdates(ctx context.Context) (err error) {
 }
 
 // writeUpdate writes an UPDATE as it came (RFC 6396, 4.4).
-func writeUpdate(out *bufio.Writer, e *speaker.Event) {
+func writeUpdate(out io.Writer, e *speaker.Event) {
 	const message, messageAS4, messageAddPath, messageAS4AddPath = 1, 4, 8, 9
 	p, subtypes := e.Peer, [2]uint16{messageAS4, messageAS4AddPath}
 	b := be.AppendUint32(be.AppendUint32(nil, p.AS), p.LocalAS)
@@ -114,7 +71,7 @@ func writeUpdate(out *bufio.Writer, e *speaker.Event) {
 	}
 	b = append(b, 0, 0, 0, byte(wire.Unicast(netip.PrefixFrom(p.Address.WithZone(""), 0)).AFI()))
 	b = append(append(b, p.Address.AsSlice()...), p.LocalAddress.AsSlice()...)
-	_ = writeRecord(out, e.Time, bgp4mp, subtypes[0], append(b, e.Message...)) // Flush reports it
+	_ = writeRecord(out, e.Time, bgp4mp, subtypes[0], append(b, e.Message...)) // commit reports it
 }
 
 func (j *job) dumpTables(ctx context.Context) error {
@@ -124,7 +81,7 @@ func (j *job) dumpTables(ctx context.Context) error {
 			return nil
 		case <-tick:
 		}
-		if err := j.withFile(ctx, func(out *bufio.Writer) error { return j.writeTable(ctx, out) }); err != nil {
+		if err := j.withFile(ctx, func(out *dumpFile) error { return j.writeTable(ctx, out) }); err != nil {
 			return err
 		}
 	}
