@@ -62,21 +62,8 @@ func (r *router) problems() (all []problem.Problem) {
 
 // logProblems logs each problem as it comes and goes, from now on.
 func (r *router) logProblems() {
-	var known []problem.Problem
-	look := func() {
-		now := r.problems()
-		for _, p := range now {
-			if !slices.Contains(known, p) {
-				r.env.Log.Warn("problem", "what", p.Text, "name", p.Name())
-			}
-		}
-		for _, p := range known {
-			if !slices.Contains(now, p) {
-				r.env.Log.Info("problem gone", "what", p.Text, "name", p.Name())
-			}
-		}
-		known = now
-	}
+	journal := problem.NewJournal(r.env.Log)
+	look := func() { journal.Update(r.problems()) }
 	look()
 	r.env.Every(time.Second, nil, look)
 }

@@ -2,7 +2,6 @@ package problems
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -28,7 +27,13 @@ const (
 	remote      = `bgp.remote = "$GOBGPD"`
 	graceful    = "bgp.graceful_restart = true"
 	ipv4Unicast = `{ config.afi-safi-name = "ipv4-unicast"`
-	flowRoute   = `flow4 table f4; protocol static flows { flow4 { table f4; };
+	otherRoutes = `route = [{ prefix = "198.19.1.0/24", type = "blackhole" },
+		{ prefix = "198.19.2.0/24", type = "blackhole" }]`
+	openPolicies = "apply-policy.config.import-policy-list = [\"all\"]\n" +
+		"apply-policy.config.export-policy-list = [\"all\"]\n"
+	passAll = "[[policy-definitions]]\nname = \"all\"\n" +
+		"statements = [{ actions.bgp-actions.set-med = \"5\" }]\n"
+	flowRoute = `flow4 table f4; protocol static flows { flow4 { table f4; };
 		route flow4 { dst 198.19.1.0/24; } { bgp_ext_community.add((generic, 0x80080001, 1)); }; }`
 )
 
@@ -93,17 +98,41 @@ var bgpTroubles = []trouble{
 		"this passes 10 minutes after": lingers(10*time.Minute, "gobgp-crashed"),
 	}},
 	{"rpki-cache:127.0.0.1:3323", speaking(rpkiCache, ""), cures{
-		"start it": func(s *scene) { StartCache(s.t, s.node) }, "take it out": unset(rpkiCache),
+		"start it": startCache, "take it out": unset(rpkiCache),
 	}},
 	{"bmp-station:127.0.0.1:11019", speaking(bmpStation, ""), cures{
 		"start it": takeTCP(11019), "take it out": unset(bmpStation),
 	}},
-	// The first write finds no room, and later attempts find a folder in the file's place.
-	{"mrt-dump:$DIR/dumps/dump",
-		steps(speaking("", ""), fullFolder, writeBGP(upstream+mrtDump), carom("reload"),
-			sh("cd $DIR/dumps; until mkdir dump; do rm dump; done"), birdPeer("", "")),
-		cures{"mend its folder": sh("rmdir $DIR/dumps/dump; rm $DIR/dumps/other"), "take it out": unset(mrtDump)}},
+	{"mrt-dump:$DIR/dumps/dump", steps(speaking("", ""), fullFolder, writeBGP(upstream+mrtDump), carom("reload")), cures{
+		"mend its folder": sh("rm $DIR/dumps/other"), "take it out": unset(mrtDump),
+	}},
 }
+
+var rareBGPTroubles = []trouble{
+	{"bgp-unreachable", steps(speaking(upstream, ""), farHop), unreachableCures},
+	{"bgp-unreachable", steps(speaking(upstream, byGoBGP), farHop), unreachableCures},
+	// Other routes lead to the same prefixes, so only the speaker knows.
+	{"bgp-unreachable", steps(speaking(upstream, otherRoutes), farHop), cures{"add a route to each": routeToFarHop}},
+	{"bgp-leak", speaking(strings.ReplaceAll(twoUpstreams, "transport", openPolicies+"transport")+passAll, required),
+		cures{"give each a default-export-policy": edit(openPolicies, NoExport+openPolicies)}},
+	{"bgp-open-api", onStar(dataplane.NFQueue, `bgp.remote = "`+farAPI+`"`, startGoBGPD(upstream), openAPI), cures{
+		"have it demand a client certificate": steps(closedAPI, set(clientTLS), connected),
+	}},
+	{"rpki-cache:127.0.0.1:3323", steps(speaking(rpkiCache, byGoBGP), cacheIs(0)), cures{
+		"start it": steps(startCache, cacheIs(1)), "take it out": unset(rpkiCache),
+	}},
+	{"rpki-cache:127.0.0.1:3323", steps(onStar(dataplane.NFQueue, remote, startGoBGPD(rpkiCache)), cacheIs(0)), cures{
+		"start it": steps(startCache, cacheIs(1)),
+	}},
+}
+
+var (
+	routeToFarHop    = carom("route add 198.19.200.1/32 via 198.18.2.2")
+	unreachableCures = cures{
+		"add a route to each":      steps(routeToFarHop, learns("198.19.1.1")),
+		"make itself the next hop": steps(stopBIRD, birdPeer("", ""), learns("198.19.1.1")),
+	}
+)
 
 func startGoBGPD(file string) step {
 	return func(s *scene) { s.gobgpd = peers.StartGoBGP(s.t, s.node, GoBGPGlobal(64500, 9)+file) }
@@ -140,7 +169,7 @@ func linkP9(s *scene) {
 
 // crashGoBGP kills the router's only child.
 func crashGoBGP(s *scene) {
-	s.r.AwaitBGP("connected", func(b api.BGP) bool { return b.Connected })
+	connected(s)
 	lists, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", s.r.PID()))
 	Check(s.t, err)
 	for _, list := range lists {
@@ -159,14 +188,26 @@ func fullFolder(s *scene) {
 	Check(s.t, os.WriteFile(dir+"/other", make([]byte, 64<<10), 0o600))
 }
 
-func takeTCP(port int) step {
+func takeTCP(port int) step { return func(s *scene) { listen(s, s.node, fmt.Sprint(":", port)) } }
+
+func startCache(s *scene) { StartCache(s.t, s.node) }
+
+// cacheIs waits for a value of the cache's metric, which must never vanish.
+func cacheIs(up int) step {
 	return func(s *scene) {
-		var listener net.Listener
-		Check(s.t, s.node.Do(func() (err error) {
-			listener, err = net.Listen("tcp4", fmt.Sprint(":", port))
-			return err
-		}))
-		s.undo = func() { _ = listener.Close() }
-		s.t.Cleanup(s.undo)
+		Eventually(s.t, func() error {
+			want := fmt.Sprintf("carom_rpki_cache_up{cache=\"127.0.0.1:3323\"} %d\n", up)
+			return Expect(strings.Contains(s.r.CheckMetrics(), want), "the metrics lack %q", want)
+		})
 	}
 }
+
+// farHop runs BIRD on host 2 with IPv4 routes whose next hop is on no link.
+func farHop(s *scene) {
+	s.bird = peers.StartBIRD(s.t, s.star.Hosts[2], BirdSpeaker(2, 64502, "neighbor 198.18.2.1 as 64500",
+		"next hop address 198.19.200.1;", "next hop address 2001:db8:2::2;"))
+}
+
+func stopBIRD(s *scene) { s.bird.Kill() }
+
+func connected(s *scene) { s.r.AwaitBGP("connected", func(b api.BGP) bool { return b.Connected }) }

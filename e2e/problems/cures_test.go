@@ -35,19 +35,23 @@ func (c trouble) kinds() (kinds []string) {
 	return kinds
 }
 
-// thorough has the test try every cure on a fabric, and wait for the problems that are remembered.
+// thorough has the test try every cure, and wait for the problems that are remembered.
 var thorough = os.Getenv("CAROM_ALL_CURES") != ""
 
-// troubles returns those to try. A fabric is slow to start, so by default it is used for one cure of each kind.
+// troubles returns those to try. Of the slow ones, that is by default one cure for each kind that the others lack.
 func troubles() []trouble {
-	all := slices.Concat(hostTroubles, filterTroubles, routingTroubles, bgpTroubles)
+	all := slices.Concat(hostTroubles, filterTroubles, routingTroubles, bgpTroubles, lossTroubles)
+	slow := slices.Concat(ospfTroubles, nonstopTroubles, rareBGPTroubles, rareHostTroubles, fabricTroubles)
+	if *OldCarom != "" {
+		slow = append(slow, releaseTroubles...)
+	}
 	if thorough {
-		return append(all, fabricTroubles...)
+		return append(all, slow...)
 	}
 	isNew := func(kind string) bool {
 		return !slices.ContainsFunc(all, func(c trouble) bool { return slices.Contains(c.kinds(), kind) })
 	}
-	for _, c := range fabricTroubles {
+	for _, c := range slow {
 		if slices.ContainsFunc(c.kinds(), isNew) {
 			first := slices.Sorted(maps.Keys(c.cures))[0]
 			all = slices.Insert(all, 0, trouble{c.names, c.cause, cures{first: c.cures[first]}})

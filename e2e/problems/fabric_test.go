@@ -35,9 +35,6 @@ var (
 )
 
 var fabricTroubles = []trouble{
-	{"ospf-neighbor:198.18.128.2", steps(pair, edit(`hello = "1s"`, `hello = "2s"`)), cures{
-		"make the settings of both ends agree": atPeer(edit(`hello = "1s"`, `hello = "2s"`)),
-	}},
 	{"ospf-neighbor:198.18.128.2",
 		steps(pair, set("ospf.max_lsas = 100"),
 			atPeer(set(manyRoutes(200, `type = "blackhole"`)), set("ospf.redistribute.static = {}"))),
@@ -75,7 +72,7 @@ var fabricTroubles = []trouble{
 		"add chain inet t c { type filter hook input priority 0; }; add rule inet t c tcp dport 4757 drop'"))),
 		cures{"until it does": atPeer(noFirewall)}},
 	{inBackbone, steps(balancedPair, setOn("l0", behind)), cures{"take behind off": unset(behind)}},
-	{inBackbone, steps(onFabric(3, 1, 10, false, balanced), foreignPeer, set(`balance.encap = "lsrr"`)), cures{
+	{inBackbone, steps(onFabric(3, 1, 10, false, balanced), foreignAt(1), set(`balance.encap = "lsrr"`)), cures{
 		"set balance.foreign_source_routes": set("balance.foreign_source_routes = true"),
 	}},
 	{inBackbone, steps(balancedPair, bgpBeside), cures{"run BGP there": atPeer(bgpBeside)}},
@@ -86,6 +83,21 @@ var fabricTroubles = []trouble{
 		"run it there": atPeer(rewrite("#lo", loInV3), edit("\n#ospf3", "\nospf3")),
 	}},
 }
+
+// releaseTroubles need the binary of an earlier release.
+var releaseTroubles = []trouble{
+	{inBackbone, steps(onFabric(3, 1, 10, false, balanced), downgrade, set("balance.intermediate = false")), cures{
+		"still an intermediate, because router 198.18.0.2 runs an older release: upgrade that": upgrade,
+	}},
+	{inBackbone, steps(onFabric(3, 1, 10, false, balanced), foreignAt(2), downgrade, setOn("l1", behind)), cures{
+		"do not count, because router 198.18.0.2 runs an older release: upgrade that": upgrade,
+	}},
+}
+
+var (
+	downgrade = atPeer(func(s *scene) { s.binary = *OldCarom }, restart)
+	upgrade   = atPeer(func(s *scene) { s.binary = Binary }, restart)
+)
 
 func cables(up bool) step { return func(s *scene) { Check(s.t, s.fabric.SetCables(1, 2, up)) } }
 
@@ -131,11 +143,13 @@ func detours(s *scene) {
 	lingers(30*time.Second, "balance-bypassed")(s)
 }
 
-// foreignPeer puts BIRD in the second router's place.
-func foreignPeer(s *scene) {
-	Check(s.t, s.fabric.Routers[1].Stop())
-	peers.StartBIRD(s.t, s.fabric.Sites[1].Node, `router id 198.18.0.9; protocol device {}
-		protocol ospf { area 0 { interface "l0", "l2" { type ptp; hello 1; dead 6; retransmit 2; }; }; }`)
+// foreignAt puts BIRD in a router's place.
+func foreignAt(site int) step {
+	return func(s *scene) {
+		Check(s.t, s.fabric.Routers[site].Stop())
+		peers.StartBIRD(s.t, s.fabric.Sites[site].Node, `router id 198.18.0.9; protocol device {}
+			protocol ospf { area 0 { interface "l*" { type ptp; hello 1; dead 6; retransmit 2; }; }; }`)
+	}
 }
 
 // watched waits until the peer has answered, since one that never has is not suspected.

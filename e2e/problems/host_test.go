@@ -3,6 +3,7 @@ package problems
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/mdlayher/netlink"
@@ -103,14 +104,19 @@ var hostTroubles = []trouble{
 	{"kernel-route-ignored", steps(plain, sh("ip route add "+tosRoute)), cures{
 		"remove it": sh("ip route del " + tosRoute), "acknowledge this": acknowledge("kernel-route-ignored"),
 	}},
+}
 
-	{"nonstop", steps(nonstopStar, gro("off")), cures{
-		"if its peer has GRO on": gro("on"), "remove dataplane.nonstop": unset(`dataplane.nonstop = "2m"`),
+var rareHostTroubles = []trouble{
+	{"port-trouble:p2", onStar(dataplane.XDP, "", takeQueues, peerMTU(9000)), cures{
+		"other programs have the netfilter queues": undo,
+		"lower the MTU":                     steps(peerMTU(1500), carom("reload")),
+		"mend either, or take the port out": unset(portP2),
 	}},
-	{"nonstop", steps(nonstopStar, sh("ip link set p2 mtu 9000")),
-		cures{"an MTU up to": sh("ip link set p2 mtu 1500")}},
-	{"nonstop", steps(nonstopStar, writeBGP(restarting), set(`bgp.config = "gobgpd.conf"`)),
-		cures{"set bgp.graceful_restart": set("bgp.graceful_restart = true")}},
+	{"host-rule:more",
+		steps(plain, sh("for n in $(seq 22); do ip rule add from 198.18.$n.9 table 7 priority $n; done"),
+			acknowledgeAllBut("host-rule:more")),
+		cures{"2 more of the host's rules": steps(obey, edit("acknowledge = [", `acknowledge = ["left-to-linux", `),
+			set(yield))}},
 }
 
 const (
@@ -156,13 +162,6 @@ var filterTroubles = []trouble{
 
 func cable(up bool) step { return func(s *scene) { Check(s.t, s.star.Hosts[2].SetUp("eth0", up)) } }
 
-func gro(state string) step { return func(s *scene) { s.star.SetGRO(2, state) } }
-
-func nonstopStar(s *scene) {
-	s.star = NewLine(s.t)
-	s.node, s.r = s.star.R, s.star.Start(ViaShortcut, s.star.Nonstop("2m"))
-}
-
 func advertise(s *scene) {
 	peers.StartBIRD(s.t, s.node, `router id 198.18.1.1; protocol device {}
 		protocol radv { ipv6 { export none; }; interface "p1" { }; }`)
@@ -200,20 +199,44 @@ func hideTun(s *scene) {
 
 func showTun(s *scene) { sh(fmt.Sprintf("nsenter -m -t %d umount /dev/net", s.r.PID()))(s) }
 
-// takeLogGroups listens to every group of netfilter's log that the router could learn of connections by.
-func takeLogGroups(s *scene) {
-	const first, count, configure, command, bind = 51_000, 16, unix.NFNL_SUBSYS_ULOG<<8 | 1, 1, 1
-	var conn *netlink.Conn
-	Check(s.t, s.node.Do(func() (err error) { conn, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); return err }))
-	s.undo = func() { _ = conn.Close() }
-	s.t.Cleanup(s.undo)
-	attributes, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: command, Data: []byte{bind}}})
-	Check(s.t, err)
-	for i := range uint32(count) {
-		_, err := conn.Execute(netlink.Message{
-			Header: netlink.Header{Type: configure, Flags: netlink.Request | netlink.Acknowledge},
-			Data:   append(binary.BigEndian.AppendUint32(nil, first+i), attributes...),
+// acknowledgeAllBut waits for a problem, and acknowledges those beside it.
+func acknowledgeAllBut(name string) step {
+	return func(s *scene) {
+		var names []string
+		Eventually(s.t, func() error {
+			names, _ = s.problems()
+			return Expect(slices.Contains(names, name), "the problems are %q", names)
 		})
+		acknowledge(slices.DeleteFunc(names, func(other string) bool { return other == name })...)(s)
+	}
+}
+
+var (
+	// takeLogGroups listens to every group of netfilter's log that the router could learn of connections by.
+	takeLogGroups = takeNumbers(unix.NFNL_SUBSYS_ULOG<<8|1, 51_000, 1)
+	// takeQueues binds the first of each block of netfilter's queues that the router could use.
+	takeQueues = takeNumbers(unix.NFNL_SUBSYS_QUEUE<<8|2, 19_200, 256)
+)
+
+// takeNumbers binds 16 of netfilter's groups or queues, by the message that configures one.
+func takeNumbers(configure netlink.HeaderType, first, stride uint32) step {
+	const count, command, bind = 16, 1, 1
+	return func(s *scene) {
+		var conn *netlink.Conn
+		Check(s.t, s.node.Do(func() (err error) {
+			conn, err = netlink.Dial(unix.NETLINK_NETFILTER, nil)
+			return err
+		}))
+		s.undo = func() { _ = conn.Close() }
+		s.t.Cleanup(s.undo)
+		attributes, err := netlink.MarshalAttributes([]netlink.Attribute{{Type: command, Data: []byte{bind, 0, 0, 0}}})
 		Check(s.t, err)
+		for i := range uint32(count) {
+			_, err := conn.Execute(netlink.Message{
+				Header: netlink.Header{Type: configure, Flags: netlink.Request | netlink.Acknowledge},
+				Data:   append(binary.BigEndian.AppendUint32(nil, first+i*stride), attributes...),
+			})
+			Check(s.t, err)
+		}
 	}
 }

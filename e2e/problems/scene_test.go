@@ -27,6 +27,8 @@ type scene struct {
 	// r is the router that has the problem, and node is where it runs.
 	r    *Router
 	node *lab.Node
+	// peer is a router on the star's second host.
+	peer *Router
 	// binary, if set, is what starts the router again.
 	binary string
 	// text is what the problems said before the cure.
@@ -117,6 +119,11 @@ func everywhere(all ...step) step {
 
 func sh(script string) step {
 	return func(s *scene) { labtest.Run(s.t, s.node, "sh", "-ec", s.expand(script)) }
+}
+
+// onPeer runs a script on the star's second host.
+func onPeer(script string) step {
+	return func(s *scene) { labtest.Run(s.t, s.star.Hosts[2], "sh", "-ec", script) }
 }
 
 func carom(command string) step { return func(s *scene) { s.r.CLI(strings.Fields(command)...) } }

@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"carom/control/internal/problem"
 	"carom/internal/api"
 )
 
@@ -54,6 +55,7 @@ type Follower struct {
 	wanted    []netip.Prefix
 	doubted   []netip.Prefix
 	surveyed  Survey
+	patience  problem.Patience
 	staleTime time.Duration
 	// expected are the peers seen established, for which a resync waits.
 	expected map[string]bool

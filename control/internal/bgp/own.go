@@ -155,7 +155,7 @@ func (o *own) Drop(ctx context.Context, neighbor string) error {
 }
 
 func (o *own) Survey(_ context.Context, wanted []netip.Prefix) (Survey, error) {
-	v := Survey{Sent: o.Announced(wanted), Deferring: o.Deferring(), Again: surveyPause}
+	v := Survey{Sent: o.Announced(wanted), Unreachable: o.Unreachable(), Deferring: o.Deferring(), Again: surveyPause}
 	for _, n := range o.Neighbors() {
 		if n.Awaited {
 			v.Awaited = append(v.Awaited, n.Name)

@@ -166,6 +166,9 @@ func (r *remote) Survey(ctx context.Context, wanted []netip.Prefix) (v Survey, e
 				func(prefix netip.Prefix, _ []*gobgp.Path) { v.Sent[prefix] = true })
 		}
 	}
+	if err == nil {
+		v.Caches, err = r.caches(ctx)
+	}
 	if len(networks) < 2 || err != nil {
 		return v, err
 	}

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"carom/control/internal/bgp/rpki"
 	"carom/control/internal/bgp/speaker"
 	"carom/control/internal/kernel"
 	"carom/control/internal/problem"
@@ -95,6 +96,10 @@ type Survey struct {
 	// neighbour has it. Absent are those that the speaker itself lacks.
 	Sent   map[netip.Prefix]bool
 	Absent []netip.Prefix
+	// Unreachable are the next hops of neighbours' paths that no route leads to. Only Carom's own speaker tells them.
+	Unreachable []netip.Addr
+	// Caches are GoBGP's RPKI caches. Those of Carom's own speaker can be asked at any time.
+	Caches []rpki.Status
 	// Problems are for `carom status`.
 	Problems []problem.Problem
 	// Deferring is set while the speaker waits for its neighbours after a graceful restart.

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"carom/control/internal/bgp/rpki"
 	"carom/control/internal/problem"
 )
 
@@ -53,6 +54,24 @@ func (f *Follower) External() (addrs []netip.Addr) {
 	return addrs
 }
 
+// Unreachable returns the next hops of neighbours' paths that no route leads to, as far as the speaker tells them.
+func (f *Follower) Unreachable() []netip.Addr {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.surveyed.Unreachable
+}
+
+// Caches describes GoBGP's RPKI caches. None counts as connected while GoBGP cannot be asked.
+func (f *Follower) Caches() []rpki.Status {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	caches := slices.Clone(f.surveyed.Caches)
+	for i := range caches {
+		caches[i].Connected = caches[i].Connected && f.status.Connected
+	}
+	return caches
+}
+
 // Problems lists what stands wrong, each with its cure.
 func (f *Follower) Problems() (problems []problem.Problem) {
 	add := func(kind problem.Kind, subject, format string, args ...any) {
@@ -89,6 +108,8 @@ func (f *Follower) Problems() (problems []problem.Problem) {
 			len(withheld), strings.Trim(fmt.Sprint(withheld[:min(len(withheld), shown)]), "[]"))
 	}
 	problems = append(problems, f.surveyed.Problems...)
+	// GoBGP does not tell a first attempt to connect from one that has failed.
+	problems = append(problems, f.patience.Lasting(rpki.Problems(f.surveyed.Caches))...)
 	problem.Sort(problems)
 	return problems
 }

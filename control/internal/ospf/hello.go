@@ -86,7 +86,10 @@ func (i *iface) receiveHello(n *neighbor, src netip.Addr, p *wire.Packet) *neigh
 		n = &neighbor{i: i, r: i.r, candidate: heard, addr: src, ddSeq: uint32(i.r.wall.UnixMilli())}
 		i.neighbors = append(i.neighbors, n)
 	}
-	i.strangers = slices.DeleteFunc(i.strangers, func(s stranger) bool { return s.addr == src })
+	// The sender may have mended its mistake by taking another address.
+	i.strangers = slices.DeleteFunc(i.strangers, func(s stranger) bool {
+		return s.addr == src || s.id == p.Router && n.state == nbrDown
+	})
 	if n.id != heard.id {
 		n.setState(nbrDown, "router ID changed")
 	}

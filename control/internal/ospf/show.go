@@ -112,6 +112,17 @@ func (r *Router) Interfaces(now time.Time) []ospfview.Interface {
 	return list
 }
 
+// Unusable returns, by name, why each interface whose link is up cannot have neighbours.
+func (r *Router) Unusable() map[string]string {
+	faults := map[string]string{}
+	for _, i := range r.ifaces {
+		if fault := r.dialect.unusable(i, i.chooseAttachment()); fault != "" && i.link.Up && !i.passive() {
+			faults[i.name] = fault
+		}
+	}
+	return faults
+}
+
 // Database lists the LSAs of every scope.
 func (r *Router) Database(now time.Time) []ospfview.LSA {
 	r.setTime(now)

@@ -45,9 +45,11 @@ var (
 	KernelRoutesBehind = kind("kernel-routes-behind")
 	TableFull          = kind("table-full")
 	OSPFNeighbor       = kind("ospf-neighbor")
+	OSPFInterface      = kind("ospf-interface")
 	OSPFStranded       = kind("ospf-stranded")
 	Balancing          = kind("balancing")
 	Nonstop            = kind("nonstop")
+	ServiceDown        = kind("service-down")
 	Collector          = kind("collector")
 	ReloadUndone       = kind("reload-undone")
 
@@ -61,6 +63,7 @@ var (
 	BFDLimit    = kind("bfd-limit")
 
 	BGPNextHops        = kind("bgp-next-hops")
+	BGPUnreachable     = kind("bgp-unreachable")
 	BGPLeak            = kind("bgp-leak")
 	BGPNoPolicy        = kind("bgp-no-policy")
 	BGPNoFlowSpec      = kind("bgp-no-flowspec")

@@ -29,6 +29,21 @@ func (r *RIB) Reach(n NextHop) Reach {
 	return reach
 }
 
+// Unreachable returns the next hops of a source's routes to the prefixes that have no usable route. It may repeat some.
+func (r *RIB) Unreachable(source Source) (addrs []netip.Addr) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, e := range r.byPaths {
+		if e.winner != nil || e.refs == 0 || e.candidates[source] == nil {
+			continue
+		}
+		for _, n := range e.candidates[source].NextHops {
+			addrs = append(addrs, n.Addr.WithZone(n.Interface))
+		}
+	}
+	return addrs
+}
+
 // Version grows whenever Reach or Covering may give another answer.
 func (r *RIB) Version() uint64 { return r.version.Load() }
 

@@ -14,6 +14,7 @@ import (
 	"carom/control/internal/kernel"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
+	"carom/internal/traffic/recent"
 )
 
 // Subsystem runs the [[service]] tables.
@@ -34,6 +35,8 @@ type Subsystem struct {
 	// stopSweeps returns when the last sweep has ended.
 	stopSweeps func()
 	monitors   map[probe]*monitor
+	// refused follows the connections that found the flow table full.
+	refused recent.Losses
 }
 
 // New returns the subsystem. announce is given the addresses that should be announced.

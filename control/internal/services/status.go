@@ -9,7 +9,9 @@ import (
 	"slices"
 	"strconv"
 
+	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
+	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
 	"carom/internal/api"
 )
@@ -80,6 +82,30 @@ func (s *Subsystem) status(limit int) api.Flows {
 		})
 	}
 	return out
+}
+
+// Problems names what keeps new connections from the services.
+func (s *Subsystem) Problems() (problems []problem.Problem) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.balancer == nil {
+		return nil
+	}
+	s.refused.Update(s.balancer.Stats().Refused)
+	if s.refused.Any() {
+		problems = append(problems, problem.TableFull.Of("flows",
+			"the services' flow table was full in the last minute, so new connections were dropped: "+
+				"raise flows.capacity and restart"))
+	}
+	for _, sv := range s.config.Services {
+		isUp := func(backend config.Endpoint) bool { return s.fault(sv, backend) == nil }
+		if len(sv.Backends) > 0 && !slices.ContainsFunc(sv.Backends, isUp) {
+			problems = append(problems, problem.ServiceDown.Of(sv.Address.String(),
+				"every backend of the %s service at %s fails its check, so new connections are dropped: "+
+					"start a backend, or take the service out of the configuration", sv.Protocol, sv.Address))
+		}
+	}
+	return problems
 }
 
 func (s *Subsystem) Collect(m *subsystem.Metrics) {

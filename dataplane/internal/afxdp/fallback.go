@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"carom/dataplane/internal/pipeline"
+	"carom/internal/traffic/recent"
 )
 
 // path is a way to serve a port. A port that cannot work on one falls back to a later one.
@@ -27,9 +28,6 @@ type fallback struct {
 	lostAt time.Time
 }
 
-// lossMemory is how long a loss stays a problem.
-const lossMemory = time.Minute
-
 func (f fallback) appliesTo(want *pipeline.Interface) bool {
 	return want != nil && want.Up && want.Index == f.index && want.MTU == f.mtu && want.Stack == nil
 }
@@ -43,7 +41,7 @@ func (f fallback) whyNot(before path) string {
 }
 
 func (f fallback) problems() []string {
-	if time.Since(f.lostAt) > lossMemory {
+	if time.Since(f.lostAt) > recent.Memory {
 		return nil
 	}
 	return []string{"it lost frames in the last minute, and has moved to a slower path: " + f.why}
@@ -82,4 +80,9 @@ func (e *Engine) fallBackAfterLoss(p *port, want *pipeline.Interface, why string
 func (e *Engine) Unfit(slot uint16) bool { return e.fallbacks[slot].to == noXDP }
 
 // Reconsider makes the next Sync try the fastest path on every port again.
-func (e *Engine) Reconsider() { e.fallbacks = [pipeline.MaxPorts]fallback{} }
+func (e *Engine) Reconsider() {
+	e.fallbacks = [pipeline.MaxPorts]fallback{}
+	for _, p := range e.attached() {
+		p.retriesNative = p.flaw != nil && p.whyGeneric != ""
+	}
+}

@@ -3,6 +3,9 @@ package afxdp
 import (
 	"fmt"
 	"time"
+
+	"carom/dataplane/internal/worker"
+	"carom/internal/traffic/recent"
 )
 
 // Noticing the frames that are lost before any worker has counted them.
@@ -70,29 +73,12 @@ func (p *port) lossNow() string {
 	return ""
 }
 
-// rise follows a counter of losses.
-type rise struct {
-	count uint64
-	known bool
-	at    time.Time
-}
-
-func (r *rise) update(count uint64) {
-	// Some drivers start again from 0 when the link is reset.
-	if r.known && count != r.count && count != 0 {
-		r.at = time.Now()
-	}
-	r.count, r.known = count, true
-}
-
-func (r *rise) isRecent() bool { return time.Since(r.at) <= lossMemory }
-
 // drops follows the frames that are dropped where no worker sees them.
 type drops struct {
 	// The NIC had no buffer.
-	missed rise
-	// A zero-copy socket's ring was full.
-	overrun rise
+	missed recent.Losses
+	// A socket's ring was full.
+	overrun recent.Losses
 	// oldBuffersUntil is the count of received packets at which the driver will have used up its old buffers.
 	oldBuffersUntil uint64
 }
@@ -100,15 +86,13 @@ type drops struct {
 func (p *port) updateDrops() {
 	// Drivers differ in which of these they count a full ring in.
 	count := p.device.Statistic
-	p.drops.missed.update(count("rx_missed_errors") + count("rx_fifo_errors") + count("rx_over_errors"))
+	p.drops.missed.Update(count("rx_missed_errors") + count("rx_fifo_errors") + count("rx_over_errors"))
 	var total uint64
 	for _, q := range p.queues {
-		if q.ZeroCopy() {
-			overruns, _ := q.Dropped()
-			total += overruns
-		}
+		overruns, _ := q.Dropped()
+		total += overruns
 	}
-	p.drops.overrun.update(total)
+	p.drops.overrun.Update(total)
 }
 
 // renewBuffers replaces the buffers in which a driver would drop jumbo frames, or else notes how long they last.
@@ -124,16 +108,16 @@ func (p *port) renewBuffers() {
 // lossProblems names a port's recent drops.
 func (p *port) lossProblems() (problems []string) {
 	d := &p.drops
-	if d.missed.isRecent() {
-		problems = append(problems, fmt.Sprintf("the NIC has dropped frames in the last minute, which `ip -s -s link show %s` "+
-			"counts as missed, fifo or overrun: give it more queues and CPUs, or a longer ring", p.name))
+	if d.missed.Any() {
+		text := fmt.Sprintf("the NIC has dropped frames in the last minute, which `ip -s -s link show %s` "+
+			"counts as missed, fifo or overrun: give it more queues and CPUs, or a longer ring", p.name)
 		if p.prompt {
-			problems = append(problems, "those losses can end BFD sessions: steer UDP port 3784 to a queue of its own")
+			text += "; meanwhile BFD sessions can end, unless UDP port 3784 has a queue of its own"
 		}
+		problems = append(problems, text)
 	}
-	if d.overrun.isRecent() {
-		problems = append(problems, "its workers fell behind in the last minute, and frames were dropped as rx_overrun: "+
-			"give it more queues and CPUs")
+	if d.overrun.Any() {
+		problems = append(problems, worker.FellBehind+": give it more queues and CPUs")
 	}
 	if d.oldBuffersUntil > 0 && p.device.Statistic("rx_packets") < d.oldBuffersUntil {
 		problems = append(problems, "it may drop jumbo frames until the driver has used up the buffers from before XDP: "+

@@ -44,6 +44,8 @@ type port struct {
 	guarded bool
 	// flaw is why it should not be on XDP, and loss how it loses frames there, if it has no other path.
 	flaw, loss error
+	// retriesNative has it attached anew, because generic mode serves it badly and the driver may have changed its mind.
+	retriesNative bool
 	// strips means that a frame's VLAN tag may be gone before XDP sees it.
 	strips bool
 
@@ -147,7 +149,7 @@ func (p *port) stillRight(want *pipeline.Interface, f fallback) bool {
 	switch {
 	case want == nil || want.Index != p.index || want.Stack != nil || impossible(want.Port) != "":
 		return false
-	case f.to == noXDP || f.whyNot(genericMode) != p.askedGeneric:
+	case p.retriesNative || f.to == noXDP || f.whyNot(genericMode) != p.askedGeneric:
 		return false
 	}
 	return p.jumbo == isJumbo(want.Port) && p.program.Attached() && (p.whyGeneric == "" || want.MTU == p.mtu)
@@ -229,7 +231,8 @@ func (p *port) describe(status *planeview.PortStatus) {
 		failure = cmp.Or(failure, unix.Errno(q.sendErr.Load()))
 	}
 	if failure != 0 && failure != unix.ENETDOWN { // the link's state says that
-		status.Problems = append(status.Problems, fmt.Sprintf(`the driver refuses to send (%v); see dmesg, or set dataplane.mode = "nfqueue"`, failure))
+		status.Problems = append(status.Problems, fmt.Sprintf("the driver refuses to send (%v); see dmesg, "+
+			`or set dataplane.mode = "nfqueue" and restart`, failure))
 	}
 }
 

@@ -20,6 +20,7 @@ import (
 	"carom/internal/api/planeview"
 	"carom/internal/linux/netdev"
 	"carom/internal/traffic/abi"
+	"carom/internal/traffic/recent"
 
 	"golang.org/x/sys/unix"
 )
@@ -47,7 +48,9 @@ type Engine struct {
 	open      [pipeline.MaxPorts]bool
 	// overruns are those of queues that are gone.
 	overruns uint64
-	errors   worker.PortErrors
+	// lately follows the overruns of all queues, which the ports share.
+	lately recent.Losses
+	errors worker.PortErrors
 	// threaded has the served interfaces by index. One is nil unless the engine has given it threads.
 	threaded map[int]*netdev.Device
 }
@@ -95,6 +98,7 @@ func (e *Engine) Sync(s *pipeline.Snapshot, active bool, takes func(slot uint16)
 		e.open = open
 	}
 	e.threadReceive(s)
+	e.lately.Update(e.Overruns())
 }
 
 func (e *Engine) serve(s *pipeline.Snapshot, slots []uint16, active bool) error {
@@ -147,6 +151,10 @@ func (e *Engine) bindQueues() (err error) {
 		}
 	}
 	// The kernel answers the same for a queue that is taken.
+	// The kernel refuses a queue that is taken with the same error as a process that may have none.
+	if _, taken := boundQueues()[e.first]; err != nil && taken {
+		return fmt.Errorf("other programs have the netfilter queues from %d on, which NFQUEUE mode needs", firstQueue)
+	}
 	if errors.Is(err, unix.EPERM) {
 		return fmt.Errorf("NFQUEUE mode needs CAP_NET_ADMIN and CAP_NET_RAW, or root: %w", err)
 	}
@@ -187,6 +195,9 @@ func (e *Engine) Serves(slot uint16) bool { return e.open[slot] }
 func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 	if status.Error = cmp.Or(status.Error, e.errors.Text[slot]); e.open[slot] {
 		status.Open, status.Mode, status.Notes = true, "nfqueue", append(status.Notes, "queued by "+e.mechanism)
+		if e.lately.Any() {
+			status.Problems = append(status.Problems, worker.FellBehind+": name more CPUs in dataplane.cpus, and restart")
+		}
 	}
 }
 
@@ -206,6 +217,9 @@ func boundQueues() map[uint16]uint64 {
 
 // Overruns counts the packets that found a queue full.
 func (e *Engine) Overruns() uint64 {
+	if e.queues == nil {
+		return e.overruns
+	}
 	total, dropped := e.overruns, boundQueues()
 	for i := range e.queues {
 		total += dropped[e.first+uint16(i)]

@@ -6,6 +6,9 @@ import (
 	"carom/dataplane/internal/pipeline"
 )
 
+// FellBehind begins the problem of a port whose frames were lost on their way to the workers.
+const FellBehind = "its workers fell behind in the last minute, and frames were dropped as rx_overrun"
+
 // PortErrors remembers why each port is not open, and logs each new cause.
 type PortErrors struct {
 	Log  *slog.Logger

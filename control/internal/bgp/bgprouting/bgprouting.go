@@ -48,6 +48,7 @@ type Subsystem struct {
 	follower atomic.Pointer[bgp.Follower]
 	settled  atomic.Bool
 	warnings atomic.Pointer[[]problem.Problem]
+	patience problem.Patience
 
 	mu       sync.Mutex
 	own      []netip.Prefix
@@ -65,6 +66,7 @@ type RIB interface {
 	Covering(netip.Prefix, ...rib.Source) (rib.Cover, bool)
 	AnyWithin(netip.Prefix, func(rib.Cover) bool) bool
 	Won(func(rib.Source) bool) []netip.Prefix
+	Unreachable(rib.Source) []netip.Addr
 	Version() uint64
 	Shun(dataplane.NextHop) (undo func())
 }

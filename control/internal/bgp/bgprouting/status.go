@@ -12,6 +12,7 @@ import (
 
 	"carom/control/internal/bgp"
 	"carom/control/internal/bgp/conf"
+	"carom/control/internal/bgp/rpki"
 	"carom/control/internal/config"
 	"carom/control/internal/mgmt"
 	"carom/control/internal/problem"
@@ -65,7 +66,7 @@ func standing(c *config.Config) (warnings []problem.Problem) {
 		warnings = append(warnings,
 			problem.BGPOpenAPI.Of("",
 				"gobgpd's API at %s is beyond loopback without authentication, so whoever reaches it controls BGP: "+
-					"use bgp.tls with a client certificate", b.Remote))
+					"have it demand a client certificate, and name ours in bgp.tls", b.Remote))
 	}
 	if b.KeepsRoutes() && !c.Nonstop() && c.Kernel.Export != "all" {
 		warnings = append(warnings,
@@ -84,7 +85,7 @@ func exposed(address string) bool {
 func (b *Subsystem) Problems() (problems []problem.Problem) {
 	all := *b.warnings.Load()
 	if f := b.follower.Load(); f != nil {
-		all = slices.Concat(all, f.Problems(), b.undutiful())
+		all = slices.Concat(all, f.Problems(), b.undutiful(), b.patience.Lasting(b.unreachable(f)))
 	}
 	if e := b.embedded.Load(); e != nil {
 		all = slices.Concat(all, e.Problems())
@@ -152,11 +153,14 @@ func (b *Subsystem) Collect(m *subsystem.Metrics) {
 }
 
 func (b *Subsystem) collectCaches(m *subsystem.Metrics) {
-	e := b.embedded.Load()
-	if e == nil {
-		return
+	var caches []rpki.Status
+	if e := b.embedded.Load(); e != nil {
+		caches = e.Caches()
 	}
-	for _, c := range e.Caches() {
+	if f := b.follower.Load(); f != nil && caches == nil {
+		caches = f.Caches()
+	}
+	for _, c := range caches {
 		up := subsystem.Boolean(c.Connected && c.Synced && c.Error == "")
 		m.Gauge("rpki_cache_up", "Whether an RPKI cache is connected and has answered.", up, "cache", c.Address)
 		for i, family := range []string{"ipv4", "ipv6"} {

@@ -111,29 +111,8 @@ func (o *own) apply(settings Settings, reload bool) error {
 	return nil
 }
 
-// answerPatience is how long a cache may take over its first answer before that is a problem.
-const answerPatience = 20 * time.Second
-
 func (o *own) problems() []problem.Problem {
-	problems, caches := o.monitors.Problems(), o.caches.Status()
-	validating := slices.ContainsFunc(caches, func(c rpki.Status) bool { return c.Synced })
-	for _, c := range caches {
-		effect := "so no route is validated, and none counts as invalid"
-		if c.Synced {
-			effect = "so its records may be out of date, and will expire"
-		} else if validating {
-			effect = "so only the other caches validate routes"
-		}
-		if c.Error == "" && !c.Synced && c.Connected && time.Since(c.Up) > answerPatience {
-			c.Error = "it does not answer"
-		}
-		if c.Error != "" && !c.Disabled {
-			problems = append(problems, problem.RPKICache.Of(c.Address,
-				"the RPKI cache %s has failed, %s: %s; start it, or take it out of GoBGP's file",
-				c.Address, effect, c.Error))
-		}
-	}
-	return problems
+	return append(o.monitors.Problems(), rpki.Problems(o.caches.Status())...)
 }
 
 // compile translates a file that has been checked.

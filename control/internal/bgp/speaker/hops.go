@@ -111,6 +111,22 @@ func (s *Speaker) resolveHops() {
 	}
 }
 
+// Unreachable returns the next hops of neighbours' paths that no route leads to. It may repeat some.
+func (s *Speaker) Unreachable() (addrs []netip.Addr) {
+	for first, more := uint32(1), true; more; first += slice {
+		s.mu.Lock()
+		for id := first; id < first+slice && id <= s.hops.last; id++ {
+			h := s.hops.at(id)
+			if h.refs > 0 && !h.reach.Reachable && h.from.kind != Local && h.from.state != dead {
+				addrs = append(addrs, h.address())
+			}
+		}
+		more = first+slice <= s.hops.last
+		s.mu.Unlock()
+	}
+	return addrs
+}
+
 func (s *Speaker) chooseAgain(from *source) {
 	if from.choosing != nil {
 		from.choosing.dests.addAll(&from.dests)

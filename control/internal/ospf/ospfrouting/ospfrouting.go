@@ -18,6 +18,7 @@ import (
 	"carom/control/internal/kernel"
 	"carom/control/internal/ospf"
 	"carom/control/internal/ospf/speaker"
+	"carom/control/internal/problem"
 	"carom/control/internal/rib"
 	"carom/control/internal/subsystem"
 	"carom/dataplane"
@@ -37,6 +38,7 @@ type Subsystem struct {
 	// speaker is set once the configuration first uses OSPF.
 	speaker    atomic.Pointer[speaker.Speaker]
 	drained    atomic.Bool
+	patience   problem.Patience
 	cancel     context.CancelFunc
 	done       chan struct{}
 	watchers   []chan struct{}

@@ -56,6 +56,17 @@ func (o *Subsystem) Problems() (problems []problem.Problem) {
 			"%v: redistributed routes cannot leave NSSA %v, because this router has no address in it: "+
 				"give lo an address, and put lo in that area", o.version, area))
 	}
+	return append(problems, o.patience.Lasting(o.unusable(s))...)
+}
+
+// unusable names the interfaces that lack a fit address. IPv6's takes a moment after the link has come up.
+func (o *Subsystem) unusable(s *speaker.Speaker) (problems []problem.Problem) {
+	for name, fault := range s.Unusable() {
+		problems = append(problems, problem.OSPFInterface.Of(name,
+			"%v cannot run on %s: %s; give it a suitable address, or take %s off the port",
+			o.version, name, fault, o.version.Key()))
+	}
+	problem.Sort(problems)
 	return problems
 }
 

@@ -136,6 +136,13 @@ func (s *Speaker) Stranded() []ospf.ID {
 	return s.router.Stranded()
 }
 
+// Unusable returns, by name, why each interface whose link is up cannot have neighbours.
+func (s *Speaker) Unusable() map[string]string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.router.Unusable()
+}
+
 // Counters returns a copy of the counters.
 func (s *Speaker) Counters() ospf.Counters {
 	s.mu.Lock()
