@@ -8,6 +8,7 @@ TABLE ?= $(REAL_TABLE)
 TABLE_FLAG := $(if $(TABLE),--table $(TABLE))
 SOAK ?= 10m
 CASES ?= 100
+OLD_CAROM := $(CURDIR)/.tools/carom-$(RELEASED)
 GENERATED := bpf/abi.h bpf/*_bpfel.* bench/gen/*_bpfel.* bench/peers/routers/*_bpfel.*
 RACE_PACKAGES := ./control/internal/rib ./control/internal/kernelimport
 RACE_SUITES := ./e2e/ports ./e2e/forwarding ./e2e/nonstop ./e2e/bgp
@@ -16,7 +17,7 @@ KERNELS ?= 6.12 6.1 6.18
 
 export CGO_ENABLED := 0
 
-.PHONY: carom test test-kernels test-race test-release lint apidiff soak bench package generate check-generated clean
+.PHONY: carom test test-kernels test-race test-release test-cures lint apidiff soak bench package generate check-generated clean
 
 carom:
 	go build -trimpath -ldflags '-X main.releaseVersion=$(VERSION)' -o carom ./cmd/carom
@@ -60,13 +61,20 @@ apidiff:
 	git archive $(RELEASED) | tar -x -C .tools/released
 	go run ./packaging/internal/apidiff .tools/released .; status=$$?; rm -rf .tools/released; exit $$status
 
-# Gives the same random BGP files, UPDATEs and commands to this build and to the released one.
-test-release:
-	packaging/install-peers test
+$(OLD_CAROM):
 	rm -rf .tools/release && mkdir -p .tools/release
 	git archive $(RELEASED) | tar -x -C .tools/release
-	cd .tools/release && go build -o ../carom-$(RELEASED) ./cmd/carom; status=$$?; rm -rf $(CURDIR)/.tools/release; exit $$status
-	CAROM_RELEASE=$(CURDIR)/.tools/carom-$(RELEASED) CAROM_BGP_CASES=$(CASES) go test -count=1 -timeout 0 -run '^TestBGPSpeakersAgree$$' ./e2e/bgp
+	cd .tools/release && go build -o $@ ./cmd/carom; status=$$?; rm -rf $(CURDIR)/.tools/release; exit $$status
+
+# Gives the same random BGP files, UPDATEs and commands to this build and to the released one.
+test-release: $(OLD_CAROM)
+	packaging/install-peers test
+	CAROM_RELEASE=$(OLD_CAROM) CAROM_BGP_CASES=$(CASES) go test -count=1 -timeout 0 -run '^TestBGPSpeakersAgree$$' ./e2e/bgp
+
+# Follows every cure, also the slow ones and those for a fabric with the released build in it.
+test-cures: $(OLD_CAROM)
+	packaging/install-peers test
+	CAROM_ALL_CURES=1 go test -count=1 -timeout 30m ./e2e/problems -old-carom $(OLD_CAROM)
 
 soak:
 	packaging/install-peers test
