@@ -73,6 +73,7 @@ func (o Options) buildScenarios(table fib.Table, prefixes []netip.Prefix) (list 
 		plainly("ipv6", withWidth(1)),
 		plainly("ipv6-balanced", balancedState),
 		{"ipv6-filter-1000", withRules(1000)},
+		{"ipv6-list", family.listed},
 		{"ipv6-edge", family.edge},
 	}
 	for _, name := range o.Cases {

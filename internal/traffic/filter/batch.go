@@ -82,7 +82,11 @@ func (f *Filter) searchListed(b *Batch, n int, t *table, is6 bool) {
 	room := everyKey
 	keys := room[:n]
 	for field, list := range f.Rules[t.firstRule].Lists {
-		if list != nil && !is6 {
+		switch {
+		case list == nil:
+		case is6:
+			keys = list.keepListed6(b, field, keys)
+		default:
 			keys = list.keepListed4(b, field, keys)
 		}
 	}
@@ -90,9 +94,6 @@ func (f *Filter) searchListed(b *Batch, n int, t *table, is6 bool) {
 		k := Key{Addresses: [4]uint64{b.Addresses[i]}, Numbers: b.Numbers[i], Bits: b.Bits[i], Is6: is6}
 		if is6 {
 			k.Addresses = b.Addresses6[i]
-		}
-		if is6 && !f.admits(t, &k) {
-			continue
 		}
 		if at := f.search(t, &k, 0, uint32(b.best[i]>>32)); at != 0 {
 			b.best[i] = uint64(lineAs[Entry](f, at).Rule)<<32 | uint64(at)<<8

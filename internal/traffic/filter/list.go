@@ -22,7 +22,7 @@ const MaxListed = 8_000_000
 type List struct {
 	// families has IPv4 and then IPv6, each nil if there is no such prefix.
 	families [2]ranges
-	sieve    sieve
+	sieves   [2]sieve
 }
 
 // ranges is one family of a list, as it lies in a filter's lines. An edge is an
@@ -70,8 +70,15 @@ func NewList(prefixes []netip.Prefix) *List {
 		family := familyOf(p.Addr().Is6())
 		spans[family] = append(spans[family], spanOf(p))
 	}
-	families := [2]ranges{newRanges(spans[0], 1), newRanges(spans[1], 4)}
-	return &List{families, newSieve(families[0])}
+	l := &List{}
+	for family, width := range [2]int{1, 4} {
+		if len(spans[family]) > 0 {
+			edges := edgesOf(spans[family])
+			l.families[family] = newRanges(edges, width)
+			l.sieves[family] = newSieve(edges)
+		}
+	}
+	return l
 }
 
 // String returns a digest, which lists with the same addresses share.
@@ -105,12 +112,8 @@ func edgesOf(spans []span) (edges []number) {
 }
 
 // newRanges makes an index with about one place for each edge, up to a limit.
-func newRanges(spans []span, width int) ranges {
+func newRanges(edges []number, width int) ranges {
 	const mostIndexBits = 21
-	if len(spans) == 0 {
-		return nil
-	}
-	edges := edgesOf(spans)
 	indexBits := min(bits.Len(uint(len(edges))), mostIndexBits)
 	r := make(ranges, indexWord+1<<indexBits+1, indexWord+1<<indexBits+1+width*len(edges))
 	r[shiftWord], r[edgesWord] = uint32(32-indexBits), uint32(len(r))

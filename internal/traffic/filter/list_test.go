@@ -76,6 +76,43 @@ func TestAListHoldsItsPrefixesAndNoMore(t *testing.T) {
 	}
 }
 
+// A long list has the smallest blocks in its sieve, and its searches take many steps.
+func TestALongListHoldsItsAddressesAndNoMore(t *testing.T) {
+	for _, size := range []int{4, 16} {
+		rng := rand.New(rand.NewPCG(uint64(size), 3))
+		var prefixes []netip.Prefix
+		listed := map[netip.Addr]bool{}
+		for range 200_000 {
+			bytes := make([]byte, size)
+			for _, place := range []int{0, size / 2, size - 1} {
+				bytes[place] = byte(rng.Uint32())
+			}
+			a, _ := netip.AddrFromSlice(bytes)
+			listed[a] = true
+			prefixes = append(prefixes, netip.PrefixFrom(a, a.BitLen()))
+		}
+		f := Compile("", []Rule{{Matches: []Match{{}}, Lists: Lists{source: NewList(prefixes)}}, {}})
+		lookup := map[int]func(*Batch, int){4: f.Lookup4, 16: f.Lookup6}[size]
+		batch := &Batch{}
+		for range 100 {
+			var addresses [BatchSize]netip.Addr
+			for i := range addresses {
+				near := prefixes[rng.IntN(len(prefixes))].Addr()
+				addresses[i] = []netip.Addr{near, near.Next(), near.Prev()}[i%3]
+				var key Key
+				key.Read(sample{from: addresses[i], to: near, protocol: protoUDP}.bytes())
+				batch.Addresses[i], batch.Addresses6[i] = key.Addresses[0], key.Addresses
+			}
+			lookup(batch, BatchSize)
+			for i, a := range addresses {
+				if got := f.Found(batch, i).Rule == 0; got != listed[a] {
+					t.Fatalf("the batch says %v of whether %s is listed", got, a)
+				}
+			}
+		}
+	}
+}
+
 func TestAListsDigestFollowsItsAddresses(t *testing.T) {
 	digest := func(texts ...string) string {
 		var prefixes []netip.Prefix
