@@ -27,6 +27,8 @@ const (
 	batchSize = 256
 	// lookAhead is how many packets before its turn a packet's entry is asked for.
 	lookAhead = 24
+	// The least lengths of the headers.
+	ipv4Header, udpHeader, tcpHeader = 20, 8, 20
 )
 
 var (
@@ -108,7 +110,7 @@ func (b *Balancer) translateAll(worker int, packets [][]byte, verdicts []Verdict
 
 // carries reports whether a payload of a length starts with a whole TCP or UDP header.
 func carries(protocol uint8, length int) bool {
-	return protocol == packet.UDP && length >= 8 || protocol == packet.TCP && length >= 20
+	return protocol == packet.UDP && length >= udpHeader || protocol == packet.TCP && length >= tcpHeader
 }
 
 // classify fills in the notes on the packets, and asks for their buckets.
@@ -121,7 +123,9 @@ func (b *Balancer) classify(d *directory, w *batch, packets [][]byte) {
 		case hasAssembly:
 			i = b.classifyInAssembly(d, w, i, packets)
 		default:
+			from := i
 			i = b.classify4(d, w, i, packets)
+			b.table.FetchBuckets(w.places[from:i]) // the assembly does so as it goes
 		}
 		if i == len(packets) {
 			return

@@ -29,7 +29,7 @@ var leastLength = func() (all [256]uint32) {
 	for protocol := range all {
 		all[protocol] = 1 << 16
 	}
-	all[packet.UDP], all[packet.TCP] = 20+8, 20+20
+	all[packet.UDP], all[packet.TCP] = ipv4Header+udpHeader, ipv4Header+tcpHeader
 	return all
 }()
 

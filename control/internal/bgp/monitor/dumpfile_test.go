@@ -2,7 +2,6 @@ package monitor
 
 import (
 	"errors"
-	"io"
 	"os"
 	"path/filepath"
 	"testing"
@@ -21,7 +20,7 @@ func TestAFullDiskCutsNoRecordShort(t *testing.T) {
 	defer func() { labtest.Check(t, unix.Unmount(dir, 0)) }()
 	j := &job{settings: settings{dump: oc.MrtConfig{FileName: filepath.Join(dir, "dump")}}}
 	write := func(out *dumpFile) error {
-		_, err := io.WriteString(out, string(make([]byte, record)))
+		_, err := out.Write(make([]byte, record))
 		return err
 	}
 	labtest.Check(t, j.withFile(t.Context(), write))
