@@ -36,6 +36,9 @@ var nics = []struct {
 
 const virtio = "virtio-net-pci"
 
+// cableWithoutResets is the last. Its driver cannot reset a queue.
+var cableWithoutResets = 2*len(nics) + stackCables
+
 // What runs in a guest: the tests for it, and some of e2e/ports that otherwise meet only the host's kernel.
 const (
 	shortRun = `^TestGuest(NICs|ZeroCopy|BusyWorkers|VRFsStayApart|VLANs|DriverThat(CutsFrames|LeavesTheFirstBufferEmpty))$`
@@ -57,6 +60,7 @@ func withTestDriver(t *testing.T, l *lab.Lab, kernel guest.Kernel) guest.Machine
 		m.Cables = append(m.Cables, nic.Cable, nic.Cable)
 	}
 	m.Cables = append(m.Cables, slices.Repeat([]guest.Cable{{Near: virtio, Far: virtio}}, stackCables)...)
+	m.Cables = append(m.Cables, guest.Cable{Near: virtio + ",queue_reset=off", Far: virtio})
 	addSystemd(m.Files)
 	return m
 }

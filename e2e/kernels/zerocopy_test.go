@@ -147,7 +147,7 @@ func TestGuestZeroCopyNamesTheNICsLosses(t *testing.T) {
 	Check(t, s.Hosts[1].SetMTU("eth0", 3000))
 	Send(t, UDPSocket(t, s.Hosts[1], 0), Far[0], 10, 2500)
 	Send(t, UDPSocket(t, s.Hosts[1], 0), Far[0], 10, 100)
-	r.AwaitProblem("^interface p1: the NIC has dropped frames .*\ninterface p1: .* BFD.* 3784 [^\n]*$")
+	r.AwaitProblem("^interface p1: the NIC has dropped frames .* meanwhile BFD .* 3784 [^\n]*$")
 	Eventually(t, func() error { return Expect(got.Count.Load() > 0, "nothing is forwarded") })
 	Check(t, r.Stop())
 	r = StartRouter(t, s.R, config)

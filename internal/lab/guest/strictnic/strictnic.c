@@ -44,9 +44,10 @@ enum quirk {
 	SPLITS,       // takes any MTU, and above 3046 leaves a frame's first buffer empty, as mlx5 does
 	STRIPS,       // strips VLAN tags whatever it is told, and tells a program that asks
 	CROWDED,      // takes only part of one batch from XDP in four, and fails the next as gve does with a full ring
+	MUTE,         // refuses every request to send from a zero-copy socket
 	QUIRKS,
 };
-static const char *const quirk_names[QUIRKS] = {"cuts", "redirectless", "swallows", "splits", "strips", "crowded"};
+static const char *const quirk_names[QUIRKS] = {"cuts", "redirectless", "swallows", "splits", "strips", "crowded", "mute"};
 
 enum { ATTACHES, BINDS, HELD, GIVEN_TWICE, NO_BUFFER, NOT_REDIRECTED, SENT, LOST_ON_WIRE, BOUNCED, REFUSED, COUNTS };
 static const char count_names[COUNTS][ETH_GSTRING_LEN] = {
@@ -363,7 +364,8 @@ static int start(struct net_device *dev)
 		struct queue *q = &nic->queues[i];
 
 		// Only the even queues can be busy-polled, so that both ways of waking run.
-		WARN_ON(xdp_rxq_info_reg(&q->info, dev, i, i % 2 ? 0 : q->napi.napi_id));
+		// A socket that busy-polls never asks the driver to send, so a mute NIC has no such queue.
+		WARN_ON(xdp_rxq_info_reg(&q->info, dev, i, i % 2 || nic->has[MUTE] ? 0 : q->napi.napi_id));
 		WARN_ON(xdp_rxq_info_reg_mem_model(&q->info, q->pool ? MEM_TYPE_XSK_BUFF_POOL : MEM_TYPE_PAGE_SHARED, NULL));
 		if (q->pool) {
 			xsk_pool_set_rxq_info(q->pool, &q->info);
@@ -462,6 +464,8 @@ static int xsk_wakeup(struct net_device *dev, u32 queue, u32 flags)
 		return -ENETDOWN;
 	if (!READ_ONCE(nic->program) || !READ_ONCE(nic->queues[queue].pool))
 		return -EINVAL;
+	if (nic->has[MUTE] && flags & XDP_WAKEUP_TX)
+		return -ENXIO;
 	wake(&nic->queues[queue]);
 	return 0;
 }
