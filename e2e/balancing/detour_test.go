@@ -17,6 +17,7 @@ import (
 	. "carom/e2e/internal/harness"
 	"carom/internal/api"
 	"carom/internal/lab"
+	"carom/internal/lab/labtest"
 	"carom/internal/lab/peers"
 )
 
@@ -61,7 +62,7 @@ func newMixedFabric(t *testing.T, seed uint64, balancing bool) *mixedFabric {
 	m.Fabric = BuildFabric(t, mixedRouters, m.cables...)
 	pick := func(words ...string) string { return words[rng.IntN(len(words))] }
 	for site, s := range m.Sites {
-		behind, subnet := MustNode(t, m.Lab, fmt.Sprint("b", site)), fmt.Sprintf("198.18.%d.", 50+site)
+		behind, subnet := labtest.Node(t, m.Lab, fmt.Sprint("b", site)), fmt.Sprintf("198.18.%d.", 50+site)
 		Check(t, s.Node.Sysctl("net/ipv4/ip_forward", "1"), s.Node.AddAddr("lo", fmt.Sprintf("198.18.88.%d/32", site+1)),
 			lab.Connect(lab.End{Node: s.Node, Name: "other", Addrs: []string{subnet + "1/24"}}, lab.End{Node: behind, Name: "eth0", Addrs: []string{subnet + "2/24"}}))
 		for _, n := range []*lab.Node{s.Node, s.Host, behind} {

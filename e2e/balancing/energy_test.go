@@ -203,7 +203,7 @@ func TestSleepingLinksSteerIPv6(t *testing.T) {
 		return text
 	}
 	for n := 1; n <= 3; n++ {
-		nodes[n] = MustNode(t, l, fmt.Sprint("r", n))
+		nodes[n] = labtest.Node(t, l, fmt.Sprint("r", n))
 		Check(t, nodes[n].AddAddr("lo", fmt.Sprintf("198.18.255.%d/32", n), fmt.Sprintf("2001:db8:e::%d/128", n)))
 		for m := 1; m < n; m++ {
 			end := func(from, to int) lab.End {

@@ -201,7 +201,7 @@ func TestFabricCrossesFRR(t *testing.T) {
 func TestFabricOnABroadcastSegment(t *testing.T) {
 	t.Parallel()
 	f := BuildFabric(t, 4, [2]int{1, 3}, [2]int{2, 3})
-	hub := MustNode(t, f.Lab, "hub")
+	hub := labtest.Node(t, f.Lab, "hub")
 	for site := range 3 {
 		Check(t, lab.Connect(lab.End{Node: f.Sites[site].Node, Name: "lan", Addrs: []string{fmt.Sprintf("198.18.99.%d/24", site+1)}}, lab.End{Node: hub, Name: fmt.Sprint("h", site)}))
 	}

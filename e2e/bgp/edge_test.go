@@ -58,7 +58,7 @@ func TestTheManualsEdgeRouter(t *testing.T) {
 		return text
 	}
 	f := NewFork(t)
-	f.Hosts = append(f.Hosts, MustNode(t, f.Lab, "customer"))
+	f.Hosts = append(f.Hosts, labtest.Node(t, f.Lab, "customer"))
 	f.Connect(4, lab.End{})
 	f.Embed(file("gobgpd.conf"))
 	r := StartRouter(t, f.R, file("carom.toml"))
@@ -290,10 +290,10 @@ func TestTheManualsEdgePair(t *testing.T) {
 	Check(t, err)
 	blocks := regexp.MustCompile("(?s)```toml\n(.*?)```").FindAllStringSubmatch(string(page), -1)
 	l := labtest.New(t)
-	nodes := []*lab.Node{MustNode(t, l, "first"), MustNode(t, l, "second")}
+	nodes := []*lab.Node{labtest.Node(t, l, "first"), labtest.Node(t, l, "second")}
 	Check(t, lab.Connect(lab.End{Node: nodes[0], Name: "p1", Addrs: []string{"198.18.0.1/30"}}, lab.End{Node: nodes[1], Name: "p1", Addrs: []string{"198.18.0.2/30"}}))
 	neighbor := func(edge *lab.Node, port string, n, as int, routes string) *peers.BIRD {
-		host := MustNode(t, l, fmt.Sprint("host", n))
+		host := labtest.Node(t, l, fmt.Sprint("host", n))
 		addrs := func(end int) []string {
 			return []string{fmt.Sprintf("198.18.%d.%d/24", n, end), fmt.Sprintf("2001:db8:%d::%d/64", n, end)}
 		}

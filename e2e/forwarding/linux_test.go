@@ -11,6 +11,7 @@ import (
 	"carom/dataplane"
 	. "carom/e2e/internal/harness"
 	"carom/internal/lab"
+	"carom/internal/lab/labtest"
 )
 
 // oddPackets are sent through both routers. Those whose name starts with "!"
@@ -169,7 +170,7 @@ func TestOddPacketsFareAsInLinux(t *testing.T) {
 func TestTaggedFramesAreNotRouted(t *testing.T) {
 	EachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := NewLine(t)
-		a, outside := s.Hosts[1], MustNode(t, s.Lab, "outside")
+		a, outside := s.Hosts[1], labtest.Node(t, s.Lab, "outside")
 		Check(t, lab.Connect(lab.End{Node: a, Name: "trunk"}, lab.End{Node: outside, Name: "eth0"}))
 		s.Start(mode, "")
 		Reaches(t, a, Far[0])

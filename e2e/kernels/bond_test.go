@@ -16,6 +16,7 @@ import (
 	. "carom/e2e/internal/harness"
 	"carom/internal/lab"
 	"carom/internal/lab/fabriclab"
+	"carom/internal/lab/labtest"
 )
 
 // The times that this logs mean something with KVM, or with `make test-kernels ICOUNT=1`.
@@ -23,7 +24,7 @@ func TestGuestBondChangesItsMember(t *testing.T) {
 	for _, vlans := range []int{1, 1000} {
 		t.Run(fmt.Sprint(vlans, " VLANs"), func(t *testing.T) {
 			s := NewStar(t, lab.End{})
-			other, members := MustNode(t, s.Lab, "switch"), map[string]*Wire{}
+			other, members := labtest.Node(t, s.Lab, "switch"), map[string]*Wire{}
 			commands, config := "link add bond0 up type bond mode active-backup\n", s.Config(dataplane.XDP, "")
 			for _, member := range []string{"m0", "m1"} {
 				Check(t, lab.Connect(lab.End{Node: s.R, Name: member}, lab.End{Node: other, Name: member}))

@@ -162,7 +162,7 @@ func TestGuestAThousandVLANs(t *testing.T) {
 // This is the manual's router on a stick.
 func TestGuestBonds(t *testing.T) {
 	s := NewStar(t)
-	s.Hosts = append(s.Hosts, MustNode(t, s.Lab, "switch"))
+	s.Hosts = append(s.Hosts, labtest.Node(t, s.Lab, "switch"))
 	for _, member := range []string{"m0", "m1"} {
 		Check(t, virtioCable(t)(lab.End{Node: s.R, Name: member}, lab.End{Node: s.Hosts[1], Name: member}))
 	}
@@ -292,7 +292,7 @@ func TestGuestJumboFrames(t *testing.T) {
 
 func TestGuestRouterOnAStick(t *testing.T) {
 	l := labtest.New(t)
-	n, trunk := MustNode(t, l, "router"), MustNode(t, l, "switch")
+	n, trunk := labtest.Node(t, l, "router"), labtest.Node(t, l, "switch")
 	IP(t, trunk, "link add bond0 up type bond mode 802.3ad")
 	for _, member := range []string{"eth1", "eth2"} {
 		Check(t, lab.Connect(lab.End{Node: n, Name: member}, lab.End{Node: trunk, Name: member}))
@@ -301,7 +301,7 @@ func TestGuestRouterOnAStick(t *testing.T) {
 	r := StartExample(t, l, n, "/stick")
 	var hosts []*lab.Node
 	for _, id := range []int{10, 20} {
-		host := MustNode(t, l, fmt.Sprint("host", id))
+		host := labtest.Node(t, l, fmt.Sprint("host", id))
 		IP(t, trunk, fmt.Sprintf("link add eth0 link bond0 netns %s type vlan id %d", host.Path(), id))
 		JoinSubnet(t, host, netip.MustParsePrefix(fmt.Sprintf("198.18.%d.1/24", id)))
 		hosts = append(hosts, host)

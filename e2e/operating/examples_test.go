@@ -26,9 +26,9 @@ func TestExamplesForward(t *testing.T) {
 		t.Run(filepath.Base(dir), func(t *testing.T) {
 			t.Parallel()
 			l := labtest.New(t)
-			n, hosts := MustNode(t, l, "router"), []*lab.Node{}
+			n, hosts := labtest.Node(t, l, "router"), []*lab.Node{}
 			for i := 1; i <= 3; i++ {
-				hosts = append(hosts, MustNode(t, l, fmt.Sprint("host", i)))
+				hosts = append(hosts, labtest.Node(t, l, fmt.Sprint("host", i)))
 				Check(t, lab.Connect(lab.End{Node: n, Name: fmt.Sprint("eth", i)}, lab.End{Node: hosts[i-1], Name: "eth0"}))
 			}
 			r, far := StartExample(t, l, n, dir), ""

@@ -20,7 +20,7 @@ import (
 func TestPriorityTagsCountAsNone(t *testing.T) {
 	EachPath(t, func(t *testing.T, mode dataplane.Mode) {
 		s := NewLine(t)
-		a, outside := s.Hosts[1], MustNode(t, s.Lab, "outside")
+		a, outside := s.Hosts[1], labtest.Node(t, s.Lab, "outside")
 		Check(t, lab.Connect(lab.End{Node: a, Name: "trunk"}, lab.End{Node: outside, Name: "eth0"}))
 		s.Start(mode, "")
 		Reaches(t, a, Far[0])
@@ -66,7 +66,7 @@ func TestMacvlans(t *testing.T) {
 func TestVRRPFailover(t *testing.T) {
 	t.Parallel()
 	l, keepalived := labtest.New(t), labtest.Program(t, "keepalived")
-	lan, hosts, nodes := MustNode(t, l, "lan"), []*lab.Node{MustNode(t, l, "a"), MustNode(t, l, "b")}, []*lab.Node{MustNode(t, l, "r0"), MustNode(t, l, "r1")}
+	lan, hosts, nodes := labtest.Node(t, l, "lan"), []*lab.Node{labtest.Node(t, l, "a"), labtest.Node(t, l, "b")}, []*lab.Node{labtest.Node(t, l, "r0"), labtest.Node(t, l, "r1")}
 	for side, host := range hosts {
 		var members []string
 		for i, node := range []*lab.Node{host, nodes[0], nodes[1]} {

@@ -11,6 +11,7 @@ import (
 	"carom/dataplane"
 	. "carom/e2e/internal/harness"
 	"carom/internal/lab"
+	"carom/internal/lab/labtest"
 )
 
 func openTUN(t *testing.T, n *lab.Node, name string, addrs ...string) (file *os.File) {
@@ -36,7 +37,7 @@ func openTUN(t *testing.T, n *lab.Node, name string, addrs ...string) (file *os.
 func TestTUNPort(t *testing.T) {
 	t.Parallel()
 	s := NewStar(t, lab.End{})
-	remote := MustNode(t, s.Lab, "remote")
+	remote := labtest.Node(t, s.Lab, "remote")
 	near, distant := openTUN(t, s.R, "p2", "198.18.2.1/24", "2001:db8:2::1/64"), openTUN(t, remote, "tun0", "198.18.2.2/24", "2001:db8:2::2/64")
 	for _, ends := range [][2]*os.File{{near, distant}, {distant, near}} {
 		go func() { _, _ = io.Copy(struct{ io.Writer }{ends[0]}, struct{ io.Reader }{ends[1]}) }()

@@ -16,11 +16,6 @@ func IP(t testing.TB, n *lab.Node, command string) string {
 	return labtest.Run(t, n, "ip", strings.Fields(command)...)
 }
 
-func MustNode(t testing.TB, l *lab.Lab, name string) *lab.Node {
-	t.Helper()
-	return labtest.Node(t, l, name)
-}
-
 // Resources counts a process's descriptors and its mappings of sockets.
 func Resources(t testing.TB, pid int) (descriptors, rings int) {
 	fds, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid))
