@@ -2,10 +2,14 @@ package problems
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 
 	. "carom/e2e/internal/harness"
+	"carom/internal/lab"
 	"carom/internal/lab/labtest"
+	"carom/internal/traffic/abi"
 )
 
 const (
@@ -30,6 +34,13 @@ var nonstopTroubles = []trouble{
 	{"nonstop", steps(nonstopStar, sh("ip route add "+ownMTU)), cures{
 		"subnets with their own MTU": sh("ip route del " + ownMTU),
 	}},
+	{"nonstop", steps(nonstopStar, neighbors(abi.Hosts/2)), cures{
+		"neighbours or more": sh("ip neigh flush to 198.19.0.0/16 nud permanent"),
+	}},
+	{"nonstop", steps(nonstopStar, neighbors(200), set(manyHops())), cures{"next hops": unset(manyHops())}},
+	{"nonstop", steps(wideStar, set(overAllPorts()), setOn("p1", `urpf = "strict"`)), cures{
+		"a strict urpf": edit(`"strict"`, `"loose"`),
+	}},
 	// The neighbour never comes, so the earlier run's table forwards until it is disabled.
 	{"nonstop",
 		steps(nonstopStar, writeBGP(restarting), set("bgp.config = \"gobgpd.conf\"\n"+graceful),
@@ -46,6 +57,51 @@ var nonstopTroubles = []trouble{
 func nonstopStar(s *scene) {
 	s.star = NewLine(s.t)
 	s.node, s.r = s.star.R, s.star.Start(ViaShortcut, s.star.Nonstop("2m"))
+}
+
+// wideStar has one port more than the reverse-path check in XDP knows of a route.
+func wideStar(s *scene) {
+	s.star = NewStar(s.t, make([]lab.End, abi.OriginPorts+1)...)
+	s.node, s.r = s.star.R, s.star.Start(ViaShortcut, s.star.Nonstop("2m"))
+}
+
+// overAllPorts returns a route by every host of the wide star.
+func overAllPorts() string {
+	var via strings.Builder
+	for n := range abi.OriginPorts + 1 {
+		fmt.Fprintf(&via, `"198.18.%d.2", `, n+1)
+	}
+	return `route = [{ prefix = "198.19.0.0/24", via = [` + via.String() + `] }]`
+}
+
+func nthNeighbor(n int) string { return fmt.Sprintf("198.19.%d.%d", 1+n/250, 1+n%250) }
+
+// neighbors gives p2 a large subnet with so many known hosts.
+func neighbors(count int) step {
+	commands := []string{"addr add 198.19.0.1/16 dev p2"}
+	for n := range count {
+		commands = append(commands, "neigh add "+nthNeighbor(n)+" lladdr 02:00:00:00:00:01 dev p2")
+	}
+	return func(s *scene) {
+		file := filepath.Join(s.star.Dir, "neighbors")
+		Check(s.t, os.WriteFile(file, []byte(strings.Join(commands, "\n")+"\n"), 0o644))
+		sh("ip -batch " + file)(s)
+	}
+}
+
+// manyHops returns routes by the first 200 neighbours, with more next hops than XDP has room for.
+// No two routes have the same set.
+func manyHops() string {
+	const width, choices = 16, 100
+	var routes strings.Builder
+	for n := range abi.Hops/width + 1 {
+		via := []string{nthNeighbor(n % choices)}
+		for i := 1; i < width; i++ {
+			via = append(via, nthNeighbor(choices+n/choices+i))
+		}
+		fmt.Fprintf(&routes, "{ prefix = \"10.%d.%d.0/24\", via = [\"%s\"] },\n", n/256, n%256, strings.Join(via, `", "`))
+	}
+	return "route = [" + routes.String() + "]"
 }
 
 // nonstopFabric is a triangle whose first router forwards nonstop.

@@ -150,7 +150,6 @@ func (e *Engine) bindQueues() (err error) {
 			e.queues = append(e.queues, q)
 		}
 	}
-	// The kernel answers the same for a queue that is taken.
 	// The kernel refuses a queue that is taken with the same error as a process that may have none.
 	if _, taken := boundQueues()[e.first]; err != nil && taken {
 		return fmt.Errorf("other programs have the netfilter queues from %d on, which NFQUEUE mode needs", firstQueue)
