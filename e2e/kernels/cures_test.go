@@ -3,11 +3,14 @@
 package kernels
 
 import (
+	"fmt"
 	"testing"
 
 	"carom/dataplane"
 	. "carom/e2e/internal/harness"
 	"carom/internal/lab"
+	"carom/internal/lab/labtest"
+	"carom/internal/traffic/abi"
 )
 
 // These tests follow the cures of the problems that need a guest's drivers or links. e2e/problems has the others.
@@ -79,6 +82,26 @@ func TestGuestCuresForNonstop(t *testing.T) {
 	Check(t, r.Reload(s.Config(dataplane.XDP, nonstop)))
 	r.AwaitProblem("^nonstop: .* p3 has two tags, .* raise the MTU of the link below it by 4[^\n]*$")
 	s.DoInRouter("ip link set p1 mtu 1504")
+	r.AwaitProblem(noProblem)
+}
+
+func TestGuestCureForAWideBond(t *testing.T) {
+	if InOldGuest() {
+		return // it has no nonstop forwarding
+	}
+	s := NewStar(t)
+	other := labtest.Node(t, s.Lab, "switch")
+	IP(t, s.R, "link add bond0 up type bond mode balance-xor")
+	IP(t, s.R, "addr add 198.18.1.1/24 dev bond0")
+	for n := range abi.Members + 1 {
+		member := fmt.Sprint("m", n)
+		Check(t, lab.Connect(lab.End{Node: s.R, Name: member}, lab.End{Node: other, Name: member}))
+		labtest.Run(t, other, "ethtool", "-K", member, "gro", "on")
+		IP(t, s.R, "link set "+member+" down master bond0")
+	}
+	r := StartRouter(t, s.R, s.Config(dataplane.XDP, s.Nonstop("10m"))+"[[interface]]\nname = \"bond0\"\n")
+	r.AwaitProblem("^nonstop: .* bond0 has more than 8 members[^\n]*$")
+	IP(t, s.R, "link set m0 nomaster")
 	r.AwaitProblem(noProblem)
 }
 
