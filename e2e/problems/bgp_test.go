@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"testing"
 	"time"
 
 	"carom/dataplane"
@@ -33,6 +34,12 @@ const (
 		"apply-policy.config.export-policy-list = [\"all\"]\n"
 	passAll = "[[policy-definitions]]\nname = \"all\"\n" +
 		"statements = [{ actions.bgp-actions.set-med = \"5\" }]\n"
+	originPolicy = `[[policy-definitions]]
+name = "origins"
+[[policy-definitions.statements]]
+conditions.bgp-conditions.rpki-validation-result = "invalid"
+actions.route-disposition = "reject-route"
+`
 	flowRoute = `flow4 table f4; protocol static flows { flow4 { table f4; };
 		route flow4 { dst 198.19.1.0/24; } { bgp_ext_community.add((generic, 0x80080001, 1)); }; }`
 )
@@ -97,8 +104,13 @@ var bgpTroubles = []trouble{
 	{"gobgp-crashed", steps(speaking(upstream, byGoBGP), crashGoBGP), cures{
 		"this passes 10 minutes after": lingers(10*time.Minute, "gobgp-crashed"),
 	}},
-	{"rpki-cache:127.0.0.1:3323", speaking(rpkiCache, ""), cures{
-		"start it": startCache, "take it out": unset(rpkiCache),
+	{"rpki-cache:127.0.0.1:3323", speaking(rpkiCache+originPolicy, ""), cures{
+		"start it": startCache,
+		"take it out of GoBGP's file, with any statement": unset(rpkiCache + originPolicy),
+	}},
+	{"rpki-no-cache", speaking(originPolicy, ""), cures{
+		"name a cache":            steps(startCache, edit(originPolicy, rpkiCache+originPolicy)),
+		"take that statement out": unset(originPolicy),
 	}},
 	{"bmp-station:127.0.0.1:11019", speaking(bmpStation, ""), cures{
 		"start it": takeTCP(11019), "take it out": unset(bmpStation),
@@ -191,6 +203,14 @@ func fullFolder(s *scene) {
 func takeTCP(port int) step { return func(s *scene) { listen(s, s.node, fmt.Sprint(":", port)) } }
 
 func startCache(s *scene) { StartCache(s.t, s.node) }
+
+// A reload would undo what the API did, so this is no case for TestCuresLeaveNoProblem.
+func TestACacheFromTheAPICounts(t *testing.T) {
+	t.Parallel()
+	s := &scene{t: t}
+	steps(speaking(originPolicy, `bgp.api = "unix://$DIR/api.sock"`), has("rpki-no-cache", ""),
+		sh("gobgp --target unix://$DIR/api.sock rpki server 127.0.0.1 add"), has("rpki-cache:127.0.0.1:323", ""))(s)
+}
 
 // cacheIs waits for a value of the cache's metric, which must never vanish.
 func cacheIs(up int) step {

@@ -77,6 +77,7 @@ var (
 	BGPNeedsOwnSpeaker = kind("bgp-needs-own-speaker")
 	GoBGPCrashed       = kind("gobgp-crashed")
 	RPKICache          = kind("rpki-cache")
+	RPKINoCache        = kind("rpki-no-cache")
 	BMPStation         = kind("bmp-station")
 	MRTDump            = kind("mrt-dump")
 )

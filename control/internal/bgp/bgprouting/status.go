@@ -51,6 +51,11 @@ func standing(c *config.Config) (warnings []problem.Problem) {
 	if b.File != nil {
 		warnings = b.File.PolicyWarnings(b.RequirePolicy)
 	}
+	if b.File != nil && b.File.TestsOrigins() && len(b.File.RpkiServers) == 0 {
+		warnings = append(warnings, problem.RPKINoCache.Of("",
+			"a policy tests rpki-validation-result, but without rpki-servers every route is not-found: "+
+				"name a cache, or take that statement out"))
+	}
 	if b.FlowSpec && b.File != nil && !b.File.HasFlowSpec() {
 		warnings = append(warnings,
 			problem.BGPNoFlowSpec.Of("",
@@ -91,6 +96,9 @@ func (b *Subsystem) Problems() (problems []problem.Problem) {
 		all = slices.Concat(all, e.Problems())
 	}
 	for _, p := range all {
+		if p.Kind == problem.RPKINoCache && len(b.caches()) > 0 {
+			continue // one has been added through the API
+		}
 		p.Text = "BGP: " + p.Text
 		problems = append(problems, p)
 	}
@@ -152,15 +160,19 @@ func (b *Subsystem) Collect(m *subsystem.Metrics) {
 	m.Counter("bgp_rejected_paths", "Paths without a usable next hop.", s.Rejected)
 }
 
-func (b *Subsystem) collectCaches(m *subsystem.Metrics) {
-	var caches []rpki.Status
+// caches describes the RPKI caches of whichever speaker runs.
+func (b *Subsystem) caches() (caches []rpki.Status) {
 	if e := b.embedded.Load(); e != nil {
 		caches = e.Caches()
 	}
 	if f := b.follower.Load(); f != nil && caches == nil {
 		caches = f.Caches()
 	}
-	for _, c := range caches {
+	return caches
+}
+
+func (b *Subsystem) collectCaches(m *subsystem.Metrics) {
+	for _, c := range b.caches() {
 		up := subsystem.Boolean(c.Connected && c.Synced && c.Error == "")
 		m.Gauge("rpki_cache_up", "Whether an RPKI cache is connected and has answered.", up, "cache", c.Address)
 		for i, family := range []string{"ipv4", "ipv6"} {

@@ -210,10 +210,18 @@ func (f *File) checkConditions(c *oc.Conditions) error {
 			return fmt.Errorf("next-hop-in-list: %q is not an address or a prefix", hop)
 		}
 	}
-	if result := c.BgpConditions.RpkiValidationResult; result != "" && result != oc.RPKI_VALIDATION_RESULT_TYPE_NONE && len(f.RpkiServers) == 0 {
-		f.warn("a policy tests rpki-validation-result, but without rpki-servers every route is not-found")
-	}
 	return nil
+}
+
+// TestsOrigins reports whether a policy depends on RPKI.
+func (f *File) TestsOrigins() bool {
+	tests := func(s oc.Statement) bool {
+		result := s.Conditions.BgpConditions.RpkiValidationResult
+		return result != "" && result != oc.RPKI_VALIDATION_RESULT_TYPE_NONE
+	}
+	return slices.ContainsFunc(f.PolicyDefinitions, func(p oc.PolicyDefinition) bool {
+		return slices.ContainsFunc(p.Statements, tests)
+	})
 }
 
 func checkActions(a *oc.BgpActions) error {

@@ -13,6 +13,10 @@ const answerPatience = 20 * time.Second
 // Problems names those of a speaker's caches that have failed.
 func Problems(caches []Status) (problems []problem.Problem) {
 	validating := slices.ContainsFunc(caches, func(c Status) bool { return c.Synced })
+	cure := "start it, or take it out of GoBGP's file"
+	if len(caches) == 1 {
+		cure += ", with any statement that tests rpki-validation-result"
+	}
 	for _, c := range caches {
 		effect := "so no route is validated, and none counts as invalid"
 		if c.Synced {
@@ -25,8 +29,7 @@ func Problems(caches []Status) (problems []problem.Problem) {
 		}
 		if c.Error != "" && !c.Disabled {
 			problems = append(problems, problem.RPKICache.Of(c.Address,
-				"the RPKI cache %s has failed, %s: %s; start it, or take it out of GoBGP's file",
-				c.Address, effect, c.Error))
+				"the RPKI cache %s has failed, %s: %s; %s", c.Address, effect, c.Error, cure))
 		}
 	}
 	return problems
