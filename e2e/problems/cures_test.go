@@ -68,13 +68,27 @@ func TestCuresLeaveNoProblem(t *testing.T) {
 			t.Run(strings.ReplaceAll(c.names+" "+words, "/", ""), func(t *testing.T) {
 				t.Parallel()
 				s := &scene{t: t}
-				steps(c.cause, has(c.names, words), cure)(s)
+				steps(c.cause, has(c.names, words), stays, cure)(s)
 				if !s.lingering {
 					// A reload reads the host anew, so it shows what the cure's last step may have added.
 					steps(has("", ""), carom("reload"), has("", ""))(s)
 				}
 			})
 		}
+	}
+}
+
+// stays has a thorough test see that the problems neither flicker nor pass without their cure.
+func stays(s *scene) {
+	const looks, pause = 10, 300 * time.Millisecond
+	if !thorough {
+		return
+	}
+	want, _ := s.problems()
+	for range looks {
+		time.Sleep(pause)
+		got, text := s.problems()
+		Check(s.t, Expect(got != nil && slices.Equal(got, want), "before the cure, %q became %q:\n%s", want, got, text))
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"carom/control/internal/ospf/speaker"
 	"carom/control/internal/problem"
 	"carom/control/internal/subsystem"
+	"carom/internal/api/ospfview"
 )
 
 func serveOSPF[T any](o *Subsystem, mux *mgmt.Mux, name string, list func(*speaker.Speaker) []T) {
@@ -30,25 +31,21 @@ func (o *Subsystem) Serve(mux *mgmt.Mux) {
 	serveOSPF(o, mux, "routes", (*speaker.Speaker).Routes)
 }
 
-// Problems names the neighbours whose routes are not learned, once that has lasted.
+// Problems names what keeps routes from being learned or passed on.
 func (o *Subsystem) Problems() (problems []problem.Problem) {
-	const patience = 10 // seconds
 	s := o.speaker.Load()
 	if s == nil {
 		return nil
 	}
+	// These faults can also be a moment of an ordinary start.
+	unsettled := o.unusable(s)
 	for _, n := range s.Neighbors() {
-		if refused := n.StateSeconds == 0; n.Problem != "" && (refused || n.StateSeconds > patience) {
-			subject := n.Address
-			if o.version == ospf.V3 { // other links may have the same link-local address
-				subject += "%" + n.Interface
-			}
-			cure := "; make the settings of both ends agree, and check the link"
-			if strings.HasPrefix(n.Problem, ospf.DatabaseFull) { // it has a cure of its own
-				cure = ""
-			}
-			problems = append(problems, problem.OSPFNeighbor.Of(subject, "%v: neighbour %s on %s: %s%s",
-				o.version, n.Address, n.Interface, n.Problem, cure))
+		switch {
+		case n.Problem == "":
+		case n.State == "Down": // its packets are refused
+			problems = append(problems, o.neighborProblem(n))
+		default:
+			unsettled = append(unsettled, o.neighborProblem(n))
 		}
 	}
 	for _, area := range s.Stranded() {
@@ -56,7 +53,20 @@ func (o *Subsystem) Problems() (problems []problem.Problem) {
 			"%v: redistributed routes cannot leave NSSA %v, because this router has no address in it: "+
 				"give lo an address, and put lo in that area", o.version, area))
 	}
-	return append(problems, o.patience.Lasting(o.unusable(s))...)
+	return append(problems, o.patience.Lasting(unsettled)...)
+}
+
+func (o *Subsystem) neighborProblem(n ospfview.Neighbor) problem.Problem {
+	subject := n.Address
+	if o.version == ospf.V3 { // other links may have the same link-local address
+		subject += "%" + n.Interface
+	}
+	cure := "; make the settings of both ends agree, and check the link"
+	if strings.HasPrefix(n.Problem, ospf.DatabaseFull) { // it has a cure of its own
+		cure = ""
+	}
+	return problem.OSPFNeighbor.Of(subject, "%v: neighbour %s on %s: %s%s",
+		o.version, n.Address, n.Interface, n.Problem, cure)
 }
 
 // unusable names the interfaces that lack a fit address. IPv6's takes a moment after the link has come up.
