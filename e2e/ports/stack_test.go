@@ -66,7 +66,9 @@ func TestMacvlans(t *testing.T) {
 func TestVRRPFailover(t *testing.T) {
 	t.Parallel()
 	l, keepalived := labtest.New(t), labtest.Program(t, "keepalived")
-	lan, hosts, nodes := labtest.Node(t, l, "lan"), []*lab.Node{labtest.Node(t, l, "a"), labtest.Node(t, l, "b")}, []*lab.Node{labtest.Node(t, l, "r0"), labtest.Node(t, l, "r1")}
+	lan := labtest.Node(t, l, "lan")
+	hosts := []*lab.Node{labtest.Node(t, l, "a"), labtest.Node(t, l, "b")}
+	nodes := []*lab.Node{labtest.Node(t, l, "r0"), labtest.Node(t, l, "r1")}
 	for side, host := range hosts {
 		var members []string
 		for i, node := range []*lab.Node{host, nodes[0], nodes[1]} {

@@ -99,7 +99,8 @@ func manyHops() string {
 		for i := 1; i < width; i++ {
 			via = append(via, nthNeighbor(choices+n/choices+i))
 		}
-		fmt.Fprintf(&routes, "{ prefix = \"10.%d.%d.0/24\", via = [\"%s\"] },\n", n/256, n%256, strings.Join(via, `", "`))
+		prefix := fmt.Sprintf("10.%d.%d.0/24", n/256, n%256)
+		fmt.Fprintf(&routes, "{ prefix = %q, via = [\"%s\"] },\n", prefix, strings.Join(via, `", "`))
 	}
 	return "route = [" + routes.String() + "]"
 }

@@ -195,7 +195,8 @@ func (e *Engine) Status(slot uint16, status *planeview.PortStatus) {
 	if status.Error = cmp.Or(status.Error, e.errors.Text[slot]); e.open[slot] {
 		status.Open, status.Mode, status.Notes = true, "nfqueue", append(status.Notes, "queued by "+e.mechanism)
 		if e.lately.Any() {
-			status.Problems = append(status.Problems, worker.FellBehind+": name more CPUs in dataplane.cpus, and restart")
+			const cure = ": name more CPUs in dataplane.cpus, and restart"
+			status.Problems = append(status.Problems, worker.FellBehind+cure)
 		}
 	}
 }
