@@ -223,6 +223,24 @@ func TestTooManyGroupsChangeNothing(t *testing.T) {
 	r.want("10.0.253.231", "[{1 10.0.253.231}]")
 }
 
+func TestTidyTakesUnusedGroupsOutOfTheDataplane(t *testing.T) {
+	r := newTestRIB(t, 10)
+	r.set(Connected, "198.18.1.0/24", NextHop{Interface: "eth1"})
+	r.set(Static, "198.19.0.0/16", gateway("198.18.1.2"))
+	group := r.table.Lookup(netip.MustParseAddr("198.19.0.1"))
+	r.Tidy()
+	if len(r.groups[group].NextHops) != 1 {
+		t.Fatalf("a group in use is %+v", r.groups[group])
+	}
+	if err := r.Apply(Static, One(netip.MustParsePrefix("198.19.0.0/16"), nil)); err != nil {
+		t.Fatal(err)
+	}
+	r.Tidy()
+	if left := r.groups[group].NextHops; left != nil {
+		t.Errorf("the dataplane still has %v", left)
+	}
+}
+
 func TestVerifyFindsDamage(t *testing.T) {
 	r := newTestRIB(t, 100)
 	r.set(Static, "10.0.0.0/8", NextHop{Ifindex: 1})
