@@ -54,7 +54,8 @@ type Link struct {
 	Mode string
 	// Standby marks a member that its bond keeps from carrying traffic.
 	Standby bool
-	// Delayed marks a member that waits out its bond's updelay or downdelay. The bond receives on it, and does not send.
+	// Delayed marks a member that its bond does not count as up, as during updelay or before the bond has seen
+	// its carrier. Unless it is on standby, the bond receives on it, and does not send.
 	Delayed bool
 }
 

@@ -13,7 +13,7 @@ var macvlanModes = map[netlink.MacvlanMode]string{netlink.MACVLAN_MODE_PRIVATE: 
 func (l *Link) readStack(link netlink.Link) {
 	attrs := link.Attrs()
 	if member, ok := attrs.Slave.(*netlink.BondSlave); ok {
-		l.Standby = member.State != netlink.BondStateActive || member.MiiStatus == netlink.BondLinkDown
+		l.Standby = member.State != netlink.BondStateActive
 		l.Delayed = member.MiiStatus != netlink.BondLinkUp
 	}
 	switch link := link.(type) {
