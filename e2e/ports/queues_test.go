@@ -51,8 +51,13 @@ func TestBurstThenSilence(t *testing.T) {
 		s.Start(mode, "")
 		got := NewSink(t, s.Hosts[2])
 		Reaches(t, s.Hosts[1], Far[0])
-		Send(t, UDPSocket(t, s.Hosts[1], 0), Far[0], 1000, 18)
-		if got.Await(t, 1000); got.Reordered > 0 {
+		burst := 1000
+		if InOldGuest() {
+			burst = 250 // there the sender can outrun the kernel, and fill the veth's ring of 256 before XDP runs
+		}
+		Send(t, UDPSocket(t, s.Hosts[1], 0), Far[0], burst, 18)
+		got.Await(t, burst)
+		if got.Reordered > 0 {
 			t.Errorf("%d datagrams were reordered", got.Reordered)
 		}
 	})
