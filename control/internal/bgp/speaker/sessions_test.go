@@ -148,9 +148,11 @@ func TestTwoSpeakersMeetWithAPasswordAndTTLSecurity(t *testing.T) {
 			})}
 		})
 	}
-	a.change(func(c *Config) {
-		c.Dynamic = []Dynamic{{prefix("127.0.0.0/24"), passive(0, 2, func(n *Neighbor) { n.Password, n.MinTTL = "secret", 255 })}}
-	})
+	guarded := func(c *Config) {
+		group := passive(0, 2, func(n *Neighbor) { n.Password, n.MinTTL = "secret", 255 })
+		c.Dynamic = []Dynamic{{prefix("127.0.0.0/24"), group}}
+	}
+	a.change(guarded)
 	for password, ttl := range map[string]uint8{"wrong": 255, "": 255, "secret": 64} {
 		meet(password, ttl)
 		time.Sleep(300 * time.Millisecond)
@@ -162,6 +164,14 @@ func TestTwoSpeakersMeetWithAPasswordAndTTLSecurity(t *testing.T) {
 			}
 		}
 	}
+	meet("secret", 255)
+	a.awaitState(2, Established)
+	b.Close()
+
+	// The call with a low TTL may keep its neighbour until the hold timer ends, because its last packets are
+	// dropped too. So another pair shows that a dynamic neighbour goes with its session.
+	a, b = start(t, Options{}), start(t, Options{})
+	a.change(guarded)
 	meet("secret", 255)
 	a.awaitState(2, Established)
 	b.Close()
