@@ -2,8 +2,6 @@ package problems
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 
 	. "carom/e2e/internal/harness"
@@ -82,11 +80,7 @@ func neighbors(count int) step {
 	for n := range count {
 		commands = append(commands, "neigh add "+nthNeighbor(n)+" lladdr 02:00:00:00:00:01 dev p2")
 	}
-	return func(s *scene) {
-		file := filepath.Join(s.star.Dir, "neighbors")
-		Check(s.t, os.WriteFile(file, []byte(strings.Join(commands, "\n")+"\n"), 0o644))
-		sh("ip -batch " + file)(s)
-	}
+	return func(s *scene) { Batch(s.t, s.node, strings.Join(commands, "\n")+"\n") }
 }
 
 // manyHops returns routes by the first 200 neighbours, with more next hops than XDP has room for.
